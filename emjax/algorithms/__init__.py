@@ -1,0 +1,1 @@
+"""Ways to turn E- and M-steps into an iteration, one to a file."""

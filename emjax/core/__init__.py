@@ -1,0 +1,1 @@
+"""Protocols, data, constraints and numerical helpers."""

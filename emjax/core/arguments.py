@@ -1,0 +1,39 @@
+"""Checks of plain arguments, with messages that name the argument."""
+
+import difflib
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+
+def one_of(name: str, value: Any, options: Collection[str]) -> str:
+    if isinstance(value, str) and value in options:
+        return value
+    close = difflib.get_close_matches(str(value), list(options), n=1)
+    hint = f"; did you mean {close[0]!r}?" if close else ""
+    error = ValueError if isinstance(value, str) else TypeError
+    raise error(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}{hint}")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if operator.index(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return operator.index(value)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A JAX random key from a key of either style, or from an integer seed."""
+    if isinstance(key, int | np.integer):
+        return jax.random.key(key)
+    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if getattr(key, "dtype", None) == np.uint32:
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be a JAX random key or an integer seed, not {key!r}")

@@ -1,0 +1,147 @@
+"""Data cut into cache-sized blocks. Every pass over the rows is one sum over these."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from emjax.core.data import Data
+from emjax.core.trees import add, is_traced, replace, take
+
+Tree = TypeVar("Tree")
+
+_CACHED_FLOATS = 2**16
+_ALIGNMENT = 64  # XLA reads a host buffer in place only if it is aligned to this many bytes.
+
+
+class Block(eqx.Module):
+    """Some rows of the data. Rows are on the last axis, where the CPU vectorises."""
+
+    y: Float[Array, "columns rows"]
+    weights: Float[Array, " rows"]
+
+    @staticmethod
+    def of(data: Data) -> "Block":
+        weights = jnp.ones_like(data.y[:, 0]) if data.weights is None else data.weights
+        return Block(data.y.T, weights)
+
+
+class Profile(eqx.Module):
+    """The location, scale and amount of the whole data."""
+
+    centre: Float[Array, " columns"]
+    spread: Float[Array, " columns"]
+    total_weight: Float[Array, ""]
+    row_weight: Float[Array, ""]
+    """What one observation weighs: 1, unless weights were scaled down to average less."""
+
+
+class Blocks(eqx.Module):
+    """Equal blocks, stacked. Padding repeats a real row with weight zero."""
+
+    stack: Block
+    profile: Profile
+    share: Int[Array, ""] | None = None
+    n_shares: int = eqx.field(static=True, default=1)
+
+    def shares(self, count: int) -> list["Blocks"]:
+        """Disjoint views whose sums add up to the whole. They copy nothing."""
+        if count == 1:
+            return [self]
+        return [replace(self, share=np.int32(i), n_shares=count) for i in range(count)]
+
+    def sum(self, function: Callable[[Block], Tree]) -> Tree:
+        """Add up `function` over the blocks, in memory that does not grow with their number."""
+        if self.share is None:
+            return _sum(function, self.stack)
+        size = len(self.stack.weights) // self.n_shares
+        indices = self.share * size + jnp.arange(size, dtype=self.share.dtype)
+        return _sum(lambda index: function(take(self.stack, index)), indices)
+
+
+def cut(data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
+    """Cut data into blocks of at most `block_rows` rows that divide into `n_shares` shares."""
+    stack = _stack(data, block_rows, n_shares)
+    return Blocks(stack, _profile(stack))
+
+
+def map_rows(function: Callable[[Block], Array], data: Data, block_rows: int) -> Array:
+    """Apply a function that gives `(..., rows)` block by block, and return `(rows, ...)`."""
+    results = jnp.moveaxis(jax.lax.map(function, _stack(data, block_rows, 1)), -1, 1)
+    return results.reshape(-1, *results.shape[2:])[: data.n_rows]
+
+
+def rows_per_block(floats_per_row: float) -> int:
+    """As many rows as keep a block's working arrays in the cache, within useful limits."""
+    return int(np.clip(2 ** round(math.log2(_CACHED_FLOATS / floats_per_row)), 128, 1024))
+
+
+def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
+    count = n_shares * math.ceil(data.n_rows / (block_rows * n_shares))
+    size = 32 * math.ceil(data.n_rows / (count * 32))
+    weights = np.broadcast_to(np.ones((), data.y.dtype), data.n_rows)
+    weights = weights if data.weights is None else data.weights
+    fold = _fold_traced if is_traced(data) else _fold_on_host
+    return Block(fold(data.y, count, size, data.y[0]), fold(weights, count, size, 0))
+
+
+def _fold_traced(rows: Any, count: int, size: int, padding: Any) -> Any:
+    cell = rows.shape[1:]
+    filler = jnp.broadcast_to(jnp.asarray(padding, rows.dtype), (count * size - len(rows), *cell))
+    return jnp.moveaxis(jnp.concatenate([rows, filler]).reshape(count, size, *cell), 1, -1)
+
+
+def _fold_on_host(rows: Any, count: int, size: int, padding: Any) -> Any:
+    """As `_fold_traced`, but the result is the only copy made."""
+    cell, whole = rows.shape[1:], len(rows) // size
+    n_bytes = count * size * math.prod(cell) * rows.dtype.itemsize
+    buffer = np.empty(n_bytes + _ALIGNMENT, np.uint8)
+    buffer = buffer[-buffer.ctypes.data % _ALIGNMENT :][:n_bytes]
+    folded = buffer.view(rows.dtype).reshape(count, *cell, size)
+    by_row = np.moveaxis(folded, -1, 1)
+    by_row[:whole] = rows[: whole * size].reshape(whole, size, *cell)
+    by_row[whole:] = padding
+    by_row[whole : whole + 1, : len(rows) % size] = rows[whole * size :]
+    return folded
+
+
+@jax.jit
+def _profile(stack: Block) -> Profile:
+    stack = jax.lax.stop_gradient(stack)
+    origin = stack.y[0, :, jnp.argmax(stack.weights[0])]
+
+    def totals(block: Block) -> tuple[Array, Array, Array]:
+        rows = (block.weights > 0).sum(dtype=block.weights.dtype)
+        return block.weights.sum(), rows, (block.y - origin[:, None]) @ block.weights
+
+    weight, rows, offset = _sum(totals, stack)
+    centre = origin + offset / weight
+    squares = _sum(lambda block: (block.y - centre[:, None]) ** 2 @ block.weights, stack)
+    spread = jnp.sqrt(squares / weight)
+    spread = jnp.where(spread > 0, spread, jnp.where(spread.any(), spread.max(), 1))
+    return Profile(centre, spread, weight, jnp.minimum(weight / rows, 1))
+
+
+def _sum(function: Callable[[Any], Tree], items: Any) -> Tree:
+    if len(jax.tree.leaves(items)[0]) == 1:
+        return function(take(items, 0))
+    # Recompute a block in the backward pass; storing its intermediates would grow with the rows.
+    function = jax.checkpoint(function, prevent_cse=False)
+    shapes = jax.eval_shape(function, take(items, 0))
+    zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    if all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(zero)):
+        return jax.lax.scan(lambda total, item: (add(total, function(item)), None), zero, items)[0]
+
+    def add_compensated(carry: tuple[Tree, Tree], item: Any) -> tuple[tuple[Tree, Tree], None]:
+        """Kahan's summation: float32 would otherwise lose the last blocks against the total."""
+        total, lost = carry
+        term = add(function(item), lost)
+        new = add(total, term)
+        return (new, jax.tree.map(lambda t, n, old: t - (n - old), term, new, total)), None
+
+    return jax.lax.scan(add_compensated, (zero, zero), items)[0][0]

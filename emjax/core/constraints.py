@@ -1,0 +1,163 @@
+"""Where a parameter may lie, and free coordinates around its current value.
+
+The coordinates are local: zero is the current value, and one unit is about what one observation
+can resolve. They do not depend on the units of the data, so neither does anything built on them.
+"""
+
+import math
+from abc import abstractmethod
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from emjax.core.linalg import diagonal, diagonal_matrix, invert_lower, symmetric
+
+Free = Float[Array, " free"]
+Interval = tuple[np.ndarray, np.ndarray]
+
+
+class Constraint(eqx.Module):
+    """The set that one parameter array lies in."""
+
+    has_natural_unit: ClassVar[bool] = True
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        """The number of free coordinates of a parameter of this shape."""
+        return math.prod(shape)
+
+    @abstractmethod
+    def displace(self, value: Array, free: Free) -> Array:
+        """The point at coordinates `free` around `value`."""
+
+    @abstractmethod
+    def difference(self, value: Array, other: Array) -> Free:
+        """The coordinates of `other` around `value`: the inverse of `displace`."""
+
+    def violation(self, value: np.ndarray) -> str | None:
+        """What a finite value fails to be, if it lies outside the set."""
+        return None
+
+    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
+        """Entrywise `value ± margin`, formed on a scale that keeps it inside the set."""
+        return value - margin, value + margin
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Which entries to report: not those that mirror another."""
+        return np.ones(shape, bool)
+
+
+class Location(Constraint):
+    """Any vector, in the metric of a covariance with two column axes, one or none."""
+
+    covariance: Array
+    n_axes: int = eqx.field(static=True)
+
+    def _deviations(self) -> Array:
+        return jnp.sqrt(self.covariance if self.n_axes else self.covariance[..., None])
+
+    def displace(self, value: Array, free: Free) -> Array:
+        step = free.reshape(value.shape)
+        if self.n_axes < 2:
+            return value + self._deviations() * step
+        return value + (jnp.linalg.cholesky(self.covariance) * step[..., None, :]).sum(-1)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        if self.n_axes < 2:
+            return ((other - value) / self._deviations()).ravel()
+        whitener = invert_lower(jnp.linalg.cholesky(self.covariance))
+        return (whitener * (other - value)[..., None, :]).sum(-1).ravel()
+
+
+class Positive(Constraint):
+    """Numbers above zero."""
+
+    def displace(self, value: Array, free: Free) -> Array:
+        return value * jnp.exp(free.reshape(value.shape))
+
+    def difference(self, value: Array, other: Array) -> Free:
+        return _log_ratio(other, value).ravel()
+
+    def violation(self, value: np.ndarray) -> str | None:
+        return None if (value > 0).all() else "positive"
+
+    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
+        return value * np.exp(-margin / value), value * np.exp(margin / value)
+
+
+class Simplex(Constraint):
+    """Probabilities that sum to one along the last axis. Zeros stay zero."""
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        return math.prod(shape[:-1]) * (shape[-1] - 1)
+
+    def displace(self, value: Array, free: Free) -> Array:
+        contrasts = _contrasts(value.shape[-1]).astype(value.dtype)
+        odds = value * jnp.exp(free.reshape(*value.shape[:-1], len(contrasts)) @ contrasts)
+        return odds / odds.sum(-1, keepdims=True)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        contrasts = _contrasts(value.shape[-1]).astype(value.dtype)
+        return (_log_ratio(other, value) @ contrasts.T).ravel()
+
+    def violation(self, value: np.ndarray) -> str | None:
+        valid = (value >= 0).all() and np.allclose(value.sum(-1), 1, rtol=0, atol=1e-5)
+        return None if valid else "probabilities that sum to 1"
+
+    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
+        odds = np.exp(margin / (value * (1 - value)))
+        return value / (value + (1 - value) * odds), value / (value + (1 - value) / odds)
+
+
+class PositiveDefinite(Constraint):
+    """Symmetric positive definite matrices on the last two axes."""
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        return math.prod(shape[:-1]) * (shape[-1] + 1) // 2
+
+    def displace(self, value: Array, free: Free) -> Array:
+        d = value.shape[-1]
+        position = np.zeros((d, d), int)
+        position[np.tril_indices(d)] = np.arange(d * (d + 1) // 2)
+        step = free.reshape(*value.shape[:-2], -1)[..., position]
+        step = jnp.tril(step, -1) + diagonal_matrix(jnp.exp(diagonal(step)))
+        factor = jnp.linalg.cholesky(value) @ step
+        return symmetric(factor @ factor.mT)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        step = invert_lower(jnp.linalg.cholesky(value)) @ jnp.linalg.cholesky(other)
+        step = jnp.tril(step, -1) + diagonal_matrix(jnp.log(diagonal(step)))
+        return step[..., *np.tril_indices(value.shape[-1])].ravel()
+
+    def violation(self, value: np.ndarray) -> str | None:
+        try:
+            np.linalg.cholesky(value.astype(np.float64))
+        except np.linalg.LinAlgError:
+            return "positive definite"
+        scale = np.sqrt(np.diagonal(value, axis1=-2, axis2=-1))
+        skew = (value - value.mT) / scale[..., None] / scale[..., None, :]
+        return "symmetric" if np.abs(skew).max() > 1e-5 else None
+
+    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
+        is_variance = np.eye(value.shape[-1], dtype=bool)
+        low, high = np.where(
+            is_variance, Positive().interval(value, margin), (value - margin, value + margin)
+        )
+        return low, high
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.triu(np.ones(shape, bool))
+
+
+def _log_ratio(a: Array, b: Array) -> Array:
+    """Zero where either is zero: no finite step leads to the boundary or away from it."""
+    inside = (a > 0) & (b > 0)
+    return jnp.log(jnp.where(inside, a, 1) / jnp.where(inside, b, 1))
+
+
+def _contrasts(k: int) -> Float[np.ndarray, "k-1 k"]:
+    """Helmert's orthonormal contrasts, which favour no category as the reference."""
+    rows = np.tri(k - 1, k) - np.arange(1, k)[:, None] * np.eye(k - 1, k, 1)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

@@ -1,0 +1,40 @@
+"""A model and its data, checked against each other before anything is compiled."""
+
+from collections.abc import Iterable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from emjax.core.arguments import one_of
+from emjax.core.data import Data, Names, as_data
+from emjax.core.model import Fixed, Model
+
+M = TypeVar("M", bound=Model)
+
+
+class Problem(NamedTuple, Generic[M]):
+    """The column names are set aside, so that compiled code does not depend on them."""
+
+    model: M
+    data: Data
+    fixed: Fixed
+    columns: Names
+
+
+def pose(model: M, data: Any, fixed: str | Iterable[str] = ()) -> Problem[M]:
+    if not isinstance(model, Model):
+        raise TypeError(
+            "model must be a model such as emjax.Mixture(emjax.Gaussian(), 3), "
+            f"not {model.__name__ if isinstance(model, type) else type(model).__name__}"
+        )
+    data = as_data(data, model.columns)
+    conformed = model.conform(data.n_columns).named(None)
+    return Problem(conformed, data.unnamed(), _read_fixed(fixed, model), model.columns or data.columns)
+
+
+def _read_fixed(fixed: str | Iterable[str], model: Model) -> Fixed:
+    if not isinstance(fixed, Iterable):
+        raise TypeError(f"fixed must be the names of parameters, not {fixed!r}")
+    names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+    for name in names:
+        if one_of("a name in fixed", name, model.parameter_names()) not in model.parameters():
+            raise ValueError(f"fixed names {name!r}, but the model gives it no value")
+    return tuple(sorted(set(names)))

@@ -1,0 +1,52 @@
+"""Small operations on pytrees and batches."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+def replace(module: Module, **changes: Any) -> Module:
+    """Copy a module with new fields, static ones included, without running `__init__`."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):
+        value = changes.pop(field.name) if field.name in changes else getattr(module, field.name)
+        object.__setattr__(copy, field.name, value)
+    if changes:
+        raise TypeError(f"{type(module).__name__} has no field {next(iter(changes))!r}")
+    return copy
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def add(first: Tree, *others: Tree) -> Tree:
+    return jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), first, *others)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@custom_vmap
+def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """One answer for a whole `vmap` batch, so that a `cond` on it runs one branch, not both."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _over_lanes(size: int, batched: Any, flag: Bool[Array, " lanes"]) -> tuple[Array, bool]:
+    return in_any_lane(flag.any()), False

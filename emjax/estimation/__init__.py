@@ -1,0 +1,1 @@
+"""`fit` and its result, which join fitting to inference."""

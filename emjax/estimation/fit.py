@@ -1,0 +1,118 @@
+"""`fit`: the host-side shell of checks, starts, rounds, threads and warnings around the loop."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from emjax.algorithms.algorithm import Algorithm, M
+from emjax.core.arguments import whole_number
+from emjax.core.blocks import cut
+from emjax.core.data import Data
+from emjax.core.precision import cast, full_precision, to_host
+from emjax.core.problem import pose
+from emjax.core.status import FitWarning, Status
+from emjax.core.trees import is_traced, replace, take
+from emjax.estimation.outcomes import Outcome, Outcomes
+from emjax.estimation.result import Fit
+from emjax.fitting.batches import Runner, make_plan
+from emjax.fitting.options import DEFAULT_MAX_ITER, read_max_iter, read_settings
+from emjax.fitting.progress import progress_bar
+from emjax.fitting.restarts import Race
+from emjax.fitting.starts import make_starts, plan_methods
+from emjax.fitting.workers import Workers, available_threads
+
+_SAME_MAXIMUM = 1e-3
+
+
+def fit(
+    model: M,
+    data: Any,
+    *,
+    restarts: int = 32,
+    init: str | Sequence[str] | None = None,
+    seed: int = 0,
+    algorithm: Algorithm | None = None,
+    stop: str = "gain",
+    tol: float | None = None,
+    max_iter: int = DEFAULT_MAX_ITER,
+    fixed: str | Iterable[str] = (),
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fit[M]:
+    """Fit a model by maximum likelihood from many starts, and keep the best regular maximum.
+
+    Args:
+        model: A parameter that it has is the start; one that it lacks is initialised.
+        data: A `Data`, or an array, list or data frame of shape `(rows, columns)`.
+        restarts: The number of starts. A model whose means are given has just the one.
+        init: The method of `initialize` that makes the starts, or a list to take in turn.
+            The default mixes them all.
+        seed: The same seed gives the same fit.
+        algorithm: `SQUAREM()`, the default, or `EM()`.
+        stop: "gain" stops when the log-likelihood still to be gained is below `tol` (1e-8).
+            "parameters" stops when no parameter moves by `tol` of its own scale (1e-6).
+            "emmix" stops when ten iterations change the log-likelihood by less than `tol` of
+            itself (1e-6).
+        tol: The rule's tolerance. With 0, every start runs exactly `max_iter` iterations.
+        max_iter: The most iterations that one start may make.
+        fixed: The names of given parameters to hold at their values.
+        threads: How many cores to use. The default is all of them.
+        progress: Whether to show a bar. By default a long fit shows one at a terminal or in a
+            notebook.
+
+    Warns:
+        FitWarning: If the best start did not converge to a regular maximum.
+    """
+    model, data, fixed, columns = pose(model, data, fixed)
+    if is_traced((model, data)):
+        raise TypeError("fit runs on the host; under jit, vmap or grad use emjax.solve")
+    data = _weighted_rows(data)
+    model.check_estimable(replace(data, columns=columns), fixed)
+    methods = plan_methods(model, init, whole_number("restarts", restarts, 1))
+    seed, max_iter = whole_number("seed", seed, 0), read_max_iter(max_iter)
+    threads = available_threads() if threads is None else whole_number("threads", threads, 1)
+    settings = read_settings(algorithm, stop, tol, fixed)
+    model, settings = cast(to_host((model, settings)), data.y.dtype)
+    plan = make_plan(model, data, len(methods), threads)
+
+    with full_precision(), Workers(threads) as workers, progress_bar(len(methods), progress) as bar:
+        blocks = jax.device_get(cut(data, plan.block_rows, plan.n_shares))
+        starts = make_starts(model, data, blocks.profile, methods, seed, workers)
+        race = Race(starts, Runner(blocks, settings, plan, workers), max_iter)
+        race.run(bar)
+
+    states, best = race.states, race.winner()
+    ends = zip(methods, race.statuses(), states.log_likelihood.tolist(), states.n_iter.tolist())
+    outcomes = Outcomes(Outcome(*end) for end in ends)
+    if outcomes[best].status == Status.NON_FINITE:
+        subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
+        raise ValueError(f"{subject} failed. {Status.NON_FINITE.advice}")
+    fitted = to_host(take(states.model, best))
+    result = Fit(
+        model=(fitted if model.parameters() else fitted.in_canonical_order()).named(columns),
+        log_likelihood=outcomes[best].log_likelihood,
+        status=outcomes[best].status,
+        n_iter=outcomes[best].n_iter,
+        trace=np.concatenate(race.traces[best]),
+        start=to_host(take(starts, best)).named(columns),
+        starts=outcomes,
+        n_agreed=outcomes.agreeing_with(outcomes[best], _SAME_MAXIMUM + 10 * states.rounding[best]),
+        n_parameters=model.n_free(data.n_columns, fixed),
+        fixed=fixed,
+        _blocks=blocks,
+        _n_shares=plan.n_shares,
+    )
+    asked_for_a_count = settings.tol == 0 or max_iter == 0
+    if not (result.status == Status.MAX_ITER and asked_for_a_count):
+        for concern in result._concerns():
+            warnings.warn(concern, FitWarning, stacklevel=2)
+    return result
+
+
+def _weighted_rows(data: Data) -> Data:
+    """The rows that have weight, as host arrays of one dtype."""
+    data = cast(jax.tree.map(np.asarray, data), data.y.dtype)
+    return data if data.weights is None or data.weights.all() else data.take(data.weights > 0)

@@ -1,0 +1,44 @@
+"""How each start of a fit ended."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from emjax.core.status import Status
+from emjax.inference.tables import align
+
+
+class Outcome(NamedTuple):
+    """The end of one start. `init` is the method that made it, or "given"."""
+
+    init: str
+    status: Status
+    log_likelihood: float
+    n_iter: int
+
+
+class Outcomes(tuple[Outcome, ...]):
+    """Every start's outcome, in the order of the starts. It prints as a table of the maxima."""
+
+    def __repr__(self) -> str:
+        groups: dict[tuple[str, str], list[Outcome]] = {}
+        for outcome in sorted(self, key=lambda outcome: -outcome.log_likelihood):
+            at_maximum = outcome.status not in (Status.DROPPED, Status.COLLAPSED, Status.NON_FINITE)
+            height = f"{outcome.log_likelihood:.3f}" if at_maximum else ""
+            groups.setdefault((str(outcome.status), height), []).append(outcome)
+        rows = [
+            [status, height, str(len(group))]
+            for (status, height), group in sorted(groups.items(), key=lambda item: not item[0][1])
+        ]
+        return "\n".join(align([["status", "log-likelihood", "starts"], *rows]))
+
+    def agreeing_with(self, best: Outcome, margin: float) -> int:
+        """How many starts ended as the best one did, and at its height."""
+        return sum(
+            outcome.status == best.status
+            and abs(outcome.log_likelihood - best.log_likelihood) <= margin
+            for outcome in self
+        )
+
+    def tally(self) -> str:
+        counts = Counter(outcome.status for outcome in self)
+        return ", ".join(f"{counts[status]} {status}" for status in sorted(counts))

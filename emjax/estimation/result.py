@@ -1,0 +1,156 @@
+"""The result of `fit`."""
+
+import math
+import textwrap
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Generic
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from emjax.algorithms.algorithm import M
+from emjax.core.blocks import Blocks
+from emjax.core.model import Fixed, Model
+from emjax.core.precision import full_precision, to_host
+from emjax.core.status import Status
+from emjax.core.trees import add
+from emjax.estimation.outcomes import Outcomes
+from emjax.fitting.workers import Workers
+from emjax.inference import information
+from emjax.inference.information import Errors
+from emjax.inference.tables import Summary, align, estimate_table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Generic[M]):
+    """A fitted model and how it was reached. `emjax.fit` makes it.
+
+    Attributes:
+        model: The fitted model.
+        log_likelihood: Of `model`, with every constant.
+        status: How the winning start ended.
+        n_iter: The iterations it made.
+        trace: Its log-likelihood at the start and after each iteration.
+        start: Its starting values.
+        starts: How each start ended: records of `init`, `status`, `log_likelihood` and `n_iter`.
+        n_agreed: How many starts reached the same log-likelihood, the winner included.
+        n_parameters: The number of free parameters.
+        fixed: The names of the parameters that were held.
+    """
+
+    model: M
+    log_likelihood: float
+    status: Status
+    n_iter: int
+    trace: Float[np.ndarray, " n_iter+1"]
+    start: M
+    starts: Outcomes
+    n_agreed: int
+    n_parameters: int
+    fixed: Fixed
+    _blocks: Blocks = field(repr=False)
+    _n_shares: int
+
+    @property
+    def converged(self) -> bool:
+        """Whether the stopping rule was met at a regular maximum."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def n_observations(self) -> float:
+        """The number of rows, or the sum of their weights."""
+        return float(self._blocks.profile.total_weight)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Lower is better."""
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. Lower is better."""
+        return math.log(self.n_observations) * self.n_parameters - 2 * self.log_likelihood
+
+    @cached_property
+    def icl(self) -> float:
+        """BIC plus a penalty for doubt about each row's most probable label. Lower is better."""
+        with full_precision():
+            return self.bic - 2 * float(_log_certainty(self.model.named(None), self._blocks))
+
+    def standard_errors(self) -> dict[str, np.ndarray]:
+        """Errors from the observed information, with the keys and shapes of the parameters.
+
+        A fixed parameter has 0. One on a boundary or not identified has NaN, with a warning.
+        """
+        information.warn_of_missing(self._errors)
+        return {name: np.array(self._errors[name]) for name in self.model.parameter_names()}
+
+    def summary(self, *, level: float = 0.95, standard_errors: bool = True) -> str:
+        """The fit as text: criteria, how the starts ended, estimates, errors and intervals.
+
+        Args:
+            level: The coverage of the intervals.
+            standard_errors: False leaves out errors and intervals, which take the time.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, not {level}")
+        notes, errors = self._concerns(), None
+        if standard_errors and self.n_parameters > information.MAX_PARAMETERS:
+            notes.append(f"No standard errors above {information.MAX_PARAMETERS:,} parameters.")
+        elif standard_errors:
+            errors = self._errors
+            notes += filter(None, [information.describe_missing(errors)])
+        parts = [
+            self._heading(),
+            *(textwrap.wrap(f"Note: {note}", 80) for note in notes),
+            estimate_table(self.model, errors, self.fixed, level),
+        ]
+        return Summary("\n\n".join("\n".join(lines) for lines in parts))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit of {self.model.describe()}: log-likelihood {self.log_likelihood:.3f}, "
+            f"{self.status}>"
+        )
+
+    def _heading(self) -> list[str]:
+        ending = f"{self.status} after {self.n_iter} iteration{'s' * (self.n_iter != 1)}"
+        facts = [
+            ["log-likelihood", f"{self.log_likelihood:.3f}"],
+            ["free parameters", str(self.n_parameters)],
+            ["AIC, BIC, ICL", f"{self.aic:.2f}, {self.bic:.2f}, {self.icl:.2f}"],
+            ["status", ending],
+        ]
+        if len(self.starts) > 1:
+            agreement = f"{self.n_agreed} of {len(self.starts)} agreed on this maximum"
+            facts.append(["starts", f"{agreement} ({self.starts.tally()})"])
+        title = f"{self.model.describe()} fitted to {self.n_observations:,.10g} observations"
+        return [title, "", *align(facts, n_left=2)]
+
+    def _concerns(self) -> list[str]:
+        if self.converged:
+            return []
+        with full_precision():
+            findings = self.model.findings(self._blocks.profile, self.fixed)
+        return [" ".join([*findings, self.status.advice])]
+
+    @cached_property
+    def _errors(self) -> Errors:
+        information.check_size(self.n_parameters)
+        model = self.model.named(None)
+        with full_precision(), Workers(self._n_shares) as workers:
+            blocks = jax.device_put(self._blocks)
+            parts = workers.map(
+                lambda share: information.observed_information(model, share, self.fixed),
+                blocks.shares(self._n_shares),
+            )
+            total = add(*to_host(parts))
+            errors = to_host(information.errors_from(total, model, blocks.profile, self.fixed))
+        return {name: errors[name] for name in model.parameter_names()}
+
+
+@jax.jit
+def _log_certainty(model: Model, blocks: Blocks) -> Float[Array, ""]:
+    return model.log_certainty(blocks)

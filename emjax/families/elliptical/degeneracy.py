@@ -1,0 +1,75 @@
+"""Components that have collapsed onto a few points, or nearly so."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from emjax.core.blocks import Profile
+from emjax.core.family import Counts, per_component
+from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
+from emjax.families.elliptical.structures import Structure, average
+
+_AT_FLOOR = 0.4
+_THIN = 25.0
+_ISOLATED_SIGMAS = 4.0
+
+
+def variance_floor(mean: ByColumn, variances: ByColumn, profile: Profile) -> ByColumn:
+    """The least variance, given the other columns, that floating point can tell from none."""
+    eps = float(jnp.finfo(mean.dtype).eps)
+    resolution = 4 * eps * jnp.abs(mean) + 1e-12 * profile.spread
+    smallest = float(jnp.finfo(mean.dtype).tiny) / eps
+    return resolution**2 + eps**0.75 * jnp.abs(variances) + smallest
+
+
+def floored(
+    scatter: Matrices,
+    magnitude: ByColumn,
+    mean: ByColumn,
+    counts: Counts,
+    structure: Structure,
+    profile: Profile,
+) -> Matrices:
+    """Pooled sample covariances, with a ridge on those that are singular and on no other."""
+    metric, eps = structure.metric, float(jnp.finfo(mean.dtype).eps)
+    scatter = structure.pool(scatter, counts)
+    variances = metric.diagonal(scatter)
+    floor = _pool_floor(variance_floor(mean, variances, profile), structure)
+    magnitude = _pool(magnitude, counts, structure)
+    regular = (metric(scatter).pivots > floor + 2 * eps * magnitude).all(-1)
+    # A variance that cancellation has eaten is unknown, not zero: stay wide for one more step.
+    unknown = eps**0.5 * magnitude
+    ridge = floor + jnp.where(variances < unknown, unknown, 0)
+    return jnp.where(per_component(regular, scatter), scatter, scatter + metric.from_diagonal(ridge))
+
+
+def flatness(mean: ByColumn, metric: Metric, structure: Structure, profile: Profile) -> ByColumn:
+    """The floor over each column's variance given the others. A row sums to 1 at a collapse."""
+    floor = variance_floor(mean, metric.diagonal(metric.covariance), profile)
+    return _pool_floor(floor, structure) * metric.diagonal(metric.precision)
+
+
+def is_collapsed(flatness: ByColumn) -> Bool[Array, " k"]:
+    return flatness.sum(-1) > _AT_FLOOR
+
+
+def is_spurious(mean: ByColumn, metric: Metric, rows: Counts) -> Bool[Array, " k"]:
+    """Few rows, far thinner than the other components, and not set apart from them.
+
+    A large sample always holds a few rows that lie close to a point or a plane. A component
+    that fits them gains likelihood and describes nothing (McLachlan & Ng 5.4.1).
+    """
+    k, d = mean.shape
+    few = rows < 2 * (d if isinstance(metric, Dense) else 1) + 6
+    thinness = (metric.precision * average(metric.covariance, rows)).reshape(k, -1).sum(-1) / d
+    distances: Float[Array, "other k"] = (metric.whiten(mean.T - mean[..., None]) ** 2).sum(1)
+    within = (distances < (d**0.5 + _ISOLATED_SIGMAS) ** 2) & ~jnp.eye(k, dtype=bool)
+    return few & (thinness > _THIN) & within.any(0)
+
+
+def _pool_floor(floor: ByColumn, structure: Structure) -> ByColumn:
+    return _pool(floor, jnp.ones_like(floor[:, 0]), structure)
+
+
+def _pool(variances: ByColumn, counts: Counts, structure: Structure) -> ByColumn:
+    metric = structure.metric
+    return metric.diagonal(structure.pool(metric.from_diagonal(variances), counts))

@@ -1,0 +1,172 @@
+"""A stack of covariances, dense or diagonal, behind one set of operations."""
+
+from abc import ABC, abstractmethod
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from emjax.core.linalg import diagonal, diagonal_matrix, invert_lower, outer
+
+ByColumn = Float[Array, "k d"]
+Vectors = Float[Array, "k d rows"]
+Matrices = Float[Array, "k d d"] | Float[Array, "k d"]
+"""One symmetric matrix to a component; a diagonal one is stored as its diagonal."""
+
+
+class Metric(ABC):
+    """Factorised covariances. The static methods work on any matrices stored the same way."""
+
+    covariance: Matrices
+    pivots: ByColumn
+    """Each column's variance given the columns before it; NaN if not positive definite."""
+
+    @abstractmethod
+    def __init__(self, covariance: Matrices): ...
+
+    @property
+    @abstractmethod
+    def precision(self) -> Matrices: ...
+
+    @abstractmethod
+    def whiten(self, vectors: Vectors) -> Vectors: ...
+
+    @abstractmethod
+    def colour(self, vectors: Vectors) -> Vectors:
+        """The inverse of `whiten`."""
+
+    @staticmethod
+    @abstractmethod
+    def diagonal(matrices: Matrices) -> ByColumn: ...
+
+    @staticmethod
+    @abstractmethod
+    def from_diagonal(entries: ByColumn) -> Matrices: ...
+
+    @staticmethod
+    @abstractmethod
+    def outer(a: ByColumn, b: ByColumn) -> Matrices: ...
+
+    @staticmethod
+    @abstractmethod
+    def sum_of_outers(a: Vectors, b: Vectors) -> Matrices: ...
+
+    @staticmethod
+    @abstractmethod
+    def times(matrices: Matrices, vectors: ByColumn) -> ByColumn: ...
+
+    @staticmethod
+    @abstractmethod
+    def pairs(d: int) -> tuple[np.ndarray, np.ndarray]:
+        """The row and column of each distinct entry."""
+
+    @staticmethod
+    @abstractmethod
+    def pack(matrices: Matrices) -> Float[Array, "k pairs"]: ...
+
+    @staticmethod
+    @abstractmethod
+    def unpack(entries: Float[Array, "k pairs"], d: int) -> Matrices: ...
+
+    @property
+    def log_determinant(self) -> Float[Array, " k"]:
+        return jnp.log(self.pivots).sum(-1)
+
+    def relative_size(self, variances: ByColumn) -> Float[Array, " k"]:
+        """The trace of the precision times these variances."""
+        return (self.diagonal(self.precision) * variances).sum(-1)
+
+
+class Dense(Metric):
+    def __init__(self, covariance: Float[Array, "k d d"]):
+        self.covariance = covariance
+        self.factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+        self.pivots = diagonal(self.factor) ** 2
+        self.whitener = invert_lower(self.factor)
+        self._precision = self.whitener.mT @ self.whitener
+
+    @property
+    def precision(self) -> Matrices:
+        return self._precision
+
+    def whiten(self, vectors: Vectors) -> Vectors:
+        return self.whitener @ vectors
+
+    def colour(self, vectors: Vectors) -> Vectors:
+        return self.factor @ vectors
+
+    diagonal = staticmethod(diagonal)
+    from_diagonal = staticmethod(diagonal_matrix)
+    outer = staticmethod(outer)
+
+    @staticmethod
+    def sum_of_outers(a: Vectors, b: Vectors) -> Matrices:
+        products = a @ b.mT
+        return (products + products.mT) / 2
+
+    @staticmethod
+    def times(matrices: Matrices, vectors: ByColumn) -> ByColumn:
+        return (matrices * vectors[..., None, :]).sum(-1)
+
+    @staticmethod
+    def pairs(d: int) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.triu_indices(d)
+        return rows, columns
+
+    @staticmethod
+    def pack(matrices: Matrices) -> Float[Array, "k pairs"]:
+        return matrices[:, *Dense.pairs(matrices.shape[-1])]
+
+    @staticmethod
+    def unpack(entries: Float[Array, "k pairs"], d: int) -> Matrices:
+        rows, columns = Dense.pairs(d)
+        position = np.empty((d, d), int)
+        position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+        return entries[:, position]
+
+
+class Diagonal(Metric):
+    def __init__(self, covariance: ByColumn):
+        self.covariance = self.pivots = covariance
+
+    @property
+    def precision(self) -> Matrices:
+        return 1 / self.covariance
+
+    def whiten(self, vectors: Vectors) -> Vectors:
+        return vectors * (self.covariance**-0.5)[..., None]
+
+    def colour(self, vectors: Vectors) -> Vectors:
+        return vectors * jnp.sqrt(self.covariance)[..., None]
+
+    @staticmethod
+    def diagonal(matrices: Matrices) -> ByColumn:
+        return matrices
+
+    @staticmethod
+    def from_diagonal(entries: ByColumn) -> Matrices:
+        return entries
+
+    @staticmethod
+    def outer(a: ByColumn, b: ByColumn) -> Matrices:
+        return a * b
+
+    @staticmethod
+    def sum_of_outers(a: Vectors, b: Vectors) -> Matrices:
+        return (a * b).sum(-1)
+
+    @staticmethod
+    def times(matrices: Matrices, vectors: ByColumn) -> ByColumn:
+        return matrices * vectors
+
+    @staticmethod
+    def pairs(d: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(d), np.arange(d)
+
+    @staticmethod
+    def pack(matrices: Matrices) -> Float[Array, "k pairs"]:
+        return matrices
+
+    @staticmethod
+    def unpack(entries: Float[Array, "k pairs"], d: int) -> Matrices:
+        return entries

@@ -1,0 +1,119 @@
+"""Mahalanobis distances and weighted moments, computed in two ways.
+
+`Expanded` is two matrix products over features that all components and starts share. It loses
+about `eps * (distance / sigma)^2` to cancellation. `Centred` subtracts each mean first, which
+loses nothing and costs two to four times as much.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from emjax.core.blocks import Block, Profile
+from emjax.core.family import ByComponent, Counts
+from emjax.core.trees import in_any_lane
+from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
+
+Result = TypeVar("Result")
+
+
+class Moments(eqx.Module):
+    """Weighted sums of the rows' deviations from each component's current mean."""
+
+    count: Counts
+    first: ByColumn
+    second: Matrices
+    magnitude: ByColumn
+    """The sums of squares that `second` was computed from, which bound its rounding error."""
+
+
+class Quadratic(ABC):
+    def __init__(self, mean: ByColumn, metric: Metric):
+        self.mean, self.metric = mean, metric
+
+    @abstractmethod
+    def exponents(self, block: Block) -> ByComponent:
+        """Minus half the squared Mahalanobis distance of each row from each mean."""
+
+    @abstractmethod
+    def sums(self, block: Block, weights: ByComponent) -> PyTree: ...
+
+    @abstractmethod
+    def moments(self, sums: PyTree) -> Moments: ...
+
+    def amplification(self) -> Float[Array, " k"]:
+        """The rounding error of an exponent, in units of `eps`."""
+        return self.metric.relative_size(self.metric.diagonal(self.metric.covariance))
+
+
+class Centred(Quadratic):
+    def exponents(self, block: Block) -> ByComponent:
+        return -0.5 * (self.metric.whiten(block.y - self.mean[..., None]) ** 2).sum(1)
+
+    def sums(self, block: Block, weights: ByComponent) -> Moments:
+        deviations = block.y - self.mean[..., None]
+        weighted = deviations * weights[:, None]
+        second = self.metric.sum_of_outers(weighted, deviations)
+        return Moments(weights.sum(-1), weighted.sum(-1), second, self.metric.diagonal(second))
+
+    def moments(self, sums: Moments) -> Moments:
+        return sums
+
+
+class Expanded(Quadratic):
+    def __init__(self, mean: ByColumn, metric: Metric, origin: Float[Array, " d"]):
+        super().__init__(mean, metric)
+        d = len(origin)
+        self.origin, self.offset = origin, mean - origin
+        left, right = metric.pairs(d)
+        linear = metric.times(metric.precision, self.offset)
+        self.coefficients = jnp.concatenate(
+            [
+                metric.pack(metric.precision) * np.where(left == right, -0.5, -1).astype(mean.dtype),
+                linear,
+                -0.5 * (linear * self.offset).sum(-1, keepdims=True),
+            ],
+            axis=-1,
+        )
+        # Row d of an augmented block is all ones, which yields the linear and constant features.
+        self.left, self.right = np.r_[left, np.arange(d + 1)], np.r_[right, np.full(d + 1, d)]
+
+    def features(self, block: Block) -> Float[Array, "features rows"]:
+        augmented = jnp.concatenate([block.y - self.origin[:, None], jnp.ones_like(block.y[:1])])
+        return augmented[self.left] * augmented[self.right]
+
+    def exponents(self, block: Block) -> ByComponent:
+        return self.coefficients @ self.features(block)
+
+    def sums(self, block: Block, weights: ByComponent) -> Float[Array, "features k"]:
+        return self.features(block) @ weights.T
+
+    def moments(self, sums: Float[Array, "features k"]) -> Moments:
+        metric, offset, d = self.metric, self.offset, len(self.origin)
+        count, first, second = sums[-1], sums[-1 - d : -1].T, metric.unpack(sums[: -1 - d].T, d)
+        halfway = first - count[:, None] * offset / 2
+        shifted = second - (metric.outer(halfway, offset) + metric.outer(offset, halfway))
+        return Moments(count, first - count[:, None] * offset, shifted, metric.diagonal(second))
+
+    def amplification(self) -> Float[Array, " k"]:
+        return super().amplification() + self.metric.relative_size(self.offset**2)
+
+
+def with_fastest_quadratic(
+    run: Callable[[Quadratic], Result], mean: ByColumn, metric: Metric, profile: Profile
+) -> Result:
+    """Call `run` with the expanded form, unless it is slower or would lose too many digits."""
+    k, d = mean.shape
+    centred = Centred(mean, metric)
+    if isinstance(metric, Dense) and d > min(16 * k, 128):
+        return run(centred)  # Building the features would cost more than sharing them saves.
+    expanded = Expanded(mean, metric, profile.centre)
+    tolerable = float(jnp.finfo(mean.dtype).eps) ** (-1 / 3)
+    lossy = expanded.amplification() > jnp.maximum(tolerable, 8 * centred.amplification())
+    return jax.lax.cond(in_any_lane(lossy.any()), lambda: run(centred), lambda: run(expanded))

@@ -1,0 +1,84 @@
+"""The ways to restrict the components' covariances."""
+
+from abc import ABC, abstractmethod
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from emjax.core.constraints import Constraint, Positive, PositiveDefinite
+from emjax.core.family import Counts, per_component
+from emjax.families.elliptical.metrics import Dense, Diagonal, Matrices, Metric
+
+
+class Structure(ABC):
+    """How a covariance parameter is stored, constrained and estimated."""
+
+    metric: type[Metric]
+    constraint: Constraint
+    n_axes: int
+    """The number of column axes in one covariance parameter."""
+    is_shared = False
+
+    def expand(self, covariance: Array, k: int, d: int) -> Matrices:
+        """One matrix to a component."""
+        return covariance
+
+    def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
+        """Average the sample covariances over whatever the structure holds equal."""
+        return scatter
+
+    @abstractmethod
+    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
+        """The maximum-likelihood parameter."""
+
+
+class Full(Structure):
+    metric, constraint, n_axes = Dense, PositiveDefinite(), 2
+
+    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
+        return pooled
+
+
+class Tied(Structure):
+    metric, constraint, n_axes, is_shared = Dense, PositiveDefinite(), 2, True
+
+    def expand(self, covariance: Array, k: int, d: int) -> Matrices:
+        return jnp.broadcast_to(covariance, (k, d, d))
+
+    def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
+        return jnp.broadcast_to(average(scatter, counts), scatter.shape)
+
+    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
+        return pooled[0]
+
+
+class Diag(Structure):
+    metric, constraint, n_axes = Diagonal, Positive(), 1
+
+    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
+        return pooled
+
+
+class Spherical(Structure):
+    metric, constraint, n_axes = Diagonal, Positive(), 0
+
+    def expand(self, covariance: Array, k: int, d: int) -> Matrices:
+        return jnp.broadcast_to(covariance[:, None], (k, d))
+
+    def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
+        return jnp.broadcast_to(scatter.mean(-1, keepdims=True), scatter.shape)
+
+    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
+        return pooled[:, 0]
+
+
+STRUCTURES: dict[str, Structure] = {
+    "full": Full(),
+    "tied": Tied(),
+    "diag": Diag(),
+    "spherical": Spherical(),
+}
+
+
+def average(matrices: Matrices, counts: Counts) -> Array:
+    return (matrices * per_component(counts / counts.sum(), matrices)).sum(0)

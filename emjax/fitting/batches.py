@@ -1,0 +1,148 @@
+"""Advancing many starts by one round: side by side under vmap, and on every core."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from emjax.core.blocks import Blocks
+from emjax.core.data import Data
+from emjax.core.model import Expectation, Model
+from emjax.core.trees import add, select, take
+from emjax.fitting import loop
+from emjax.fitting.loop import Settings, State
+from emjax.fitting.workers import Workers
+
+_WORK_PER_MILLISECOND = 1e7
+
+
+class Plan(NamedTuple):
+    """How to lay out the work. It depends on shapes alone, so like fits share compiled code."""
+
+    lanes: int
+    """Starts in one batch."""
+    block_rows: int
+    n_shares: int
+    """Threads that can split one pass. With 1, a whole round runs in one compiled call."""
+    round_length: int
+
+
+def make_plan(model: Model, data: Data, n_starts: int, threads: int) -> Plan:
+    work_per_row = model.n_free(data.n_columns) + 32 * model.n_latent
+    milliseconds = data.n_rows * work_per_row / _WORK_PER_MILLISECOND
+    is_large = milliseconds > 1
+    # Small passes need many lanes to hide the fixed cost of an iteration. Large ones need only
+    # enough to share the features, and each idle lane is dear.
+    widest = 8 if is_large else int(np.clip(1 / milliseconds, 4, 64))
+    n_batches = threads * math.ceil(n_starts / (threads * widest))
+    lanes = math.ceil(n_starts / n_batches)
+    n_shares = min(threads, math.ceil(2 * milliseconds)) if is_large else 1
+    round_length = 16 if milliseconds > 0.1 else loop.HISTORY
+    return Plan(lanes, model.block_rows(data.n_columns, lanes), n_shares, round_length)
+
+
+class Runner:
+    """Runs rounds for any subset of the starts, in at most two batch shapes."""
+
+    def __init__(self, blocks: Blocks, settings: Settings, plan: Plan, workers: Workers):
+        self.blocks, self.settings = jax.device_put((blocks, settings))
+        self.shares = jax.device_put(self.blocks.shares(plan.n_shares))
+        self.plan, self.workers = plan, workers
+        self.widths_used: set[int] = set()
+
+    def begin(self, starts: Model) -> State:
+        """The states of the starts, stacked in host arrays that `advance` writes to."""
+        return jax.tree.map(np.array, _begin(starts, self.settings))
+
+    def advance(
+        self, states: State, chosen: np.ndarray, until: np.ndarray, tick: Callable[[], None]
+    ) -> np.ndarray:
+        """Run the chosen starts to their iterations in `until`, and return their verdicts."""
+        lanes = self.plan.lanes
+        if self.plan.n_shares > 1 and len(chosen) <= lanes * self.workers.count // 2:
+            lanes = 1
+        return self._advance_in_batches(states, chosen, until, lanes, tick)
+
+    def compile_unused(self, states: State) -> None:
+        """Compile the narrow shape even if this fit had no use for it: the next one may."""
+        if self.plan.n_shares > 1 and 1 not in self.widths_used:
+            self._advance_in_batches(states, np.zeros(1, int), states.n_iter, 1, lambda: None)
+
+    def _advance_in_batches(
+        self,
+        states: State,
+        chosen: np.ndarray,
+        until: np.ndarray,
+        lanes: int,
+        tick: Callable[[], None],
+    ) -> np.ndarray:
+        self.widths_used.add(lanes)
+        batches = [np.resize(chosen[i : i + lanes], lanes) for i in range(0, len(chosen), lanes)]
+        spare_threads = len(batches) % self.workers.count != 0
+
+        with Workers(self.workers.count if spare_threads else 1) as row_workers:
+
+            def run(batch: np.ndarray) -> tuple[State, Array]:
+                state, limit = take(states, batch), until[batch]
+                if self.plan.n_shares == 1:
+                    return _run(state, self.blocks, self.settings, limit)
+                return self._run_by_pass(state, limit, row_workers, tick)
+
+            results = jax.device_get(self.workers.map(run, batches))
+        for batch, (state, _) in zip(batches, results):
+            for stored, new in zip(jax.tree.leaves(states), jax.tree.leaves(state)):
+                stored[batch] = new
+        return np.concatenate([verdicts for _, verdicts in results])[: len(chosen)]
+
+    def _run_by_pass(
+        self, state: State, until: np.ndarray, workers: Workers, tick: Callable[[], None]
+    ) -> tuple[State, Array]:
+        """As `_run`, but the host drives the loop so that threads can split each pass."""
+        state, until = jax.device_put((state, until))
+        while True:
+            models = state.proposal.model
+            scores = workers.map(lambda share, models=models: _e_step(models, share), self.shares)
+            state, verdicts, due = _advance(state, scores, self.blocks, self.settings, until)
+            tick()
+            if not due:
+                return state, verdicts
+
+
+@jax.jit
+def _begin(starts: Model, settings: Settings) -> State:
+    return jax.vmap(lambda start: loop.begin(start, settings))(starts)
+
+
+@jax.jit
+def _run(
+    states: State, blocks: Blocks, settings: Settings, until: Int[Array, " lanes"]
+) -> tuple[State, Int[Array, " lanes"]]:
+    def run(state: State, until: Array) -> tuple[State, Array]:
+        state = loop.run(state, blocks, settings, until)
+        return state, loop.verdict(state, blocks, settings)
+
+    return jax.vmap(run)(states, until)
+
+
+@jax.jit
+def _e_step(models: Model, share: Blocks) -> Expectation:
+    return jax.vmap(lambda model: model.e_step(share))(models)
+
+
+@jax.jit
+def _advance(
+    states: State,
+    scores: list[Expectation],
+    blocks: Blocks,
+    settings: Settings,
+    until: Int[Array, " lanes"],
+) -> tuple[State, Int[Array, " lanes"], Array]:
+    def advance(state: State, score: Expectation, until: Array) -> tuple[State, Array, Array]:
+        state = select(loop.is_due(state, until), loop.advance(state, score, blocks, settings), state)
+        return state, loop.verdict(state, blocks, settings), loop.is_due(state, until)
+
+    states, verdicts, due = jax.vmap(advance)(states, add(*scores), until)
+    return states, verdicts, due.any()

@@ -1,0 +1,37 @@
+"""The options of the loop, checked before anything is compiled."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from emjax.algorithms.algorithm import Algorithm
+from emjax.algorithms.squarem import SQUAREM
+from emjax.core.arguments import one_of, whole_number
+from emjax.core.model import Fixed
+from emjax.core.trees import is_traced
+from emjax.fitting.loop import Settings
+from emjax.fitting.stopping import RULES
+
+DEFAULT_MAX_ITER = 2000
+
+
+def read_settings(algorithm: Algorithm | None, stop: str, tol: Any, fixed: Fixed) -> Settings:
+    algorithm = SQUAREM() if algorithm is None else algorithm
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(f"algorithm must be an object such as emjax.EM(), not {algorithm!r}")
+    rule = RULES[one_of("stop", stop, RULES)]
+    tol = rule.default_tol if tol is None else tol
+    if is_traced(tol):
+        return Settings(algorithm, tol.astype(float), stop, fixed)
+    if not isinstance(tol, numbers.Real) and getattr(tol, "shape", None) != ():
+        raise TypeError(f"tol must be a number, not {tol!r}")
+    if not 0 <= float(tol) < np.inf:
+        raise ValueError(f"tol must be finite and not negative, not {tol}")
+    return Settings(algorithm, np.array(float(tol)), stop, fixed)
+
+
+def read_max_iter(max_iter: Any) -> Any:
+    if is_traced(max_iter):
+        return max_iter.astype(np.int32)
+    return np.int32(min(whole_number("max_iter", max_iter, 0), np.iinfo(np.int32).max - 1000))

@@ -1,0 +1,148 @@
+"""First guesses at which rows belong together (McLachlan & Ng 5.3).
+
+Each method reads its randomness from an array of uniform numbers. A generator inside would take
+longer to compile than the methods themselves.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from emjax.core.linalg import invert_lower
+
+Points = Float[Array, "features rows"]
+Centres = Float[Array, "features k"]
+ByRow = Float[Array, " rows"]
+Uniforms = Float[Array, " draws"]
+Labels = Int[Array, " rows"]
+"""A cell for each row. Labels from k up mark rows that were left out."""
+
+_LLOYD_STEPS = 10
+
+
+def n_uniforms(n_rows: int, k: int) -> int:
+    """How many uniform numbers any method needs."""
+    return max(n_rows + 1, k * _n_candidates(k))
+
+
+def nearest(points: Points, centres: Centres) -> Labels:
+    return jax.lax.argmin(_squared_distances(points, centres), 0, jnp.int32)
+
+
+def random_rows(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+    """Cells around k different rows."""
+    return nearest(points, points[:, _weighted_subset(weights, k, uniforms)])
+
+
+def random_partition(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+    """Random labels for a small subsample: in a large one all cells would look alike."""
+    n = len(weights)
+    rows_per_cell = (len(points) + 1) * (1 + 3 * uniforms[n])
+    share = jnp.minimum(k * rows_per_cell / (weights > 0).sum(dtype=weights.dtype), 0.7)
+    return (uniforms[:n] * k / share).astype(jnp.int32)
+
+
+def kmeans_plus_plus(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+    """Cells around rows drawn far from one another, each the best of a few draws."""
+    draws = uniforms[: k * _n_candidates(k)].reshape(k, -1)
+
+    def add_centre(gaps: ByRow, draws: Uniforms) -> tuple[ByRow, Array]:
+        candidates = points[:, _draw(weights * gaps, draws)]
+        options = jnp.minimum(gaps, _squared_distances(points, candidates))
+        best = (options @ weights).argmin()
+        return options[best], candidates[:, best]
+
+    first = points[:, _draw(weights, draws[0, :1])]
+    _, others = jax.lax.scan(add_centre, _squared_distances(points, first)[0], draws[1:])
+    return nearest(points, jnp.concatenate([first, others.T], axis=1))
+
+
+def kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+    """A few of Lloyd's steps from k-means++. EM does the rest."""
+
+    def improve(_: int, labels: Labels) -> Labels:
+        cells = jax.nn.one_hot(labels, k, dtype=weights.dtype) * weights[:, None]
+        sizes = cells.sum(0)
+        return nearest(points, points @ cells / jnp.where(sizes > 0, sizes, 1))
+
+    return jax.lax.fori_loop(
+        0, _LLOYD_STEPS, improve, kmeans_plus_plus(points, weights, k, uniforms)
+    )
+
+
+def whitened_kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+    """k-means with the correlations removed, which separates long parallel clusters."""
+    shares = weights / weights.sum()
+    centred = points - (points @ shares)[:, None]
+    covariance = (centred * shares) @ centred.T
+    ridge = jnp.finfo(points.dtype).eps ** 0.7 * (jnp.trace(covariance) + 1)
+    factor = jnp.linalg.cholesky(covariance + ridge * jnp.eye(len(points), dtype=points.dtype))
+    return kmeans(invert_lower(factor) @ centred, weights, k, uniforms)
+
+
+def hierarchical(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+    """Ward's agglomeration, on a subsample if the rows are many: its cost is cubic."""
+    n = len(weights)
+    m = min(n, max(256, 8 * k))
+    rows = _weighted_subset(weights, m, uniforms)
+    clusters = _ward(points[:, rows], weights[rows], k)
+    return jnp.full(n, k, jnp.int32).at[rows].set(clusters)
+
+
+METHODS: dict[str, Callable[[Points, ByRow, int, Uniforms], Labels]] = {
+    "kmeans": kmeans,
+    "kmeans++": kmeans_plus_plus,
+    "whitened_kmeans": whitened_kmeans,
+    "random_rows": random_rows,
+    "random_partition": random_partition,
+    "hierarchical": hierarchical,
+}
+
+
+def _ward(points: Points, weights: ByRow, k: int) -> Labels:
+    m = len(weights)
+    index = jnp.arange(m, dtype=jnp.int32)
+    # Weightless rows get a trace of weight, so they merge first and at no cost.
+    sizes = jnp.maximum(weights / weights.max(), 1e-12)
+
+    def merging_costs(centres: Centres, sizes: ByRow, of: Array) -> Array:
+        distances = _squared_distances(centres, centres[:, of])
+        costs = distances * sizes[of, None] * sizes / (sizes[of, None] + sizes)
+        return jnp.where((sizes > 0) & (index != of[:, None]), costs, jnp.inf)
+
+    def merge(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        costs, centres, sizes, owner = state
+        a = jax.lax.argmin(costs.min(1), 0, jnp.int32)
+        b = jax.lax.argmin(costs[a], 0, jnp.int32)
+        size = sizes[a] + sizes[b]
+        centres = centres.at[:, a].set((sizes[a] * centres[:, a] + sizes[b] * centres[:, b]) / size)
+        sizes = sizes.at[a].set(size).at[b].set(0)
+        new = merging_costs(centres, sizes, a[None])[0]
+        costs = costs.at[a].set(new).at[:, a].set(new).at[b].set(jnp.inf).at[:, b].set(jnp.inf)
+        return costs, centres, sizes, jnp.where(owner == b, a, owner)
+
+    state = merging_costs(points, sizes, index), points, sizes, index
+    _, _, sizes, owner = jax.lax.fori_loop(0, m - k, merge, state)
+    return jnp.cumsum(sizes > 0, dtype=jnp.int32)[owner] - 1
+
+
+def _n_candidates(k: int) -> int:
+    return 2 + int(math.log(k))
+
+
+def _squared_distances(points: Points, centres: Centres) -> Float[Array, "k rows"]:
+    return ((points[:, None, :] - centres[:, :, None]) ** 2).sum(0)
+
+
+def _draw(odds: ByRow, uniforms: Uniforms) -> Int[Array, " draws"]:
+    totals = jnp.cumsum(odds)
+    return jnp.minimum((totals <= uniforms[:, None] * totals[-1]).sum(1), len(odds) - 1)
+
+
+def _weighted_subset(weights: ByRow, size: int, uniforms: Uniforms) -> Int[Array, " size"]:
+    """Rows without replacement, in proportion to their weights (Efraimidis & Spirakis)."""
+    keys = jnp.where(weights > 0, jnp.log1p(-uniforms[: len(weights)]) / weights, -jnp.inf)
+    return jnp.resize(jax.lax.top_k(keys, min(size, len(weights)))[1], size)

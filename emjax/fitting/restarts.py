@@ -1,0 +1,81 @@
+"""The race between starts: rounds, who keeps running, and who wins."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from emjax.core.model import Model
+from emjax.core.status import Status
+from emjax.fitting.batches import Runner
+from emjax.fitting.loop import RUNNING
+
+_PATIENCE = 400
+"""A start is hopeless if this many iterations at its present pace would leave it behind."""
+
+_RANKS = {
+    Status.CONVERGED: 0,
+    Status.MAX_ITER: 0,
+    Status.DROPPED: 0,
+    Status.EMPTY: 1,
+    Status.SPURIOUS: 1,
+    Status.COLLAPSED: 2,
+    Status.DECREASED: 3,
+    Status.NON_FINITE: 4,
+}
+
+
+class Race:
+    """Runs starts in rounds. Likelihood decides only between starts that are equally regular."""
+
+    def __init__(self, starts: Model, runner: Runner, max_iter: int):
+        self.runner, self.max_iter = runner, max_iter
+        self.states = runner.begin(starts)
+        count = len(self.states.n_iter)
+        self.verdicts = np.full(count, RUNNING)
+        self.traces: list[list[np.ndarray]] = [[] for _ in range(count)]
+
+    def run(self, report: Callable[[int, int], None]) -> None:
+        """Run to the end. `report` hears how many starts are done, and the iteration reached."""
+        active, passes = np.arange(len(self.verdicts)), 0
+        while len(active):
+            before = self.states.n_iter.copy()
+            until = np.minimum(before + self.runner.plan.round_length, self.max_iter)
+            done = len(before) - len(active)
+
+            def tick(done: int = done, passes: int = passes) -> None:
+                report(done, passes)
+
+            self.verdicts[active] = self.runner.advance(self.states, active, until, tick)
+            for start in active:
+                made = self.states.n_iter[start] - before[start]
+                self.traces[start].append(self.states.history[start, -made:].copy())
+            active, passes = np.flatnonzero(self._contenders()), int(self.states.n_iter.max())
+            report(len(before) - len(active), passes)
+        self.runner.compile_unused(self.states)
+
+    def winner(self) -> int:
+        return int(np.lexsort((-self.states.log_likelihood, self._ranks()))[0])
+
+    def statuses(self) -> list[Status]:
+        """How each start ended. One that was abandoned on its way has no other verdict."""
+        abandoned = self._unfinished() & (self.verdicts != Status.COLLAPSED)
+        return [Status(code) for code in np.where(abandoned, Status.DROPPED, self.verdicts)]
+
+    def _ranks(self) -> np.ndarray:
+        return np.array([_RANKS[status] for status in Status])[self.verdicts]
+
+    def _unfinished(self) -> np.ndarray:
+        return (self.states.status == RUNNING) & (self.states.n_iter < self.max_iter)
+
+    def _contenders(self) -> np.ndarray:
+        """Judged afresh each round, so a start resumes if the one that beat it degenerates."""
+        if self.runner.settings.tol == 0:
+            return self._unfinished()
+        ranks, leader, history = self._ranks(), self.winner(), self.states.history
+        window = self.runner.plan.round_length // 2
+        with np.errstate(invalid="ignore"):
+            pace = np.abs(history[:, -1] - history[:, -1 - window]) / window
+            reach = history[:, -1] + _PATIENCE * pace + 10 * self.states.rounding + 0.01
+        behind = (reach < history[leader, -1]) & (ranks >= ranks[leader])
+        collapsed = (self.verdicts == Status.COLLAPSED) & (ranks > ranks[leader])
+        return self._unfinished() & ~behind & ~collapsed

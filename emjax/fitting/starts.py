@@ -1,0 +1,140 @@
+"""Starting values: a partition of a sample of the rows, then the model's own first estimate."""
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from emjax.algorithms.algorithm import M
+from emjax.core.arguments import as_key, one_of
+from emjax.core.blocks import Block, Profile, cut
+from emjax.core.data import Data
+from emjax.core.model import Model
+from emjax.core.precision import call
+from emjax.core.problem import pose
+from emjax.core.trees import replace, take
+from emjax.fitting import partitions
+from emjax.fitting.workers import Workers
+
+GIVEN = "given"
+
+_STARTS_PER_CALL = 8
+
+
+def initialize(model: M, data: Any, key: PRNGKeyArray | int, *, init: str = "kmeans") -> M:
+    """Fill in the parameters that `model` lacks. Works under `jit` and `vmap`.
+
+    Args:
+        model: Parameters that it has are kept. Given means decide the partition by themselves.
+        data: The observations.
+        key: A JAX random key, or an integer seed.
+        init: How to partition the rows: "kmeans", "kmeans++", "whitened_kmeans", "random_rows",
+            "random_partition" or "hierarchical".
+    """
+    problem = pose(model, data)
+    method = one_of("init", init, partitions.METHODS)
+    start = call(_initialize, problem.data.y, problem.model, problem.data, as_key(key), method=method)
+    return start.named(problem.columns)
+
+
+def plan_methods(model: Model, init: str | Sequence[str] | None, restarts: int) -> list[str]:
+    """The method of each start. Where chance has nothing to decide, there is one start."""
+    if init is None:
+        # Ward's method has little or no randomness, so once is enough.
+        repeated = [name for name in partitions.METHODS if name != "hierarchical"]
+        methods = itertools.chain(partitions.METHODS, itertools.cycle(repeated))
+    else:
+        names = list(init) if isinstance(init, list | tuple) and init else [init]
+        methods = itertools.cycle([one_of("init", name, partitions.METHODS) for name in names])
+    if model.is_anchored():
+        return [GIVEN]
+    return list(itertools.islice(methods, restarts if model.n_latent > 1 else 1))
+
+
+def make_starts(
+    model: M, data: Data, profile: Profile, methods: list[str], seed: int, workers: Workers
+) -> M:
+    """One start for each method, stacked on a leading axis."""
+    if model.is_complete():
+        return take(model, None)
+    generator = np.random.default_rng(seed)
+    size = _sample_size(model, data)
+    sample = _sample(data, generator.random(size), np)
+    kinds = tuple(dict.fromkeys(methods))
+    per_call = min(len(methods), _STARTS_PER_CALL)
+    n_calls = -(-len(methods) // per_call)
+    choices = np.resize([kinds.index(method) for method in methods], (n_calls, per_call))
+
+    def make(job: tuple[np.ndarray, np.random.Generator]) -> M:
+        choice, generator = job
+        shape = per_call, partitions.n_uniforms(size, model.n_latent)
+        uniforms = generator.random(shape, data.y.dtype)
+        return jax.device_get(_starts(model, sample, profile, choice, uniforms, kinds))
+
+    batches = workers.map(make, list(zip(choices, generator.spawn(n_calls))))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(methods)], *batches)
+
+
+def _sample_size(model: Model, data: Data) -> int:
+    return min(data.n_rows, max(2048, model.n_latent * max(64, 4 * data.n_columns)))
+
+
+def _sample(data: Data, uniforms: Any, xp: Any) -> Data:
+    """As many rows as there are uniforms: all of them, or a draw in proportion to weight."""
+    if len(uniforms) == data.n_rows:
+        return data
+    if data.weights is None:
+        rows = (uniforms * data.n_rows).astype(int)
+    else:
+        totals = xp.cumsum(data.weights, dtype=uniforms.dtype)
+        rows = xp.searchsorted(totals, uniforms * totals[-1], side="right")
+    return replace(data, weights=None).take(xp.minimum(rows, data.n_rows - 1))
+
+
+def _start(
+    model: M,
+    sample: Data,
+    profile: Profile,
+    choice: Int[Array, ""] | int,
+    uniforms: Float[Array, " draws"],
+    methods: tuple[str, ...],
+) -> M:
+    block, k = Block.of(sample), model.n_latent
+    if k == 1:
+        return model.start(block, jnp.zeros(sample.n_rows, jnp.int32), profile)
+    points = model.embed(block, profile)
+    if (anchors := model.anchors(profile)) is not None:
+        return model.start(block, partitions.nearest(points, anchors), profile)
+    branches = [partial(partitions.METHODS[m], points, block.weights, k, uniforms) for m in methods]
+    return model.start(block, jax.lax.switch(choice, branches), profile)
+
+
+@partial(jax.jit, static_argnames="methods")
+def _starts(
+    model: M,
+    sample: Data,
+    profile: Profile,
+    choices: Int[Array, " starts"],
+    uniforms: Float[Array, "starts draws"],
+    methods: tuple[str, ...],
+) -> M:
+    # In turn, not by vmap, under which every start would run every method.
+    return jax.lax.map(
+        lambda job: _start(model, sample, profile, job[0], job[1], methods), (choices, uniforms)
+    )
+
+
+@partial(jax.jit, static_argnames="method")
+def _initialize(model: M, data: Data, key: PRNGKeyArray, method: str) -> M:
+    if model.is_complete():
+        return model
+    size = _sample_size(model, data)
+    count = size + partitions.n_uniforms(size, model.n_latent)
+    uniforms = jax.random.uniform(key, (count,), data.y.dtype)
+    profile = cut(data, model.block_rows(data.n_columns)).profile
+    return _start(model, _sample(data, uniforms[:size], jnp), profile, 0, uniforms[size:], (method,))

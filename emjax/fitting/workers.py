@@ -1,0 +1,43 @@
+"""Host threads. XLA leaves cores idle on cache-sized blocks, but a compiled call frees the GIL."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self, TypeVar
+
+import jax
+
+from emjax.core.precision import full_precision
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+def available_threads() -> int:
+    if jax.default_backend() != "cpu":
+        return 1
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+class Workers:
+    """A pool of threads that compute in full precision."""
+
+    def __init__(self, count: int):
+        self.count = count
+        self._pool = ThreadPoolExecutor(count, thread_name_prefix="emjax")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+        def work(job: Job) -> Result:
+            with full_precision():
+                return jax.block_until_ready(function(job))
+
+        if len(jobs) == 1 or self.count == 1:
+            return [work(job) for job in jobs]
+        return list(self._pool.map(work, jobs))

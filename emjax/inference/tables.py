@@ -1,0 +1,78 @@
+"""Estimates as text."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+
+import numpy as np
+
+from emjax.core.model import Fixed, Model
+from emjax.inference.information import Errors
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def align(rows: Sequence[Sequence[str]], n_left: int = 1) -> list[str]:
+    """Lines of a table whose first `n_left` columns are flush left and the rest flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return [
+        "  ".join(
+            cell.ljust(width) if position < n_left else cell.rjust(width)
+            for position, (cell, width) in enumerate(zip(row, widths))
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def estimate_table(model: Model, errors: Errors | None, fixed: Fixed, level: float) -> list[str]:
+    """One line to a distinct entry, grouped by component, with errors and intervals if given."""
+    z, constraints, axes = NormalDist().inv_cdf((1 + level) / 2), model.constraints(), model.axes()
+    sections: dict[str, list[list[str]]] = {}
+    for name, values in model.parameters().items():
+        values = np.asarray(values, np.float64)
+        error = np.full_like(values, np.nan) if errors is None else np.asarray(errors[name])
+        with np.errstate(all="ignore"):
+            low, high = constraints[name].interval(values, z * error)
+        for index in map(tuple, np.argwhere(constraints[name].distinct(values.shape))):
+            cells = _cells(values[index], error[index], low[index], high[index], name in fixed)
+            section, label = _place(name, axes[name], index, model)
+            sections.setdefault(section, []).append([label, *cells])
+
+    rows = [["", "estimate", "std. error", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]]
+    for section, entries in sections.items():
+        if len(sections) > 1:
+            rows.append([section or "all components", "", "", "", ""])
+        rows += [["  " * (len(sections) > 1) + label, *cells] for label, *cells in entries]
+    return align([row[:2] for row in rows] if errors is None else rows)
+
+
+def _place(name: str, axes: tuple[str, ...], index: tuple[int, ...], model: Model) -> tuple[str, str]:
+    """The section and the label of one entry."""
+    section = f"component {index[0]}" if axes[:1] == ("component",) else ""
+    labels = [
+        model.columns[position] if axis == "column" and model.columns else str(position)
+        for axis, position in zip(axes, index)
+        if axis != "component"
+    ]
+    return section, f"{name}[{', '.join(labels)}]" if labels else name
+
+
+def _cells(value: float, error: float, low: float, high: float, is_fixed: bool) -> list[str]:
+    if is_fixed or not error > 0:
+        return [f"{value:.6g}", "fixed" if is_fixed or error == 0 else "none", "", ""]
+    return [_to_precision_of(error, number) for number in (value, error, low, high)]
+
+
+def _to_precision_of(error: float, number: float) -> str:
+    """Round a number to the third significant digit of its standard error."""
+    last_digit = math.floor(math.log10(error)) - 2
+    if -8 <= last_digit <= 4 and abs(number) < 1e12:
+        return f"{number:.{max(-last_digit, 0)}f}"
+    if number == 0 or not math.isfinite(number):
+        return f"{number:g}"
+    return f"{number:.{min(max(math.floor(math.log10(abs(number))) - last_digit, 0), 15)}e}"

@@ -1,0 +1,1 @@
+"""Latent structures, which turn log-densities into weights."""
