@@ -14,6 +14,7 @@ from emjax.core.data import Data
 from emjax.core.trees import add, is_traced, replace, take
 
 Tree = TypeVar("Tree")
+ByRow = Float[Array, " rows"]
 
 _CACHED_FLOATS = 2**16
 _ALIGNMENT = 64  # XLA reads a host buffer in place only if it is aligned to this many bytes.
@@ -24,6 +25,19 @@ class Block(eqx.Module):
 
     y: Float[Array, "columns rows"]
     weights: Float[Array, " rows"]
+    is_masked: bool = eqx.field(static=True, default=False)
+    """Whether the weights only mark padding, and the number of rows is a multiple of 32."""
+
+    def sum_of_logs(self, values: ByRow, offsets: ByRow) -> Float[Array, ""]:
+        """The weighted sum of `log(values) + offsets`, for values from 1 to 10,000."""
+        if not self.is_masked:
+            return (self.weights * (jnp.log(values) + offsets)).sum()
+        # A logarithm costs a fifth of a narrow E-step, so take one for every eight rows.
+        values, offsets = jnp.where(self.weights > 0, values, 1), self.weights * offsets
+        for _ in range(3):
+            half = len(values) // 2
+            values, offsets = values[:half] * values[half:], offsets[:half] + offsets[half:]
+        return (jnp.log(values) + offsets).sum()
 
     @staticmethod
     def of(data: Data) -> "Block":
@@ -48,6 +62,8 @@ class Blocks(eqx.Module):
     profile: Profile
     share: Int[Array, ""] | None = None
     n_shares: int = eqx.field(static=True, default=1)
+    is_brief: bool = eqx.field(static=True, default=False)
+    """Whether so little will be computed that a tuned kernel would not repay its compilation."""
 
     def shares(self, count: int) -> list["Blocks"]:
         """Disjoint views whose sums add up to the whole. They copy nothing."""
@@ -87,7 +103,8 @@ def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
     weights = np.broadcast_to(np.ones((), data.y.dtype), data.n_rows)
     weights = weights if data.weights is None else data.weights
     fold = _fold_traced if is_traced(data) else _fold_on_host
-    return Block(fold(data.y, count, size, data.y[0]), fold(weights, count, size, 0))
+    y, weights = fold(data.y, count, size, data.y[0]), fold(weights, count, size, 0)
+    return Block(y, weights, is_masked=data.weights is None)
 
 
 def _fold_traced(rows: Any, count: int, size: int, padding: Any) -> Any:

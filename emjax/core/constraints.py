@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.core.linalg import diagonal, diagonal_matrix, invert_lower, symmetric
+from emjax.core.linalg import diagonal, diagonal_matrix, factorize, symmetric
 
 Free = Float[Array, " free"]
 Interval = tuple[np.ndarray, np.ndarray]
@@ -62,12 +62,12 @@ class Location(Constraint):
         step = free.reshape(value.shape)
         if self.n_axes < 2:
             return value + self._deviations() * step
-        return value + (jnp.linalg.cholesky(self.covariance) * step[..., None, :]).sum(-1)
+        return value + (factorize(self.covariance)[0] * step[..., None, :]).sum(-1)
 
     def difference(self, value: Array, other: Array) -> Free:
         if self.n_axes < 2:
             return ((other - value) / self._deviations()).ravel()
-        whitener = invert_lower(jnp.linalg.cholesky(self.covariance))
+        _, whitener = factorize(self.covariance)
         return (whitener * (other - value)[..., None, :]).sum(-1).ravel()
 
 
@@ -123,11 +123,11 @@ class PositiveDefinite(Constraint):
         position[np.tril_indices(d)] = np.arange(d * (d + 1) // 2)
         step = free.reshape(*value.shape[:-2], -1)[..., position]
         step = jnp.tril(step, -1) + diagonal_matrix(jnp.exp(diagonal(step)))
-        factor = jnp.linalg.cholesky(value) @ step
+        factor = factorize(value)[0] @ step
         return symmetric(factor @ factor.mT)
 
     def difference(self, value: Array, other: Array) -> Free:
-        step = invert_lower(jnp.linalg.cholesky(value)) @ jnp.linalg.cholesky(other)
+        step = factorize(value)[1] @ factorize(other)[0]
         step = jnp.tril(step, -1) + diagonal_matrix(jnp.log(diagonal(step)))
         return step[..., *np.tril_indices(value.shape[-1])].ravel()
 

@@ -100,6 +100,8 @@ class Family(Model):
 
             return kernel.finish(*blocks.sum(block_sums))
 
+        if blocks.is_brief:
+            return sweep(self.kernel())
         return self.with_fastest_kernel(sweep, blocks.profile)
 
     def stacked_shapes(self, k: int, n_columns: int) -> Shapes:

@@ -4,12 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+Square = Float[Array, "*batch d d"]
 
-def diagonal(matrices: Float[Array, "*batch d d"]) -> Float[Array, "*batch d"]:
+_LARGEST_ELIMINATED = 8
+"""Up to this size, eliminating a whole stack at once beats one LAPACK call to a matrix."""
+
+
+def diagonal(matrices: Square) -> Float[Array, "*batch d"]:
     return jnp.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def diagonal_matrix(entries: Float[Array, "*batch d"]) -> Float[Array, "*batch d d"]:
+def diagonal_matrix(entries: Float[Array, "*batch d"]) -> Square:
     return jnp.where(jnp.eye(entries.shape[-1], dtype=bool), entries[..., None], 0)
 
 
@@ -17,10 +22,35 @@ def outer(a: Float[Array, "*batch m"], b: Float[Array, "*batch n"]) -> Float[Arr
     return a[..., :, None] * b[..., None, :]
 
 
-def symmetric(matrices: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+def symmetric(matrices: Square) -> Square:
     return (matrices + matrices.mT) / 2
 
 
-def invert_lower(factors: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
-    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
-    return jax.lax.linalg.triangular_solve(factors, identity, left_side=True, lower=True)
+@jax.custom_jvp
+def factorize(matrices: Square) -> tuple[Square, Square]:
+    """The lower Cholesky factors and their inverses. NaN where not positive definite."""
+    d = matrices.shape[-1]
+    identity = jnp.broadcast_to(jnp.eye(d, dtype=matrices.dtype), matrices.shape)
+    if d > _LARGEST_ELIMINATED:
+        factor = jnp.linalg.cholesky(matrices, symmetrize_input=False)
+        return factor, jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+    def eliminate(j: Array, system: Array) -> Array:
+        row = jax.lax.dynamic_index_in_dim(system, j, -2)
+        column = jax.lax.dynamic_index_in_dim(system, j, -1)
+        pivot = jax.lax.dynamic_index_in_dim(row, j, -1)
+        return system - jnp.where(jnp.arange(d)[:, None] > j, column / pivot, 0) * row
+
+    system = jax.lax.fori_loop(0, d - 1, eliminate, jnp.concatenate([matrices, identity], -1))
+    system = system / jnp.sqrt(diagonal(system))[..., None]
+    return jnp.tril(system[..., :d].mT), system[..., d:]
+
+
+@factorize.defjvp
+def _factorize_jvp(
+    primals: tuple[Square], tangents: tuple[Square]
+) -> tuple[tuple[Square, Square], tuple[Square, Square]]:
+    factor, inverse = factorize(*primals)
+    change = inverse @ symmetric(tangents[0]) @ inverse.mT
+    change = jnp.tril(change) - diagonal_matrix(diagonal(change)) / 2
+    return (factor, inverse), (factor @ change, -change @ inverse)

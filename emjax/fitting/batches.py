@@ -14,7 +14,7 @@ from emjax.core.model import Expectation, Model
 from emjax.core.trees import add, select, take
 from emjax.fitting import loop
 from emjax.fitting.loop import Settings, State
-from emjax.fitting.workers import Workers
+from emjax.fitting.workers import Workers, quiet_blas
 
 _WORK_PER_MILLISECOND = 1e7
 
@@ -28,6 +28,8 @@ class Plan(NamedTuple):
     n_shares: int
     """Threads that can split one pass. With 1, a whole round runs in one compiled call."""
     round_length: int
+    is_wide: bool
+    """Whether the matrices are large enough for BLAS to start threads of its own."""
 
 
 def make_plan(model: Model, data: Data, n_starts: int, threads: int) -> Plan:
@@ -36,12 +38,13 @@ def make_plan(model: Model, data: Data, n_starts: int, threads: int) -> Plan:
     is_large = milliseconds > 1
     # Small passes need many lanes to hide the fixed cost of an iteration. Large ones need only
     # enough to share the features, and each idle lane is dear.
-    widest = 8 if is_large else int(np.clip(1 / milliseconds, 4, 64))
+    widest = 16 if is_large else int(np.clip(1 / milliseconds, 4, 64))
     n_batches = threads * math.ceil(n_starts / (threads * widest))
     lanes = math.ceil(n_starts / n_batches)
     n_shares = min(threads, math.ceil(2 * milliseconds)) if is_large else 1
     round_length = 16 if milliseconds > 0.1 else loop.HISTORY
-    return Plan(lanes, model.block_rows(data.n_columns, lanes), n_shares, round_length)
+    block_rows = model.block_rows(data.n_columns, lanes)
+    return Plan(lanes, block_rows, n_shares, round_length, is_wide=data.n_columns >= 32)
 
 
 class Runner:
@@ -64,7 +67,8 @@ class Runner:
         lanes = self.plan.lanes
         if self.plan.n_shares > 1 and len(chosen) <= lanes * self.workers.count // 2:
             lanes = 1
-        return self._advance_in_batches(states, chosen, until, lanes, tick)
+        with quiet_blas(self.plan.is_wide):
+            return self._advance_in_batches(states, chosen, until, lanes, tick)
 
     def compile_unused(self, states: State) -> None:
         """Compile the narrow shape even if this fit had no use for it: the next one may."""

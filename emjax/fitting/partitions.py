@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from emjax.core.linalg import invert_lower
+from emjax.core.blocks import ByRow
+from emjax.core.linalg import factorize
 
 Points = Float[Array, "features rows"]
 Centres = Float[Array, "features k"]
-ByRow = Float[Array, " rows"]
 Uniforms = Float[Array, " draws"]
 Labels = Int[Array, " rows"]
 """A cell for each row. Labels from k up mark rows that were left out."""
@@ -79,8 +79,8 @@ def whitened_kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms) 
     centred = points - (points @ shares)[:, None]
     covariance = (centred * shares) @ centred.T
     ridge = jnp.finfo(points.dtype).eps ** 0.7 * (jnp.trace(covariance) + 1)
-    factor = jnp.linalg.cholesky(covariance + ridge * jnp.eye(len(points), dtype=points.dtype))
-    return kmeans(invert_lower(factor) @ centred, weights, k, uniforms)
+    _, whitener = factorize(covariance + ridge * jnp.eye(len(points), dtype=points.dtype))
+    return kmeans(whitener @ centred, weights, k, uniforms)
 
 
 def hierarchical(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:

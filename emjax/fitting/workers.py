@@ -1,16 +1,35 @@
 """Host threads. XLA leaves cores idle on cache-sized blocks, but a compiled call frees the GIL."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, Self, TypeVar
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from emjax.core.precision import full_precision
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+_blas_is_limited = threading.Lock()
+
+
+@contextmanager
+def quiet_blas(needed: bool) -> Iterator[None]:
+    """Keep BLAS to one thread: its others spin after each factorisation, on cores that we need."""
+    # Overlapping fits must not nest the limit, or the last to end would restore the wrong count.
+    if not (needed and _blas_is_limited.acquire(blocking=False)):
+        yield
+        return
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        _blas_is_limited.release()
 
 
 def available_threads() -> int:

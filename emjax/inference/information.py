@@ -19,7 +19,7 @@ from emjax.core.model import Fixed, Model
 from emjax.core.precision import call
 from emjax.core.problem import pose
 from emjax.core.status import FitWarning
-from emjax.core.trees import is_traced
+from emjax.core.trees import is_traced, replace
 
 Errors = dict[str, Array]
 Information = Float[Array, "free free"]
@@ -27,6 +27,7 @@ Information = Float[Array, "free free"]
 MAX_PARAMETERS = 10_000
 
 _DIRECTIONS_PER_PASS = 32
+_BRIEF_WORK = 3e7
 _LEAST_INFORMATION = 1e-4
 """In observations. Less than this in a coordinate with a natural unit determines nothing."""
 
@@ -85,6 +86,7 @@ def observed_information(model: Model, blocks: Blocks, fixed: Fixed) -> Informat
     chart = Chart(model, fixed)
     if chart.size == 0:
         return jnp.zeros((0, 0), chart.dtype)
+    blocks = replace(blocks, is_brief=blocks.stack.weights.size * chart.size**2 < _BRIEF_WORK)
     score = jax.grad(lambda free: chart.at(free).e_step(blocks).log_likelihood)
     passes = -(-chart.size // _DIRECTIONS_PER_PASS)
     width = -(-chart.size // passes)

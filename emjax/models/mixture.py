@@ -118,7 +118,7 @@ class Mixture(Model):
             peak = jax.lax.stop_gradient(log_joint.max(0))
             odds = jnp.exp(log_joint - peak)
             total = odds.sum(0)
-            return odds * (block.weights / total), (block.weights * (jnp.log(total) + peak)).sum()
+            return odds * (block.weights / total), block.sum_of_logs(total, peak)
 
         return self.family.expect(blocks, weigh)
 

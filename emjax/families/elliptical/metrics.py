@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.core.linalg import diagonal, diagonal_matrix, invert_lower, outer
+from emjax.core.linalg import diagonal, diagonal_matrix, factorize, outer
 
 ByColumn = Float[Array, "k d"]
 Vectors = Float[Array, "k d rows"]
@@ -80,9 +80,8 @@ class Metric(ABC):
 class Dense(Metric):
     def __init__(self, covariance: Float[Array, "k d d"]):
         self.covariance = covariance
-        self.factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+        self.factor, self.whitener = factorize(covariance)
         self.pivots = diagonal(self.factor) ** 2
-        self.whitener = invert_lower(self.factor)
         self._precision = self.whitener.mT @ self.whitener
 
     @property

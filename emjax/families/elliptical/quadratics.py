@@ -85,18 +85,20 @@ class Expanded(Quadratic):
         self.left, self.right = np.r_[left, np.arange(d + 1)], np.r_[right, np.full(d + 1, d)]
 
     def features(self, block: Block) -> Float[Array, "features rows"]:
-        augmented = jnp.concatenate([block.y - self.origin[:, None], jnp.ones_like(block.y[:1])])
+        augmented = jnp.pad(block.y - self.origin[:, None], ((0, 1), (0, 0)), constant_values=1)
         return augmented[self.left] * augmented[self.right]
 
     def exponents(self, block: Block) -> ByComponent:
         return self.coefficients @ self.features(block)
 
-    def sums(self, block: Block, weights: ByComponent) -> Float[Array, "features k"]:
-        return self.features(block) @ weights.T
+    def sums(self, block: Block, weights: ByComponent) -> Float[Array, "k features"]:
+        features = self.features(block)
+        # The product transposes its right operand, so that should be the smaller one.
+        return (features @ weights.T).T if len(features) > 100 else weights @ features.T
 
-    def moments(self, sums: Float[Array, "features k"]) -> Moments:
+    def moments(self, sums: Float[Array, "k features"]) -> Moments:
         metric, offset, d = self.metric, self.offset, len(self.origin)
-        count, first, second = sums[-1], sums[-1 - d : -1].T, metric.unpack(sums[: -1 - d].T, d)
+        count, first, second = sums[:, -1], sums[:, -1 - d : -1], metric.unpack(sums[:, : -1 - d], d)
         halfway = first - count[:, None] * offset / 2
         shifted = second - (metric.outer(halfway, offset) + metric.outer(offset, halfway))
         return Moments(count, first - count[:, None] * offset, shifted, metric.diagonal(second))
@@ -114,6 +116,8 @@ def with_fastest_quadratic(
     if isinstance(metric, Dense) and d > min(16 * k, 128):
         return run(centred)  # Building the features would cost more than sharing them saves.
     expanded = Expanded(mean, metric, profile.centre)
-    tolerable = float(jnp.finfo(mean.dtype).eps) ** (-1 / 3)
-    lossy = expanded.amplification() > jnp.maximum(tolerable, 8 * centred.amplification())
+    # It may lose a third of the digits, or an eighth beyond what ill-conditioning costs anyway.
+    eps = float(jnp.finfo(mean.dtype).eps)
+    tolerable = jnp.maximum(eps ** (-1 / 3), eps ** (-1 / 8) * centred.amplification())
+    lossy = expanded.amplification() > tolerable
     return jax.lax.cond(in_any_lane(lossy.any()), lambda: run(centred), lambda: run(expanded))

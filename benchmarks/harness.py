@@ -1,0 +1,64 @@
+"""Timing, fresh processes and tables, for every benchmark."""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+Key = TypeVar("Key", bound=Hashable)
+
+REPEATS = 5
+
+
+def seconds(job: Callable[[], object]) -> float:
+    begin = time.perf_counter()
+    job()
+    return time.perf_counter() - begin
+
+
+def best_times(jobs: dict[Key, Callable[[], object]], repeats: int = REPEATS) -> dict[Key, float]:
+    """Each job's best time. Jobs take turns, so a slow spell of the machine hits all of them."""
+    times: dict[Key, list[float]] = {key: [] for key in jobs}
+    for _ in range(repeats):
+        for key, job in jobs.items():
+            time.sleep(0.2)  # BLAS threads spin for a moment after their last call.
+            times[key].append(seconds(job))
+    return {key: min(values) for key, values in times.items()}
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a module-level function in a new interpreter, and return its result through JSON."""
+    call = f"{function.__name__}(*{arguments!r})"
+    code = f"import json, {function.__module__} as m; print(json.dumps(m.{call}))"
+    done = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage reports the parent's peak if that was higher.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def describe_machine() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    names = cpuinfo.read_text().split("model name")[1:2] if cpuinfo.exists() else []
+    processor = names[0].split("\n")[0].strip(" \t:") if names else platform.machine()
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scikit-learn"))
+    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is measured."""
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
