@@ -11,10 +11,13 @@ from emjax.core.trees import select
 
 _GROWTH = 4.0
 
+# What a pass scores. A leap often lands just off a ridge, below the current model, where the EM
+# step from it lies well above; so that step is scored too before the leap is given up.
+_FIRST_STEP, _SECOND_STEP, _LEAP, _STEP_FROM_LEAP = range(4)
+
 
 class _Cycle(eqx.Module):
     phase: Int[Array, ""]
-    """Passes 0 and 1 score EM steps; pass 2 scores the leap from them."""
     length: Float[Array, ""]
     limit: Float[Array, ""]
     fallback: Model
@@ -28,7 +31,8 @@ class SQUAREM(Algorithm):
 
     def first(self, start: M) -> Proposal[M]:
         one = jnp.ones((), Chart(start, ()).dtype)
-        return Proposal(start, jnp.array(True), _Cycle(jnp.int32(0), one, one * _GROWTH, start))
+        cycle = _Cycle(jnp.int32(_FIRST_STEP), one, one * _GROWTH, start)
+        return Proposal(start, jnp.array(True), cycle)
 
     def next(
         self, scored: Proposal[M], kept: Bool[Array, ""], previous: M, image: M, fixed: Fixed
@@ -41,9 +45,15 @@ class SQUAREM(Algorithm):
         length = jnp.clip(length, 1, cycle.limit)
         leap = chart.at((1 - 2 * length) * behind + length**2 * bend)
 
-        leaping, leapt = cycle.phase == 1, cycle.phase == 2
-        grown = jnp.where(cycle.length == cycle.limit, cycle.limit * _GROWTH, cycle.limit)
-        shrunk = jnp.maximum(cycle.length / _GROWTH, 1)
-        limit = jnp.where(leapt, jnp.where(kept, grown, shrunk), cycle.limit)
-        model = select(leaping, leap, select(kept, image, cycle.fallback))
-        return Proposal(model, ~leaping, _Cycle((cycle.phase + 1) % 3, length, limit, image))
+        leaping, retrying = cycle.phase == _SECOND_STEP, (cycle.phase == _LEAP) & ~kept
+        judged = (cycle.phase >= _LEAP) & ~retrying
+        resized = jnp.maximum(cycle.limit * jnp.where(kept, _GROWTH, 1 / _GROWTH), 1)
+        resumed = jnp.where(kept & (cycle.phase == _STEP_FROM_LEAP), _SECOND_STEP, _FIRST_STEP)
+        following = _Cycle(
+            phase=jnp.where(judged, resumed, cycle.phase + 1),
+            length=jnp.where(leaping, length, cycle.length),
+            limit=jnp.where(judged & (cycle.length == cycle.limit), resized, cycle.limit),
+            fallback=select(leaping, image, cycle.fallback),
+        )
+        model = select(leaping, leap, select(kept | retrying, image, cycle.fallback))
+        return Proposal(model, following.phase < _LEAP, following)

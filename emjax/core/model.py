@@ -44,6 +44,9 @@ class Model(eqx.Module):
 
     columns: Names = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
+    def __hash__(self) -> int:
+        return id(self)  # Arrays have no hash, and `jax.jit(model.log_prob)` needs one.
+
     # For users
 
     @abstractmethod

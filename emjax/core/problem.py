@@ -27,7 +27,17 @@ def pose(model: M, data: Any, fixed: str | Iterable[str] = ()) -> Problem[M]:
         )
     data = as_data(data, model.columns)
     conformed = model.conform(data.n_columns).named(None)
-    return Problem(conformed, data.unnamed(), _read_fixed(fixed, model), model.columns or data.columns)
+    return Problem(
+        conformed, data.unnamed(), _read_fixed(fixed, model), model.columns or data.columns
+    )
+
+
+def check_row_count(model: Model, data: Data) -> None:
+    if model.n_latent > data.n_rows:
+        raise ValueError(
+            f"n_components is {model.n_latent}, but the data have only "
+            f"{data.n_rows} row{'s' * (data.n_rows != 1)}"
+        )
 
 
 def _read_fixed(fixed: str | Iterable[str], model: Model) -> Fixed:

@@ -12,7 +12,7 @@ from emjax.core.arguments import whole_number
 from emjax.core.blocks import cut
 from emjax.core.data import Data
 from emjax.core.precision import cast, full_precision, to_host
-from emjax.core.problem import pose
+from emjax.core.problem import check_row_count, pose
 from emjax.core.status import FitWarning, Status
 from emjax.core.trees import is_traced, replace, take
 from emjax.estimation.outcomes import Outcome, Outcomes
@@ -70,6 +70,7 @@ def fit(
     if is_traced((model, data)):
         raise TypeError("fit runs on the host; under jit, vmap or grad use emjax.solve")
     data = _weighted_rows(data)
+    check_row_count(model, data)
     model.check_estimable(replace(data, columns=columns), fixed)
     methods = plan_methods(model, init, whole_number("restarts", restarts, 1))
     seed, max_iter = whole_number("seed", seed, 0), read_max_iter(max_iter)

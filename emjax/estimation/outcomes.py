@@ -6,6 +6,8 @@ from typing import NamedTuple
 from emjax.core.status import Status
 from emjax.inference.tables import align
 
+_MAXIMA_SHOWN = 12
+
 
 class Outcome(NamedTuple):
     """The end of one start. `init` is the method that made it, or "given"."""
@@ -29,6 +31,10 @@ class Outcomes(tuple[Outcome, ...]):
             [status, height, str(len(group))]
             for (status, height), group in sorted(groups.items(), key=lambda item: not item[0][1])
         ]
+        n_maxima = sum(bool(height) for _, height in groups)
+        if n_maxima > _MAXIMA_SHOWN + 1:
+            lower = sum(int(row[2]) for row in rows[_MAXIMA_SHOWN:n_maxima])
+            rows[_MAXIMA_SHOWN:n_maxima] = [["others", "lower", str(lower)]]
         return "\n".join(align([["status", "log-likelihood", "starts"], *rows]))
 
     def agreeing_with(self, best: Outcome, margin: float) -> int:

@@ -165,7 +165,9 @@ class Gaussian(Family):
             if status == Status.SPURIOUS:
                 found.append(f"Component {j} is a thin sliver of {counts[j]:.3g} rows.")
             elif status == Status.COLLAPSED:
-                flat = [column_label(columns, c) for c in np.flatnonzero(shares > shares.max() / 50)]
+                flat = [
+                    column_label(columns, c) for c in np.flatnonzero(shares > shares.max() / 50)
+                ]
                 direction = flat[0] if len(flat) == 1 else f"a combination of {', '.join(flat[:6])}"
                 found.append(f"Component {j} ({counts[j]:.3g} rows) has no spread in {direction}.")
         return found

@@ -145,7 +145,9 @@ def _advance(
     until: Int[Array, " lanes"],
 ) -> tuple[State, Int[Array, " lanes"], Array]:
     def advance(state: State, score: Expectation, until: Array) -> tuple[State, Array, Array]:
-        state = select(loop.is_due(state, until), loop.advance(state, score, blocks, settings), state)
+        state = select(
+            loop.is_due(state, until), loop.advance(state, score, blocks, settings), state
+        )
         return state, loop.verdict(state, blocks, settings), loop.is_due(state, until)
 
     states, verdicts, due = jax.vmap(advance)(states, add(*scores), until)

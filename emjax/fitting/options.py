@@ -13,7 +13,7 @@ from emjax.core.trees import is_traced
 from emjax.fitting.loop import Settings
 from emjax.fitting.stopping import RULES
 
-DEFAULT_MAX_ITER = 2000
+DEFAULT_MAX_ITER = 5000
 
 
 def read_settings(algorithm: Algorithm | None, stop: str, tol: Any, fixed: Fixed) -> Settings:

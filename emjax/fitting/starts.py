@@ -16,7 +16,7 @@ from emjax.core.blocks import Block, Profile, cut
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.precision import call
-from emjax.core.problem import pose
+from emjax.core.problem import check_row_count, pose
 from emjax.core.trees import replace, take
 from emjax.fitting import partitions
 from emjax.fitting.workers import Workers
@@ -37,8 +37,11 @@ def initialize(model: M, data: Any, key: PRNGKeyArray | int, *, init: str = "kme
             "random_partition" or "hierarchical".
     """
     problem = pose(model, data)
+    check_row_count(model, problem.data)
     method = one_of("init", init, partitions.METHODS)
-    start = call(_initialize, problem.data.y, problem.model, problem.data, as_key(key), method=method)
+    start = call(
+        _initialize, problem.data.y, problem.model, problem.data, as_key(key), method=method
+    )
     return start.named(problem.columns)
 
 
@@ -137,4 +140,6 @@ def _initialize(model: M, data: Data, key: PRNGKeyArray, method: str) -> M:
     count = size + partitions.n_uniforms(size, model.n_latent)
     uniforms = jax.random.uniform(key, (count,), data.y.dtype)
     profile = cut(data, model.block_rows(data.n_columns)).profile
-    return _start(model, _sample(data, uniforms[:size], jnp), profile, 0, uniforms[size:], (method,))
+    return _start(
+        model, _sample(data, uniforms[:size], jnp), profile, 0, uniforms[size:], (method,)
+    )

@@ -66,7 +66,7 @@ class RemainingGain(Rule):
         slowness = jnp.fmax(jnp.minimum(seen, self._SLOWEST), slowness * self._FORGETTING)
         close = shrinking & (gain * slowness < tol * move.profile.row_weight)
         met = close | (move.is_em_step & (gain <= resolution))
-        return met, (jnp.where(move.is_em_step & jnp.isfinite(gain), gain, 0), slowness)
+        return met, (jnp.where(move.is_em_step & jnp.isfinite(gain), gain, last_gain), slowness)
 
 
 class ParameterChange(Rule):

@@ -42,7 +42,9 @@ def standard_errors(model: Model, data: Any, *, fixed: str | Iterable[str] = ())
     problem = pose(model, data, fixed)
     model.require_parameters()
     check_size(problem.model.n_free(problem.data.n_columns, problem.fixed))
-    errors = call(_standard_errors, problem.data.y, problem.model, problem.data, fixed=problem.fixed)
+    errors = call(
+        _standard_errors, problem.data.y, problem.model, problem.data, fixed=problem.fixed
+    )
     errors = {name: errors[name] for name in model.parameter_names()}
     if not is_traced(errors):
         warn_of_missing(errors)
@@ -113,7 +115,9 @@ def errors_from(information: Information, model: Model, profile: Profile, fixed:
     active = ((jacobian != 0) & ~on_boundary[:, None]).any(0)
     threshold = float(jnp.finfo(values.dtype).eps) ** 0.6
     least = _LEAST_INFORMATION / threshold * profile.row_weight
-    size = jnp.maximum(jnp.abs(jnp.diagonal(information)), jnp.where(chart.has_natural_unit(), least, 0))
+    size = jnp.maximum(
+        jnp.abs(jnp.diagonal(information)), jnp.where(chart.has_natural_unit(), least, 0)
+    )
     scale = jnp.where(active & (size > 0), size, 1) ** -0.5
     scaled = jnp.where(
         active & active[:, None],

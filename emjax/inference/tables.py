@@ -51,7 +51,9 @@ def estimate_table(model: Model, errors: Errors | None, fixed: Fixed, level: flo
     return align([row[:2] for row in rows] if errors is None else rows)
 
 
-def _place(name: str, axes: tuple[str, ...], index: tuple[int, ...], model: Model) -> tuple[str, str]:
+def _place(
+    name: str, axes: tuple[str, ...], index: tuple[int, ...], model: Model
+) -> tuple[str, str]:
     """The section and the label of one entry."""
     section = f"component {index[0]}" if axes[:1] == ("component",) else ""
     labels = [

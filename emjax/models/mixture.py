@@ -85,7 +85,9 @@ class Mixture(Model):
 
     def axes(self) -> dict[str, tuple[str, ...]]:
         shared = self.family.shared()
-        stacked = {n: a if n in shared else ("component", *a) for n, a in self.family.axes().items()}
+        stacked = {
+            n: a if n in shared else ("component", *a) for n, a in self.family.axes().items()
+        }
         return {"weights": ("component",), **stacked}
 
     def constraints(self) -> dict[str, Constraint]:
@@ -182,9 +184,4 @@ class Mixture(Model):
         return replace(self, weights=self.weights[order], family=self.family.components(order))
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
-        weighs_enough = data.weights is not None and data.weights.sum() >= self.n_components
-        if self.n_components > data.n_rows and not weighs_enough:
-            raise ValueError(
-                f"n_components is {self.n_components}, but the data have only {data.n_rows} rows"
-            )
         self.family.check_estimable(data, fixed)

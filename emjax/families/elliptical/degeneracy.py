@@ -38,8 +38,10 @@ def floored(
     regular = (metric(scatter).pivots > floor + 2 * eps * magnitude).all(-1)
     # A variance that cancellation has eaten is unknown, not zero: stay wide for one more step.
     unknown = eps**0.5 * magnitude
-    ridge = floor + jnp.where(variances < unknown, unknown, 0)
-    return jnp.where(per_component(regular, scatter), scatter, scatter + metric.from_diagonal(ridge))
+    ridge = floor + jnp.where(variances < unknown, unknown, 8 * eps * magnitude)
+    return jnp.where(
+        per_component(regular, scatter), scatter, scatter + metric.from_diagonal(ridge)
+    )
 
 
 def flatness(mean: ByColumn, metric: Metric, structure: Structure, profile: Profile) -> ByColumn:

@@ -75,7 +75,8 @@ class Expanded(Quadratic):
         linear = metric.times(metric.precision, self.offset)
         self.coefficients = jnp.concatenate(
             [
-                metric.pack(metric.precision) * np.where(left == right, -0.5, -1).astype(mean.dtype),
+                metric.pack(metric.precision)
+                * np.where(left == right, -0.5, -1).astype(mean.dtype),
                 linear,
                 -0.5 * (linear * self.offset).sum(-1, keepdims=True),
             ],
@@ -98,7 +99,11 @@ class Expanded(Quadratic):
 
     def moments(self, sums: Float[Array, "k features"]) -> Moments:
         metric, offset, d = self.metric, self.offset, len(self.origin)
-        count, first, second = sums[:, -1], sums[:, -1 - d : -1], metric.unpack(sums[:, : -1 - d], d)
+        count, first, second = (
+            sums[:, -1],
+            sums[:, -1 - d : -1],
+            metric.unpack(sums[:, : -1 - d], d),
+        )
         halfway = first - count[:, None] * offset / 2
         shifted = second - (metric.outer(halfway, offset) + metric.outer(offset, halfway))
         return Moments(count, first - count[:, None] * offset, shifted, metric.diagonal(second))

@@ -1,0 +1,27 @@
+# Each target builds its own environment on first use. Choose the interpreter with PYTHON=...
+PYTHON ?= python3
+
+.PHONY: demo test lint bench clean
+.PRECIOUS: .venv-%/ready
+
+demo: .venv-demo/ready
+	.venv-demo/bin/emjax fit emjax/datasets/faithful.csv --components 2
+
+test: .venv-test/ready
+	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv-lint/ready
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/pyright --pythonpath .venv-lint/bin/python
+
+bench: .venv-bench/ready
+	.venv-bench/bin/python -m benchmarks $(ONLY)
+
+clean:
+	rm -rf .venv-demo .venv-test .venv-lint .venv-bench
+
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable ".$(if $(filter demo,$*),,[$*])"
+	touch $@

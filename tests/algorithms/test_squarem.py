@@ -1,0 +1,34 @@
+import numpy as np
+
+import emjax as em
+from tests.helpers import mixture
+
+
+def overlapping(seed):
+    generator = np.random.default_rng(seed)
+    return generator.normal(size=(600, 2)) + 1.5 * generator.integers(3, size=(600, 1))
+
+
+def test_it_never_descends_and_needs_far_fewer_passes_than_em():
+    ratios = []
+    for seed in range(8):
+        y = overlapping(seed)
+        start = em.initialize(mixture(3, "diag"), y, seed)
+        fast, plain = em.fit(start, y), em.fit(start, y, algorithm=em.EM(), max_iter=50_000)
+        assert np.diff(fast.trace).min() > -1e-10
+        assert np.diff(plain.trace).min() > -1e-10
+        assert fast.log_likelihood > plain.log_likelihood - 1e-6
+        ratios.append(plain.n_iter / fast.n_iter)
+    assert np.median(ratios) > 4
+
+
+def test_the_default_rule_ends_at_the_maximum_where_em_crawls():
+    illness = em.datasets.load("thai_illness").data
+    crawling = [overlapping(seed) for seed in range(8)] + [illness]
+    for data in crawling:
+        start = em.initialize(mixture(3 if data is not illness else 2, "diag"), data, 0)
+        for algorithm in em.EM(), em.SQUAREM():
+            fit = em.fit(start, data, algorithm=algorithm, max_iter=50_000)
+            limit = em.fit(fit.model, data, tol=0, max_iter=1000)
+            assert fit.converged
+            assert limit.log_likelihood - fit.log_likelihood < 1e-6

@@ -1,0 +1,49 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import emjax as em
+
+
+def test_a_vector_is_one_column_and_integers_become_float64():
+    data = em.Data([1, 2, 3])
+    assert data.y.shape == (3, 1)
+    assert data.y.dtype == np.float64
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_frames_and_series_bring_their_names(library):
+    frame = library.DataFrame({"a": [1, 2], "b": [0.5, 1.5]})
+    assert em.Data(frame).columns == ("a", "b")
+    assert em.Data(frame["b"]).columns == ("b",)
+    np.testing.assert_array_equal(em.Data(frame).y, [[1, 0.5], [2, 1.5]])
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "error", "message"),
+    [
+        (np.zeros((2, 2, 2)), {}, ValueError, r"shape \(rows, columns\)"),
+        (3.0, {}, ValueError, "shape"),
+        ([], {}, ValueError, "no rows"),
+        (np.zeros((3, 0)), {}, ValueError, "no columns"),
+        ([[1, 2], [3]], {}, ValueError, "unequal length"),
+        ([[1, 2], [3, np.inf]], {}, ValueError, "inf in row 1, column 1"),
+        (pd.DataFrame({"a": [1, -np.inf]}), {}, ValueError, "row 1, column 'a'"),
+        ([["a", "b"]], {}, TypeError, "row 0, column 0 holds 'a'"),
+        (np.array([1, "x"], object), {}, TypeError, "row 1 holds 'x'"),
+        (pd.DataFrame({"a": [1], "kind": ["x"]}), {}, TypeError, "column 'kind'"),
+        (pd.DataFrame({"day": pd.to_datetime(["2020-01-01"])}), {}, TypeError, "column 'day'"),
+        (pd.DataFrame([[1, 2]], columns=["a", "a"]), {}, ValueError, "more than one column"),
+        ("iris.csv", {}, TypeError, "array of numbers"),
+        ([1j], {}, TypeError, "complex"),
+        ([1, 2], {"weights": [1]}, ValueError, r"weights must have shape \(2,\)"),
+        ([1, 2], {"weights": [1, -1]}, ValueError, "row 1 has -1"),
+        ([1, 2], {"weights": [np.nan, 1]}, ValueError, "row 0 has nan"),
+        ([1, 2], {"weights": [0, 0]}, ValueError, "all zero"),
+        ([1, 2], {"columns": ["a", "b"]}, ValueError, "columns must be 1"),
+    ],
+)
+def test_bad_data_is_refused_by_name(y, options, error, message):
+    with pytest.raises(error, match=message):
+        em.Data(y, **options)

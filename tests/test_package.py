@@ -1,0 +1,40 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import emjax as em
+
+ROOT = Path(em.__file__).parent
+LAYERS = "core families models algorithms fitting inference estimation io datasets cli".split()  # noqa: SIM905
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = [(prefix + alias.name).split(".") for alias in node.names]
+            yield from (name[1] for name in names if name[0] == "emjax")
+
+
+def test_imports_point_only_down():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
+    for height, layer in enumerate(LAYERS):
+        for path in (ROOT / layer).rglob("*.py"):
+            assert set(imported_layers(path)) <= set(LAYERS[: height + 1]), path
+
+
+def test_importing_changes_no_setting_and_creates_no_array():
+    script = (
+        "import jax; before = dict(jax.config.values); import emjax; "
+        "assert all(jax.config.values[name] == value for name, value in before.items()); "
+        "assert not jax.live_arrays()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_every_public_name_is_documented():
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in em.__all__:
+        assert getattr(em, name).__doc__, name
+        assert f"`{name}" in reference, name
