@@ -2,11 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from emjax.algorithms.algorithm import Algorithm, M, Proposal
 from emjax.core.coordinates import Chart
-from emjax.core.model import Fixed, Model
+from emjax.core.model import Fixed
 from emjax.core.trees import select
 
 _GROWTH = 4.0
@@ -20,7 +20,7 @@ class _Cycle(eqx.Module):
     phase: Int[Array, ""]
     length: Float[Array, ""]
     limit: Float[Array, ""]
-    fallback: Model
+    fallback: PyTree
 
 
 class SQUAREM(Algorithm):
@@ -55,5 +55,5 @@ class SQUAREM(Algorithm):
             limit=jnp.where(judged & (cycle.length == cycle.limit), resized, cycle.limit),
             fallback=select(leaping, image, cycle.fallback),
         )
-        model = select(leaping, leap, select(kept | retrying, image, cycle.fallback))
+        model: M = select(leaping, leap, select(kept | retrying, image, cycle.fallback))
         return Proposal(model, following.phase < _LEAP, following)

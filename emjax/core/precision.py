@@ -20,6 +20,11 @@ def full_precision(x64: bool = True) -> Iterator[None]:
         yield
 
 
+def epsilon(array: Any) -> float:
+    """The relative rounding error of an array's type."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
 def as_floats(value: Any, name: str) -> Any:
     """A float array. JAX arrays stay JAX arrays; all else is NumPy, float64 unless float32."""
     if isinstance(value, jax.Array) or is_traced(value):
@@ -36,7 +41,7 @@ def optional_floats(value: Any, name: str) -> Any:
 
 
 def _as_numbers(value: Any, name: str) -> np.ndarray:
-    if np.ma.isMaskedArray(value):
+    if isinstance(value, np.ma.MaskedArray):
         return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
     try:
         array = np.asarray(value)

@@ -100,7 +100,9 @@ def fit(
         trace=np.concatenate(race.traces[best]),
         start=to_host(take(starts, best)).named(columns),
         starts=outcomes,
-        n_agreed=outcomes.agreeing_with(outcomes[best], _SAME_MAXIMUM + 10 * states.rounding[best]),
+        n_agreed=outcomes.agreeing_with(
+            outcomes[best], _SAME_MAXIMUM + 10 * float(states.rounding[best])
+        ),
         n_parameters=model.n_free(data.n_columns, fixed),
         fixed=fixed,
         _blocks=blocks,

@@ -87,7 +87,7 @@ class Gaussian(Family):
     def maximize(self, counts: Counts, statistics: Moments, blocks: Blocks, fixed: Fixed) -> Self:
         form, metric = self._form, self._form.metric
         occupied = counts > jnp.finfo(counts.dtype).tiny ** 0.5
-        moments = jax.tree.map(
+        moments: Moments = jax.tree.map(
             lambda total: total / per_component(jnp.where(occupied, counts, 1), total), statistics
         )
         shift = jnp.zeros_like(self.mean) if "mean" in fixed else moments.first
@@ -166,7 +166,8 @@ class Gaussian(Family):
                 found.append(f"Component {j} is a thin sliver of {counts[j]:.3g} rows.")
             elif status == Status.COLLAPSED:
                 flat = [
-                    column_label(columns, c) for c in np.flatnonzero(shares > shares.max() / 50)
+                    column_label(columns, c)
+                    for c in np.flatnonzero(shares > shares.max() / 50).tolist()
                 ]
                 direction = flat[0] if len(flat) == 1 else f"a combination of {', '.join(flat[:6])}"
                 found.append(f"Component {j} ({counts[j]:.3g} rows) has no spread in {direction}.")

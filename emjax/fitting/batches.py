@@ -73,7 +73,9 @@ class Runner:
     def compile_unused(self, states: State) -> None:
         """Compile the narrow shape even if this fit had no use for it: the next one may."""
         if self.plan.n_shares > 1 and 1 not in self.widths_used:
-            self._advance_in_batches(states, np.zeros(1, int), states.n_iter, 1, lambda: None)
+            self._advance_in_batches(
+                states, np.zeros(1, int), np.array(states.n_iter), 1, lambda: None
+            )
 
     def _advance_in_batches(
         self,

@@ -5,7 +5,7 @@ from typing import Generic
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from emjax.algorithms.algorithm import Algorithm, M, Proposal
 from emjax.core.blocks import Blocks
@@ -26,7 +26,7 @@ class Settings(eqx.Module):
     """How to iterate. Numbers are leaves, so changing them compiles nothing."""
 
     algorithm: Algorithm
-    tol: Float[Array, ""]
+    tol: Float[ArrayLike, ""]
     stop: str = eqx.field(static=True)
     fixed: Fixed = eqx.field(static=True)
 
@@ -59,7 +59,7 @@ def begin(start: M, settings: Settings) -> State[M]:
     )
 
 
-def is_due(state: State, until: Int[Array, ""]) -> Array:
+def is_due(state: State, until: Int[Array, ""] | int) -> Array:
     return (state.status == int(RUNNING)) & (state.n_iter < until)
 
 
@@ -81,8 +81,9 @@ def advance(state: State[M], score: Expectation, blocks: Blocks, settings: Setti
         return Chart(state.model, fixed).locate(proposal.model)
 
     move = Move(history, proposal.is_em_step, change, score.rounding, blocks.profile)
-    met, rule_memory = RULES[settings.stop].is_met(state.rule_memory, move, settings.tol)
-    status = jnp.where(met & (settings.tol > 0), Status.CONVERGED, RUNNING)
+    tol = jnp.asarray(settings.tol)
+    met, rule_memory = RULES[settings.stop].is_met(state.rule_memory, move, tol)
+    status = jnp.where(met & (tol > 0), Status.CONVERGED, RUNNING)
     failure = jnp.where(finite, Status.DECREASED, Status.NON_FINITE)
     image = proposal.model.m_step(score.statistics, blocks, fixed)
     return State(

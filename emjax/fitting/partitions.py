@@ -145,4 +145,4 @@ def _draw(odds: ByRow, uniforms: Uniforms) -> Int[Array, " draws"]:
 def _weighted_subset(weights: ByRow, size: int, uniforms: Uniforms) -> Int[Array, " size"]:
     """Rows without replacement, in proportion to their weights (Efraimidis & Spirakis)."""
     keys = jnp.where(weights > 0, jnp.log1p(-uniforms[: len(weights)]) / weights, -jnp.inf)
-    return jnp.resize(jax.lax.top_k(keys, min(size, len(weights)))[1], size)
+    return jnp.resize(jax.lax.top_k(keys, min(size, len(weights)))[1], (size,))

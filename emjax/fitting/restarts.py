@@ -7,7 +7,7 @@ import numpy as np
 from emjax.core.model import Model
 from emjax.core.status import Status
 from emjax.fitting.batches import Runner
-from emjax.fitting.loop import RUNNING
+from emjax.fitting.loop import RUNNING, is_due
 
 _PATIENCE = 400
 """A start is hopeless if this many iterations at its present pace would leave it behind."""
@@ -48,7 +48,7 @@ class Race:
             self.verdicts[active] = self.runner.advance(self.states, active, until, tick)
             for start in active:
                 made = self.states.n_iter[start] - before[start]
-                self.traces[start].append(self.states.history[start, -made:].copy())
+                self.traces[start].append(np.array(self.states.history[start, -made:]))
             active, passes = np.flatnonzero(self._contenders()), int(self.states.n_iter.max())
             report(len(before) - len(active), passes)
         self.runner.compile_unused(self.states)
@@ -65,7 +65,7 @@ class Race:
         return np.array([_RANKS[status] for status in Status])[self.verdicts]
 
     def _unfinished(self) -> np.ndarray:
-        return (self.states.status == RUNNING) & (self.states.n_iter < self.max_iter)
+        return np.asarray(is_due(self.states, self.max_iter))
 
     def _contenders(self) -> np.ndarray:
         """Judged afresh each round, so a start resumes if the one that beat it degenerates."""

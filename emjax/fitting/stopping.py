@@ -52,7 +52,7 @@ class RemainingGain(Rule):
         return zero, zero + 1
 
     def is_met(self, memory: PyTree, move: Move, tol: Scalar) -> tuple[Bool[Array, ""], PyTree]:
-        last_gain, slowness = memory
+        last_gain, slowness = map(jnp.asarray, memory)
         gain, resolution = jnp.abs(move.history[-1] - move.history[-2]), move.rounding
         if gain.dtype == np.float32:
             # Here rounding hides the gains long before the parameters settle. In free coordinates

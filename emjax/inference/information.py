@@ -1,5 +1,6 @@
 """Standard errors from the observed information, by automatic differentiation."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from functools import partial
@@ -16,7 +17,7 @@ from emjax.core.constraints import Free
 from emjax.core.coordinates import Chart
 from emjax.core.data import Data
 from emjax.core.model import Fixed, Model
-from emjax.core.precision import call
+from emjax.core.precision import call, epsilon
 from emjax.core.problem import pose
 from emjax.core.status import FitWarning
 from emjax.core.trees import is_traced, replace
@@ -110,10 +111,10 @@ def errors_from(information: Information, model: Model, profile: Profile, fixed:
     def natural(free: Free) -> Array:
         return ravel_pytree(chart.at(free).parameters())[0]
 
-    jacobian = jax.jacfwd(natural)(chart.origin())
+    jacobian: Array = jax.jacfwd(natural)(chart.origin())
     # A coordinate that moves only boundary entries is held; the rest is inferred given that.
     active = ((jacobian != 0) & ~on_boundary[:, None]).any(0)
-    threshold = float(jnp.finfo(values.dtype).eps) ** 0.6
+    threshold = math.pow(epsilon(values), 0.6)
     least = _LEAST_INFORMATION / threshold * profile.row_weight
     size = jnp.maximum(
         jnp.abs(jnp.diagonal(information)), jnp.where(chart.has_natural_unit(), least, 0)

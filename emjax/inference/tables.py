@@ -39,7 +39,9 @@ def estimate_table(model: Model, errors: Errors | None, fixed: Fixed, level: flo
         with np.errstate(all="ignore"):
             low, high = constraints[name].interval(values, z * error)
         for index in map(tuple, np.argwhere(constraints[name].distinct(values.shape))):
-            cells = _cells(values[index], error[index], low[index], high[index], name in fixed)
+            cells = _cells(
+                *(a.item(index) for a in (values, error, low, high)), is_fixed=name in fixed
+            )
             section, label = _place(name, axes[name], index, model)
             sections.setdefault(section, []).append([label, *cells])
 

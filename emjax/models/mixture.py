@@ -165,8 +165,8 @@ class Mixture(Model):
         return (self._counts(profile) < _EMPTY_ROWS * profile.row_weight) & ("weights" not in fixed)
 
     def degeneracy(self, profile: Profile, fixed: Fixed) -> Int[Array, " k"]:
-        status = self.family.component_status(self._counts(profile), profile, fixed)
-        return jnp.where(self._is_empty(profile, fixed), jnp.int32(Status.EMPTY), status)
+        status: Array = self.family.component_status(self._counts(profile), profile, fixed)
+        return jnp.where(self._is_empty(profile, fixed), Status.EMPTY, status)
 
     def boundary(self, profile: Profile, fixed: Fixed) -> dict[str, Bool[Array, "..."]]:
         empty = self._is_empty(profile, fixed)

@@ -32,7 +32,9 @@ def test_free_coordinates_are_local_invertible_and_stay_inside(constraint, value
         displace = eqx.filter_jit(constraint.displace)
         moved = np.asarray(displace(value, free))
         np.testing.assert_allclose(displace(value, 0 * free), value, rtol=1e-12)
-        np.testing.assert_allclose(eqx.filter_jit(constraint.difference)(value, moved), free, atol=1e-9)
+        np.testing.assert_allclose(
+            eqx.filter_jit(constraint.difference)(value, moved), free, atol=1e-9
+        )
     assert constraint.violation(moved) is None
 
 

@@ -1,10 +1,13 @@
 """Components that have collapsed onto a few points, or nearly so."""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from emjax.core.blocks import Profile
 from emjax.core.family import Counts, per_component
+from emjax.core.precision import epsilon
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
 from emjax.families.elliptical.structures import Structure, average
 
@@ -15,7 +18,7 @@ _ISOLATED_SIGMAS = 4.0
 
 def variance_floor(mean: ByColumn, variances: ByColumn, profile: Profile) -> ByColumn:
     """The least variance, given the other columns, that floating point can tell from none."""
-    eps = float(jnp.finfo(mean.dtype).eps)
+    eps = epsilon(mean)
     resolution = 4 * eps * jnp.abs(mean) + 1e-12 * profile.spread
     smallest = float(jnp.finfo(mean.dtype).tiny) / eps
     return resolution**2 + eps**0.75 * jnp.abs(variances) + smallest
@@ -30,14 +33,14 @@ def floored(
     profile: Profile,
 ) -> Matrices:
     """Pooled sample covariances, with a ridge on those that are singular and on no other."""
-    metric, eps = structure.metric, float(jnp.finfo(mean.dtype).eps)
+    metric, eps = structure.metric, epsilon(mean)
     scatter = structure.pool(scatter, counts)
     variances = metric.diagonal(scatter)
     floor = _pool_floor(variance_floor(mean, variances, profile), structure)
     magnitude = _pool(magnitude, counts, structure)
     regular = (metric(scatter).pivots > floor + 2 * eps * magnitude).all(-1)
     # A variance that cancellation has eaten is unknown, not zero: stay wide for one more step.
-    unknown = eps**0.5 * magnitude
+    unknown = math.sqrt(eps) * magnitude
     ridge = floor + jnp.where(variances < unknown, unknown, 8 * eps * magnitude)
     return jnp.where(
         per_component(regular, scatter), scatter, scatter + metric.from_diagonal(ridge)

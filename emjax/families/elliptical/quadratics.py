@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PyTree
 
 from emjax.core.blocks import Block, Profile
 from emjax.core.family import ByComponent, Counts
+from emjax.core.precision import epsilon
 from emjax.core.trees import in_any_lane
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
 
@@ -122,7 +123,7 @@ def with_fastest_quadratic(
         return run(centred)  # Building the features would cost more than sharing them saves.
     expanded = Expanded(mean, metric, profile.centre)
     # It may lose a third of the digits, or an eighth beyond what ill-conditioning costs anyway.
-    eps = float(jnp.finfo(mean.dtype).eps)
+    eps = epsilon(mean)
     tolerable = jnp.maximum(eps ** (-1 / 3), eps ** (-1 / 8) * centred.amplification())
     lossy = expanded.amplification() > tolerable
     return jax.lax.cond(in_any_lane(lossy.any()), lambda: run(centred), lambda: run(expanded))
