@@ -42,7 +42,7 @@ def optional_floats(value: Any, name: str) -> Any:
 
 def _as_numbers(value: Any, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        return np.where(value.mask, np.nan, _as_numbers(value.data, name))
     try:
         array = np.asarray(value)
     except ValueError:

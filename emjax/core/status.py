@@ -2,6 +2,9 @@
 
 from enum import IntEnum
 
+import jax
+import numpy as np
+
 
 class Status(IntEnum):
     """How a run ended. Under `jit` and `vmap` it is an integer array that compares with these."""
@@ -14,6 +17,11 @@ class Status(IntEnum):
     COLLAPSED = 5
     DECREASED = 6
     NON_FINITE = 7
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Accept the scalar array that `solve` returns."""
+        return cls(value.item()) if isinstance(value, np.ndarray | jax.Array) else None
 
     def __str__(self) -> str:
         return self.name.lower()

@@ -132,7 +132,7 @@ def errors_from(information: Information, model: Model, profile: Profile, fixed:
     reach = jnp.abs(jacobian * scale).max(1, keepdims=True)
     loadings = ((jacobian * scale / jnp.where(reach > 0, reach, 1)) @ axes) ** 2
     errors = reach[:, 0] * jnp.sqrt(loadings @ jnp.where(identified, 1 / strengths, 0))
-    adrift = jnp.where(identified, 0, loadings).sum(1) > 1e-4 * loadings.sum(1)
+    adrift = loadings @ (~identified).astype(values.dtype) > 1e-4 * loadings.sum(1)
     return unflatten(jnp.where(on_boundary | adrift, jnp.nan, errors))
 
 
