@@ -1,8 +1,17 @@
+import os
+
 import jax
 import pytest
 
 import emjax as em
 from tests.helpers import IRIS, mixture
+
+# Nearly all of the suite's time is compilation, which these flags halve. To test the code that
+# users get, set XLA_FLAGS to anything, even to nothing.
+_QUICK = ["--xla_backend_optimization_level=0"]
+if jax.__version_info__ < (0, 10):
+    _QUICK.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
 
 _traces = []
 jax.monitoring.register_event_duration_secs_listener(

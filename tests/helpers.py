@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
@@ -11,11 +12,28 @@ import emjax as em
 
 REFERENCE = Path(__file__).parent / "reference"
 PUBLISHED = json.loads((REFERENCE / "published.json").read_text())
+PEERS = json.loads((REFERENCE / "peers.json").read_text())
 STRUCTURES = ["full", "tied", "diag", "spherical"]
 
 IRIS = em.datasets.load("iris").data.y
 IRIS_MAXIMUM = -180.185477
 WAITING = em.datasets.load("geyser")["waiting"]
+
+
+def table(name):
+    if name in em.datasets.names():
+        return pd.DataFrame(em.datasets.load(name).table)
+    return pd.read_csv(Path(__file__).parent / "data" / f"{name}.csv")
+
+
+def slope_towards(model, target, data, weights=1):
+    """For each parameter, the log-likelihood's derivative along the line to its target."""
+    slopes = {}
+    for name, value in model.parameters().items():
+        step = 1e-4 * (np.reshape(target[name], value.shape) - value)
+        ends = [model.with_parameters({name: value + s}).log_prob(data) for s in (step, -step)]
+        slopes[name] = np.sum(weights * (ends[0] - ends[1])) / 2e-4
+    return slopes
 
 
 def mixture(k, structure="full"):

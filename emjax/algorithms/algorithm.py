@@ -1,14 +1,17 @@
 """What the loop asks of an algorithm."""
 
 from abc import abstractmethod
-from typing import Generic, TypeVar
+from collections.abc import Callable
+from typing import Generic
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from emjax.core.model import Fixed, Model
+from emjax.core.coordinates import Chart
+from emjax.core.problem import M
 
-M = TypeVar("M", bound=Model)
+Charts = Callable[[M], Chart[M]]
 
 
 class Proposal(eqx.Module, Generic[M]):
@@ -27,11 +30,11 @@ class Algorithm(eqx.Module):
     """
 
     @abstractmethod
-    def first(self, start: M) -> Proposal[M]: ...
+    def first(self, start: M, dtype: jnp.dtype) -> Proposal[M]: ...
 
     @abstractmethod
     def next(
-        self, scored: Proposal[M], kept: Bool[Array, ""], previous: M, image: M, fixed: Fixed
+        self, scored: Proposal[M], kept: Bool[Array, ""], previous: M, image: M, charts: Charts[M]
     ) -> Proposal[M]:
         """Choose the next parameters.
 
@@ -40,5 +43,5 @@ class Algorithm(eqx.Module):
             kept: Whether that is now the current model.
             previous: The current model before that pass.
             image: One EM step from the scored model.
-            fixed: The parameters to leave alone.
+            charts: Gives the free coordinates around any model.
         """

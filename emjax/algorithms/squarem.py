@@ -4,9 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from emjax.algorithms.algorithm import Algorithm, M, Proposal
-from emjax.core.coordinates import Chart
-from emjax.core.model import Fixed
+from emjax.algorithms.algorithm import Algorithm, Charts, M, Proposal
 from emjax.core.trees import select
 
 _GROWTH = 4.0
@@ -29,16 +27,16 @@ class SQUAREM(Algorithm):
     Every pass over the data counts as an iteration, so counts compare directly with `EM`'s.
     """
 
-    def first(self, start: M) -> Proposal[M]:
-        one = jnp.ones((), Chart(start, ()).dtype)
+    def first(self, start: M, dtype: jnp.dtype) -> Proposal[M]:
+        one = jnp.ones((), dtype)
         cycle = _Cycle(jnp.int32(_FIRST_STEP), one, one * _GROWTH, start)
         return Proposal(start, jnp.array(True), cycle)
 
     def next(
-        self, scored: Proposal[M], kept: Bool[Array, ""], previous: M, image: M, fixed: Fixed
+        self, scored: Proposal[M], kept: Bool[Array, ""], previous: M, image: M, charts: Charts[M]
     ) -> Proposal[M]:
         cycle: _Cycle = scored.memory
-        chart = Chart(scored.model, fixed)
+        chart = charts(scored.model)
         behind, ahead = chart.locate(previous), chart.locate(image)
         bend = ahead + behind
         length = jnp.nan_to_num(jnp.linalg.norm(behind) / jnp.linalg.norm(bend), nan=1)

@@ -10,7 +10,7 @@ import numpy as np
 from emjax.core.data import Data
 from emjax.core.status import FitWarning
 from emjax.estimation.fit import fit
-from emjax.families.elliptical.structures import STRUCTURES
+from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.gaussian import Gaussian
 from emjax.io.table import read_csv
 from emjax.models.mixture import Mixture
@@ -40,7 +40,13 @@ def _parser() -> argparse.ArgumentParser:
     add = command.add_argument
     add("file", metavar="FILE", help="a UTF-8 CSV file with a header row")
     add("--components", type=_count, required=True, metavar="K", help="how many components")
-    add("--covariance", choices=STRUCTURES, default="full", help="their form (default: full)")
+    add(
+        "--covariance",
+        choices=STRUCTURES,
+        default="full",
+        metavar="FORM",
+        help="full (default), tied, diag, spherical or an mclust name",
+    )
     add("--columns", metavar="A,B", help="the columns to fit (default: all numeric ones)")
     add("--weights", metavar="COLUMN", help="a column of row frequencies")
     add("--restarts", type=_count, default=32, metavar="N", help="how many starts (default: 32)")

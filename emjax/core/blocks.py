@@ -1,16 +1,16 @@
 """Data cut into cache-sized blocks. Every pass over the rows is one sum over these."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from emjax.core.data import Data
+from emjax.core.data import EXTRAS, Data
 from emjax.core.trees import add, is_traced, replace, take
 
 Tree = TypeVar("Tree")
@@ -24,9 +24,27 @@ class Block(eqx.Module):
     """Some rows of the data. Rows are on the last axis, where the CPU vectorises."""
 
     y: Float[Array, "columns rows"]
-    weights: Float[Array, " rows"]
+    weights: ByRow
+    x: Float[Array, "covariates rows"] | None = None
+    gate_x: Float[Array, "gate_covariates rows"] | None = None
+    offset: ByRow | None = None
+    trials: ByRow | None = None
+    labels: Int[Array, " rows"] | None = None
+    groups: Int[Array, " rows"] | None = None
+    has_missing: bool = eqx.field(static=True, default=False)
     is_masked: bool = eqx.field(static=True, default=False)
     """Whether the weights only mark padding, and the number of rows is a multiple of 32."""
+
+    @property
+    def observed(self) -> Bool[Array, "columns rows"]:
+        return ~jnp.isnan(self.y) if self.has_missing else jnp.ones(self.y.shape, bool)
+
+    def filled(self, value: ArrayLike) -> Float[Array, "columns rows"]:
+        """`y`, with this value in the missing cells."""
+        return jnp.where(self.observed, self.y, value) if self.has_missing else self.y
+
+    def select(self, columns: Sequence[int]) -> "Block":
+        return replace(self, y=self.y[np.array(columns)])
 
     def sum_of_logs(self, values: ByRow, offsets: ByRow) -> Float[Array, ""]:
         """The weighted sum of `log(values) + offsets`, for values from 1 to 10,000."""
@@ -42,7 +60,8 @@ class Block(eqx.Module):
     @staticmethod
     def of(data: Data) -> "Block":
         weights = jnp.ones_like(data.y[:, 0]) if data.weights is None else data.weights
-        return Block(data.y.T, weights)
+        extras = {name: jax.tree.map(jnp.transpose, getattr(data, name)) for name in EXTRAS}
+        return Block(data.y.T, weights, **extras, has_missing=data.has_missing)
 
 
 class Profile(eqx.Module):
@@ -53,6 +72,12 @@ class Profile(eqx.Module):
     total_weight: Float[Array, ""]
     row_weight: Float[Array, ""]
     """What one observation weighs: 1, unless weights were scaled down to average less."""
+    x: "Profile | None" = None
+    gate_x: "Profile | None" = None
+
+    def select(self, columns: Sequence[int]) -> "Profile":
+        index = np.array(columns)
+        return replace(self, centre=self.centre[index], spread=self.spread[index])
 
 
 class Blocks(eqx.Module):
@@ -99,12 +124,19 @@ def rows_per_block(floats_per_row: float) -> int:
 
 def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
     count = n_shares * math.ceil(data.n_rows / (block_rows * n_shares))
+    if data.groups is not None:
+        count = 1  # A cut could part a group.
     size = 32 * math.ceil(data.n_rows / (count * 32))
     weights = np.broadcast_to(np.ones((), data.y.dtype), data.n_rows)
     weights = weights if data.weights is None else data.weights
     fold = _fold_traced if is_traced(data) else _fold_on_host
-    y, weights = fold(data.y, count, size, data.y[0]), fold(weights, count, size, 0)
-    return Block(y, weights, is_masked=data.weights is None)
+    arrays = {name: getattr(data, name) for name in ("y", *EXTRAS)}
+    return Block(
+        **jax.tree.map(lambda rows: fold(rows, count, size, rows[0]), arrays),
+        weights=fold(weights, count, size, 0),
+        has_missing=data.has_missing,
+        is_masked=data.weights is None,
+    )
 
 
 def _fold_traced(rows: Any, count: int, size: int, padding: Any) -> Any:
@@ -130,18 +162,28 @@ def _fold_on_host(rows: Any, count: int, size: int, padding: Any) -> Any:
 @jax.jit
 def _profile(stack: Block) -> Profile:
     stack = jax.lax.stop_gradient(stack)
-    origin = stack.y[0, :, jnp.argmax(stack.weights[0])]
+    x, gate_x = (
+        None if matrix is None else _matrix_profile(Block(matrix, stack.weights))
+        for matrix in (stack.x, stack.gate_x)
+    )
+    return replace(_matrix_profile(stack), x=x, gate_x=gate_x or x)
 
-    def totals(block: Block) -> tuple[Array, Array, Array]:
-        rows = (block.weights > 0).sum(dtype=block.weights.dtype)
-        return block.weights.sum(), rows, (block.y - origin[:, None]) @ block.weights
 
-    weight, rows, offset = _sum(totals, stack)
-    centre = origin + offset / weight
-    squares = _sum(lambda block: (block.y - centre[:, None]) ** 2 @ block.weights, stack)
-    spread = jnp.sqrt(squares / weight)
+def _matrix_profile(stack: Block) -> Profile:
+    origin = jnp.nan_to_num(stack.y[0, :, jnp.argmax(stack.weights[0])])[:, None]
+
+    def totals(block: Block) -> tuple[Array, ...]:
+        weights = block.weights
+        rows, seen = (weights > 0).sum(dtype=weights.dtype), block.observed.astype(weights.dtype)
+        return weights.sum(), rows, seen @ weights, (block.filled(origin) - origin) @ weights
+
+    weight, rows, seen, offset = _sum(totals, stack)
+    seen = jnp.where(seen > 0, seen, 1)
+    centre = origin + (offset / seen)[:, None]
+    squares = _sum(lambda block: (block.filled(centre) - centre) ** 2 @ block.weights, stack)
+    spread = jnp.sqrt(squares / seen)
     spread = jnp.where(spread > 0, spread, jnp.where(spread.any(), spread.max(), 1))
-    return Profile(centre, spread, weight, jnp.minimum(weight / rows, 1))
+    return Profile(centre[:, 0], spread, weight, jnp.minimum(weight / rows, 1))
 
 
 def _sum(function: Callable[[Any], Tree], items: Any) -> Tree:

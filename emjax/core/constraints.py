@@ -6,12 +6,12 @@ can resolve. They do not depend on the units of the data, so neither does anythi
 
 import math
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from emjax.core.linalg import diagonal, diagonal_matrix, factorize, symmetric
 
@@ -22,7 +22,8 @@ Interval = tuple[np.ndarray, np.ndarray]
 class Constraint(eqx.Module):
     """The set that one parameter array lies in."""
 
-    has_natural_unit: ClassVar[bool] = True
+    def has_natural_unit(self) -> bool:
+        return True
 
     def size(self, shape: tuple[int, ...]) -> int:
         """The number of free coordinates of a parameter of this shape."""
@@ -40,6 +41,14 @@ class Constraint(eqx.Module):
         """What a finite value fails to be, if it lies outside the set."""
         return None
 
+    def on_boundary(self, value: Array) -> Bool[Array, "..."]:
+        """Which entries lie on the edge of the set."""
+        return jnp.zeros(value.shape, bool)
+
+    def walls(self, value: Array) -> Free:
+        """For each coordinate: 1 if it cannot rise, -1 if it cannot fall, and otherwise 0."""
+        return jnp.zeros(self.size(value.shape), value.dtype)
+
     def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
         """Entrywise `value ± margin`, formed on a scale that keeps it inside the set."""
         return value - margin, value + margin
@@ -49,10 +58,24 @@ class Constraint(eqx.Module):
         return np.ones(shape, bool)
 
 
+class Real(Constraint):
+    """Any numbers."""
+
+    def has_natural_unit(self) -> bool:
+        return False
+
+    def displace(self, value: Array, free: Free) -> Array:
+        return value + free.reshape(value.shape)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        return (other - value).ravel()
+
+
 class Location(Constraint):
     """Any vector, in the metric of a covariance with two column axes, one or none."""
 
-    covariance: Array
+    covariance: Any
+    """None until the model has one; only `size` and `violation` work until then."""
     n_axes: int = eqx.field(static=True)
 
     def _deviations(self) -> Array:
@@ -72,10 +95,34 @@ class Location(Constraint):
 
 
 class Positive(Constraint):
-    """Numbers above zero."""
+    """Numbers above zero.
+
+    Args:
+        lower: An estimate stops at this limit, and the fit says so.
+        upper: Likewise.
+        collapses: Whether the likelihood is unbounded beyond the limits. A start that reaches
+            one is then `COLLAPSED`, and loses to any regular start.
+    """
+
+    lower: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    upper: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    collapses: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    @property
+    def is_limited(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    def clip(self, value: Array) -> Array:
+        # Unlike jnp.clip, this keeps the whole derivative at a limit.
+        if self.lower is not None:
+            value = jnp.where(value < self.lower, self.lower, value)
+        return value if self.upper is None else jnp.where(value > self.upper, self.upper, value)
 
     def displace(self, value: Array, free: Free) -> Array:
-        return value * jnp.exp(free.reshape(value.shape))
+        # A value that was given beyond a limit is not pulled in, which could lower the likelihood.
+        lower = None if self.lower is None else jnp.minimum(self.lower, value)
+        upper = None if self.upper is None else jnp.maximum(self.upper, value)
+        return Positive(lower=lower, upper=upper).clip(value * jnp.exp(free.reshape(value.shape)))
 
     def difference(self, value: Array, other: Array) -> Free:
         return _log_ratio(other, value).ravel()
@@ -83,8 +130,45 @@ class Positive(Constraint):
     def violation(self, value: np.ndarray) -> str | None:
         return None if (value > 0).all() else "positive"
 
+    def walls(self, value: Array) -> Free:
+        walls = jnp.zeros_like(value)
+        if self.lower is not None:
+            walls = jnp.where(value <= self.lower, -1, walls)
+        return (walls if self.upper is None else jnp.where(value >= self.upper, 1, walls)).ravel()
+
+    def on_boundary(self, value: Array) -> Bool[Array, "..."]:
+        return (value == 0) | (self.walls(value) != 0).reshape(value.shape)
+
     def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
         return value * np.exp(-margin / value), value * np.exp(margin / value)
+
+
+class NonNegative(Positive):
+    """Numbers from zero up. Zeros stay zero."""
+
+    def violation(self, value: np.ndarray) -> str | None:
+        return None if (value >= 0).all() else "zero or more"
+
+
+class Probability(Constraint):
+    """Numbers from zero to one. Those at either end stay there."""
+
+    def displace(self, value: Array, free: Free) -> Array:
+        odds = value * jnp.exp(free.reshape(value.shape))
+        return odds / (odds + (1 - value))
+
+    def difference(self, value: Array, other: Array) -> Free:
+        return (_log_ratio(other, value) - _log_ratio(1 - other, 1 - value)).ravel()
+
+    def violation(self, value: np.ndarray) -> str | None:
+        return None if ((value >= 0) & (value <= 1)).all() else "between 0 and 1"
+
+    def on_boundary(self, value: Array) -> Bool[Array, "..."]:
+        return (value == 0) | (value == 1)
+
+    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
+        odds = np.exp(margin / (value * (1 - value)))
+        return value / (value + (1 - value) * odds), value / (value + (1 - value) / odds)
 
 
 class Simplex(Constraint):
@@ -94,21 +178,23 @@ class Simplex(Constraint):
         return math.prod(shape[:-1]) * (shape[-1] - 1)
 
     def displace(self, value: Array, free: Free) -> Array:
-        contrasts = _contrasts(value.shape[-1]).astype(value.dtype)
-        odds = value * jnp.exp(free.reshape(*value.shape[:-1], len(contrasts)) @ contrasts)
+        basis = contrasts(value.shape[-1]).astype(value.dtype)
+        odds = value * jnp.exp(free.reshape(*value.shape[:-1], len(basis)) @ basis)
         return odds / odds.sum(-1, keepdims=True)
 
     def difference(self, value: Array, other: Array) -> Free:
-        contrasts = _contrasts(value.shape[-1]).astype(value.dtype)
-        return (_log_ratio(other, value) @ contrasts.T).ravel()
+        basis = contrasts(value.shape[-1]).astype(value.dtype)
+        return (_log_ratio(other, value) @ basis.T).ravel()
 
     def violation(self, value: np.ndarray) -> str | None:
         valid = (value >= 0).all() and np.allclose(value.sum(-1), 1, rtol=0, atol=1e-5)
         return None if valid else "probabilities that sum to 1"
 
+    def on_boundary(self, value: Array) -> Bool[Array, "..."]:
+        return Probability().on_boundary(value) & (value.shape[-1] > 1)
+
     def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
-        odds = np.exp(margin / (value * (1 - value)))
-        return value / (value + (1 - value) * odds), value / (value + (1 - value) / odds)
+        return Probability().interval(value, margin)
 
 
 class PositiveDefinite(Constraint):
@@ -157,7 +243,7 @@ def _log_ratio(a: Array, b: Array) -> Array:
     return jnp.log(jnp.where(inside, a, 1) / jnp.where(inside, b, 1))
 
 
-def _contrasts(k: int) -> Float[np.ndarray, "k-1 k"]:
+def contrasts(k: int) -> Float[np.ndarray, "k-1 k"]:
     """Helmert's orthonormal contrasts, which favour no category as the reference."""
     rows = np.tri(k - 1, k) - np.arange(1, k)[:, None] * np.eye(k - 1, k, 1)
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)

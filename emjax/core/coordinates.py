@@ -1,46 +1,62 @@
-"""A model's free parameters as one vector."""
+"""The free parameters of a model as one vector."""
 
 from typing import Generic, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from emjax.core.constraints import Free
-from emjax.core.model import Fixed, Model
+from emjax.core.blocks import Profile
+from emjax.core.parameters import Fixed, Parametrised
 
-M = TypeVar("M", bound=Model)
+P = TypeVar("P", bound=Parametrised)
+Coordinates = Float[Array, "*problems free"]
 
 
-class Chart(Generic[M]):
-    """Free coordinates around `model`, for every parameter that is not fixed."""
+class Chart(Generic[P]):
+    """Free coordinates around `model`, for every parameter that is not fixed.
 
-    def __init__(self, model: M, fixed: Fixed):
-        self.model = model
-        self.values = model.parameters()
-        self.constraints = {n: c for n, c in model.constraints().items() if n not in fixed}
-        self.sizes = {n: c.size(self.values[n].shape) for n, c in self.constraints.items()}
-        self.size = sum(self.sizes.values())
-        self.dtype = next(iter(self.values.values())).dtype
+    With `problems`, the coordinates are a matrix whose rows belong to equal leading slices of
+    each parameter, such as components.
+    """
 
-    def origin(self) -> Free:
-        return jnp.zeros(self.size, self.dtype)
-
-    def at(self, free: Free) -> M:
-        """The model at these coordinates."""
-        ends = np.cumsum(list(self.sizes.values()))
-        moved = {
-            name: constraint.displace(self.values[name], free[end - self.sizes[name] : end])
-            for (name, constraint), end in zip(self.constraints.items(), ends)
+    def __init__(self, model: P, fixed: Fixed, profile: Profile, problems: int | None = None):
+        self.model, self.values = model, model.parameters()
+        self.constraints = {n: c for n, c in model.constraints(profile).items() if n not in fixed}
+        self.sizes = {
+            name: constraint.size(self.values[name].shape) // (problems or 1)
+            for name, constraint in self.constraints.items()
         }
-        return self.model.updated(moved)
+        self.size = sum(self.sizes.values())
+        self.leading = () if problems is None else (problems,)
+        self.dtype = profile.total_weight.dtype
 
-    def locate(self, other: M) -> Free:
+    def origin(self) -> Coordinates:
+        return jnp.zeros((*self.leading, self.size), self.dtype)
+
+    def at(self, free: Coordinates) -> P:
+        """The model at these coordinates."""
+        parts = jnp.split(free, np.cumsum(list(self.sizes.values()), dtype=int)[:-1], axis=-1)
+        return self.model.updated(
+            {
+                name: constraint.displace(self.values[name], part.ravel())
+                for (name, constraint), part in zip(self.constraints.items(), parts)
+            }
+        )
+
+    def locate(self, other: P) -> Coordinates:
         """The coordinates of another model of the same kind."""
-        others: dict[str, Array] = other.parameters()
-        parts = [c.difference(self.values[n], others[n]) for n, c in self.constraints.items()]
-        return jnp.concatenate([jnp.zeros(0, self.dtype), *parts])
+        others = other.parameters()
+        constraints = self.constraints.items()
+        return self._join([c.difference(self.values[n], others[n]) for n, c in constraints])
+
+    def walls(self) -> Coordinates:
+        return self._join([c.walls(self.values[n]) for n, c in self.constraints.items()])
 
     def has_natural_unit(self) -> np.ndarray:
-        flags = np.array([c.has_natural_unit for c in self.constraints.values()], bool)
+        flags = np.array([c.has_natural_unit() for c in self.constraints.values()], bool)
         return np.repeat(flags, list(self.sizes.values()))
+
+    def _join(self, parts: list[Array]) -> Coordinates:
+        shaped = [p.reshape(*self.leading, size) for p, size in zip(parts, self.sizes.values())]
+        return jnp.concatenate([self.origin()[..., :0], *shaped], axis=-1)

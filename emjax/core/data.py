@@ -1,17 +1,38 @@
-"""Observations and their weights, checked once on the way in."""
+"""Observations and what is known about each row, checked once on the way in."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from emjax.core.precision import as_floats
+from emjax.core import reading
+from emjax.core.reading import Labels
 from emjax.core.trees import is_traced, replace
 
-Names = tuple[str, ...] | None
+EXTRAS = ("x", "gate_x", "offset", "trials", "labels", "groups")
+"""What a row can carry besides its values and weight. A model must use all that is given."""
+
+
+class Names(NamedTuple):
+    """The names of the columns of each matrix, where it has any."""
+
+    y: Labels = None
+    x: Labels = None
+    gate_x: Labels = None
+
+
+class Header(NamedTuple):
+    """A label for every column of each matrix: its name, or else its position."""
+
+    y: tuple[str, ...]
+    x: tuple[str, ...]
+    gate_x: tuple[str, ...]
+
+    def select(self, columns: Sequence[int]) -> "Header":
+        return self._replace(y=tuple(self.y[column] for column in columns))
 
 
 class Data(eqx.Module):
@@ -19,17 +40,62 @@ class Data(eqx.Module):
 
     Args:
         y: An array, list or data frame of shape `(rows, columns)`. A 1-D array is one column.
+            NaN marks a missing cell.
         weights: Frequencies, shape `(rows,)`. A weight of 3 counts its row three times.
+        x: Covariates, shape `(rows, covariates)`, without a column for the intercept.
+        gate_x: The gate's own covariates. Without them it uses `x`.
+        offset: A known term of the linear predictor, shape `(rows,)`.
+        trials: The number of trials behind binomial counts: one number, or shape `(rows,)`.
+        labels: The component of each row where it is known, and -1 or NaN elsewhere.
+        groups: A name or number for each row. Rows with the same one share a component.
+            Under `jit` they must be whole numbers below the number of rows.
         columns: Names for the columns of `y`. A data frame brings its own.
+        has_missing: Whether `y` may hold NaN. It is needed only under `jit` or `vmap`, where
+            the values cannot be seen.
     """
 
     y: Float[Array, "rows columns"]
     weights: Float[Array, " rows"] | None
-    columns: Names = eqx.field(static=True)
+    x: Float[Array, "rows covariates"] | None
+    gate_x: Float[Array, "rows gate_covariates"] | None
+    offset: Float[Array, " rows"] | None
+    trials: Float[Array, " rows"] | None
+    labels: Int[Array, " rows"] | None
+    groups: Int[Array, " rows"] | None
+    names: Names = eqx.field(static=True)
+    has_missing: bool = eqx.field(static=True)
 
-    def __init__(self, y: Any, *, weights: Any = None, columns: Sequence[str] | None = None):
-        self.y, self.columns = read_table(y, "y", columns)
-        self.weights = None if weights is None else _read_weights(weights, len(self.y))
+    def __init__(
+        self,
+        y: Any,
+        *,
+        weights: Any = None,
+        x: Any = None,
+        gate_x: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        labels: Any = None,
+        groups: Any = None,
+        columns: Sequence[str] | None = None,
+        has_missing: bool = False,
+    ):
+        self.y, y_names = reading.read_table(y, "y", allow_nan=True)
+        rows, n_columns = self.y.shape
+        self.x, x_names = _read_covariates(x, "x", rows)
+        self.gate_x, gate_names = _read_covariates(gate_x, "gate_x", rows)
+        y_names = y_names if columns is None else reading.read_names(columns, n_columns)
+        self.names = Names(y_names, x_names, gate_names)
+        self.has_missing = has_missing or (not is_traced(self.y) and bool(np.isnan(self.y).any()))
+
+        if trials is not None and np.ndim(trials) == 0:
+            trials = trials + np.zeros(rows, int)
+        self.weights = None if weights is None else reading.read_vector(weights, "weights", rows, 0)
+        self.offset = None if offset is None else reading.read_vector(offset, "offset", rows)
+        self.trials = None if trials is None else reading.read_vector(trials, "trials", rows, 0)
+        self.labels = None if labels is None else reading.read_labels(labels, rows)
+        self.groups = None if groups is None else reading.read_groups(groups, rows)
+        if not (self.weights is None or is_traced(self.weights) or np.asarray(self.weights).any()):
+            raise ValueError("weights are all zero")
 
     @property
     def n_rows(self) -> int:
@@ -39,96 +105,80 @@ class Data(eqx.Module):
     def n_columns(self) -> int:
         return self.y.shape[1]
 
+    @property
+    def columns(self) -> Labels:
+        return self.names.y
+
+    def header(self) -> Header:
+        def labels(matrix: Array | None, names: Labels) -> tuple[str, ...]:
+            return names or tuple(map(str, range(0 if matrix is None else matrix.shape[1])))
+
+        x = labels(self.x, self.names.x)
+        return Header(labels(self.y, self.names.y), x, labels(self.gate_x, self.names.gate_x) or x)
+
+    def require(self, is_valid: Callable[[np.ndarray], Any], rule: str) -> None:
+        """Raise unless every observed cell is valid. Traced values cannot be checked."""
+        if not is_traced(self):
+            y = np.asarray(self.y)
+            reading.require(is_valid(y) | np.isnan(y), y, "y", self.columns, rule)
+
+    def require_counts(self, owner: str) -> None:
+        rule = f"{owner} needs counts: whole numbers that are not negative"
+        self.require(lambda y: (y >= 0) & (y == np.floor(y)), rule)
+
+    def require_whole_trials(self) -> None:
+        if self.trials is not None and not is_traced(self.trials):
+            trials = np.asarray(self.trials)
+            reading.require(trials == np.floor(trials), trials, "trials", None, "it must be whole")
+
+    def unseen_columns(self) -> list[int]:
+        if not self.has_missing or is_traced(self):
+            return []
+        return np.flatnonzero(np.isnan(self.y).all(0)).tolist()
+
     def constant_columns(self) -> list[int]:
+        """The columns with one distinct value or none."""
         # A column that varies nearly always does so early, which spares a pass over the rest.
         y = np.asarray(self.y)
-        suspects = np.flatnonzero((y[:100] == y[0]).all(0))
-        return [int(column) for column in suspects if (y[:, column] == y[0, column]).all()]
+        suspects = np.flatnonzero(~_varies(y[:100])).tolist()
+        return [column for column in suspects if not _varies(y[:, column])]
 
     def take(self, rows: Any) -> "Data":
         return jax.tree.map(lambda leaf: leaf[rows], self)
 
+    def select(self, columns: Sequence[int]) -> "Data":
+        y = self.y[:, np.array(columns)]
+        has_missing = self.has_missing and (is_traced(y) or bool(np.isnan(y).any()))
+        names = self.names._replace(y=self.header().select(columns).y)
+        return replace(self, y=y, names=names, has_missing=has_missing)
+
     def unnamed(self) -> "Data":
         """Without names, which would otherwise be part of every compiled function's key."""
-        return replace(self, columns=None)
+        return replace(self, names=Names())
 
 
-def as_data(data: Any, columns: Names = None) -> Data:
-    """Wrap bare observations. If they and a model both have names, match them by name."""
-    if isinstance(data, Data):
-        if columns is None or data.columns in (None, columns):
-            return data
-        return replace(data, y=data.y[:, _positions(columns, data.columns)], columns=columns)
-    names = _frame_names(data)
-    if columns is not None and names is not None and hasattr(data, "columns"):
-        data = data[[data.columns[position] for position in _positions(columns, names)]]
-    return Data(data) if columns is None else as_data(Data(data), columns)
+def as_data(data: Any, names: Names) -> Data:
+    """Wrap bare observations. Where they and a model both have names, match them by name."""
+    if not isinstance(data, Data):
+        present = reading.frame_names(data)
+        if names.y and present and hasattr(data, "columns"):  # Its other columns may hold text.
+            data = data[[data.columns[i] for i in reading.find_columns(names.y, present, 0)]]
+        data = Data(data)
+    for field, wanted, present in zip(Names._fields, names, data.names):
+        if wanted and present and wanted != present:
+            matrix = getattr(data, field)[:, np.array(reading.find_columns(wanted, present, 0))]
+            data = replace(data, **{field: matrix}, names=data.names._replace(**{field: wanted}))
+    return data
 
 
-def column_label(columns: Names, position: int) -> str:
-    return f"column {position}" if columns is None else f"column {columns[position]!r}"
+def _read_covariates(table: Any, name: str, rows: int) -> tuple[Array | None, Labels]:
+    if table is None:
+        return None, None
+    values, names = reading.read_table(table, name)
+    if len(values) != rows:
+        raise ValueError(f"{name} has {len(values)} rows, but y has {rows}")
+    return values, names
 
 
-def read_table(table: Any, name: str, columns: Sequence[str] | None) -> tuple[Array, Names]:
-    """A finite matrix and its column names."""
-    if hasattr(table, "columns") and hasattr(table, "to_numpy") and len(table.columns):
-        values = np.stack([_read_column(table, label, name) for label in table.columns], axis=1)
-    else:
-        values = as_floats(table, name)
-    if values.ndim == 1:
-        values = values[:, None]
-    if values.ndim != 2:
-        raise ValueError(f"{name} must have shape (rows, columns) or (rows,), not {values.shape}")
-    if 0 in values.shape:
-        raise ValueError(f"{name} has no {'columns' if len(values) else 'rows'}")
-    names = _frame_names(table) if columns is None else _read_names(columns, values.shape[1])
-    if not is_traced(values) and not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        raise ValueError(
-            f"{name} holds {values[row, column]} in row {row}, {column_label(names, column)}; "
-            "every value must be finite"
-        )
-    return values, names  # pyright: ignore[reportReturnType]
-
-
-def _read_column(frame: Any, label: Any, name: str) -> np.ndarray:
-    values = frame[label].to_numpy()
-    if values.ndim > 1:
-        raise ValueError(f"{name} has more than one column named {label!r}")
-    return as_floats(values, f"column {label!r} of {name}")
-
-
-def _frame_names(table: Any) -> Names:
-    labels = list(table.columns) if hasattr(table, "columns") else [getattr(table, "name", None)]
-    if not any(isinstance(label, str) and label for label in labels):
-        return None
-    return tuple(map(str, labels))
-
-
-def _read_names(columns: Sequence[str], count: int) -> Names:
-    names = (columns,) if isinstance(columns, str) else tuple(map(str, columns))
-    if len(names) != count or len(set(names)) != count:
-        raise ValueError(f"columns must be {count} different names, not {names}")
-    return names
-
-
-def _positions(wanted: tuple[str, ...], present: Sequence[str] | None) -> list[int]:
-    present = list(present or ())
-    if missing := [name for name in wanted if name not in present]:
-        raise ValueError(f"the model was fitted to columns that the data lack: {missing}")
-    return [present.index(name) for name in wanted]
-
-
-def _read_weights(weights: Any, rows: int) -> Float[Array, " rows"]:
-    weights = as_floats(weights, "weights")
-    if weights.shape != (rows,):
-        raise ValueError(f"weights must have shape ({rows},), one to a row, not {weights.shape}")
-    if not is_traced(weights):
-        values = np.asarray(weights)
-        if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
-            raise ValueError(
-                f"weights must be finite and not negative, but row {bad[0]} has {values[bad[0]]}"
-            )
-        if not values.any():
-            raise ValueError("weights are all zero")
-    return weights
+def _varies(y: np.ndarray) -> Any:
+    return np.fmax.reduce(y) > np.fmin.reduce(y)

@@ -1,28 +1,28 @@
-"""What a distribution must offer to serve as the components of a latent structure."""
+"""A distribution: from a log-density alone to the components of any latent structure."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Protocol, Self
+from collections.abc import Callable
+from typing import Any, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from emjax.core.blocks import Block, Blocks, Profile
-from emjax.core.data import Names
-from emjax.core.model import Expectation, Fixed, Model, Shapes
+from emjax.core.blocks import Block, Blocks, ByRow, Profile
+from emjax.core.constraints import Constraint, Positive
+from emjax.core.data import Header
+from emjax.core.flags import Flag
+from emjax.core.model import Model
+from emjax.core.newton import Objective
+from emjax.core.parameters import ComponentAxis, Fixed, Layout, declared, numbered
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar, per_component
+from emjax.core.special import times_log
 from emjax.core.status import Status
-from emjax.core.trees import replace
 
-ByComponent = Float[Array, "k rows"]
-Counts = Float[Array, " k"]
-Weigh = Callable[[ByComponent, Block], tuple[ByComponent, Float[Array, ""]]]
+Weigh = Callable[[ByComponent, Block], tuple[ByComponent, Scalar]]
 """A structure's part in the E-step: from log-densities to weights and a log-likelihood."""
 
-
-def per_component(values: Array, like: Array) -> Array:
-    """Add axes to `(k, ...)` values so that they broadcast against `like`."""
-    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+_THIN = 100.0
 
 
 class Kernel(Protocol):
@@ -32,137 +32,282 @@ class Kernel(Protocol):
 
     def statistics(self, block: Block, weights: ByComponent) -> PyTree: ...
 
-    def finish(self, statistics: PyTree, log_likelihood: Float[Array, ""]) -> Expectation:
-        """Wrap up the sums. The result's statistics are a pair: the counts, then the rest."""
-        ...
+    def finish(self, sums: PyTree, log_likelihood: Scalar, profile: Profile) -> Expectation: ...
 
 
 class Family(Model):
-    """A distribution: a model by itself, or a stack of components within a structure.
+    """A distribution: a model by itself, or the components of a mixture.
 
-    In a stack every parameter that is not `shared` has a leading component axis. The methods
-    that speak of components or kernels are for stacks. A family alone is a stack of one.
+    To define one, subclass this, declare each parameter with `emjax.parameter`, and write
+    `log_density` and `initial`. The M-step is then Newton's. Add `simulate` for sampling.
+
+    Within a structure a family is a stack: every parameter that is not `shared` has a leading
+    component axis. The methods that speak of components or kernels are for stacks.
     """
+
+    # What a new family writes, for one component
+
+    def log_density(self, y: Float[Array, " columns"]) -> Scalar:
+        """The log-density of one row, with every constant."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_density(y)")
+
+    def initial(self, y: Float[Array, "rows columns"], weights: ByRow) -> dict[str, Any]:
+        """A rough estimate of each parameter from rows whose weights sum to one."""
+        raise NotImplementedError(f"{type(self).__name__} must define initial(y, weights)")
+
+    def simulate(self, key: PRNGKeyArray) -> Float[Array, " columns"]:
+        """Draw one row."""
+        raise NotImplementedError(f"{type(self).__name__} must define simulate(key) to be sampled")
+
+    # The same, for families that read more of a row than `y`
+
+    def row_log_density(self, row: Block) -> Scalar:
+        return jnp.sum(self.log_density(row.y))
+
+    def guess(self, block: Block, weights: ByRow, profile: Profile) -> dict[str, Any]:
+        return self.initial(block.y.T, weights)
+
+    def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " columns"]:
+        return self.simulate(key)
+
+    # The E-step of a stack
+
+    def log_densities(self, block: Block) -> ByComponent:
+        return self.each(lambda one: jax.vmap(lambda row: one.row_log_density(row), -1)(block))
+
+    def statistics(self, block: Block, weights: ByComponent) -> PyTree:
+        """The sums that a closed-form M-step needs."""
+        return None
+
+    def term_size(self, profile: Profile) -> Array | float:
+        """About how large the terms are that cancel in one row's log-density."""
+        return 10.0 * len(profile.centre)
+
+    def kernel(self) -> Kernel:
+        """A kernel that is accurate for any parameters."""
+        return _DensityKernel(self)
+
+    def with_fastest_kernel(
+        self, sweep: Callable[[Kernel], Expectation], blocks: Blocks
+    ) -> Expectation:
+        """Run a pass over the rows with the fastest kernel that is accurate here."""
+        return sweep(self.kernel())
+
+    def expect(self, blocks: Blocks, weigh: Weigh) -> Expectation:
+        def sweep(kernel: Kernel) -> Expectation:
+            def block_sums(block: Block) -> tuple[PyTree, Scalar]:
+                weights, log_likelihood = weigh(kernel.log_densities(block), block)
+                return kernel.statistics(block, weights), log_likelihood
+
+            sums, log_likelihood = blocks.sum(block_sums)
+            return kernel.finish(sums, log_likelihood, blocks.profile)
+
+        return sweep(self.kernel()) if blocks.is_brief else self.with_fastest_kernel(sweep, blocks)
+
+    # The M-step of a stack
+
+    def maximize(self, statistics: PyTree, posterior: Posterior, fixed: Fixed) -> Self:
+        """Newton's method, unless a family overrides this with a closed form."""
+        return self.maximizer.ascend(self, self.objective(posterior, fixed))
+
+    def objective(self, posterior: Posterior, fixed: Fixed) -> Objective[Self]:
+        """Each component is a problem of its own, unless a free parameter is shared."""
+        if set(self.shared()) - set(fixed):
+            return Objective(lambda s, *rows: s.scores(*rows).sum()[None], posterior, fixed)
+        return Objective(lambda s, *rows: s.scores(*rows), posterior, fixed, len(posterior.counts))
+
+    def scores(self, block: Block, weights: ByComponent) -> Float[Array, " k"]:
+        """Each component's weighted log-likelihood."""
+        return times_log(weights, self.kernel().log_densities(block)).sum(-1)
+
+    # Starts, samples and flags of a stack
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
+        centre = profile.centre[:, None]
+        return (block.filled(centre) - centre) / profile.spread[:, None]
+
+    def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
+        """Fill in missing parameters from a first guess at the components' rows."""
+        # A row's worth of the whole sample keeps a cell off the boundary, where EM would stick.
+        rows = (weights > 0).sum(-1, keepdims=True, dtype=weights.dtype)
+        shares = (
+            weights / weights.sum(-1, keepdims=True) * rows + block.weights / block.weights.sum()
+        )
+        guesses = jax.vmap(lambda share: self.guess(block, share / share.sum(), profile))(shares)
+        header = Header(
+            numbered(len(block.y)), numbered(0 if block.x is None else len(block.x)), ()
+        )
+        shapes, values = self.shapes(header), {}
+        for name, constraint in self.start_limits(profile).items():
+            if name not in guesses:
+                raise ValueError(f"{type(self).__name__}.initial gives no value for {name}")
+            value = jnp.asarray(guesses[name], weights.dtype)
+            value = value.reshape(len(value), *(shapes[name] if value[0].size > 1 else ()))
+            value = jnp.broadcast_to(value.T, (len(value), *shapes[name])[::-1]).T
+            value = constraint.clip(value) if isinstance(constraint, Positive) else value
+            values[name] = value.mean(0) if name in self.shared() else value
+        return self.completed(values)
+
+    def start_limits(self, profile: Profile) -> dict[str, Constraint]:
+        """The constraints, as far as they are known before the parameters are."""
+        return self.constraints(profile)
+
+    def draw_components(
+        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
+    ) -> Float[Array, "n columns"]:
+        """Draw one row from each of the labelled components."""
+
+        def draw(key: PRNGKeyArray, label: Array, row: Block) -> Array:
+            return jnp.reshape(self.components(label).simulate_row(key, row), row.y.shape)
+
+        return jax.vmap(draw, (0, 0, -1))(jax.random.split(key, len(labels)), labels, block)
+
+    def impute_components(self, block: Block, posteriors: ByComponent) -> Float[Array, "d rows"]:
+        """A value for every cell, of which those for the missing cells are used."""
+        return block.y
+
+    def imputes_means(self) -> bool:
+        """Whether imputations are expectations, and so add over components."""
+        return True
+
+    def widths(self) -> dict[str, Float[Array, "k ..."]]:
+        """The components' widths, by the parameter whose narrowing has no bound on likelihood."""
+        return {}
+
+    def component_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        flags = []
+        for name, constraint in self.constraints(profile).items():
+            if name not in fixed and isinstance(constraint, Positive) and constraint.is_limited:
+                hits = constraint.on_boundary(self.parameters()[name])
+                hits = hits.any() if name in self.shared() else hits.reshape(len(counts), -1).any(1)
+                hits = jnp.broadcast_to(hits, counts.shape)
+                if constraint.collapses:
+                    message, entries = f"{name} leaves no spread", self.entries_of(hits)
+                    flags.append(Flag(Status.COLLAPSED, message, hits, entries=entries))
+                else:
+                    message = f"{name} stopped at its limit: the estimate is on a boundary"
+                    flags.append(Flag(Status.CONVERGED, message, hits))
+        return flags + self.spurious_flags(counts, profile, fixed)
+
+    def spurious_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        flags = []
+        for name, widths in self.widths().items():
+            if name not in fixed:
+                variances = widths.reshape(len(counts), -1) ** 2
+                thin = (counts @ variances / counts.sum() > _THIN * variances).any(1)
+                few = counts / profile.row_weight < self.rows_to_fit_exactly() + 6
+                flags.append(Flag(Status.SPURIOUS, "a few rows fit almost exactly", thin & few))
+        return flags
+
+    def rows_to_fit_exactly(self) -> int:
+        return 1
+
+    def component_data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        return []
+
+    # The shape of a stack
 
     def shared(self) -> tuple[str, ...]:
         """The parameters that all components have in common."""
         return ()
 
-    @abstractmethod
-    def kernel(self) -> Kernel:
-        """A kernel that is accurate for any parameters."""
+    def stacked(self, k: int) -> Self:
+        """The family as `k` components. Given parameters already have their component axis."""
+        return self
 
-    def with_fastest_kernel(
-        self, sweep: Callable[[Kernel], Expectation], profile: Profile
-    ) -> Expectation:
-        """Run a pass over the rows with the fastest kernel that is accurate here."""
-        return sweep(self.kernel())
-
-    @abstractmethod
-    def maximize(self, counts: Counts, statistics: PyTree, blocks: Blocks, fixed: Fixed) -> Self:
-        """The M-step of the components."""
-
-    @abstractmethod
-    def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
-        """Fill in missing parameters from a first guess at the components' rows."""
-
-    @abstractmethod
-    def draw_components(self, key: PRNGKeyArray, labels: Int[Array, " n"]) -> Float[Array, "n d"]:
-        """Draw one row from each of the labelled components."""
-
-    def component_status(self, counts: Counts, profile: Profile, fixed: Fixed) -> Int[Array, " k"]:
-        return jnp.full(counts.shape, Status.CONVERGED, jnp.int32)
-
-    def component_boundary(
-        self, counts: Counts, profile: Profile, fixed: Fixed
-    ) -> dict[str, Bool[Array, "..."]]:
-        return self.entries_of(self.component_status(counts, profile, fixed) == Status.COLLAPSED)
-
-    def component_findings(
-        self, counts: Counts, profile: Profile, fixed: Fixed, columns: Names
-    ) -> list[str]:
-        return []
-
-    def locations(self) -> Float[np.ndarray, " k"]:
-        """The key of the canonical order: the first entry of the first parameter."""
-        first = np.asarray(self.parameters()[self.parameter_names()[0]])
-        return first.reshape(len(first), -1)[:, 0]
-
-    # Stacks
-
-    def expect(self, blocks: Blocks, weigh: Weigh) -> Expectation:
-        """The E-step of a stack whose rows are independent."""
-
-        def sweep(kernel: Kernel) -> Expectation:
-            def block_sums(block: Block) -> tuple[PyTree, Float[Array, ""]]:
-                weights, log_likelihood = weigh(kernel.log_densities(block), block)
-                return kernel.statistics(block, weights), log_likelihood
-
-            return kernel.finish(*blocks.sum(block_sums))
-
-        if blocks.is_brief:
-            return sweep(self.kernel())
-        return self.with_fastest_kernel(sweep, blocks.profile)
-
-    def stacked_shapes(self, k: int, n_columns: int) -> Shapes:
-        shapes = self.shapes(n_columns)
-        return {n: shape if n in self.shared() else (k, *shape) for n, shape in shapes.items()}
+    def stacked_layout(self, k: int, header: Header) -> Layout:
+        shared, axis = self.shared(), ComponentAxis(numbered(k))
+        return {
+            n: axes if n in shared else (axis, *axes) for n, axes in self.layout(header).items()
+        }
 
     def own_parameters(self) -> dict[str, Array]:
         return {n: value for n, value in self.parameters().items() if n not in self.shared()}
 
-    def entries_of(self, flags: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
+    def components(self, index: Any) -> Self:
+        """Index the component axis: one component, a reordered stack, or `None` to add the axis."""
+        return self.updated({name: value[index] for name, value in self.own_parameters().items()})
+
+    def each(self, function: Callable[[Self], Array]) -> Array:
+        """Apply a function of one component to them all."""
+        if not (own := self.own_parameters()):
+            return function(self)[None]
+        return jax.vmap(lambda values: function(self.updated(values)))(own)
+
+    def entries_of(self, flagged: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
         """Masks of the entries that belong to the flagged components alone."""
+        shared = self.shared()
         return {
             name: jnp.broadcast_to(
-                flags.all() if name in self.shared() else per_component(flags, value), value.shape
+                flagged.all() if name in shared else per_component(flagged, value), value.shape
             )
             for name, value in self.parameters().items()
         }
 
-    def components(self, index: int | np.ndarray | None) -> Self:
-        """Index the component axis: one component, a reordered stack, or `None` to add the axis."""
-        return self.updated({name: value[index] for name, value in self.own_parameters().items()})
+    def locations(self) -> Float[np.ndarray, " k"] | None:
+        """The key of the canonical order: the first entry of the first parameter."""
+        for value in self.own_parameters().values():
+            return np.asarray(value).reshape(len(value), -1)[:, 0]
+        return None
 
-    # The family alone, as a model
+    def implied_columns(self, stack_axes: int = 0) -> int:
+        for name, value in self.parameters().items():
+            axes = declared(type(self))[name]["axes"]
+            least = len(axes) + stack_axes * (name not in self.shared())
+            if "column" in axes and value.ndim >= least:
+                return value.shape[axes.index("column") - len(axes)]
+        return 1
 
-    def parameter_names(self) -> tuple[str, ...]:
-        return tuple(self.constraints())
+    # The family alone is a stack of one
 
-    def parameters(self) -> dict[str, Array]:
-        values = {name: getattr(self, name) for name in self.parameter_names()}
-        return {name: value for name, value in values.items() if value is not None}
-
-    def updated(self, parameters: Mapping[str, Array]) -> Self:
-        return replace(self, **parameters)
-
-    def row_log_prob(self, block: Block) -> Float[Array, " rows"]:
+    def row_log_prob(self, block: Block) -> ByRow:
         return self.components(None).kernel().log_densities(block)[0]
 
+    def row_posteriors(self, block: Block) -> ByComponent:
+        return jnp.ones_like(block.weights)[None]
+
+    def row_imputations(self, block: Block) -> Float[Array, "columns rows"]:
+        stack = self.components(None)
+        return block.filled(stack.impute_components(block, self.row_posteriors(block)))
+
+    def complete_log_likelihood(self, block: Block, weights: ByComponent) -> Scalar:
+        return self.components(None).scores(block, weights)[0]
+
     def e_step(self, blocks: Blocks) -> Expectation:
-        def weigh(log_densities: ByComponent, block: Block) -> tuple[ByComponent, Array]:
-            return block.weights[None], log_densities[0] @ block.weights
+        def weigh(log_densities: ByComponent, block: Block) -> tuple[ByComponent, Scalar]:
+            return block.weights[None], times_log(block.weights, log_densities[0]).sum()
 
         return self.components(None).expect(blocks, weigh)
 
-    def m_step(self, statistics: PyTree, blocks: Blocks, fixed: Fixed) -> Self:
-        counts, rest = statistics
-        return self.components(None).maximize(counts, rest, blocks, fixed).components(0)
+    def maximize_parts(self, statistics: PyTree, posterior: Posterior, fixed: Fixed) -> Self:
+        return self.components(None).maximize(statistics, posterior, fixed).components(0)
 
-    def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, "n columns"]:
-        return self.components(None).draw_components(key, jnp.zeros(n, jnp.int32))
+    def draw(self, key: PRNGKeyArray, block: Block) -> Float[Array, "n columns"]:
+        labels = jnp.zeros(len(block.weights), jnp.int32)
+        return self.components(None).draw_components(key, labels, block)
 
     def start(self, block: Block, labels: Int[Array, " rows"], profile: Profile) -> Self:
         stack = self.components(None)
         return stack.start_components(block, block.weights[None], profile).components(0)
 
-    def degeneracy(self, profile: Profile, fixed: Fixed) -> Int[Array, " k"]:
-        return self.components(None).component_status(profile.total_weight[None], profile, fixed)
+    def flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        return self.components(None).component_flags(counts, profile, fixed)
 
-    def boundary(self, profile: Profile, fixed: Fixed) -> dict[str, Bool[Array, "..."]]:
-        masks = self.components(None).component_boundary(profile.total_weight[None], profile, fixed)
-        return {name: mask if name in self.shared() else mask[0] for name, mask in masks.items()}
+    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        return self.components(None).component_data_flags(posterior, fixed)
 
-    def findings(self, profile: Profile, fixed: Fixed) -> list[str]:
-        counts = profile.total_weight[None]
-        return self.components(None).component_findings(counts, profile, fixed, self.columns)
+
+class _DensityKernel:
+    def __init__(self, family: Family):
+        self.family = family
+
+    def log_densities(self, block: Block) -> ByComponent:
+        return self.family.log_densities(block)
+
+    def statistics(self, block: Block, weights: ByComponent) -> PyTree:
+        return weights.sum(-1), self.family.statistics(block, weights)
+
+    def finish(self, sums: PyTree, log_likelihood: Scalar, profile: Profile) -> Expectation:
+        counts, statistics = sums
+        cancelled = (counts * self.family.term_size(profile)).sum()
+        return Expectation(counts, statistics, log_likelihood, cancelled)

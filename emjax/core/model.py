@@ -9,49 +9,48 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from emjax.core.arguments import as_key, one_of, whole_number
-from emjax.core.blocks import Block, Blocks, Profile, map_rows, rows_per_block
+from emjax.core.blocks import Block, Blocks, ByRow, Profile, map_rows, rows_per_block
 from emjax.core.constraints import Constraint
-from emjax.core.data import Data, Names, as_data
+from emjax.core.data import EXTRAS, Data, Header, Names, as_data
+from emjax.core.flags import Flag
+from emjax.core.newton import Newton, Objective
+from emjax.core.parameters import Fixed, Parametrised
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
 from emjax.core.precision import as_floats, call
+from emjax.core.prior import Prior, as_prior
+from emjax.core.reading import Labels, require
 from emjax.core.trees import is_traced, replace
 
-Fixed = tuple[str, ...]
-Shapes = dict[str, tuple[int, ...]]
 
-
-class Expectation(eqx.Module):
-    """What an E-step yields. Every field adds over disjoint sets of rows."""
-
-    statistics: PyTree
-    log_likelihood: Float[Array, ""]
-    rounding: Float[Array, ""]
-    """About how far rounding can have moved the log-likelihood."""
-    floored: Float[Array, ""]
-    """Positive if a variance floor binds, in which case EM need not ascend."""
-
-    @staticmethod
-    def of(statistics: PyTree, log_likelihood: Array, cancelled: Array) -> "Expectation":
-        """`cancelled` is the total size of the terms that cancel within the log-likelihood."""
-        rounding = jnp.finfo(log_likelihood.dtype).eps * (jnp.abs(log_likelihood) + cancelled)
-        return Expectation(statistics, log_likelihood, rounding, jnp.zeros_like(rounding))
-
-
-class Model(eqx.Module):
+class Model(Parametrised):
     """Parameters, and the E- and M-steps that estimate them. A model holds no data."""
 
-    columns: Names = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    prior: Prior | None = eqx.field(default=None, kw_only=True, converter=as_prior, repr=False)
+    maximizer: Newton = eqx.field(default=Newton(), kw_only=True, repr=False)
+    names: Names = eqx.field(static=True, default_factory=Names, init=False, repr=False)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.maximizer, Newton):
+            raise TypeError(f"maximizer must be an emjax.Newton(), not {self.maximizer!r}")
+        if self.prior is not None and not self.prior.suits(self):
+            raise TypeError(f"{type(self.prior).__name__} is no prior for {self.describe()}")
+
+    def set_options(self, prior: Any = None, maximizer: Newton | None = None) -> None:
+        """For a subclass with its own `__init__`."""
+        self.prior, self.maximizer, self.names = as_prior(prior), maximizer or Newton(), Names()
 
     def __hash__(self) -> int:
         return id(self)  # Arrays have no hash, and `jax.jit(model.log_prob)` needs one.
 
     # For users
 
-    @abstractmethod
-    def parameters(self) -> dict[str, Array]:
-        """The parameters that have a value, by name."""
+    @property
+    def columns(self) -> Labels:
+        """The names of the columns that the model was fitted to, if they had any."""
+        return self.names.y
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
         """A copy with these parameters set, for use as a start or a fitted model."""
@@ -59,54 +58,99 @@ class Model(eqx.Module):
             one_of("a parameter's name", name, self.parameter_names())
         return self.updated({name: as_floats(value, name) for name, value in parameters.items()})
 
-    def log_prob(self, data: Any) -> Float[Array, " rows"]:
-        """The log-density of each row, whatever its weight."""
+    def log_prob(self, data: Any) -> ByRow:
+        """The log-density of each row, whatever its weight.
+
+        A group's joint log-density stands in its first row, with 0 in the others.
+        """
         return self.for_each_row("row_log_prob", data)
 
-    def sample(self, key: PRNGKeyArray | int, n: int) -> Float[Array, "n columns"]:
-        """Draw `n` rows. `key` is a JAX random key or an integer seed."""
+    def impute(self, data: Any) -> Float[Array, "rows columns"]:
+        """`y`, with each missing cell's expected value given its row; a category's likeliest."""
+        return self.for_each_row("row_imputations", data)
+
+    def sample(
+        self,
+        key: PRNGKeyArray | int,
+        n: int | None = None,
+        *,
+        x: Any = None,
+        gate_x: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+    ) -> Float[Array, "n columns"]:
+        """Draw rows. `key` is a JAX random key or an integer seed; the rest is as in `Data`.
+
+        `n` may be left out if another argument has one entry to a row.
+        """
         self.require_parameters()
-        model = self.conform(self.implied_columns()).named(None)
-        leading = max(model.parameters().values(), key=np.ndim)
-        return call(_draw, leading, model, as_key(key), n=whole_number("n", n, 0))
+        lengths = [len(a) for a in (x, gate_x, offset, trials) if a is not None and np.ndim(a)]
+        n = whole_number("n", lengths[0] if n is None and lengths else n, 1)
+        blank = np.full((n, self.implied_columns()), np.nan)
+        data = as_data(Data(blank, x=x, gate_x=gate_x, offset=offset, trials=trials), self.names)
+        data.require_whole_trials()
+        self._refuse_unused(data)
+        model = self.bound(data).shaped(data.header()).named(Names())
+        leading = max(model.parameters().values(), key=np.ndim, default=blank)
+        return call(_draw, leading, model, as_key(key), replace(data.unnamed(), has_missing=False))
 
-    # The parameters
-
-    @abstractmethod
-    def parameter_names(self) -> tuple[str, ...]: ...
-
-    @abstractmethod
-    def shapes(self, n_columns: int) -> Shapes:
-        """The shape of each parameter."""
-
-    @abstractmethod
-    def constraints(self) -> dict[str, Constraint]:
-        """The constraint of each parameter."""
-
-    @abstractmethod
-    def updated(self, parameters: Mapping[str, Array]) -> Self:
-        """As `with_parameters`, unchecked."""
+    # The likelihood and the two steps
 
     @property
     def n_latent(self) -> int:
         """The number of values that the latent variable takes."""
         return 1
 
-    # The likelihood and the two steps
+    @abstractmethod
+    def row_log_prob(self, block: Block) -> ByRow: ...
 
     @abstractmethod
-    def row_log_prob(self, block: Block) -> Float[Array, " rows"]: ...
+    def row_posteriors(self, block: Block) -> ByComponent: ...
+
+    @abstractmethod
+    def row_imputations(self, block: Block) -> Float[Array, "columns rows"]: ...
+
+    @abstractmethod
+    def complete_log_likelihood(self, block: Block, weights: ByComponent) -> Scalar:
+        """Its expectation, given each component's share of each row."""
 
     @abstractmethod
     def e_step(self, blocks: Blocks) -> Expectation: ...
 
     @abstractmethod
-    def m_step(self, statistics: PyTree, blocks: Blocks, fixed: Fixed) -> Self: ...
+    def maximize_parts(self, statistics: Any, posterior: Posterior, fixed: Fixed) -> Self:
+        """The M-step when no prior ties the parts of the model together."""
 
     @abstractmethod
-    def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, "n columns"]: ...
+    def draw(self, key: PRNGKeyArray, block: Block) -> Float[Array, "n columns"]: ...
 
-    def log_certainty(self, blocks: Blocks) -> Float[Array, ""]:
+    def m_step(self, score: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
+        posterior = self.posterior(score.counts, blocks)
+        if all(holder.prior and holder.prior.is_conjugate for holder in self.prior_holders()):
+            return self.maximize_parts(score.statistics, posterior, fixed)
+        objective = Objective(
+            lambda model, *rows: model.complete_log_likelihood(*rows)[None],
+            posterior,
+            fixed,
+            penalty=lambda model: model.log_prior(score.counts.dtype)[None],
+        )
+        return self.maximizer.ascend(self, objective)
+
+    def posterior(self, counts: Counts, blocks: Blocks) -> Posterior:
+        def total(term: Any) -> Any:
+            return blocks.sum(lambda block: term(block, self.row_posteriors(block) * block.weights))
+
+        return Posterior(counts, blocks.profile, total, blocks.stack.groups is not None)
+
+    def prior_holders(self) -> list["Model"]:
+        """Those of this model and its parts that have a prior."""
+        return [self] * (self.prior is not None)
+
+    def log_prior(self, dtype: Any) -> Scalar:
+        terms = [part.prior.log_density(part) for part in self.prior_holders() if part.prior]
+        return jnp.sum(jnp.array(terms, dtype))
+
+    def log_certainty(self, blocks: Blocks) -> Scalar:
         """The log posterior probability of the most likely labelling."""
         return jnp.zeros_like(blocks.profile.total_weight)
 
@@ -129,39 +173,86 @@ class Model(eqx.Module):
         """Fill in missing parameters from a partition. Labels from `n_latent` up are unused."""
 
     @abstractmethod
-    def degeneracy(self, profile: Profile, fixed: Fixed) -> Int[Array, " k"]:
-        """A `Status` for each component: `CONVERGED` if it is regular."""
+    def flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        """The irregularities that the parameters show."""
 
     @abstractmethod
-    def boundary(self, profile: Profile, fixed: Fixed) -> dict[str, Bool[Array, "..."]]:
-        """The entries that lie on a boundary, and so have no standard error."""
+    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        """The irregularities that take a pass over the data to find."""
 
-    @abstractmethod
-    def findings(self, profile: Profile, fixed: Fixed) -> list[str]:
-        """What is irregular about the estimate, in words."""
+    def is_exchangeable(self) -> bool:
+        """Whether nothing given tells the components apart, so that they may be sorted."""
+        return False
 
-    def in_canonical_order(self) -> Self:
+    def canonical_order(self) -> np.ndarray:
+        return np.arange(self.n_latent)
+
+    def reordered(self, order: np.ndarray) -> Self:
         return self
 
-    @abstractmethod
+    # Meeting the data
+
+    def describe(self) -> str:
+        """The model in a few words."""
+        return f"{type(self).__name__}()"
+
+    def uses(self) -> set[str]:
+        """The extras of `Data` that the model reads."""
+        return set()
+
+    def accepts_missing(self) -> bool:
+        return False
+
+    def bound(self, data: Data) -> Self:
+        """Check that the data lie in the support, and take from them what is not a parameter."""
+        return self
+
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         """Raise if these data cannot determine the model."""
 
     @abstractmethod
-    def describe(self) -> str:
-        """The model in a few words."""
+    def implied_columns(self) -> int:
+        """The number of data columns that the parameters describe."""
 
-    @abstractmethod
-    def axes(self) -> dict[str, tuple[str, ...]]:
-        """What the axes of each parameter run over: "component", "column" or anything else."""
+    def conform(self, data: Data) -> Self:
+        """Check the model and the data against each other."""
+        self._refuse_unused(data)
+        self.refuse_missing(data)
+        return self.bound(data).shaped(data.header())
 
-    # Shared by all models
+    def _refuse_unused(self, data: Data) -> None:
+        for name in EXTRAS:
+            if getattr(data, name) is not None and name not in self.uses():
+                raise ValueError(f"the data have {name}, which {self.describe()} does not use")
 
-    def named(self, columns: Names) -> Self:
-        return replace(self, columns=columns)
+    def refuse_missing(self, data: Data) -> None:
+        if data.has_missing and not self.accepts_missing():
+            rule = f"{self.describe()} cannot handle missing cells; drop or fill those rows"
+            if is_traced(data):
+                raise ValueError(rule)
+            require(~np.isnan(data.y), data.y, "y", data.columns, rule)
 
-    def is_complete(self) -> bool:
-        return len(self.parameters()) == len(self.parameter_names())
+    def shaped(self, header: Header) -> Self:
+        """Check the given parameters. Axes of length one may differ, and a scalar serves all."""
+        shapes, reshaped = self.shapes(header), {}
+        for name, value in self.parameters().items():
+            if value.ndim == 0 and len(shapes[name]) < 3:
+                value = value + np.zeros(shapes[name], value.dtype)
+            if [n for n in value.shape if n != 1] != [n for n in shapes[name] if n != 1]:
+                covariates = f" and {len(header.x)} in x" * bool(header.x)
+                raise ValueError(
+                    f"{name} has shape {value.shape}, but {self.describe()} on {len(header.y)} "
+                    f"column{'s' * (len(header.y) != 1)}{covariates} needs {shapes[name]}"
+                )
+            reshaped[name] = value.reshape(shapes[name])
+        model = self.updated(reshaped)
+        for name, value in reshaped.items():
+            if not is_traced(value):
+                _check_value(name, np.asarray(value), model.constraints(None)[name])
+        return model
+
+    def named(self, names: Names) -> Self:
+        return replace(self, names=names)
 
     def require_parameters(self) -> None:
         if missing := [name for name in self.parameter_names() if name not in self.parameters()]:
@@ -170,45 +261,23 @@ class Model(eqx.Module):
                 "give one, or get one from emjax.initialize or emjax.fit"
             )
 
-    def implied_columns(self) -> int:
-        """The number of data columns that the parameters describe."""
-        values = self.parameters()
-        for name, axes in self.axes().items():
-            if axes[-1:] == ("column",) and values[name].ndim >= len(axes):
-                return values[name].shape[-1]
-        return 1
+    def shapes(self, header: Header) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(map(len, axes)) for name, axes in self.layout(header).items()}
 
-    def conform(self, n_columns: int) -> Self:
-        """Check the given parameters, and add or drop axes of length one to fit the data."""
-        shapes, reshaped = self.shapes(n_columns), {}
-        for name, value in self.parameters().items():
-            if [n for n in value.shape if n != 1] != [n for n in shapes[name] if n != 1]:
-                raise ValueError(
-                    f"{name} has shape {value.shape}, but {self.describe()} on {n_columns} "
-                    f"column{'s' * (n_columns != 1)} needs {shapes[name]}"
-                )
-            reshaped[name] = value.reshape(shapes[name])
-        model = self.updated(reshaped)
-        for name, value in reshaped.items():
-            if not is_traced(value):
-                _check_value(name, np.asarray(value), model.constraints()[name])
-        return model
-
-    def block_rows(self, n_columns: int, lanes: int = 1) -> int:
-        """The block size that suits this model when `lanes` copies share each block."""
-        features = self.n_free(n_columns) / self.n_latent
-        return rows_per_block(features + 3 * self.n_latent * lanes)
-
-    def n_free(self, n_columns: int, fixed: Fixed = ()) -> int:
+    def n_free(self, header: Header, fixed: Fixed = ()) -> int:
         """The number of free parameters."""
-        shapes, constraints = self.shapes(n_columns), self.constraints()
+        shapes, constraints = self.shapes(header), self.constraints(None)
         return sum(constraints[name].size(shapes[name]) for name in shapes if name not in fixed)
+
+    def block_rows(self, header: Header, lanes: int = 1) -> int:
+        """The block size that suits this model when `lanes` copies share each block."""
+        return rows_per_block(self.n_free(header) / self.n_latent + 3 * self.n_latent * lanes)
 
     def for_each_row(self, method: str, data: Any) -> Array:
         """Apply a method that takes a block to all the rows of a user's data."""
         self.require_parameters()
-        data = as_data(data, self.columns)
-        model = self.conform(data.n_columns).named(None)
+        data = as_data(data, self.names)
+        model = self.conform(data).named(Names())
         return call(_for_each_row, data.y, model, data.unnamed(), method=method)
 
 
@@ -219,9 +288,9 @@ def _check_value(name: str, value: np.ndarray, constraint: Constraint) -> None:
 
 @partial(jax.jit, static_argnames="method")
 def _for_each_row(model: Model, data: Data, method: str) -> Array:
-    return map_rows(lambda b: getattr(model, method)(b), data, model.block_rows(data.n_columns))
+    return map_rows(lambda b: getattr(model, method)(b), data, model.block_rows(data.header()))
 
 
-@partial(jax.jit, static_argnames="n")
-def _draw(model: Model, key: PRNGKeyArray, n: int) -> Float[Array, "n columns"]:
-    return model.draw(key, n)
+@jax.jit
+def _draw(model: Model, key: PRNGKeyArray, data: Data) -> Float[Array, "n columns"]:
+    return model.draw(key, Block.of(data)).astype(data.y.dtype)

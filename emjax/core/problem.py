@@ -5,7 +5,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from emjax.core.arguments import one_of
 from emjax.core.data import Data, Names, as_data
-from emjax.core.model import Fixed, Model
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
 
 M = TypeVar("M", bound=Model)
 
@@ -16,7 +17,7 @@ class Problem(NamedTuple, Generic[M]):
     model: M
     data: Data
     fixed: Fixed
-    columns: Names
+    names: Names
 
 
 def pose(model: M, data: Any, fixed: str | Iterable[str] = ()) -> Problem[M]:
@@ -25,11 +26,10 @@ def pose(model: M, data: Any, fixed: str | Iterable[str] = ()) -> Problem[M]:
             "model must be a model such as emjax.Mixture(emjax.Gaussian(), 3), "
             f"not {model.__name__ if isinstance(model, type) else type(model).__name__}"
         )
-    data = as_data(data, model.columns)
-    conformed = model.conform(data.n_columns).named(None)
-    return Problem(
-        conformed, data.unnamed(), _read_fixed(fixed, model), model.columns or data.columns
-    )
+    data = as_data(data, model.names)
+    names = Names(*(ours or theirs for ours, theirs in zip(model.names, data.names)))
+    conformed = model.conform(data).named(Names())
+    return Problem(conformed, data.unnamed(), _read_fixed(fixed, model), names)
 
 
 def check_row_count(model: Model, data: Data) -> None:

@@ -13,6 +13,7 @@ from emjax.core.blocks import cut
 from emjax.core.data import Data
 from emjax.core.precision import cast, full_precision, to_host
 from emjax.core.problem import check_row_count, pose
+from emjax.core.reading import column_label, read_groups
 from emjax.core.status import FitWarning, Status
 from emjax.core.trees import is_traced, replace, take
 from emjax.estimation.outcomes import Outcome, Outcomes
@@ -47,7 +48,7 @@ def fit(
     Args:
         model: A parameter that it has is the start; one that it lacks is initialised.
         data: A `Data`, or an array, list or data frame of shape `(rows, columns)`.
-        restarts: The number of starts. A model whose means are given has just the one.
+        restarts: The number of starts. A model that leaves nothing to chance has just one.
         init: The method of `initialize` that makes the starts, or a list to take in turn.
             The default mixes them all.
         seed: The same seed gives the same fit.
@@ -64,14 +65,16 @@ def fit(
             notebook.
 
     Warns:
-        FitWarning: If the best start did not converge to a regular maximum.
+        FitWarning: If the best start did not converge to a regular maximum inside the bounds.
     """
-    model, data, fixed, columns = pose(model, data, fixed)
+    model, data, fixed, names = pose(model, data, fixed)
     if is_traced((model, data)):
         raise TypeError("fit runs on the host; under jit, vmap or grad use emjax.solve")
     data = _weighted_rows(data)
     check_row_count(model, data)
-    model.check_estimable(replace(data, columns=columns), fixed)
+    named = replace(data, names=names)
+    _refuse_unseen_columns(named)
+    model.check_estimable(named, fixed)
     methods = plan_methods(model, init, whole_number("restarts", restarts, 1))
     seed, max_iter = whole_number("seed", seed, 0), read_max_iter(max_iter)
     threads = available_threads() if threads is None else whole_number("threads", threads, 1)
@@ -86,36 +89,52 @@ def fit(
         race.run(bar)
 
     states, best = race.states, race.winner()
-    ends = zip(methods, race.statuses(), states.log_likelihood.tolist(), states.n_iter.tolist())
+    ends = zip(methods, race.statuses(), states.objective.tolist(), states.n_iter.tolist())
     outcomes = Outcomes(Outcome(*end) for end in ends)
     if outcomes[best].status == Status.NON_FINITE:
         subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
         raise ValueError(f"{subject} failed. {Status.NON_FINITE.advice}")
-    fitted = to_host(take(states.model, best))
+    fitted, counts = to_host(take((states.model, states.counts), best))
+    if model.is_exchangeable() and data.labels is None:
+        order = fitted.canonical_order()
+        fitted, counts = fitted.reordered(order), counts[order]
     result = Fit(
-        model=(fitted if model.parameters() else fitted.in_canonical_order()).named(columns),
-        log_likelihood=outcomes[best].log_likelihood,
+        model=fitted.named(names),
+        log_likelihood=float(states.log_likelihood[best]),
         status=outcomes[best].status,
         n_iter=outcomes[best].n_iter,
         trace=np.concatenate(race.traces[best]),
-        start=to_host(take(starts, best)).named(columns),
+        start=to_host(take(starts, best)).named(names),
         starts=outcomes,
         n_agreed=outcomes.agreeing_with(
             outcomes[best], _SAME_MAXIMUM + 10 * float(states.rounding[best])
         ),
-        n_parameters=model.n_free(data.n_columns, fixed),
+        n_parameters=model.n_free(data.header(), fixed),
+        n_missing=int(np.isnan(data.y).sum()) if data.has_missing else 0,
         fixed=fixed,
+        _header=named.header(),
+        _counts=counts,
         _blocks=blocks,
         _n_shares=plan.n_shares,
     )
     asked_for_a_count = settings.tol == 0 or max_iter == 0
-    if not (result.status == Status.MAX_ITER and asked_for_a_count):
-        for concern in result._concerns():
-            warnings.warn(concern, FitWarning, stacklevel=2)
+    as_asked = result.converged or (result.status == Status.MAX_ITER and asked_for_a_count)
+    for concern in result._concerns(with_advice=not as_asked):
+        warnings.warn(concern, FitWarning, stacklevel=2)
     return result
 
 
 def _weighted_rows(data: Data) -> Data:
     """The rows that have weight, as host arrays of one dtype."""
     data = cast(jax.tree.map(np.asarray, data), data.y.dtype)
-    return data if data.weights is None or data.weights.all() else data.take(data.weights > 0)
+    if data.weights is None or data.weights.all():
+        return data
+    data = data.take(data.weights > 0)
+    return (
+        data if data.groups is None else replace(data, groups=read_groups(data.groups, data.n_rows))
+    )
+
+
+def _refuse_unseen_columns(data: Data) -> None:
+    for column in data.unseen_columns():
+        raise ValueError(f"{column_label(data.columns, column)} has no values; leave it out")

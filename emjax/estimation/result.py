@@ -2,17 +2,23 @@
 
 import math
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Generic
+from functools import cached_property, partial
+from typing import Any, Generic
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.algorithms.algorithm import M
+from emjax.core.arguments import one_of
 from emjax.core.blocks import Blocks
-from emjax.core.model import Fixed, Model
+from emjax.core.data import Header, Names
+from emjax.core.flags import Flag
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import Counts
 from emjax.core.precision import full_precision, to_host
 from emjax.core.status import Status
 from emjax.core.trees import add
@@ -20,6 +26,7 @@ from emjax.estimation.outcomes import Outcomes
 from emjax.fitting.workers import Workers
 from emjax.inference import information
 from emjax.inference.information import Errors
+from emjax.inference.profile import profile_likelihood
 from emjax.inference.tables import Summary, align, estimate_table
 
 
@@ -32,11 +39,12 @@ class Fit(Generic[M]):
         log_likelihood: Of `model`, with every constant.
         status: How the winning start ended.
         n_iter: The iterations it made.
-        trace: Its log-likelihood at the start and after each iteration.
+        trace: Its log-likelihood, plus any log-prior, at the start and after each iteration.
         start: Its starting values.
         starts: How each start ended: records of `init`, `status`, `log_likelihood` and `n_iter`.
         n_agreed: How many starts reached the same log-likelihood, the winner included.
         n_parameters: The number of free parameters.
+        n_missing: The number of missing cells.
         fixed: The names of the parameters that were held.
     """
 
@@ -49,7 +57,10 @@ class Fit(Generic[M]):
     starts: Outcomes
     n_agreed: int
     n_parameters: int
+    n_missing: int
     fixed: Fixed
+    _header: Header
+    _counts: Counts
     _blocks: Blocks = field(repr=False)
     _n_shares: int
 
@@ -77,7 +88,7 @@ class Fit(Generic[M]):
     def icl(self) -> float:
         """BIC plus a penalty for doubt about each row's most probable label. Lower is better."""
         with full_precision():
-            return self.bic - 2 * float(_log_certainty(self.model.named(None), self._blocks))
+            return self.bic - 2 * float(_log_certainty(self.model.named(Names()), self._blocks))
 
     def standard_errors(self) -> dict[str, np.ndarray]:
         """Errors from the observed information, with the keys and shapes of the parameters.
@@ -86,6 +97,15 @@ class Fit(Generic[M]):
         """
         information.warn_of_missing(self._errors)
         return {name: np.array(self._errors[name]) for name in self.model.parameter_names()}
+
+    def profile(self, name: str, values: Sequence[Any]) -> Float[np.ndarray, " values"]:
+        """The log-likelihood, plus any log-prior, maximised with one parameter held at each value.
+
+        Each maximisation starts from the fitted model.
+        """
+        one_of("name", name, self.model.parameter_names())
+        starts = [self.model.with_parameters({name: v}).shaped(self._header) for v in values]
+        return profile_likelihood(starts, self._blocks, tuple(sorted({*self.fixed, name})))
 
     def summary(self, *, level: float = 0.95, standard_errors: bool = True) -> str:
         """The fit as text: criteria, how the starts ended, estimates, errors and intervals.
@@ -96,7 +116,7 @@ class Fit(Generic[M]):
         """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}")
-        notes, errors = self._concerns(), None
+        notes, errors = self._concerns(not self.converged), None
         if standard_errors and self.n_parameters > information.MAX_PARAMETERS:
             notes.append(f"No standard errors above {information.MAX_PARAMETERS:,} parameters.")
         elif standard_errors:
@@ -105,7 +125,7 @@ class Fit(Generic[M]):
         parts = [
             self._heading(),
             *(textwrap.wrap(f"Note: {note}", 80) for note in notes),
-            estimate_table(self.model, errors, self.fixed, level),
+            estimate_table(self.model, self._header, errors, self.fixed, level),
         ]
         return Summary("\n\n".join("\n".join(lines) for lines in parts))
 
@@ -123,23 +143,28 @@ class Fit(Generic[M]):
             ["AIC, BIC, ICL", f"{self.aic:.2f}, {self.bic:.2f}, {self.icl:.2f}"],
             ["status", ending],
         ]
+        if self.model.prior_holders():
+            facts.insert(1, ["with log-prior", f"{self.trace[-1]:.3f}"])
+        if self.n_missing:
+            facts.append(["missing cells", f"{self.n_missing:,}"])
         if len(self.starts) > 1:
             agreement = f"{self.n_agreed} of {len(self.starts)} agreed on this maximum"
             facts.append(["starts", f"{agreement} ({self.starts.tally()})"])
         title = f"{self.model.describe()} fitted to {self.n_observations:,.10g} observations"
         return [title, "", *align(facts, n_left=2)]
 
-    def _concerns(self) -> list[str]:
-        if self.converged:
-            return []
+    def _concerns(self, with_advice: bool) -> list[str]:
+        """What a reader must know before using the estimates, as one note or none."""
         with full_precision():
-            findings = self.model.findings(self._blocks.profile, self.fixed)
-        return [" ".join([*findings, self.status.advice])]
+            flags = _flags(self.model.named(Names()), self._counts, self._blocks, self.fixed)
+        findings = dict.fromkeys(flag.describe(self.model.columns) for flag in to_host(flags))
+        sentences = [*filter(None, findings), *[self.status.advice] * with_advice]
+        return [" ".join(sentences)] if sentences else []
 
     @cached_property
     def _errors(self) -> Errors:
         information.check_size(self.n_parameters)
-        model = self.model.named(None)
+        model = self.model.named(Names())
         with full_precision(), Workers(self._n_shares) as workers:
             blocks = jax.device_put(self._blocks)
             parts = workers.map(
@@ -147,10 +172,17 @@ class Fit(Generic[M]):
                 blocks.shares(self._n_shares),
             )
             total = add(*to_host(parts))
-            errors = to_host(information.errors_from(total, model, blocks.profile, self.fixed))
+            errors = information.errors_from(total, model, self._counts, blocks.profile, self.fixed)
+            errors = to_host(errors)
         return {name: errors[name] for name in model.parameter_names()}
 
 
 @jax.jit
 def _log_certainty(model: Model, blocks: Blocks) -> Float[Array, ""]:
     return model.log_certainty(blocks)
+
+
+@partial(jax.jit, static_argnames="fixed")
+def _flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
+    from_data = model.data_flags(model.posterior(counts, blocks), fixed)
+    return model.flags(counts, blocks.profile, fixed) + from_data

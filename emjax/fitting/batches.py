@@ -10,7 +10,8 @@ from jaxtyping import Array, Int
 
 from emjax.core.blocks import Blocks
 from emjax.core.data import Data
-from emjax.core.model import Expectation, Model
+from emjax.core.model import Model
+from emjax.core.posterior import Expectation
 from emjax.core.trees import add, select, take
 from emjax.fitting import loop
 from emjax.fitting.loop import Settings, State
@@ -33,7 +34,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(model: Model, data: Data, n_starts: int, threads: int) -> Plan:
-    work_per_row = model.n_free(data.n_columns) + 32 * model.n_latent
+    work_per_row = model.n_free(data.header()) + 32 * model.n_latent
     milliseconds = data.n_rows * work_per_row / _WORK_PER_MILLISECOND
     is_large = milliseconds > 1
     # Small passes need many lanes to hide the fixed cost of an iteration. Large ones need only
@@ -41,9 +42,9 @@ def make_plan(model: Model, data: Data, n_starts: int, threads: int) -> Plan:
     widest = 16 if is_large else int(np.clip(1 / milliseconds, 4, 64))
     n_batches = threads * math.ceil(n_starts / (threads * widest))
     lanes = math.ceil(n_starts / n_batches)
-    n_shares = min(threads, math.ceil(2 * milliseconds)) if is_large else 1
+    n_shares = min(threads, math.ceil(2 * milliseconds)) if is_large and data.groups is None else 1
     round_length = 16 if milliseconds > 0.1 else loop.HISTORY
-    block_rows = model.block_rows(data.n_columns, lanes)
+    block_rows = model.block_rows(data.header(), lanes)
     return Plan(lanes, block_rows, n_shares, round_length, is_wide=data.n_columns >= 32)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from emjax.algorithms.algorithm import Algorithm
 from emjax.algorithms.squarem import SQUAREM
 from emjax.core.arguments import one_of, whole_number
-from emjax.core.model import Fixed
+from emjax.core.parameters import Fixed
 from emjax.core.trees import is_traced
 from emjax.fitting.loop import Settings
 from emjax.fitting.stopping import RULES

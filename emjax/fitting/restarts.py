@@ -54,7 +54,7 @@ class Race:
         self.runner.compile_unused(self.states)
 
     def winner(self) -> int:
-        return int(np.lexsort((-self.states.log_likelihood, self._ranks()))[0])
+        return int(np.lexsort((-self.states.objective, self._ranks()))[0])
 
     def statuses(self) -> list[Status]:
         """How each start ended. One that was abandoned on its way has no other verdict."""

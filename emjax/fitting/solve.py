@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from emjax.algorithms.algorithm import Algorithm, M
 from emjax.core.blocks import cut
 from emjax.core.data import Data
-from emjax.core.model import Fixed
+from emjax.core.parameters import Fixed
 from emjax.core.precision import call
 from emjax.core.problem import pose
 from emjax.core.status import Status
@@ -51,7 +51,7 @@ def step(model: M, data: Any, *, fixed: str | Iterable[str] = ()) -> tuple[M, Fl
     updated, log_likelihood = call(
         _step, problem.data.y, problem.model, problem.data, fixed=problem.fixed
     )
-    return updated.named(model.columns), log_likelihood
+    return updated.named(model.names), log_likelihood
 
 
 def solve(
@@ -74,19 +74,19 @@ def solve(
     solution = call(
         _solve, problem.data.y, problem.model, problem.data, settings, read_max_iter(max_iter)
     )
-    return replace(solution, model=solution.model.named(problem.columns))
+    return replace(solution, model=solution.model.named(problem.names))
 
 
 @partial(jax.jit, static_argnames="fixed")
 def _step(model: M, data: Data, fixed: Fixed) -> tuple[M, Float[Array, ""]]:
-    blocks = cut(data, model.block_rows(data.n_columns))
+    blocks = cut(data, model.block_rows(data.header()))
     score = model.e_step(blocks)
-    return model.m_step(score.statistics, blocks, fixed), score.log_likelihood
+    return model.m_step(score, blocks, fixed), score.log_likelihood
 
 
 @jax.jit
 def _solve(model: M, data: Data, settings: loop.Settings, max_iter: Int[Array, ""]) -> Solution[M]:
-    blocks = cut(data, model.block_rows(data.n_columns))
+    blocks = cut(data, model.block_rows(data.header()))
     state = loop.run(loop.begin(model, settings), blocks, settings, max_iter)
     status = loop.verdict(state, blocks, settings)
     return Solution(state.model, state.log_likelihood, status, state.n_iter)

@@ -42,7 +42,7 @@ def initialize(model: M, data: Any, key: PRNGKeyArray | int, *, init: str = "kme
     start = call(
         _initialize, problem.data.y, problem.model, problem.data, as_key(key), method=method
     )
-    return start.named(problem.columns)
+    return start.named(problem.names)
 
 
 def plan_methods(model: Model, init: str | Sequence[str] | None, restarts: int) -> list[str]:
@@ -84,17 +84,22 @@ def make_starts(
 
 
 def _sample_size(model: Model, data: Data) -> int:
-    return min(data.n_rows, max(2048, model.n_latent * max(64, 4 * data.n_columns)))
+    return min(data.n_rows, max(2048, model.n_latent * int(np.clip(4 * data.n_columns, 64, 1024))))
 
 
 def _sample(data: Data, uniforms: Any, xp: Any) -> Data:
     """As many rows as there are uniforms: all of them, or a draw in proportion to weight."""
     if len(uniforms) == data.n_rows:
         return data
-    if data.weights is None:
+    odds = data.weights
+    if data.labels is not None:  # A few labelled rows decide the numbering, so must be drawn.
+        known = data.labels >= 0
+        boosts = xp.where(known, xp.maximum(0.1 * len(known) / xp.maximum(known.sum(), 1), 1), 1)
+        odds = boosts if odds is None else odds * boosts
+    if odds is None:
         rows = (uniforms * data.n_rows).astype(int)
     else:
-        totals = xp.cumsum(data.weights, dtype=uniforms.dtype)
+        totals = xp.cumsum(odds, dtype=uniforms.dtype)
         rows = xp.searchsorted(totals, uniforms * totals[-1], side="right")
     return replace(data, weights=None).take(xp.minimum(rows, data.n_rows - 1))
 
@@ -113,6 +118,8 @@ def _start(
     points = model.embed(block, profile)
     if (anchors := model.anchors(profile)) is not None:
         return model.start(block, partitions.nearest(points, anchors), profile)
+    if methods == (GIVEN,):  # Only the weights are missing, and they start equal.
+        return model.start(block, jnp.arange(sample.n_rows, dtype=jnp.int32) % k, profile)
     branches = [partial(partitions.METHODS[m], points, block.weights, k, uniforms) for m in methods]
     return model.start(block, jax.lax.switch(choice, branches), profile)
 
@@ -139,7 +146,7 @@ def _initialize(model: M, data: Data, key: PRNGKeyArray, method: str) -> M:
     size = _sample_size(model, data)
     count = size + partitions.n_uniforms(size, model.n_latent)
     uniforms = jax.random.uniform(key, (count,), data.y.dtype)
-    profile = cut(data, model.block_rows(data.n_columns)).profile
+    profile = cut(data, model.block_rows(data.header())).profile
     return _start(
         model, _sample(data, uniforms[:size], jnp), profile, 0, uniforms[size:], (method,)
     )

@@ -16,7 +16,9 @@ from emjax.core.blocks import Blocks, Profile, cut
 from emjax.core.constraints import Free
 from emjax.core.coordinates import Chart
 from emjax.core.data import Data
-from emjax.core.model import Fixed, Model
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import Counts
 from emjax.core.precision import call, epsilon
 from emjax.core.problem import pose
 from emjax.core.status import FitWarning
@@ -42,7 +44,7 @@ def standard_errors(model: Model, data: Any, *, fixed: str | Iterable[str] = ())
     """
     problem = pose(model, data, fixed)
     model.require_parameters()
-    check_size(problem.model.n_free(problem.data.n_columns, problem.fixed))
+    check_size(problem.model.n_free(problem.data.header(), problem.fixed))
     errors = call(
         _standard_errors, problem.data.y, problem.model, problem.data, fixed=problem.fixed
     )
@@ -85,12 +87,17 @@ def warn_of_missing(errors: Errors) -> None:
 
 @partial(jax.jit, static_argnames="fixed")
 def observed_information(model: Model, blocks: Blocks, fixed: Fixed) -> Information:
-    """Minus the Hessian of the log-likelihood in free coordinates. It adds over shares."""
-    chart = Chart(model, fixed)
+    """Minus the Hessian of the objective in free coordinates. It adds over shares."""
+    chart = Chart(model, fixed, blocks.profile)
     if chart.size == 0:
         return jnp.zeros((0, 0), chart.dtype)
     blocks = replace(blocks, is_brief=blocks.stack.weights.size * chart.size**2 < _BRIEF_WORK)
-    score = jax.grad(lambda free: chart.at(free).e_step(blocks).log_likelihood)
+
+    @jax.grad
+    def score(free: Free) -> Array:
+        moved = chart.at(free)
+        return moved.e_step(blocks).log_likelihood + moved.log_prior(chart.dtype) / blocks.n_shares
+
     passes = -(-chart.size // _DIRECTIONS_PER_PASS)
     width = -(-chart.size // passes)
     directions = jnp.eye(passes * width, chart.size, dtype=chart.dtype).reshape(passes, width, -1)
@@ -99,14 +106,15 @@ def observed_information(model: Model, blocks: Blocks, fixed: Fixed) -> Informat
 
 
 @partial(jax.jit, static_argnames="fixed")
-def errors_from(information: Information, model: Model, profile: Profile, fixed: Fixed) -> Errors:
+def errors_from(
+    information: Information, model: Model, counts: Counts, profile: Profile, fixed: Fixed
+) -> Errors:
     """Invert the information where it can be, and carry it to the natural scale."""
-    chart = Chart(model, fixed)
+    chart = Chart(model, fixed, profile)
     values, unflatten = ravel_pytree(model.parameters())
     if chart.size == 0:
         return unflatten(jnp.zeros_like(values))
-    masks = {n: mask & (n not in fixed) for n, mask in model.boundary(profile, fixed).items()}
-    on_boundary = ravel_pytree(masks)[0]
+    on_boundary = ravel_pytree(_boundary(model, counts, profile, fixed))[0]
 
     def natural(free: Free) -> Array:
         return ravel_pytree(chart.at(free).parameters())[0]
@@ -138,5 +146,18 @@ def errors_from(information: Information, model: Model, profile: Profile, fixed:
 
 @partial(jax.jit, static_argnames="fixed")
 def _standard_errors(model: Model, data: Data, fixed: Fixed) -> Errors:
-    blocks = cut(data, model.block_rows(data.n_columns, lanes=_DIRECTIONS_PER_PASS))
-    return errors_from(observed_information(model, blocks, fixed), model, blocks.profile, fixed)
+    blocks = cut(data, model.block_rows(data.header(), lanes=_DIRECTIONS_PER_PASS))
+    counts = model.e_step(replace(blocks, is_brief=True)).counts
+    information = observed_information(model, blocks, fixed)
+    return errors_from(information, model, counts, blocks.profile, fixed)
+
+
+def _boundary(model: Model, counts: Counts, profile: Profile, fixed: Fixed) -> dict[str, Array]:
+    """Which entries of each free parameter are on a boundary."""
+    constraints = model.constraints(profile)
+    masks = {
+        name: constraints[name].on_boundary(value) for name, value in model.parameters().items()
+    }
+    for flag in model.flags(counts, profile, fixed):
+        masks |= {name: masks[name] | mask for name, mask in flag.entries.items()}
+    return {name: mask & (name not in fixed) for name, mask in masks.items()}

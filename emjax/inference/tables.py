@@ -6,7 +6,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from emjax.core.model import Fixed, Model
+from emjax.core.data import Header
+from emjax.core.model import Model
+from emjax.core.parameters import Axis, ComponentAxis, Fixed
 from emjax.inference.information import Errors
 
 
@@ -29,9 +31,12 @@ def align(rows: Sequence[Sequence[str]], n_left: int = 1) -> list[str]:
     ]
 
 
-def estimate_table(model: Model, errors: Errors | None, fixed: Fixed, level: float) -> list[str]:
+def estimate_table(
+    model: Model, header: Header, errors: Errors | None, fixed: Fixed, level: float
+) -> list[str]:
     """One line to a distinct entry, grouped by component, with errors and intervals if given."""
-    z, constraints, axes = NormalDist().inv_cdf((1 + level) / 2), model.constraints(), model.axes()
+    z = NormalDist().inv_cdf((1 + level) / 2)
+    constraints, axes = model.constraints(None), model.layout(header)
     sections: dict[str, list[list[str]]] = {}
     for name, values in model.parameters().items():
         values = np.asarray(values, np.float64)
@@ -42,27 +47,21 @@ def estimate_table(model: Model, errors: Errors | None, fixed: Fixed, level: flo
             cells = _cells(
                 *(a.item(index) for a in (values, error, low, high)), is_fixed=name in fixed
             )
-            section, label = _place(name, axes[name], index, model)
+            section, label = _place(name, axes[name], index)
             sections.setdefault(section, []).append([label, *cells])
 
     rows = [["", "estimate", "std. error", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]]
-    for section, entries in sections.items():
+    for section, entries in sorted(sections.items(), key=lambda s: (not s[0], len(s[0]), s[0])):
         if len(sections) > 1:
-            rows.append([section or "all components", "", "", "", ""])
+            rows.append([section or "other parameters", "", "", "", ""])
         rows += [["  " * (len(sections) > 1) + label, *cells] for label, *cells in entries]
     return align([row[:2] for row in rows] if errors is None else rows)
 
 
-def _place(
-    name: str, axes: tuple[str, ...], index: tuple[int, ...], model: Model
-) -> tuple[str, str]:
+def _place(name: str, axes: tuple[Axis, ...], index: tuple[int, ...]) -> tuple[str, str]:
     """The section and the label of one entry."""
-    section = f"component {index[0]}" if axes[:1] == ("component",) else ""
-    labels = [
-        model.columns[position] if axis == "column" and model.columns else str(position)
-        for axis, position in zip(axes, index)
-        if axis != "component"
-    ]
+    labels = [axis[position] for axis, position in zip(axes, index)]
+    section = f"component {labels.pop(0)}" if axes and isinstance(axes[0], ComponentAxis) else ""
     return section, f"{name}[{', '.join(labels)}]" if labels else name
 
 

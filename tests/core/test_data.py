@@ -38,10 +38,15 @@ def test_frames_and_series_bring_their_names(library):
         ("iris.csv", {}, TypeError, "array of numbers"),
         ([1j], {}, TypeError, "complex"),
         ([1, 2], {"weights": [1]}, ValueError, r"weights must have shape \(2,\)"),
-        ([1, 2], {"weights": [1, -1]}, ValueError, "row 1 has -1"),
-        ([1, 2], {"weights": [np.nan, 1]}, ValueError, "row 0 has nan"),
+        ([1, 2], {"weights": [1, -1]}, ValueError, "weights holds -1 in row 1"),
+        ([1, 2], {"weights": [np.nan, 1]}, ValueError, "weights holds nan in row 0"),
         ([1, 2], {"weights": [0, 0]}, ValueError, "all zero"),
         ([1, 2], {"columns": ["a", "b"]}, ValueError, "columns must be 1"),
+        ([1, 2], {"x": [1, 2, 3]}, ValueError, "x has 3 rows, but y has 2"),
+        ([1, 2], {"x": [1, np.nan]}, ValueError, "x holds nan in row 1"),
+        ([1, 2], {"trials": -1}, ValueError, "trials holds -1"),
+        ([1, 2], {"labels": [0, 0.5]}, ValueError, "labels holds 0.5 in row 1"),
+        ([1, 2], {"groups": ["a", None]}, ValueError, "groups has no value in row 1"),
     ],
 )
 def test_bad_data_is_refused_by_name(y, options, error, message):

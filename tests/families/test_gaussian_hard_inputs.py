@@ -46,7 +46,7 @@ def test_a_constant_column_is_named():
 
 def test_a_duplicated_column_gives_a_finite_fit_that_names_it():
     data = em.Data(IRIS[:, [0, 1, 2, 1]], columns=["a", "b", "c", "copy"])
-    with pytest.warns(em.FitWarning, match="combination of column 'b', column 'copy'"):
+    with pytest.warns(em.FitWarning, match="direction in column 'b', column 'copy'"):
         fit = em.fit(mixture(3), data)
     assert fit.status == em.Status.COLLAPSED
     assert not fit.converged

@@ -45,7 +45,7 @@ def test_predicting_needs_parameters_and_the_right_columns(iris_fit):
 
 def test_a_component_without_rows_keeps_its_parameters_and_is_flagged():
     mean = iris_start().parameters()["mean"] + np.array([0, 0, 1e3])[:, None]
-    with pytest.warns(em.FitWarning, match="Component 2 has no rows"):
+    with pytest.warns(em.FitWarning, match="component 2, there are no rows"):
         fit = em.fit(iris_start().with_parameters({"mean": mean}), IRIS)
     assert fit.status == em.Status.EMPTY
     np.testing.assert_allclose(fit.model.parameters()["mean"][2], mean[2])

@@ -3,11 +3,14 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from emjax.core.blocks import Profile
-from emjax.core.family import Counts, per_component
+from emjax.core.family import Family
+from emjax.core.flags import Flag
+from emjax.core.posterior import Counts, per_component
 from emjax.core.precision import epsilon
+from emjax.core.status import Status
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
 from emjax.families.elliptical.structures import Structure, average
 
@@ -53,11 +56,14 @@ def flatness(mean: ByColumn, metric: Metric, structure: Structure, profile: Prof
     return _pool_floor(floor, structure) * metric.diagonal(metric.precision)
 
 
-def is_collapsed(flatness: ByColumn) -> Bool[Array, " k"]:
-    return flatness.sum(-1) > _AT_FLOOR
+def collapse_flag(flatness: ByColumn, family: Family) -> Flag:
+    collapsed = flatness.sum(-1) > _AT_FLOOR
+    involved = flatness > flatness.max(-1, keepdims=True) / 50
+    message = "there is no spread along a direction in {columns}"
+    return Flag(Status.COLLAPSED, message, collapsed, involved, family.entries_of(collapsed))
 
 
-def is_spurious(mean: ByColumn, metric: Metric, rows: Counts) -> Bool[Array, " k"]:
+def spurious_flag(mean: ByColumn, metric: Metric, rows: Counts, collapse: Flag) -> Flag:
     """Few rows, far thinner than the other components, and not set apart from them.
 
     A large sample always holds a few rows that lie close to a point or a plane. A component
@@ -68,7 +74,8 @@ def is_spurious(mean: ByColumn, metric: Metric, rows: Counts) -> Bool[Array, " k
     thinness = (metric.precision * average(metric.covariance, rows)).reshape(k, -1).sum(-1) / d
     distances: Float[Array, "other k"] = (metric.whiten(mean.T - mean[..., None]) ** 2).sum(1)
     within = (distances < (d**0.5 + _ISOLATED_SIGMAS) ** 2) & ~jnp.eye(k, dtype=bool)
-    return few & (thinness > _THIN) & within.any(0)
+    spurious = few & (thinness > _THIN) & within.any(0) & ~collapse.raised
+    return Flag(Status.SPURIOUS, "a few rows lie in a thin sliver", spurious)
 
 
 def _pool_floor(floor: ByColumn, structure: Structure) -> ByColumn:

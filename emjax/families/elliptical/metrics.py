@@ -1,10 +1,11 @@
 """A stack of covariances, dense or diagonal, behind one set of operations."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from emjax.core.linalg import diagonal, diagonal_matrix, factorize, outer
 
@@ -12,6 +13,15 @@ ByColumn = Float[Array, "k d"]
 Vectors = Float[Array, "k d rows"]
 Matrices = Float[Array, "k d d"] | Float[Array, "k d"]
 """One symmetric matrix to a component; a diagonal one is stored as its diagonal."""
+
+
+class Conditional(NamedTuple):
+    """The law of each row's missing cells given its observed ones."""
+
+    deviations: Vectors
+    """From the mean, with expectations in the missing cells."""
+    covariance: Float[Array, "k rows ..."]
+    log_determinant: Float[Array, "k rows"]
 
 
 class Metric(ABC):
@@ -34,6 +44,10 @@ class Metric(ABC):
     @abstractmethod
     def colour(self, vectors: Vectors) -> Vectors:
         """The inverse of `whiten`."""
+
+    @abstractmethod
+    def condition(self, deviations: Vectors, missing: Bool[Array, "d rows"]) -> Conditional:
+        """`deviations` has zeros in the missing cells."""
 
     @staticmethod
     @abstractmethod
@@ -94,6 +108,15 @@ class Dense(Metric):
     def colour(self, vectors: Vectors) -> Vectors:
         return self.factor @ vectors
 
+    def condition(self, deviations: Vectors, missing: Bool[Array, "d rows"]) -> Conditional:
+        # The missing cells' precision is a block of the whole; ones pad it to a common size.
+        both = missing.T[:, :, None] & missing.T[:, None, :]
+        identity = jnp.eye(len(missing), dtype=deviations.dtype)
+        factor, whitener = factorize(jnp.where(both, self.precision[:, None], identity))
+        covariance = jnp.where(both, (whitener[..., None] * whitener[..., None, :]).sum(-3), 0)
+        pull = self.times(covariance, (self.precision @ deviations).mT).mT
+        return Conditional(deviations - pull, covariance, -2 * jnp.log(diagonal(factor)).sum(-1))
+
     diagonal = staticmethod(diagonal)
     from_diagonal = staticmethod(diagonal_matrix)
     outer = staticmethod(outer)
@@ -137,6 +160,11 @@ class Diagonal(Metric):
 
     def colour(self, vectors: Vectors) -> Vectors:
         return vectors * jnp.sqrt(self.covariance)[..., None]
+
+    def condition(self, deviations: Vectors, missing: Bool[Array, "d rows"]) -> Conditional:
+        mask = missing.astype(deviations.dtype)
+        variances = self.covariance[:, None] * mask.T
+        return Conditional(deviations, variances, jnp.log(self.covariance) @ mask)
 
     @staticmethod
     def diagonal(matrices: Matrices) -> ByColumn:

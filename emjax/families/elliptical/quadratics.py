@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from emjax.core.blocks import Block, Profile
-from emjax.core.family import ByComponent, Counts
+from emjax.core.blocks import Block, Blocks
+from emjax.core.posterior import ByComponent, Counts
 from emjax.core.precision import epsilon
 from emjax.core.trees import in_any_lane
-from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
+from emjax.families.elliptical.metrics import ByColumn, Conditional, Dense, Matrices, Metric
 
 Result = TypeVar("Result")
 
@@ -42,8 +42,13 @@ class Quadratic(ABC):
     def exponents(self, block: Block) -> ByComponent:
         """Minus half the squared Mahalanobis distance of each row from each mean."""
 
+    def volume(self, block: Block) -> tuple[Array | int, Float[Array, "k #rows"]]:
+        """The number of observed cells in each row, and the log-determinant for them."""
+        return self.mean.shape[1], self.metric.log_determinant[:, None]
+
     @abstractmethod
-    def sums(self, block: Block, weights: ByComponent) -> PyTree: ...
+    def sums(self, block: Block, weights: ByComponent, shares: ByComponent) -> PyTree:
+        """Observed rows count by `weights`; the doubt about missing cells, by `shares`."""
 
     @abstractmethod
     def moments(self, sums: PyTree) -> Moments: ...
@@ -52,15 +57,43 @@ class Quadratic(ABC):
         """The rounding error of an exponent, in units of `eps`."""
         return self.metric.relative_size(self.metric.diagonal(self.metric.covariance))
 
+    def term_size(self) -> Float[Array, " k"]:
+        """That of a whole log-density."""
+        return self.amplification() + jnp.abs(self.metric.log_determinant) / 2
+
 
 class Centred(Quadratic):
-    def exponents(self, block: Block) -> ByComponent:
-        return -0.5 * (self.metric.whiten(block.y - self.mean[..., None]) ** 2).sum(1)
+    """It also handles missing cells, at the cost of one factorisation to a row."""
 
-    def sums(self, block: Block, weights: ByComponent) -> Moments:
-        deviations = block.y - self.mean[..., None]
+    _last: tuple[Block, Conditional] | None = None
+
+    def _conditional(self, block: Block) -> Conditional:
+        if self._last is None or self._last[0] is not block:
+            deviations = jnp.where(block.observed, block.filled(0) - self.mean[..., None], 0)
+            self._last = block, self.metric.condition(deviations, ~block.observed)
+        return self._last[1]
+
+    def deviations(self, block: Block) -> Float[Array, "k d rows"]:
+        if block.has_missing:
+            return self._conditional(block).deviations
+        return block.y - self.mean[..., None]
+
+    def exponents(self, block: Block) -> ByComponent:
+        return -0.5 * (self.metric.whiten(self.deviations(block)) ** 2).sum(1)
+
+    def volume(self, block: Block) -> tuple[Array | int, Float[Array, "k #rows"]]:
+        d, whole = super().volume(block)
+        if not block.has_missing:
+            return d, whole
+        observed = block.observed.sum(0, dtype=whole.dtype)
+        return observed, whole - self._conditional(block).log_determinant
+
+    def sums(self, block: Block, weights: ByComponent, shares: ByComponent) -> Moments:
+        deviations = self.deviations(block)
         weighted = deviations * weights[:, None]
         second = self.metric.sum_of_outers(weighted, deviations)
+        if block.has_missing:
+            second += jnp.einsum("kn,kn...->k...", shares, self._conditional(block).covariance)
         return Moments(weights.sum(-1), weighted.sum(-1), second, self.metric.diagonal(second))
 
     def moments(self, sums: Moments) -> Moments:
@@ -93,7 +126,9 @@ class Expanded(Quadratic):
     def exponents(self, block: Block) -> ByComponent:
         return self.coefficients @ self.features(block)
 
-    def sums(self, block: Block, weights: ByComponent) -> Float[Array, "k features"]:
+    def sums(
+        self, block: Block, weights: ByComponent, shares: ByComponent
+    ) -> Float[Array, "k features"]:
         features = self.features(block)
         # The product transposes its right operand, so that should be the smaller one.
         return (features @ weights.T).T if len(features) > 100 else weights @ features.T
@@ -114,14 +149,16 @@ class Expanded(Quadratic):
 
 
 def with_fastest_quadratic(
-    run: Callable[[Quadratic], Result], mean: ByColumn, metric: Metric, profile: Profile
+    run: Callable[[Quadratic], Result], mean: ByColumn, metric: Metric, blocks: Blocks
 ) -> Result:
     """Call `run` with the expanded form, unless it is slower or would lose too many digits."""
     k, d = mean.shape
     centred = Centred(mean, metric)
+    if blocks.stack.has_missing:
+        return run(centred)
     if isinstance(metric, Dense) and d > min(16 * k, 128):
         return run(centred)  # Building the features would cost more than sharing them saves.
-    expanded = Expanded(mean, metric, profile.centre)
+    expanded = Expanded(mean, metric, blocks.profile.centre)
     # It may lose a third of the digits, or an eighth beyond what ill-conditioning costs anyway.
     eps = epsilon(mean)
     tolerable = jnp.maximum(eps ** (-1 / 3), eps ** (-1 / 8) * centred.amplification())

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from emjax.core.constraints import Constraint, Positive, PositiveDefinite
-from emjax.core.family import Counts, per_component
+from emjax.core.posterior import Counts, per_component
 from emjax.families.elliptical.metrics import Dense, Diagonal, Matrices, Metric
 
 
@@ -28,14 +28,14 @@ class Structure(ABC):
         return scatter
 
     @abstractmethod
-    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
-        """The maximum-likelihood parameter."""
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
+        """The maximum-likelihood parameter, or where that takes iteration, one above `current`."""
 
 
 class Full(Structure):
     metric, constraint, n_axes = Dense, PositiveDefinite(), 2
 
-    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
         return pooled
 
 
@@ -48,14 +48,14 @@ class Tied(Structure):
     def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
         return jnp.broadcast_to(average(scatter, counts), scatter.shape)
 
-    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
         return pooled[0]
 
 
 class Diag(Structure):
     metric, constraint, n_axes = Diagonal, Positive(), 1
 
-    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
         return pooled
 
 
@@ -68,16 +68,31 @@ class Spherical(Structure):
     def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
         return jnp.broadcast_to(scatter.mean(-1, keepdims=True), scatter.shape)
 
-    def estimate(self, pooled: Matrices, counts: Counts) -> Array:
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
         return pooled[:, 0]
 
 
-STRUCTURES: dict[str, Structure] = {
-    "full": Full(),
-    "tied": Tied(),
-    "diag": Diag(),
-    "spherical": Spherical(),
-}
+class TiedDiag(Structure):
+    metric, constraint, n_axes, is_shared = Diagonal, Positive(), 1, True
+
+    def expand(self, covariance: Array, k: int, d: int) -> Matrices:
+        return jnp.broadcast_to(covariance, (k, d))
+
+    def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
+        return jnp.broadcast_to(average(scatter, counts), scatter.shape)
+
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
+        return pooled[0]
+
+
+class TiedSpherical(TiedDiag):
+    n_axes = 0
+
+    def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
+        return jnp.broadcast_to(average(scatter, counts).mean(), scatter.shape)
+
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
+        return pooled[0, 0]
 
 
 def average(matrices: Matrices, counts: Counts) -> Array:

@@ -1,0 +1,164 @@
+"""Safeguarded Newton ascent by autodiff: the M-step of whatever has no closed form."""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from emjax.core.arguments import whole_number
+from emjax.core.blocks import Block
+from emjax.core.coordinates import Chart, P
+from emjax.core.linalg import diagonal, diagonal_matrix, outer
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import ByComponent, Posterior
+from emjax.core.precision import epsilon
+from emjax.core.trees import add
+
+Values = Float[Array, " problems"]
+Steps = Float[Array, "problems free"]
+
+LONGEST_STEP = 4.0
+"""In natural units: a factor of about 50 in a scale, or four standard deviations in a mean."""
+
+_MOST_HALVINGS = 30
+_SETTLED = 0.05
+"""Convergence is quadratic, so after a step that gains less than this, next to nothing is left."""
+
+
+class Objective(NamedTuple, Generic[P]):
+    """A weighted sum over the rows to maximise, as `problems` independent parts."""
+
+    term: Callable[[P, Block, ByComponent], Values]
+    posterior: Posterior
+    fixed: Fixed
+    problems: int = 1
+    penalty: Callable[[P], Values] | None = None
+
+    def total(self, measure: Callable[[Callable[[P], Values]], Any]) -> Any:
+        """Add up a measurement, such as the value or the derivatives, over all the terms."""
+        total = self.posterior.sum(lambda *rows: measure(lambda model: self.term(model, *rows)))
+        return total if self.penalty is None else add(total, measure(self.penalty))
+
+
+Survey = Callable[[Chart], tuple[Values, Steps, Steps]]
+"""At the origin of a chart: the objective, its gradient and a direction of ascent."""
+
+
+class Newton(eqx.Module):
+    """The numerical M-step: damped Newton steps with a line search, in free coordinates.
+
+    Args:
+        steps: The most steps in one M-step. With 1, the algorithm is generalised EM.
+        blockwise: Maximise over one block at a time, which makes the algorithm ECM. The blocks
+            are a family's parameters, or the rows of a gate's coefficients.
+    """
+
+    steps: int = eqx.field(static=True)
+    blockwise: bool = eqx.field(static=True)
+
+    def __init__(self, *, steps: int = 25, blockwise: bool = False):
+        self.steps = whole_number("steps", steps, 1)
+        self.blockwise = bool(blockwise)
+
+    def ascend(
+        self,
+        start: P,
+        objective: Objective[P],
+        block_sizes: list[int] | None = None,
+        survey: Survey | None = None,
+    ) -> P:
+        """A model no worse than `start`. `survey` replaces the dense Newton direction."""
+        chart = _chart(start, objective)
+        if chart.size == 0:
+            return start
+        sizes = (block_sizes or list(chart.sizes.values())) if self.blockwise else [chart.size]
+
+        def ascend_block(model: P, basis: Array) -> tuple[P, None]:
+            dense = survey or (lambda chart: _survey(chart, objective, basis))
+            return self._climb(model, objective, dense), None
+
+        bases = jnp.asarray(_bases(sizes), chart.dtype)
+        if len(bases) == 1 or survey is not None:
+            return ascend_block(start, bases[0])[0]
+        return jax.lax.scan(ascend_block, start, bases)[0]
+
+    def _climb(self, start: P, objective: Objective[P], survey: Survey) -> P:
+        settled = _SETTLED * objective.posterior.profile.row_weight
+
+        def climb(state: tuple[P, Array, Array]) -> tuple[P, Array, Array]:
+            model, count, _ = state
+            chart = _chart(model, objective)
+            value, gradient, direction = survey(chart)
+            direction = jnp.where(jnp.isfinite(direction).all(-1, keepdims=True), direction, 0)
+            step = _line_search(chart, objective, value, direction)
+            return chart.at(step), count + 1, ((gradient * step).sum(-1) > 2 * settled).any()
+
+        first = start, jnp.int32(0), jnp.array(True)
+        return jax.lax.while_loop(lambda s: s[2] & (s[1] < self.steps), climb, first)[0]
+
+
+def _chart(model: P, objective: Objective[P]) -> Chart[P]:
+    return Chart(model, objective.fixed, objective.posterior.profile, objective.problems)
+
+
+def _bases(sizes: list[int]) -> Float[np.ndarray, "blocks width free"]:
+    """The unit vectors of each block, padded with zeros to one width."""
+    bases = np.zeros((len(sizes), max(sizes), sum(sizes)))
+    for basis, size, end in zip(bases, sizes, np.cumsum(sizes)):
+        basis[:size, end - size : end] = np.eye(size)
+    return bases
+
+
+def _survey(
+    chart: Chart, objective: Objective, basis: Float[Array, "width free"]
+) -> tuple[Values, Steps, Steps]:
+    origin = chart.origin()
+
+    def derivatives(function: Callable[[Any], Values]) -> tuple[Values, Steps, Array]:
+        def total(free: Steps) -> tuple[Array, Values]:
+            values = function(chart.at(free))
+            return values.sum(), values
+
+        gradient, slope, values = jax.linearize(jax.grad(total, has_aux=True), origin, has_aux=True)
+        # The problems are independent, so one direction probes a column of every Hessian.
+        columns = jax.vmap(lambda unit: slope(jnp.broadcast_to(unit, origin.shape)))(basis)
+        return values, gradient, columns
+
+    value, gradient, columns = objective.total(derivatives)
+    is_open = (chart.walls() * gradient <= 0).astype(chart.dtype) @ basis.T
+    slope = gradient @ basis.T * is_open
+    curvature = -(columns @ basis.T).swapaxes(0, 1) * outer(is_open, is_open)
+    has_unit = basis @ chart.has_natural_unit().astype(chart.dtype)
+    return value, gradient, _damped_solve(curvature, slope, has_unit) @ basis
+
+
+def _damped_solve(curvature: Array, slope: Steps, has_unit: Array) -> Steps:
+    """Newton's step, kept short where curvature is weak and uphill where it has the wrong sign."""
+    size = jnp.maximum(jnp.abs(diagonal(curvature)), has_unit * jnp.abs(slope) / LONGEST_STEP)
+    curvature += diagonal_matrix(size - diagonal(curvature))
+    scale = jnp.where(size > 0, size, 1) ** -0.5
+    strengths, axes = jnp.linalg.eigh(curvature * outer(scale, scale))
+    along = (axes * (slope * scale)[..., None]).sum(-2)
+    along /= jnp.maximum(jnp.abs(strengths), epsilon(slope) ** 0.7)
+    return scale * (axes * along[..., None, :]).sum(-1)
+
+
+def _line_search(chart: Chart, objective: Objective, value: Values, direction: Steps) -> Steps:
+    """Halve each problem's step until it does not descend; give up on it if that never comes."""
+    least = value - 16 * epsilon(value) * (jnp.abs(value) + objective.posterior.counts.mean())
+
+    def halve(state: tuple[Steps, Array, Array]) -> tuple[Steps, Array, Array]:
+        step, _, count = state
+        model = chart.at(step)
+        accepted = ~(direction.any(-1)) | (objective.total(lambda f: f(model)) >= least)
+        return jnp.where(accepted[:, None], step, step / 2), accepted, count + 1
+
+    first = direction, jnp.zeros(value.shape, bool), jnp.int32(0)
+    step, accepted, _ = jax.lax.while_loop(
+        lambda state: ~state[1].all() & (state[2] < _MOST_HALVINGS), halve, first
+    )
+    return jnp.where(accepted[:, None], step, 0)

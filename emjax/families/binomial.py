@@ -1,0 +1,95 @@
+"""The binomial distribution, with its own number of trials in each row, and Bernoulli's."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from emjax.core.blocks import Block, Profile
+from emjax.core.constraints import Probability
+from emjax.core.data import Data
+from emjax.core.parameters import parameter
+from emjax.core.posterior import ByComponent
+from emjax.core.special import dot_logs
+from emjax.families.columnwise import Cells, MeanMatched
+
+
+def log_choose(trials: Array, successes: Array) -> Array:
+    return gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
+
+
+def require_successes(data: Data, owner: str) -> None:
+    data.require_counts(owner)
+    data.require_whole_trials()
+    if data.trials is None:
+        data.require(lambda y: y <= 1, f"{owner} needs 0 or 1, unless Data has trials")
+    else:
+        data.require(lambda y: y <= np.asarray(data.trials)[:, None], "that exceeds its trials")
+
+
+def draw_successes(key: PRNGKeyArray, trials: Array | None, probability: Array) -> Array:
+    if trials is None:
+        return jax.random.bernoulli(key, probability)
+    # JAX's sampler mixes precisions unless it is given the widest.
+    return jax.random.binomial(key, trials.astype(float), probability.astype(float))
+
+
+class Binomial(MeanMatched):
+    """Independent counts of successes out of `Data(y, trials=...)`.
+
+    `probability` has shape `(k, columns)`.
+    """
+
+    probability: Cells = parameter(Probability(), "column")
+
+    def exposure(self, block: Block) -> Float[Array, "columns rows"]:
+        return super().exposure(block) * (1 if block.trials is None else block.trials)
+
+    def log_densities(self, block: Block) -> ByComponent:
+        successes, trials = block.filled(0), self.exposure(block)
+        chances = jnp.concatenate([self.probability, 1 - self.probability], axis=1)
+        one_order = dot_logs(chances, jnp.concatenate([successes, trials - successes]))
+        return (
+            one_order if block.trials is None else one_order + log_choose(trials, successes).sum(0)
+        )
+
+    def from_mean(self, mean: Cells, profile: Profile | None) -> dict[str, Cells]:
+        return {"probability": jnp.minimum(mean, 1)}
+
+    def expected(self) -> Cells:
+        return self.probability
+
+    def simulate_row(self, key: PRNGKeyArray, row: Block) -> Cells:
+        return draw_successes(key, row.trials, self.probability)
+
+    def impute_components(self, block: Block, posteriors: ByComponent) -> Float[Array, "d rows"]:
+        chances = super().impute_components(block, posteriors)
+        return chances if block.trials is None else chances * block.trials
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "columns rows"]:
+        shares = block.y if block.trials is None else block.y / jnp.maximum(block.trials, 1)
+        return jnp.where(block.observed, shares, 0.5)
+
+    def term_size(self, profile: Profile) -> Array:
+        return 30 * (profile.centre + 1).sum()
+
+    def uses(self) -> set[str]:
+        return {"trials"}
+
+    def bound(self, data: Data) -> Self:
+        require_successes(data, self.describe())
+        return self
+
+
+class Bernoulli(Binomial):
+    """Independent yes-or-no items, coded 1 and 0. `probability` has shape `(k, columns)`."""
+
+    def uses(self) -> set[str]:
+        return set()
+
+    def bound(self, data: Data) -> Self:
+        data.require(lambda y: (y == 0) | (y == 1), f"{self.describe()} needs 0 or 1")
+        return self

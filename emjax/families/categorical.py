@@ -1,0 +1,178 @@
+"""Independent categorical items. A mixture of them is the latent class model."""
+
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from emjax.core.arguments import whole_number
+from emjax.core.blocks import Block, ByRow, Profile
+from emjax.core.constraints import Constraint, Free, Simplex
+from emjax.core.data import Data, Header
+from emjax.core.family import Family
+from emjax.core.parameters import Fixed, Layout, numbered, parameter
+from emjax.core.posterior import ByComponent, Posterior, ratio
+from emjax.core.reading import column_label
+from emjax.core.special import dot_logs, safe_log
+from emjax.core.trees import is_traced, replace
+
+Levels = tuple[tuple[float, ...], ...]
+
+MAX_LEVELS = 2000
+
+
+def _read_levels(levels: Any) -> Levels | None:
+    if levels is None:
+        return None
+    columns = [levels] if hasattr(levels, "__index__") and np.ndim(levels) == 0 else levels
+    codes = [
+        column if np.ndim(column) else range(whole_number("levels", column, 1))
+        for column in columns
+    ]
+    read = tuple(tuple(map(float, column)) for column in codes)
+    if not read or any(len(set(column)) != len(column) or not column for column in read):
+        raise ValueError(f"levels must give each column different codes, not {levels!r}")
+    return read
+
+
+class Categorical(Family):
+    """Independent items, each coded by numbers. A missing cell drops out, which is exact.
+
+    Args:
+        levels: The number of levels, coded from 0; or a list with, for each column, that number
+            or the codes themselves. By default each column has the codes seen in it, ascending.
+        probabilities: Shape `(k, columns, most levels)`, with zeros past a column's last level.
+            Given without `levels`, they are for codes from 0.
+    """
+
+    levels: Levels | None = eqx.field(static=True, default=None, converter=_read_levels)
+    probabilities: Float[Array, "*k columns levels"] = parameter(Simplex())
+
+    def _codes(self) -> Float[np.ndarray, "columns levels"]:
+        """Padded with NaN, which equals no value."""
+        levels = self.levels or ()
+        most = max(map(len, levels))
+        return np.array([[*codes, *[np.nan] * (most - len(codes))] for codes in levels])
+
+    def _indicators(self, block: Block) -> Float[Array, "columns*levels rows"]:
+        matches = block.y[:, None] == self._codes().astype(block.y.dtype)[..., None]
+        return matches.reshape(-1, len(block.weights)).astype(block.y.dtype)
+
+    def log_densities(self, block: Block) -> ByComponent:
+        flat = self.probabilities.reshape(len(self.probabilities), -1)
+        return dot_logs(flat, self._indicators(block))
+
+    def statistics(self, block: Block, weights: ByComponent) -> Float[Array, "k columns*levels"]:
+        return weights @ self._indicators(block).T
+
+    def maximize(self, statistics: Array, posterior: Posterior, fixed: Fixed) -> Self:
+        if "probabilities" in fixed:
+            return self
+        tallies = statistics.reshape(self.probabilities.shape)
+        return self.updated({"probabilities": ratio(tallies, tallies.sum(-1), self.probabilities)})
+
+    def guess(self, block: Block, weights: ByRow, profile: Profile) -> dict[str, Any]:
+        exists = ~np.isnan(self._codes())
+        tallies = jnp.where(exists, self.statistics(block, weights).reshape(exists.shape) + 1e-6, 0)
+        return {"probabilities": tallies / tallies.sum(-1, keepdims=True)}
+
+    def simulate(self, key: PRNGKeyArray) -> Float[Array, " columns"]:
+        return self._decode(jax.random.categorical(key, safe_log(self.probabilities))[:, None])
+
+    def impute_components(self, block: Block, posteriors: ByComponent) -> Float[Array, "d rows"]:
+        return self._decode(jnp.tensordot(self.probabilities, posteriors, (0, 0)).argmax(1))
+
+    def imputes_means(self) -> bool:
+        return False
+
+    def _decode(self, positions: Array) -> Array:
+        return jnp.take_along_axis(self._codes().astype(self.probabilities.dtype), positions, 1)
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
+        return self._indicators(block)
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        return {"probabilities": _RaggedSimplex(tuple(map(len, self.levels or ())))}
+
+    def layout(self, header: Header) -> Layout:
+        first, *others = self.levels or ((),)
+        alike = all(codes == first for codes in others)
+        labels = tuple(f"{code:g}" for code in first) if alike else numbered(self._codes().shape[1])
+        return {"probabilities": (header.y, labels)}
+
+    def accepts_missing(self) -> bool:
+        return True
+
+    def implied_columns(self, stack_axes: int = 0) -> int:
+        return self.probabilities.shape[-2] if self.probabilities.ndim > stack_axes + 1 else 1
+
+    def bound(self, data: Data) -> Self:
+        levels = self.levels
+        if levels is None and np.ndim(self.probabilities):
+            levels = _read_levels(self.probabilities.shape[-1])
+        levels = levels or _levels_seen(data)
+        levels = levels * data.n_columns if len(levels) == 1 else levels
+        if len(levels) != data.n_columns:
+            raise ValueError(f"levels is for {len(levels)} columns, but y has {data.n_columns}")
+
+        def is_level(y: np.ndarray) -> np.ndarray:
+            return np.transpose(
+                [np.isin(c, np.array(codes, y.dtype)) for c, codes in zip(y.T, levels)]
+            )
+
+        data.require(is_level, "that is not one of the column's levels")
+        return replace(self, levels=levels)
+
+
+def _levels_seen(data: Data) -> Levels:
+    if is_traced(data):
+        raise ValueError("under jit or vmap, give Categorical its levels")
+    levels = [np.unique(column[~np.isnan(column)]) for column in np.asarray(data.y).T]
+    for position, codes in enumerate(levels):
+        if not 0 < len(codes) <= MAX_LEVELS:
+            raise ValueError(
+                f"{column_label(data.columns, position)} has {len(codes)} distinct values, "
+                f"but a categorical column needs from 1 to {MAX_LEVELS}"
+            )
+    return tuple(tuple(codes.tolist()) for codes in levels)
+
+
+class _RaggedSimplex(Simplex):
+    """One simplex to a column, each with its own number of levels."""
+
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def _exists(self) -> Bool[np.ndarray, "columns levels"]:
+        return np.arange(max(self.sizes)) < np.array(self.sizes)[:, None]
+
+    def _free_positions(self) -> tuple[np.ndarray, ...]:
+        """Helmert's first m - 1 contrasts involve only the first m levels."""
+        return np.nonzero(self._exists()[:, 1:])
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        return math.prod(shape[:-2]) * sum(size - 1 for size in self.sizes)
+
+    def displace(self, value: Array, free: Free) -> Array:
+        positions = self._free_positions()
+        steps = free.reshape(*value.shape[:-2], len(positions[0]))
+        return super().displace(
+            value, jnp.zeros_like(value[..., 1:]).at[..., *positions].set(steps)
+        )
+
+    def difference(self, value: Array, other: Array) -> Free:
+        steps = super().difference(value, other).reshape(value[..., 1:].shape)
+        return steps[..., *self._free_positions()].ravel()
+
+    def violation(self, value: np.ndarray) -> str | None:
+        padded = value[..., ~self._exists()].any()
+        return "zero past each column's last level" if padded else super().violation(value)
+
+    def on_boundary(self, value: Array) -> Bool[Array, "..."]:
+        return super().on_boundary(value) & self._exists() & (np.array(self.sizes) > 1)[:, None]
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.broadcast_to(self._exists(), shape)

@@ -1,0 +1,182 @@
+"""Components of different families, side by side in one structure."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from emjax.core.arguments import whole_number
+from emjax.core.blocks import Block, Profile
+from emjax.core.constraints import Constraint
+from emjax.core.data import Data, Header
+from emjax.core.family import Family, Kernel
+from emjax.core.flags import Flag
+from emjax.core.parameters import ComponentAxis, Fixed, Layout
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
+from emjax.core.trees import add, replace
+from emjax.families.composite.base import Composite
+
+
+def _read_part(entry: Any) -> tuple[Any, int | None]:
+    if isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], Family):
+        count = whole_number("a part's number of components", entry[1], 1)
+        return entry[0].stacked(count), count
+    return entry, None
+
+
+class Assortment(Composite):
+    """What `Mixture` makes of a list or dict of families. It is only ever a stack."""
+
+    sizes: tuple[int | None, ...] = eqx.field(static=True)
+    """None for a part that is one component, and has no component axis."""
+
+    def __init__(self, parts: Mapping[str, Any] | Sequence[Any]):
+        self.set_options()
+        self.sizes = self._adopt(parts, _read_part)
+
+    @property
+    def n_components(self) -> int:
+        return sum(size or 1 for size in self.sizes)
+
+    def _spans(self) -> list[slice]:
+        ends = np.cumsum([size or 1 for size in self.sizes]).tolist()
+        return [slice(first, last) for first, last in zip([0, *ends], ends)]
+
+    def _each(self, function: Callable[[int, Family, slice], Any]) -> list[Any]:
+        stacks = [
+            part if size else part.components(None) for part, size in zip(self.parts, self.sizes)
+        ]
+        return [function(i, *pair) for i, pair in enumerate(zip(stacks, self._spans()))]
+
+    def _from_stacks(self, stacks: Iterable[Family]) -> Self:
+        return self.with_parts(
+            s if size else s.components(0) for s, size in zip(stacks, self.sizes)
+        )
+
+    def _unstacked(self, i: int, masks: dict[str, Array]) -> dict[str, Array]:
+        values = self.parts[i].parameters()
+        return {name: mask.reshape(values[name].shape) for name, mask in masks.items()}
+
+    def kernel(self) -> Kernel:
+        return _Kernel(self._each(lambda _, stack, span: (stack.kernel(), span)))
+
+    def maximize(self, statistics: PyTree, posterior: Posterior, fixed: Fixed) -> Self:
+        def maximize(i: int, stack: Family, span: slice) -> Family:
+            return stack.maximize(statistics[i], _narrowed(posterior, span), self.within(i, fixed))
+
+        return self._from_stacks(self._each(maximize))
+
+    def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
+        return self._from_stacks(
+            self._each(lambda _, stack, span: stack.start_components(block, weights[span], profile))
+        )
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
+        return max(self.parts, key=lambda part: len(part.parameter_names())).embed(block, profile)
+
+    def draw_components(
+        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
+    ) -> Float[Array, "n columns"]:
+        def draw(i: int, stack: Family, span: slice) -> Array:
+            own = jnp.clip(labels, span.start, span.stop - 1)
+            rows = stack.draw_components(jax.random.fold_in(key, i), own - span.start, block)
+            return jnp.where((own == labels)[:, None], rows.astype(block.y.dtype), 0)
+
+        return jnp.stack(self._each(draw)).sum(0)
+
+    def impute_components(self, block: Block, posteriors: ByComponent) -> Float[Array, "d rows"]:
+        if self.imputes_means():
+            return add(*self._each(lambda _, s, span: s.impute_components(block, posteriors[span])))
+        # Categories cannot be averaged, so each row takes those of its likeliest part.
+        masses = jnp.stack([posteriors[span].sum(0) for span in self._spans()])
+        values = self._each(
+            lambda i, s, span: s.impute_components(block, posteriors[span] / masses[i])
+        )
+        return jnp.choose(masses.argmax(0), values, mode="clip")
+
+    def _gathered(self, by_part: list[list[Flag]]) -> list[Flag]:
+        def placed(i: int, flag: Flag, span: slice) -> Flag:
+            flag = self.adopted(i, replace(flag, entries=self._unstacked(i, flag.entries)))
+            return flag.among_components(span, self.n_components)
+
+        spans = self._spans()
+        return [placed(i, flag, spans[i]) for i, flags in enumerate(by_part) for flag in flags]
+
+    def component_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        def flags(i: int, stack: Family, span: slice) -> list[Flag]:
+            return stack.component_flags(counts[span], profile, self.within(i, fixed))
+
+        return self._gathered(self._each(flags))
+
+    def component_data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        def flags(i: int, stack: Family, span: slice) -> list[Flag]:
+            return stack.component_data_flags(_narrowed(posterior, span), self.within(i, fixed))
+
+        return self._gathered(self._each(flags))
+
+    def entries_of(self, flagged: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
+        masks = self._each(
+            lambda i, stack, span: self._unstacked(i, stack.entries_of(flagged[span]))
+        )
+        return self.prefixed(masks)
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        return self.prefixed(part.constraints(profile) for part in self.parts)
+
+    def stacked_layout(self, k: int, header: Header) -> Layout:
+        def layout(part: Family, size: int | None, span: slice) -> Layout:
+            axis = ComponentAxis(map(str, range(span.start, span.stop)))
+            own = part.layout(header)
+            return {n: (axis, *a) if size and n not in part.shared() else a for n, a in own.items()}
+
+        return self.prefixed(map(layout, self.parts, self.sizes, self._spans()))
+
+    def stacked(self, k: int) -> Self:
+        if k != self.n_components:
+            raise ValueError(f"n_components is {k}, but the families make {self.n_components}")
+        return self
+
+    def locations(self) -> None:
+        return None
+
+    def describe(self) -> str:
+        counts = [f"{size} of " if size else "" for size in self.sizes]
+        return f"[{', '.join(n + part.describe() for n, part in zip(counts, self.parts))}]"
+
+    def implied_columns(self, stack_axes: int = 0) -> int:
+        return max(part.implied_columns(bool(size)) for part, size in zip(self.parts, self.sizes))
+
+    def refuse_missing(self, data: Data) -> None:
+        for part in self.parts:
+            part.refuse_missing(data)
+
+    def bound(self, data: Data) -> Self:
+        return self.with_parts(part.bound(data) for part in self.parts)
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        for i, part in enumerate(self.parts):
+            part.check_estimable(data, self.within(i, fixed))
+
+
+def _narrowed(posterior: Posterior, span: slice) -> Posterior:
+    narrowed = posterior.through(lambda block, weights: (block, weights[span]))
+    return narrowed._replace(counts=posterior.counts[span])
+
+
+class _Kernel:
+    def __init__(self, pairs: list[tuple[Kernel, slice]]):
+        self.pairs = pairs
+
+    def log_densities(self, block: Block) -> ByComponent:
+        return jnp.concatenate([kernel.log_densities(block) for kernel, _ in self.pairs])
+
+    def statistics(self, block: Block, weights: ByComponent) -> PyTree:
+        return [kernel.statistics(block, weights[span]) for kernel, span in self.pairs]
+
+    def finish(self, sums: PyTree, log_likelihood: Scalar, profile: Profile) -> Expectation:
+        parts = [k.finish(own, log_likelihood, profile) for own, (k, _) in zip(sums, self.pairs)]
+        return Expectation.joined(parts, jnp.concatenate([part.counts for part in parts]))

@@ -1,0 +1,73 @@
+"""Named parts, whose parameters appear as "part.name"."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+from jaxtyping import Array
+
+from emjax.core.family import Family
+from emjax.core.flags import Flag
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
+from emjax.core.trees import replace
+
+Value = TypeVar("Value")
+
+
+class Composite(Family):
+    parts: tuple[Family, ...]
+    part_names: tuple[str, ...] = eqx.field(static=True)
+
+    def _adopt(self, parts: Any, read: Callable[[Any], tuple[Family, Any]]) -> tuple[Any, ...]:
+        """Take a mapping or a list of entries, and return what `read` finds beside each family."""
+        if not isinstance(parts, Mapping | list | tuple) or not parts:
+            raise TypeError(f"the parts must be a list or a dict of families, not {parts!r}")
+        named = dict(parts) if isinstance(parts, Mapping) else dict(enumerate(parts))
+        families, details = zip(*map(read, named.values()))
+        for family in families:
+            if not isinstance(family, Family):
+                raise TypeError(
+                    f"each part must be a family such as emjax.Gaussian(), not {family!r}"
+                )
+        self.parts, self.part_names = families, tuple(map(str, named))
+        if any("." in name for name in self.part_names):
+            raise ValueError(f"the name of a part may not hold a dot: {self.part_names}")
+        return details
+
+    def prefixed(self, by_part: Iterable[Mapping[str, Value]]) -> dict[str, Value]:
+        pairs = zip(self.part_names, by_part)
+        return {f"{part}.{name}": value for part, values in pairs for name, value in values.items()}
+
+    def within(self, position: int, names: Iterable[str]) -> Fixed:
+        """Those of the names that belong to one part, as it knows them."""
+        prefix = f"{self.part_names[position]}."
+        return tuple(name.removeprefix(prefix) for name in names if name.startswith(prefix))
+
+    def adopted(self, position: int, flag: Flag) -> Flag:
+        prefix = f"{self.part_names[position]}."
+        return replace(flag, entries={prefix + name: mask for name, mask in flag.entries.items()})
+
+    def with_parts(self, parts: Iterable[Family]) -> Self:
+        return replace(self, parts=tuple(parts))
+
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(self.prefixed(dict.fromkeys(part.parameter_names()) for part in self.parts))
+
+    def parameters(self) -> dict[str, Array]:
+        return self.prefixed(part.parameters() for part in self.parts)
+
+    def updated(self, parameters: Mapping[str, Array]) -> Self:
+        return self.with_parts(
+            part.updated({n: parameters[f"{name}.{n}"] for n in self.within(i, parameters)})
+            for i, (name, part) in enumerate(zip(self.part_names, self.parts))
+        )
+
+    def prior_holders(self) -> list[Model]:
+        return super().prior_holders() + [h for part in self.parts for h in part.prior_holders()]
+
+    def imputes_means(self) -> bool:
+        return all(part.imputes_means() for part in self.parts)
+
+    def uses(self) -> set[str]:
+        return set().union(*(part.uses() for part in self.parts))

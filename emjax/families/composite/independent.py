@@ -1,0 +1,176 @@
+"""A product of families over groups of columns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from emjax.core.blocks import Block, Profile
+from emjax.core.constraints import Constraint
+from emjax.core.data import Data, Header
+from emjax.core.family import Family, Kernel
+from emjax.core.flags import Flag
+from emjax.core.parameters import Fixed, Layout
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
+from emjax.core.reading import column_label, find_columns
+from emjax.core.trees import add, replace
+from emjax.families.composite.base import Composite
+
+
+def _read_part(entry: Any) -> tuple[Family, tuple]:
+    if not isinstance(entry, tuple | list) or len(entry) != 2:
+        raise TypeError(f"each part must be a pair of a family and its columns, not {entry!r}")
+    family, columns = entry
+    return family, (columns,) if isinstance(columns, str | int) else tuple(columns)
+
+
+class Independent(Composite):
+    """Groups of columns that are independent within a component, each with its own family.
+
+    Args:
+        parts: A dict from a name to a pair of a family and its columns, by name or position:
+            `{"size": (Gaussian(), [0, 1]), "visits": (Poisson(), [2])}`. The parameters are then
+            "size.mean" and so on. In a list, the parts are named by position.
+    """
+
+    groups: tuple[tuple, ...] = eqx.field(static=True)
+
+    def __init__(self, parts: Mapping[str, tuple] | Sequence[tuple], *, prior: Any = None):
+        self.set_options(prior)
+        self.groups = self._adopt(parts, _read_part)
+
+    def _each(self, function: Callable[[int, Family, tuple], Any]) -> list[Any]:
+        return [function(i, *pair) for i, pair in enumerate(zip(self.parts, self.groups))]
+
+    def _in_column_order(self, by_part: list[Array]) -> Array:
+        return jnp.concatenate(by_part)[np.argsort(np.concatenate(self.groups))]
+
+    def kernel(self) -> Kernel:
+        return _Kernel([part.kernel() for part in self.parts], self.groups)
+
+    def maximize(self, statistics: PyTree, posterior: Posterior, fixed: Fixed) -> Self:
+        def maximize(i: int, part: Family, group: tuple) -> Family:
+            return part.maximize(statistics[i], _narrowed(posterior, group), self.within(i, fixed))
+
+        return self.with_parts(self._each(maximize))
+
+    def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
+        return self.with_parts(
+            part.start_components(block.select(group), weights, profile.select(group))
+            for part, group in zip(self.parts, self.groups)
+        )
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
+        points = self._each(lambda _, part, g: part.embed(block.select(g), profile.select(g)))
+        return jnp.concatenate(points)
+
+    def draw_components(
+        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
+    ) -> Float[Array, "n columns"]:
+        def draw(i: int, part: Family, group: tuple) -> Array:
+            rows = part.draw_components(jax.random.fold_in(key, i), labels, block.select(group))
+            return rows.T.astype(block.y.dtype)
+
+        return self._in_column_order(self._each(draw)).T
+
+    def impute_components(self, block: Block, posteriors: ByComponent) -> Float[Array, "d rows"]:
+        def impute(_: int, part: Family, group: tuple) -> Array:
+            values = part.impute_components(block.select(group), posteriors)
+            return jnp.broadcast_to(values, (len(group), len(block.weights)))
+
+        return self._in_column_order(self._each(impute))
+
+    def _gathered(self, by_part: list[list[Flag]]) -> list[Flag]:
+        return [
+            self.adopted(i, flag).among_columns(self.groups[i], self.implied_columns())
+            for i, flags in enumerate(by_part)
+            for flag in flags
+        ]
+
+    def component_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        def flags(i: int, part: Family, group: tuple) -> list[Flag]:
+            return part.component_flags(counts, profile.select(group), self.within(i, fixed))
+
+        return self._gathered(self._each(flags))
+
+    def component_data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        def flags(i: int, part: Family, group: tuple) -> list[Flag]:
+            return part.component_data_flags(_narrowed(posterior, group), self.within(i, fixed))
+
+        return self._gathered(self._each(flags))
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        by_part = self._each(
+            lambda _, part, group: part.constraints(profile and profile.select(group))
+        )
+        return self.prefixed(by_part)
+
+    def layout(self, header: Header) -> Layout:
+        return self.prefixed(self._each(lambda _, part, group: part.layout(header.select(group))))
+
+    def shared(self) -> tuple[str, ...]:
+        return tuple(self.prefixed(dict.fromkeys(part.shared()) for part in self.parts))
+
+    def stacked(self, k: int) -> Self:
+        return self.with_parts(part.stacked(k) for part in self.parts)
+
+    def locations(self) -> Float[np.ndarray, " k"] | None:
+        keys = [part.locations() for part in self.parts]
+        return None if any(key is None for key in keys) else keys[0]
+
+    def describe(self) -> str:
+        return f"Independent({', '.join(part.describe() for part in self.parts)})"
+
+    def implied_columns(self, stack_axes: int = 0) -> int:
+        return sum(map(len, self.groups))
+
+    def refuse_missing(self, data: Data) -> None:
+        for part, group in zip(self.parts, self._positions(data)):
+            part.refuse_missing(data.select(group))
+
+    def _positions(self, data: Data) -> tuple[tuple[int, ...], ...]:
+        groups = tuple(find_columns(group, data.columns, data.n_columns) for group in self.groups)
+        uses = np.bincount(
+            [column for group in groups for column in group], minlength=data.n_columns
+        )
+        for column in np.flatnonzero(uses != 1).tolist():
+            raise ValueError(
+                f"{column_label(data.columns, column)} is in {uses[column]} parts of Independent; "
+                "each column must be in exactly one"
+            )
+        return groups
+
+    def bound(self, data: Data) -> Self:
+        groups = self._positions(data)
+        parts = tuple(part.bound(data.select(group)) for part, group in zip(self.parts, groups))
+        return replace(self, parts=parts, groups=groups)
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        self._each(lambda i, part, g: part.check_estimable(data.select(g), self.within(i, fixed)))
+
+
+def _narrowed(posterior: Posterior, group: tuple) -> Posterior:
+    narrowed = posterior.through(lambda block, weights: (block.select(group), weights))
+    return narrowed._replace(profile=posterior.profile.select(group))
+
+
+class _Kernel:
+    def __init__(self, kernels: list[Kernel], groups: tuple[tuple, ...]):
+        self.pairs = list(zip(kernels, groups))
+
+    def log_densities(self, block: Block) -> ByComponent:
+        return add(*(kernel.log_densities(block.select(g)) for kernel, g in self.pairs))
+
+    def statistics(self, block: Block, weights: ByComponent) -> PyTree:
+        return [kernel.statistics(block.select(group), weights) for kernel, group in self.pairs]
+
+    def finish(self, sums: PyTree, log_likelihood: Scalar, profile: Profile) -> Expectation:
+        parts = [
+            kernel.finish(own, log_likelihood, profile.select(group))
+            for own, (kernel, group) in zip(sums, self.pairs)
+        ]
+        return Expectation.joined(parts, parts[0].counts)

@@ -1,0 +1,190 @@
+"""A mean and a scale matrix: everything about them that does not depend on the tails."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from emjax.core.arguments import one_of
+from emjax.core.blocks import Block, Blocks, Profile
+from emjax.core.constraints import Constraint, Location, Real
+from emjax.core.data import Data, Header
+from emjax.core.family import Family, Kernel
+from emjax.core.flags import Flag
+from emjax.core.parameters import Fixed, Layout, parameter
+from emjax.core.posterior import ByComponent, Counts, Expectation, per_component, ratio
+from emjax.core.reading import column_label
+from emjax.families.elliptical import degeneracy
+from emjax.families.elliptical.catalogue import STRUCTURES
+from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
+from emjax.families.elliptical.quadratics import Centred, Moments, Quadratic, with_fastest_quadratic
+from emjax.families.elliptical.structures import Structure, average
+
+
+class Elliptical(Family):
+    matrix_name: ClassVar[str]
+
+    structure: str = eqx.field(static=True, default="full")
+    mean: Float[Array, "*k d"] = parameter(Real(), "column")
+
+    def __check_init__(self) -> None:
+        one_of("structure", self.structure, STRUCTURES)
+
+    @abstractmethod
+    def kernel_over(self, quadratic: Quadratic) -> Kernel: ...
+
+    @property
+    def form(self) -> Structure:
+        return STRUCTURES[self.structure]
+
+    @property
+    def matrix(self) -> Array:
+        return getattr(self, self.matrix_name)
+
+    def metric(self) -> Metric:
+        return self.form.metric(self.form.expand(self.matrix, *self.mean.shape))
+
+    def describe(self) -> str:
+        return f"{type(self).__name__}({self.structure!r})"
+
+    def layout(self, header: Header) -> Layout:
+        return super().layout(header) | {self.matrix_name: (header.y,) * self.form.n_axes}
+
+    def shared(self) -> tuple[str, ...]:
+        return (self.matrix_name,) * self.form.is_shared
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        own = {
+            "mean": Location(self.matrix, self.form.n_axes),
+            self.matrix_name: self.form.constraint,
+        }
+        return super().constraints(profile) | own
+
+    def accepts_missing(self) -> bool:
+        return True
+
+    def kernel(self) -> Kernel:
+        return self.kernel_over(Centred(self.mean, self.metric()))
+
+    def with_fastest_kernel(
+        self, sweep: Callable[[Kernel], Expectation], blocks: Blocks
+    ) -> Expectation:
+        return with_fastest_quadratic(
+            lambda quadratic: sweep(self.kernel_over(quadratic)), self.mean, self.metric(), blocks
+        )
+
+    def from_moments(
+        self, moments: Moments, counts: Counts, profile: Profile, fixed: Fixed
+    ) -> Self:
+        """The weighted mean, and the scatter about it over `counts`. An empty component stays."""
+        form = self.form
+        shift = ratio(moments.first, moments.count, 0) * float("mean" not in fixed)
+        mean = self.mean + shift
+        if self.matrix_name in fixed:
+            return self.updated({"mean": mean})
+        current = form.expand(self.matrix, *mean.shape)
+        moved = per_component(moments.count, current) * form.metric.outer(shift, shift)
+        scatter = ratio(moments.second - moved, counts, current)
+        magnitude = ratio(moments.magnitude, counts, 0)
+        pooled = degeneracy.floored(scatter, magnitude, mean, counts, form, profile)
+        return self.updated(
+            {"mean": mean, self.matrix_name: form.estimate(pooled, counts, current)}
+        )
+
+    def deviates(self, key: PRNGKeyArray, labels: Int[Array, " n"]) -> Float[Array, "n d"]:
+        """Centred normal rows with the labelled components' matrices."""
+        k, d = self.mean.shape
+        noise = jax.random.normal(key, (1, d, len(labels)), self.mean.dtype)
+        matrices = self.form.expand(self.matrix, k, d)
+
+        def fill(j: Array, rows: Array) -> Array:
+            return jnp.where(
+                labels == j, self.form.metric(matrices[j][None]).colour(noise)[0], rows
+            )
+
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(k), fill, noise[0]).T
+
+    def impute_components(self, block: Block, posteriors: ByComponent) -> Float[Array, "d rows"]:
+        completed = self.mean[..., None] + Centred(self.mean, self.metric()).deviations(block)
+        return (completed * posteriors[:, None]).sum(0)
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "d rows"]:
+        points = super().embed(block, profile)
+        # A spherical matrix says that the columns share a unit.
+        return (
+            points
+            if self.form.n_axes
+            else points * (profile.spread / profile.spread.max())[:, None]
+        )
+
+    def is_anchored(self) -> bool:
+        return self.mean is not None
+
+    def anchors(self, profile: Profile) -> Float[Array, "d k"] | None:
+        return None if self.mean is None else self.embed(Block.of(Data(self.mean)), profile)
+
+    def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
+        mean = cell_means(block, weights, profile) if self.mean is None else self.mean
+        deviations = jnp.where(block.observed, block.filled(0) - mean[..., None], 0)
+        pooled = first_scatter(deviations, weights, mean, self.form, profile)
+        matrix = self.form.estimate(pooled, weights.sum(-1), pooled)
+        return self.completed(
+            {**self.other_starts(len(mean), mean.dtype), "mean": mean, self.matrix_name: matrix}
+        )
+
+    def other_starts(self, k: int, dtype: jnp.dtype) -> dict[str, Array]:
+        return {}
+
+    def component_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        flags = super().component_flags(counts, profile, fixed)
+        if self.matrix_name in fixed:
+            return flags
+        metric = self.metric()
+        flatness = degeneracy.flatness(self.mean, metric, self.form, profile)
+        collapse, rows = degeneracy.collapse_flag(flatness, self), counts / profile.row_weight
+        return [*flags, collapse, degeneracy.spurious_flag(self.mean, metric, rows, collapse)]
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        if self.matrix_name in fixed or "mean" in fixed or self.prior is not None:
+            return
+        if self.form.metric is Dense and data.n_rows <= data.n_columns:
+            raise ValueError(
+                f"{data.n_rows} rows cannot determine a {self.structure!r} {self.matrix_name} of "
+                f"{data.n_columns} columns; use fewer columns, or 'diag' or 'spherical'"
+            )
+        refuse_constant_columns(data, tolerated=0 if self.form.n_axes else data.n_columns - 1)
+
+
+def refuse_constant_columns(data: Data, tolerated: int = 0) -> None:
+    if len(constant := data.constant_columns()) > tolerated:
+        raise ValueError(
+            f"{column_label(data.columns, constant[0])} is constant, so its variance is zero "
+            "and the likelihood is unbounded; leave it out"
+        )
+
+
+def cell_means(block: Block, weights: ByComponent, profile: Profile) -> ByColumn:
+    centre = profile.centre[:, None]
+    seen = weights @ block.observed.T.astype(weights.dtype)
+    return profile.centre + ratio(weights @ (block.filled(centre) - centre).T, seen, 0)
+
+
+def first_scatter(
+    deviations: Float[Array, "k d rows"],
+    weights: ByComponent,
+    mean: ByColumn,
+    form: Structure,
+    profile: Profile,
+) -> Matrices:
+    """Each cell's covariance, with one row's worth of the common one so that none is singular."""
+    metric, counts = form.metric, weights.sum(-1)
+    second = metric.sum_of_outers(deviations * weights[:, None], deviations)
+    common = average(second / per_component(counts, second), counts)[None]
+    common += metric.from_diagonal(1e-3 * metric.diagonal(common) + 1e-9 * profile.spread**2)
+    row = weights.sum() / (weights.sum(0) > 0).sum(dtype=counts.dtype)
+    scatter = (second + row * common) / per_component(counts + row, second)
+    return degeneracy.floored(scatter, metric.diagonal(scatter), mean, counts, form, profile)

@@ -1,0 +1,139 @@
+"""Covariances restricted through their principal axes (Celeux & Govaert 1995).
+
+Each is a diagonal structure for the eigenvalues, turned by common axes or by a component's own.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from emjax.core.constraints import Constraint, Free, Interval, PositiveDefinite
+from emjax.core.linalg import Square, diagonal, outer, symmetric
+from emjax.core.posterior import Counts
+from emjax.core.precision import epsilon
+from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices
+from emjax.families.elliptical.structures import Structure
+
+_SWEEPS = 3
+
+
+class _Turned(Structure):
+    metric, n_axes = Dense, 2
+
+    def __init__(self, spectrum: Structure):
+        self.spectrum = spectrum
+        self.constraint = _SpectraAndAxes(spectrum, isinstance(self, CommonAxes))
+
+    def _fit_spectrum(self, variances: ByColumn, counts: Counts, current: ByColumn) -> ByColumn:
+        variances = jnp.maximum(variances, epsilon(variances) * variances.max(-1, keepdims=True))
+        pooled = self.spectrum.pool(variances, counts)
+        return self.spectrum.expand(self.spectrum.estimate(pooled, counts, current), *pooled.shape)
+
+
+class OwnAxes(_Turned):
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
+        variances, axes = jnp.linalg.eigh(pooled)
+        return _compose(self._fit_spectrum(variances, counts, jnp.linalg.eigvalsh(current)), axes)
+
+
+class CommonAxes(_Turned):
+    """Sweeps of plane rotations, each the best for the eigenvalues at hand (Flury 1984)."""
+
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
+        def spectrum(axes: Square) -> ByColumn:
+            variances = _along(pooled, axes)
+            return self._fit_spectrum(variances, counts, variances)
+
+        def sweep(_: int, axes: Square) -> Square:
+            pull = counts[:, None] / spectrum(axes)
+
+            def rotate(axes: Square, pair: Array) -> tuple[Square, None]:
+                plane = axes[:, pair]
+                form = jnp.tensordot(
+                    pull[:, pair[0]] - pull[:, pair[1]], plane.T @ pooled @ plane, 1
+                )
+                angle = jnp.arctan2(-2 * form[0, 1], form[1, 1] - form[0, 0]) / 2
+                cos, sin = jnp.cos(angle), jnp.sin(angle)
+                return axes.at[:, pair].set(plane @ jnp.array([[cos, -sin], [sin, cos]])), None
+
+            return jax.lax.scan(rotate, axes, jnp.array(np.triu_indices(len(axes), 1)).T)[0]
+
+        axes = jax.lax.fori_loop(0, _SWEEPS, sweep, _common_axes(current))
+        return _compose(spectrum(axes), axes)
+
+
+class _SpectraAndAxes(Constraint):
+    """The spectrum's coordinates, then an angle for each plane of each set of axes."""
+
+    spectrum: Structure = eqx.field(static=True)
+    is_common: bool = eqx.field(static=True)
+
+    def _spectrum_size(self, k: int, d: int) -> int:
+        return self.spectrum.constraint.size((d,) if self.spectrum.is_shared else (k, d))
+
+    def _compact(self, variances: Array) -> Array:
+        return variances[0] if self.spectrum.is_shared else variances
+
+    def _axes(self, value: Matrices) -> Square:
+        return _common_axes(value)[None] if self.is_common else jnp.linalg.eigh(value)[1]
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        k, d, _ = shape
+        return self._spectrum_size(k, d) + (1 if self.is_common else k) * d * (d - 1) // 2
+
+    def displace(self, value: Array, free: Free) -> Array:
+        (k, d, _), axes = value.shape, self._axes(value)
+        split = self._spectrum_size(k, d)
+        moved = self.spectrum.constraint.displace(self._compact(_along(value, axes)), free[:split])
+        angles = free[split:].reshape(len(axes), d * (d - 1) // 2)
+        half = jnp.zeros_like(axes).at[:, *np.triu_indices(d, 1)].set(angles / 2)
+        identity, skew = jnp.eye(d, dtype=value.dtype), half - half.mT
+        rotation = jnp.linalg.solve(identity - skew, identity + skew)  # Cayley's transform
+        return _compose(self.spectrum.expand(moved, k, d), axes @ rotation)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        """The inverse of `displace` to first order, which is all that a small step needs."""
+        axes = self._axes(value)
+        before, turned = _along(value, axes), axes.mT @ other @ axes
+        growth = self.spectrum.constraint.difference(
+            *map(self._compact, (before, diagonal(turned)))
+        )
+        gaps, scale = before[:, None, :] - before[:, :, None], outer(before, before)
+        slope, curvature = turned * gaps / scale, gaps**2 / scale
+        if self.is_common:
+            slope, curvature = slope.sum(0, keepdims=True), curvature.sum(0, keepdims=True)
+        angles = slope / (curvature + epsilon(value))
+        return jnp.concatenate([growth, angles[:, *np.triu_indices(len(gaps[0]), 1)].ravel()])
+
+    def violation(self, value: np.ndarray) -> str | None:
+        if violation := PositiveDefinite().violation(value):
+            return violation
+        variances = np.linalg.eigvalsh(value)
+        products = value[:, None] @ value / np.outer(*[variances[:, -1]] * 2)[..., None, None]
+        if self.is_common and np.abs(products - products.mT).max() > 1e-4:
+            return "matrices with common eigenvectors"
+        if self.spectrum.is_shared:
+            return None if np.allclose(variances, variances[0], 1e-4, 0) else "of equal eigenvalues"
+        return self.spectrum.constraint.violation(variances)
+
+    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
+        return PositiveDefinite().interval(value, margin)
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        return PositiveDefinite().distinct(shape)
+
+
+def _compose(variances: ByColumn, axes: Square) -> Float[Array, "k d d"]:
+    return symmetric((axes * variances[:, None, :]) @ axes.mT)
+
+
+def _along(matrices: Matrices, axes: Square) -> ByColumn:
+    return (axes * (matrices @ axes)).sum(-2)
+
+
+def _common_axes(matrices: Matrices) -> Float[Array, "d d"]:
+    """Unequal shares keep the components' eigenvalues from summing to a tie."""
+    shares = np.sqrt(np.arange(2, len(matrices) + 2)).astype(matrices.dtype)
+    return jnp.linalg.eigh(jnp.tensordot(shares / diagonal(matrices).sum(-1), matrices, 1))[1]

@@ -1,0 +1,97 @@
+"""Covariances that share their volume or their shape (Celeux & Govaert 1995)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from emjax.core.constraints import Constraint, Free, Interval, contrasts
+from emjax.core.posterior import Counts, per_component
+from emjax.families.elliptical.metrics import Dense, Diagonal, Matrices
+from emjax.families.elliptical.structures import Structure, average
+
+_ALTERNATIONS = 8
+
+
+class _Restriction(Structure):
+    def __init__(self, free: Structure):
+        self.metric, self.n_axes = free.metric, free.n_axes
+        self.constraint = _VolumesAndShapes(free.constraint, isinstance(self, EqualVolume))
+
+
+class EqualVolume(_Restriction):
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
+        volumes = jnp.exp(_log_volumes(pooled))
+        return pooled * per_component(average(volumes, counts) / volumes, pooled)
+
+
+class EqualShape(_Restriction):
+    def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
+        k, d = pooled.shape[:2]
+
+        def alternate(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            shape = average(pooled / per_component(state[0], pooled), counts)[None]
+            return (self.metric(shape).precision * pooled).reshape(k, -1).sum(-1) / d, shape
+
+        first = jnp.exp(_log_volumes(current)), pooled[:1]
+        volumes, shape = jax.lax.fori_loop(0, _ALTERNATIONS, alternate, first)
+        return per_component(volumes, pooled) * shape
+
+
+class _VolumesAndShapes(Constraint):
+    """A log-volume and a shape for each component, one of which is common to all."""
+
+    base: Constraint
+    equal_volume: bool = eqx.field(static=True)
+
+    def _counts(self, k: int) -> tuple[int, int]:
+        return (1, k) if self.equal_volume else (k, 1)
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        n_volumes, n_shapes = self._counts(shape[0])
+        return n_volumes + n_shapes * (self.base.size(shape[1:]) - 1)
+
+    def displace(self, value: Array, free: Free) -> Array:
+        (n_volumes, n_shapes), basis = self._counts(len(value)), _traceless(value)
+        steps = free[n_volumes:].reshape(n_shapes, len(basis)) @ basis
+        steps = jnp.broadcast_to(steps, (len(value), basis.shape[1]))
+        scale = per_component(jnp.exp(free[:n_volumes]), value)
+        return scale * self.base.displace(value, steps.ravel())
+
+    def difference(self, value: Array, other: Array) -> Free:
+        n_volumes, n_shapes = self._counts(len(value))
+        growth = _log_volumes(other) - _log_volumes(value)
+        steps = self.base.difference(value, other / per_component(jnp.exp(growth), other))
+        shapes = steps.reshape(len(value), -1)[:n_shapes] @ _traceless(value).T
+        return jnp.concatenate([growth[:n_volumes], shapes.ravel()])
+
+    def violation(self, value: np.ndarray) -> str | None:
+        if violation := self.base.violation(value):
+            return violation
+        matrices = value if value.ndim == 3 else value[..., None] * np.eye(value.shape[-1])
+        log_volumes = np.linalg.slogdet(matrices)[1] / value.shape[-1]
+        if self.equal_volume:
+            return "of equal determinants" if np.ptp(log_volumes) > 1e-4 else None
+        shapes = matrices / np.exp(log_volumes)[:, None, None]
+        deviations = np.sqrt(np.diag(shapes[0]))
+        gaps = np.abs(shapes - shapes[0]) / np.outer(deviations, deviations)
+        return "proportional across components" if gaps.max() > 1e-4 else None
+
+    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
+        return self.base.interval(value, margin)
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self.base.distinct(shape)
+
+
+def _log_volumes(value: Matrices) -> Float[Array, " k"]:
+    return jnp.log((Dense if value.ndim == 3 else Diagonal)(value).pivots).mean(-1)
+
+
+def _traceless(value: Matrices) -> Float[np.ndarray, "m-1 m"]:
+    """An orthonormal basis of the base's coordinates that leave the determinant alone."""
+    d = value.shape[-1]
+    is_diagonal = np.equal(*np.tril_indices(d)) if value.ndim == 3 else np.ones(d, bool)
+    axes = np.eye(len(is_diagonal))
+    return np.vstack([contrasts(d) @ axes[is_diagonal], axes[~is_diagonal]]).astype(value.dtype)

@@ -1,0 +1,243 @@
+"""Factor analysis: a normal distribution with covariance `loadings @ loadings.T + diag(noise)`.
+
+No step forms a matrix of columns by columns, so the cost is linear in the columns.
+"""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from emjax.core.arguments import whole_number
+from emjax.core.blocks import Block, ByRow, Profile
+from emjax.core.constraints import Constraint, Free, Location, Positive, Real
+from emjax.core.coordinates import Chart
+from emjax.core.data import Data, Header
+from emjax.core.family import Family, Kernel
+from emjax.core.flags import Flag
+from emjax.core.linalg import diagonal, factorize, outer
+from emjax.core.newton import LONGEST_STEP, Newton, Steps, Values
+from emjax.core.parameters import Fixed, Layout, numbered, parameter
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar, ratio
+from emjax.core.precision import epsilon
+from emjax.core.special import HALF_LOG_TWO_PI
+from emjax.core.status import Status
+from emjax.families.elliptical.base import refuse_constant_columns
+from emjax.families.elliptical.degeneracy import variance_floor
+from emjax.families.elliptical.metrics import ByColumn
+
+Loadings = Float[Array, "*k d q"]
+
+_POWER_STEPS = 30
+
+
+class FactorAnalyzer(Family):
+    """A normal distribution whose correlations come from a few common factors.
+
+    Args:
+        n_factors: The number of factors, `q`.
+        mean: Shape `(k, d)`.
+        loadings: Shape `(k, d, q)`. Estimates are rotated to be zero above the diagonal and
+            positive on it, which identifies them.
+        noise: Each column's own variance, or uniqueness: shape `(k, d)`.
+    """
+
+    n_factors: int = eqx.field(static=True, converter=lambda q: whole_number("n_factors", q, 1))
+    mean: Float[Array, "*k d"] = parameter(Real(), "column")
+    loadings: Loadings = parameter(Real(), "column")
+    noise: Float[Array, "*k d"] = parameter(Positive(), "column")
+
+    def kernel(self) -> Kernel:
+        return _Kernel(self)
+
+    def maximize(self, statistics: PyTree, posterior: Posterior, fixed: Fixed) -> Self:
+        """AECM (McLachlan & Ng 5.4.2): the factors are missing data only for loadings and noise."""
+        kernel, counts = _Kernel(self), posterior.counts
+        first, squares, cross = statistics
+        shift = ratio(first, counts, 0) * float("mean" not in fixed)
+        variances = ratio(squares, counts, self._variances()) - shift**2
+        cross = ratio(cross, counts, self.loadings)
+        cross -= outer(shift, (kernel.regression * shift[:, None]).sum(-1))
+        second = kernel.regression @ cross + kernel.doubt
+
+        if "loadings" in fixed:
+            loadings = self.loadings
+            noise = variances - (loadings * (2 * cross - loadings @ second)).sum(-1)
+        else:
+            # Letting the factors have a covariance, then absorbing it, frees the loadings'
+            # scale, which EM cannot move when a noise nears zero (Liu, Rubin & Wu 1998).
+            loadings = _identified(cross @ factorize(second)[1].mT)
+            noise = variances - (loadings**2).sum(-1)
+        moved = self.updated({"mean": self.mean + shift, "loadings": loadings})
+        if "noise" in fixed:
+            return moved
+        floor = self._least_noise(variances, posterior.profile)
+        moved = moved.updated({"noise": jnp.maximum(noise, floor)})
+        objective = moved.objective(posterior, ("mean", "loadings"))
+        return Newton(steps=1).ascend(moved, objective, survey=lambda c: _survey(c, posterior))
+
+    def _variances(self) -> ByColumn:
+        return self.noise + (self.loadings**2).sum(-1)
+
+    def _least_noise(self, variances: ByColumn, profile: Profile) -> ByColumn:
+        """Never above the present noise, so that it cannot lower the likelihood."""
+        heywood = jnp.minimum(epsilon(variances) ** 0.4 * variances, self.noise)
+        return jnp.maximum(heywood, variance_floor(self.mean, variances, profile))
+
+    def guess(self, block: Block, weights: ByRow, profile: Profile) -> dict[str, Any]:
+        """The leading principal components of the correlations, by subspace iteration."""
+        d, q, mean = len(block.y), self.n_factors, block.y @ weights
+        deviations = block.y - mean[:, None]
+        variances = deviations**2 @ weights + 1e-9 * profile.spread**2
+        scores = deviations * jnp.sqrt(weights) / jnp.sqrt(variances)[:, None]
+        axes = jax.lax.fori_loop(
+            0,
+            _POWER_STEPS,
+            lambda _, axes: jnp.linalg.qr(scores @ (scores.T @ axes))[0],
+            jnp.asarray(np.random.default_rng(0).normal(size=(d, q)), mean.dtype),
+        )
+        strengths = ((scores.T @ axes) ** 2).sum(0)
+        excess = jnp.maximum(strengths - (d - strengths.sum()) / (d - q), 0.01)
+        loadings = axes * jnp.sqrt(outer(variances, excess))
+        return {"mean": mean, "loadings": _identified(loadings), "noise": variances}
+
+    def simulate(self, key: PRNGKeyArray) -> Float[Array, " d"]:
+        q = self.n_factors
+        normals = jax.random.normal(key, (q + len(self.mean),), self.mean.dtype)
+        return self.mean + self.loadings @ normals[:q] + jnp.sqrt(self.noise) * normals[q:]
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        variances = None if profile is None else self._variances()
+        floor = None if profile is None else self._least_noise(self._variances(), profile)
+        return {
+            "mean": Location(variances, 1),
+            "loadings": _LowerTriangle(variances),
+            "noise": Positive(lower=floor),
+        }
+
+    def start_limits(self, profile: Profile) -> dict[str, Constraint]:
+        return self.constraints(None)
+
+    def layout(self, header: Header) -> Layout:
+        return super().layout(header) | {"loadings": (header.y, numbered(self.n_factors))}
+
+    def widths(self) -> dict[str, Array]:
+        return {"noise": _Kernel(self).precisions() ** -0.5}
+
+    def rows_to_fit_exactly(self) -> int:
+        return 2 * self.n_factors + 1
+
+    def component_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        if "noise" in fixed:
+            return []
+        variances = self._variances()
+        heywood = self.noise < 10 * epsilon(variances) ** 0.4 * variances
+        flat = variances < 100 * variance_floor(self.mean, variances, profile)
+        singular = flat.any(-1) | (_Kernel(self).precisions() * self.noise * heywood > 1e-2).any(-1)
+        message = "the noise of {columns} is zero (a Heywood case): it is on a boundary"
+        return [
+            Flag(
+                Status.CONVERGED, message, heywood.any(-1) & ~singular, heywood, {"noise": heywood}
+            ),
+            Flag(
+                Status.COLLAPSED,
+                "there is no spread along a direction in {columns}",
+                singular,
+                heywood | flat,
+                self.entries_of(singular),
+            ),
+            *self.spurious_flags(counts, profile, fixed),
+        ]
+
+    def describe(self) -> str:
+        return f"FactorAnalyzer({self.n_factors})"
+
+    def bound(self, data: Data) -> Self:
+        d, q = data.n_columns, self.n_factors
+        if q >= d or (d - q) ** 2 < d + q:
+            raise ValueError(f"{d} columns cannot identify n_factors={q}; use fewer factors")
+        return self
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        if "noise" not in fixed:
+            refuse_constant_columns(data)
+
+
+class _Kernel:
+    def __init__(self, stack: FactorAnalyzer):
+        self.stack = stack
+        scaled = stack.loadings / stack.noise[..., None]
+        identity = jnp.eye(stack.n_factors, dtype=scaled.dtype)
+        factor, self.whitener = factorize(identity + stack.loadings.mT @ scaled)
+        self.doubt = self.whitener.mT @ self.whitener  # The factors' covariance given a row.
+        self.regression = self.doubt @ scaled.mT
+        self.log_determinant = jnp.log(stack.noise).sum(-1) + 2 * jnp.log(diagonal(factor)).sum(-1)
+
+    def precisions(self) -> ByColumn:
+        """The diagonal of the inverse covariance."""
+        noise = self.stack.noise
+        explained = ((self.stack.loadings @ self.whitener.mT) ** 2).sum(-1) / noise
+        return jnp.maximum(1 - explained, epsilon(noise)) / noise
+
+    def split(self, block: Block) -> tuple[Array, Array, Array]:
+        """The rows' deviations from each mean, their expected factors, and what those leave."""
+        deviations = block.y - self.stack.mean[..., None]
+        factors = self.regression @ deviations
+        return deviations, factors, deviations - self.stack.loadings @ factors
+
+    def log_densities(self, block: Block) -> ByComponent:
+        _, factors, residuals = self.split(block)
+        distances = (residuals**2 / self.stack.noise[..., None]).sum(1) + (factors**2).sum(1)
+        return -(distances + self.log_determinant[:, None]) / 2 - len(block.y) * HALF_LOG_TWO_PI
+
+    def statistics(self, block: Block, weights: ByComponent) -> PyTree:
+        deviations, factors, _ = self.split(block)
+        weighted = deviations * weights[:, None]
+        sums = weighted.sum(-1), (weighted * deviations).sum(-1), weighted @ factors.mT
+        return weights.sum(-1), sums
+
+    def finish(self, sums: PyTree, log_likelihood: Scalar, profile: Profile) -> Expectation:
+        size = (self.stack._variances() / self.stack.noise).sum(-1) + jnp.abs(self.log_determinant)
+        return Expectation(sums[0], sums[1], log_likelihood, sums[0] @ size)
+
+
+def _survey(chart: Chart, posterior: Posterior) -> tuple[Values, Steps, Steps]:
+    """Towards each noise's best value given the rest. EM alone takes for ever to reach zero."""
+    stack, kernel = chart.model, _Kernel(chart.model)
+
+    def sums(block: Block, weights: ByComponent) -> tuple[Array, Array]:
+        pulls = kernel.split(block)[2] / stack.noise[..., None]
+        return stack.scores(block, weights), (pulls**2 * weights[:, None]).sum(-1)
+
+    value, squares = posterior.sum(sums)
+    precisions, counts = kernel.precisions(), posterior.counts
+    surplus = ratio(squares, counts, precisions) / precisions - 1
+    growth = jnp.maximum(1 + surplus / (precisions * stack.noise), float(np.exp(-LONGEST_STEP)))
+    return value, counts[:, None] * surplus * precisions * stack.noise / 2, jnp.log(growth)
+
+
+def _identified(loadings: Loadings) -> Loadings:
+    triangle = jnp.linalg.qr(loadings.mT, mode="r").mT
+    return jnp.where(diagonal(triangle)[..., None, :] < 0, -triangle, triangle)
+
+
+class _LowerTriangle(Constraint):
+    """Loadings move only on and below the diagonal, which leaves out their rotations."""
+
+    variances: Any
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        return int(self.distinct(shape).sum())
+
+    def displace(self, value: Array, free: Free) -> Array:
+        step = jnp.zeros_like(value).at[np.nonzero(self.distinct(value.shape))].set(free)
+        return value + step * jnp.sqrt(self.variances)[..., None]
+
+    def difference(self, value: Array, other: Array) -> Free:
+        return ((other - value) / jnp.sqrt(self.variances)[..., None])[self.distinct(value.shape)]
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.tril(np.ones(shape, bool))

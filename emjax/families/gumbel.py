@@ -1,0 +1,60 @@
+"""The Gumbel distributions of maxima and of minima (Díaz Francés)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from emjax.core.arguments import one_of
+from emjax.core.blocks import Profile
+from emjax.core.constraints import Constraint, Location, Positive, Real
+from emjax.core.parameters import parameter
+from emjax.core.special import bounded_exp
+from emjax.families.columnwise import Cells, Columnwise, least_scale
+
+_SIGNS = {"max": 1, "min": -1}
+
+
+class Gumbel(Columnwise):
+    """Independent extreme values.
+
+    Args:
+        extreme: "max" for maxima (SciPy's `gumbel_r`), or "min" for minima (`gumbel_l`).
+        location: The modes, shape `(k, columns)`.
+        scale: Likewise, or one number. To hold it, fit with `fixed="scale"`.
+    """
+
+    extreme: str = eqx.field(static=True, default="max")
+    location: Cells = parameter(Real(), "column")
+    scale: Cells = parameter(Positive(), "column")
+
+    def __check_init__(self) -> None:
+        one_of("extreme", self.extreme, _SIGNS)
+
+    def log_density(self, y: Array) -> Array:
+        u = _SIGNS[self.extreme] * (self.location - y) / self.scale
+        return u - bounded_exp(u) - jnp.log(self.scale)
+
+    def from_moments(self, mean: Cells, variance: Cells) -> dict[str, Cells]:
+        scale = jnp.sqrt(6 * variance) / np.pi
+        return {"location": mean - _SIGNS[self.extreme] * np.euler_gamma * scale, "scale": scale}
+
+    def expected(self) -> Cells:
+        return self.location + _SIGNS[self.extreme] * np.euler_gamma * self.scale
+
+    def simulate(self, key: PRNGKeyArray) -> Cells:
+        noise = jax.random.gumbel(key, self.scale.shape, self.scale.dtype)
+        return self.location + _SIGNS[self.extreme] * self.scale * noise
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        return {
+            "location": Location(None if self.scale is None else self.scale**2, 1),
+            "scale": Positive(lower=least_scale(profile), collapses=True),
+        }
+
+    def widths(self) -> dict[str, Array]:
+        return {"scale": self.scale}
+
+    def describe(self) -> str:
+        return f"Gumbel({self.extreme!r})"

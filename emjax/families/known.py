@@ -1,0 +1,132 @@
+"""Distributions with nothing to estimate, to mix with others (Gupta & Chen 3.1)."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from emjax.core.blocks import Block, ByRow, Profile
+from emjax.core.data import Data
+from emjax.core.family import Family
+from emjax.core.posterior import Scalar
+from emjax.core.prior import setting
+from emjax.core.reading import column_label
+from emjax.core.trees import is_traced, replace
+
+Row = Float[Array, " columns"]
+
+
+class _Known(Family):
+    def guess(self, block: Block, weights: ByRow, profile: Profile) -> dict[str, Any]:
+        return {}
+
+    def stacked(self, k: int) -> Self:
+        if k > 1:
+            raise ValueError(f"{self.describe()} has no parameters, so it is only one component")
+        return self
+
+    def _check_length(self, name: str, data: Data) -> None:
+        if np.shape(getattr(self, name)) not in ((), (data.n_columns,)):
+            raise ValueError(
+                f"{name} must be one number, or one for each of {data.n_columns} columns"
+            )
+
+
+class Density(_Known):
+    """Any distribution that is known in full.
+
+    Args:
+        function: The log-density of one row, which has shape `(columns,)`. It must be JAX code.
+        sampler: A function from a random key to one row, if `sample` is wanted.
+    """
+
+    function: Callable[[Row], Scalar] = eqx.field(static=True)
+    sampler: Callable[[PRNGKeyArray], Row] | None = eqx.field(
+        static=True, default=None, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(f"function must give the log-density of a row, not {self.function!r}")
+
+    def log_density(self, y: Row) -> Scalar:
+        return jnp.asarray(self.function(y), y.dtype)
+
+    def simulate(self, key: PRNGKeyArray) -> Row:
+        if self.sampler is None:
+            raise ValueError("sampling a Density needs its sampler")
+        return self.sampler(key)
+
+    def implied_columns(self, stack_axes: int = 0) -> int:
+        return jax.eval_shape(lambda: self.simulate(jax.random.key(0))).size
+
+
+class Uniform(_Known):
+    """The uniform distribution on a box: a noise component, to absorb outliers.
+
+    `low` and `high` are one number, or one to a column. By default they are the data's range.
+    They are not counted as parameters.
+    """
+
+    low: Float[Array, "..."] = setting("low", default=None, kw_only=False)
+    high: Float[Array, "..."] = setting("high", default=None, kw_only=False)
+
+    def log_density(self, y: Row) -> Scalar:
+        inside = jnp.where(
+            (y < self.low) | (y > self.high), -jnp.inf, -jnp.log(self.high - self.low)
+        )
+        return jnp.where(jnp.isnan(y), 0, inside).sum()
+
+    def simulate_row(self, key: PRNGKeyArray, row: Block) -> Row:
+        return jax.random.uniform(key, row.y.shape, row.y.dtype, self.low, self.high)
+
+    def impute_components(self, block: Block, posteriors: Array) -> Float[Array, "d rows"]:
+        return jnp.reshape((self.low + self.high) / 2, (-1, 1)) * posteriors
+
+    def accepts_missing(self) -> bool:
+        return True
+
+    def implied_columns(self, stack_axes: int = 0) -> int:
+        return max(np.size(self.low), np.size(self.high))
+
+    def bound(self, data: Data) -> Self:
+        if (self.low is None or self.high is None) and data.unseen_columns():
+            raise ValueError("Uniform needs low and high for a column without values")
+        xp = jnp if is_traced(data) else np
+        low = xp.nanmin(data.y, axis=0) if self.low is None else self.low
+        high = xp.nanmax(data.y, axis=0) if self.high is None else self.high
+        box = replace(self, low=low, high=high)
+        box._check_length("low", data)
+        box._check_length("high", data)
+        if not is_traced(box) and (flat := np.flatnonzero(np.asarray(high) <= low)).size:
+            raise ValueError(f"Uniform has no width in {column_label(data.columns, int(flat[0]))}")
+        return box
+
+
+class PointMass(_Known):
+    """All probability on one row, 0 by default. Mixed with counts, it inflates zeros."""
+
+    value: Float[Array, "..."] = setting("value", default=0, kw_only=False)
+
+    def log_density(self, y: Row) -> Scalar:
+        return jnp.where((y == self.value) | jnp.isnan(y), jnp.zeros_like(y), -jnp.inf).sum()
+
+    def simulate_row(self, key: PRNGKeyArray, row: Block) -> Row:
+        return self.value + jnp.zeros_like(row.y)
+
+    def impute_components(self, block: Block, posteriors: Array) -> Float[Array, "d rows"]:
+        return jnp.reshape(self.value, (-1, 1)) * posteriors
+
+    def accepts_missing(self) -> bool:
+        return True
+
+    def implied_columns(self, stack_axes: int = 0) -> int:
+        return self.value.size
+
+    def bound(self, data: Data) -> Self:
+        self._check_length("value", data)
+        return self

@@ -1,0 +1,182 @@
+"""The location model for mixed data (McLachlan & Ng, Exercise 10)."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from emjax.core.blocks import Block, Profile
+from emjax.core.constraints import Constraint, Location, PositiveDefinite, Real, Simplex
+from emjax.core.data import Data, Header
+from emjax.core.family import Family
+from emjax.core.flags import Flag
+from emjax.core.linalg import diagonal, factorize
+from emjax.core.parameters import Fixed, Layout, parameter
+from emjax.core.posterior import ByComponent, Counts, Posterior, ratio
+from emjax.core.reading import find_columns
+from emjax.core.special import HALF_LOG_TWO_PI, dot_logs, safe_log
+from emjax.core.trees import is_traced, replace
+from emjax.families.elliptical import degeneracy
+from emjax.families.elliptical.base import first_scatter, refuse_constant_columns
+from emjax.families.elliptical.metrics import Dense
+from emjax.families.elliptical.structures import Full
+
+Cells = tuple[tuple[float, ...], ...]
+
+
+def _read_cells(cells: Cells | None) -> Cells | None:
+    return None if cells is None else tuple(tuple(np.ravel(cell).tolist()) for cell in cells)
+
+
+class LocationModel(Family):
+    """Categorical and continuous columns together.
+
+    Each combination of categories is a cell, with its own probability and its own mean of the
+    continuous columns. Those are normal, with one covariance for all of a component's cells.
+
+    Args:
+        categorical: The categorical columns, by name or position. The others are continuous.
+        cells: The combinations of their codes. By default, those seen in the data, ascending.
+        probabilities: Shape `(k, cells)`.
+        mean: Shape `(k, cells, continuous)`.
+        covariance: Shape `(k, continuous, continuous)`.
+    """
+
+    categorical: tuple = eqx.field(static=True, converter=tuple)
+    cells: Cells | None = eqx.field(static=True, default=None, kw_only=True, converter=_read_cells)
+    probabilities: Float[Array, "*k cells"] = parameter(Simplex())
+    mean: Float[Array, "*k cells d"] = parameter(Real())
+    covariance: Float[Array, "*k d d"] = parameter(PositiveDefinite())
+
+    def _continuous(self, n_columns: int) -> list[int]:
+        return [column for column in range(n_columns) if column not in self.categorical]
+
+    def _split(self, block: Block) -> tuple[Float[Array, "cells rows"], Float[Array, "d rows"]]:
+        """Each row's cell, as indicators, and its continuous values."""
+        codes = np.array(self.cells, block.y.dtype)[..., None]
+        indicators = (block.select(self.categorical).y == codes).all(1).astype(block.y.dtype)
+        return indicators, block.select(self._continuous(len(block.y))).y
+
+    def log_densities(self, block: Block) -> ByComponent:
+        (indicators, y), metric = self._split(block), Dense(self.covariance)
+        distances = (metric.whiten(y - self.mean.mT @ indicators) ** 2).sum(1)
+        normal = -(distances + metric.log_determinant[:, None]) / 2 - len(y) * HALF_LOG_TWO_PI
+        return dot_logs(self.probabilities, indicators) + normal
+
+    def statistics(self, block: Block, weights: ByComponent) -> PyTree:
+        indicators, y = self._split(block)
+        deviations = y - self.mean.mT @ indicators
+        weighted = deviations * weights[:, None]
+        second = Dense.sum_of_outers(weighted, deviations)
+        return weights @ indicators.T, indicators @ weighted.mT, second
+
+    def maximize(self, statistics: PyTree, posterior: Posterior, fixed: Fixed) -> Self:
+        (tallies, first, second), counts = statistics, posterior.counts
+        shift = ratio(first, tallies, 0) * float("mean" not in fixed)
+        scatter = ratio(second - Dense.sum_of_outers(first.mT, shift.mT), counts, self.covariance)
+        magnitude = ratio(diagonal(second), counts, 0)
+        profile = self._continuous_profile(posterior.profile)
+        estimates = {
+            "probabilities": ratio(tallies, counts, self.probabilities),
+            "mean": self.mean + shift,
+            "covariance": degeneracy.floored(
+                scatter, magnitude, self._centres(), counts, Full(), profile
+            ),
+        }
+        return self.updated({n: value for n, value in estimates.items() if n not in fixed})
+
+    def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
+        (indicators, y), profile = self._split(block), self._continuous_profile(profile)
+        # Every cell starts with one imaginary row at its component's mean.
+        centres = weights @ y.T / weights.sum(-1, keepdims=True)
+        tallies = weights @ indicators.T + weights.mean() * len(weights)
+        offsets = indicators @ ((y - centres[..., None]) * weights[:, None]).mT
+        mean = centres[:, None] + offsets / tallies[..., None] if self.mean is None else self.mean
+        covariance = first_scatter(y - mean.mT @ indicators, weights, centres, Full(), profile)
+        probabilities = tallies / tallies.sum(-1, keepdims=True)
+        return self.completed(
+            {"probabilities": probabilities, "mean": mean, "covariance": covariance}
+        )
+
+    def simulate(self, key: PRNGKeyArray) -> Float[Array, " columns"]:
+        cell_key, normal_key = jax.random.split(key)
+        cell = jax.random.categorical(cell_key, safe_log(self.probabilities))
+        normals = jax.random.normal(normal_key, self.mean.shape[-1:], self.mean.dtype)
+        values = self.mean[cell] + factorize(self.covariance)[0] @ normals
+        order = np.argsort([*self.categorical, *self._continuous(self.implied_columns())])
+        return jnp.concatenate([jnp.array(self.cells, values.dtype)[cell], values])[order]
+
+    def _centres(self) -> Float[Array, "k d"]:
+        return (self.mean * self.probabilities[..., None]).sum(-2)
+
+    def _continuous_profile(self, profile: Profile) -> Profile:
+        return profile.select(self._continuous(len(profile.centre)))
+
+    def locations(self) -> Float[np.ndarray, " k"]:
+        return np.asarray(self._centres())[:, 0]
+
+    def term_size(self, profile: Profile) -> Array:
+        return 20 + Dense(self.covariance).relative_size(diagonal(self.covariance))
+
+    def component_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        if "covariance" in fixed:
+            return []
+        metric, centres, n_columns = Dense(self.covariance), self._centres(), len(profile.centre)
+        flatness = degeneracy.flatness(centres, metric, Full(), self._continuous_profile(profile))
+        collapse = degeneracy.collapse_flag(flatness, self)
+        rows = counts / profile.row_weight
+        spent = (self.probabilities * rows[:, None] > 0.5).sum(-1, dtype=rows.dtype) - 1
+        return [
+            collapse.among_columns(self._continuous(n_columns), n_columns),
+            degeneracy.spurious_flag(centres, metric, jnp.maximum(rows - spent, 1e-3), collapse),
+        ]
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        by_cell = None if profile is None else self.covariance[..., None, :, :]
+        return super().constraints(profile) | {"mean": Location(by_cell, 2)}
+
+    def layout(self, header: Header) -> Layout:
+        cells = tuple("/".join(f"{code:g}" for code in cell) for cell in self.cells or ())
+        columns = header.select(self._continuous(len(header.y))).y
+        return {
+            "probabilities": (cells,),
+            "mean": (cells, columns),
+            "covariance": (columns, columns),
+        }
+
+    def implied_columns(self, stack_axes: int = 0) -> int:
+        return len(self.categorical) + (
+            self.covariance.shape[-1] if self.covariance.ndim > 1 else 1
+        )
+
+    def bound(self, data: Data) -> Self:
+        columns = find_columns(self.categorical, data.columns, data.n_columns)
+        if not 0 < len(set(columns)) == len(columns) < data.n_columns:
+            raise ValueError(
+                "LocationModel needs categorical columns, each once, and a continuous one"
+            )
+        if is_traced(data) or data.has_missing:
+            if self.cells is None:
+                raise ValueError("LocationModel needs its cells where it cannot see the data")
+            return replace(self, categorical=columns)
+        codes = np.asarray(data.select(columns).y)
+        seen, rows = np.unique(codes, axis=0, return_index=True)
+        cells = self.cells or tuple(map(tuple, seen.tolist()))
+        known = {tuple(cell) for cell in np.array(cells, codes.dtype).tolist()}
+        for cell, row in zip(seen.tolist(), rows):
+            if tuple(cell) not in known:
+                raise ValueError(f"row {row} has the categories {cell}, which are in no cell")
+        return replace(self, categorical=columns, cells=cells)
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        continuous, n_cells = data.select(self._continuous(data.n_columns)), len(self.cells or ())
+        if "covariance" in fixed:
+            return
+        if data.n_rows < n_cells + continuous.n_columns:
+            raise ValueError(
+                f"{data.n_rows} rows are too few for {n_cells} cells; use fewer categorical columns"
+            )
+        refuse_constant_columns(continuous)

@@ -1,0 +1,53 @@
+"""The log-normal distribution."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from emjax.core.blocks import Profile
+from emjax.core.constraints import Constraint, Location, Positive, Real
+from emjax.core.data import Data
+from emjax.core.parameters import parameter
+from emjax.core.special import HALF_LOG_TWO_PI
+from emjax.families.columnwise import Cells, Columnwise, least_relative_scale
+
+
+class LogNormal(Columnwise):
+    """Independent variables whose logs have mean `mu` and standard deviation `sigma`.
+
+    Both have shape `(k, columns)`.
+    """
+
+    mu: Cells = parameter(Real(), "column")
+    sigma: Cells = parameter(Positive(), "column")
+
+    def log_density(self, y: Array) -> Array:
+        z = (jnp.log(y) - self.mu) / self.sigma
+        return -(z**2) / 2 - jnp.log(self.sigma) - jnp.log(y) - HALF_LOG_TWO_PI
+
+    def straighten(self, y: Array) -> Array:
+        return jnp.log(y)
+
+    def from_moments(self, mean: Cells, variance: Cells) -> dict[str, Cells]:
+        return {"mu": mean, "sigma": jnp.sqrt(variance)}
+
+    def expected(self) -> Cells:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def simulate(self, key: PRNGKeyArray) -> Cells:
+        return jnp.exp(self.mu + self.sigma * jax.random.normal(key, self.mu.shape, self.mu.dtype))
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        return {
+            "mu": Location(None if self.sigma is None else self.sigma**2, 1),
+            "sigma": Positive(lower=least_relative_scale(profile), collapses=True),
+        }
+
+    def widths(self) -> dict[str, Array]:
+        return {"sigma": self.sigma}
+
+    def bound(self, data: Data) -> Self:
+        data.require(lambda y: y > 0, f"{self.describe()} needs positive values")
+        return self

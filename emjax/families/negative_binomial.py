@@ -1,0 +1,63 @@
+"""The negative binomial distribution: a Poisson whose rate is gamma."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, PRNGKeyArray
+
+from emjax.core.blocks import Profile
+from emjax.core.constraints import Positive
+from emjax.core.data import Data
+from emjax.core.parameters import parameter
+from emjax.core.special import log_rising_ratio
+from emjax.families.columnwise import Cells, Columnwise
+from emjax.families.gamma import draw_gamma
+
+SHAPES = Positive(lower=1e-6, upper=1e6)
+"""Counts with no overdispersion send the shape to infinity, where this is the Poisson."""
+
+
+def negative_binomial_log_density(y: Array, mean: Array, log_mean: Array, shape: Array) -> Array:
+    spread = log_rising_ratio(shape, y) - (shape + y) * jnp.log1p(mean / shape)
+    return y * log_mean - gammaln(y + 1) + spread
+
+
+def draw_negative_binomial(key: PRNGKeyArray, mean: Array, shape: Array) -> Array:
+    rate_key, count_key = jax.random.split(key)
+    return jax.random.poisson(count_key, draw_gamma(rate_key, mean, shape))
+
+
+class NegativeBinomial(Columnwise):
+    """Independent counts, each of variance `mean + mean**2 / shape`. Both are `(k, columns)`."""
+
+    mean: Cells = parameter(Positive(lower=1e-12), "column")
+    shape: Cells = parameter(SHAPES, "column")
+
+    def log_density(self, y: Array) -> Array:
+        return negative_binomial_log_density(y, self.mean, jnp.log(self.mean), self.shape)
+
+    def straighten(self, y: Array) -> Array:
+        return jnp.sqrt(y)
+
+    def from_moments(self, mean: Cells, variance: Cells) -> dict[str, Cells]:
+        # The root of a count has a variance of about (1 + mean / shape) / 4.
+        count = mean**2 + variance
+        return {
+            "mean": count,
+            "shape": jnp.clip(count / jnp.maximum(4 * variance - 1, 0.1), 0.1, 30),
+        }
+
+    def expected(self) -> Cells:
+        return self.mean
+
+    def simulate(self, key: PRNGKeyArray) -> Cells:
+        return draw_negative_binomial(key, self.mean, self.shape)
+
+    def term_size(self, profile: Profile) -> Array:
+        return 30 * (self.mean + 2).sum(-1)
+
+    def bound(self, data: Data) -> Self:
+        data.require_counts(self.describe())
+        return self

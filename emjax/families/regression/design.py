@@ -1,0 +1,110 @@
+"""Linear predictors: their coordinates, and covariates that cannot determine them."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from emjax.core.blocks import Profile
+from emjax.core.constraints import Constraint, Free
+from emjax.core.posterior import ByComponent, Posterior
+from emjax.core.precision import epsilon
+from emjax.core.reading import Labels, column_label
+
+Covariates = Float[Array, "covariates rows"] | None
+
+
+class Coefficients(Constraint):
+    """Any coefficients, moved as those of standardised covariates."""
+
+    covariates: Profile | None
+    has_intercept: bool = eqx.field(static=True, default=True)
+    unit: Any = None
+    """The natural unit of the linear predictor, if it has one: `()` or `(k, 1)`."""
+    has_reference: bool = eqx.field(static=True, default=False)
+    """Whether the first component's coefficients are held, for the others to contrast with."""
+
+    def has_natural_unit(self) -> bool:
+        return self.unit is not None
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        return math.prod(shape) - self.has_reference * shape[-1]
+
+    def displace(self, value: Array, free: Free) -> Array:
+        step = jnp.pad(free, (value.size - free.size, 0)).reshape(value.shape)
+        return value + self.unstandardised(step if self.unit is None else step * self.unit)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        centre, scale = self._frame(value.dtype)
+        change = other - value
+        step = change * scale + jnp.pad((change @ centre)[..., None], self._slopes(value))
+        step = step if self.unit is None else step / self.unit
+        return step.ravel()[value.size - self.size(value.shape) :]
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.arange(math.prod(shape)).reshape(shape) >= self.has_reference * shape[-1]
+
+    def unstandardised(self, coefficients: Array) -> Array:
+        """From coefficients of the standardised design to those of the covariates as given."""
+        centre, scale = self._frame(coefficients.dtype)
+        raw = coefficients / scale
+        return raw - jnp.pad((raw @ centre)[..., None], self._slopes(raw))
+
+    def standardised_design(self, x: Covariates, like: Array) -> Float[Array, "terms rows"]:
+        centre, scale = self._frame(like.dtype)
+        terms = [jnp.ones_like(like)[None]] * self.has_intercept + ([] if x is None else [x])
+        return (jnp.concatenate(terms) - centre[:, None]) / scale[:, None]
+
+    def _frame(self, dtype: Any) -> tuple[Array, Array]:
+        if (x := self.covariates) is None:
+            return jnp.zeros(1, dtype), jnp.ones(1, dtype)
+        if not self.has_intercept:
+            return jnp.zeros_like(x.centre), jnp.hypot(x.centre, x.spread)
+        return jnp.pad(x.centre, (1, 0)), jnp.pad(x.spread, (1, 0), constant_values=1)
+
+    @staticmethod
+    def _slopes(value: Array) -> list[tuple[int, int]]:
+        """The padding that puts a number in the intercept's place."""
+        return [(0, 0)] * (value.ndim - 1) + [(0, value.shape[-1] - 1)]
+
+
+def linear_predictor(coef: Float[Array, "*k terms"], x: Covariates, has_intercept: bool) -> Array:
+    if x is None:
+        return coef
+    return coef[..., :1] + coef[..., 1:] @ x if has_intercept else coef @ x
+
+
+def term_labels(covariates: tuple[str, ...], has_intercept: bool) -> tuple[str, ...]:
+    named = tuple(f"x{label}" if label.isdecimal() else label for label in covariates)
+    return ("intercept",) * has_intercept + named
+
+
+def weighted_gram(design: Float[Array, "terms rows"], weights: ByComponent) -> Array:
+    return (design * weights[..., None, :]) @ design.T
+
+
+def is_separated(gram: Float[Array, "k terms terms"], posterior: Posterior) -> Bool[Array, " k"]:
+    """Whether, along some direction, the outcome of every row that it moves is certain."""
+    strengths = jnp.linalg.eigvalsh(gram)
+    least = max(1e-5, 1e4 * epsilon(gram)) * posterior.profile.row_weight
+    return strengths[:, 0] < least + 10 * epsilon(gram) * strengths[:, -1]
+
+
+def refuse_collinear(x: Any, name: str, columns: Labels, has_intercept: bool) -> None:
+    centred = np.asarray(x, np.float64)
+    if has_intercept:
+        centred = centred - centred[0]  # This leaves a constant column exactly zero.
+        centred -= centred.mean(0)
+    gram = centred.T @ centred
+    tolerance, remainder = max(1e-13, 1e3 * epsilon(x) ** 2), gram.copy()
+    for j in range(len(gram)):
+        if remainder[j, j] <= tolerance * gram[j, j]:
+            earlier = "the intercept and " * has_intercept + "the columns before it"
+            raise ValueError(
+                f"{column_label(columns, j)} of {name} is collinear with {earlier}, "
+                "so its coefficient is not determined; leave it out"
+            )
+        remainder -= np.outer(remainder[j], remainder[j]) / remainder[j, j]

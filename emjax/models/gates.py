@@ -1,0 +1,163 @@
+"""A mixture's prior probabilities: constant, or a softmax of covariates."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from emjax.core.blocks import Block, Profile
+from emjax.core.constraints import Constraint, Real, Simplex
+from emjax.core.data import Data, Header
+from emjax.core.flags import Flag
+from emjax.core.newton import Newton, Objective
+from emjax.core.parameters import ComponentAxis, Fixed, Layout, Parametrised, numbered, parameter
+from emjax.core.posterior import ByComponent, Counts, Posterior
+from emjax.core.special import safe_log, times_log
+from emjax.core.status import Status
+from emjax.core.trees import is_traced, replace
+from emjax.families.regression import design
+
+
+class Gate(Parametrised):
+    """Every parameter has a leading component axis."""
+
+    @abstractmethod
+    def log_weights(self, block: Block) -> Float[Array, "k #rows"]: ...
+
+    @abstractmethod
+    def maximize(self, posterior: Posterior, fixed: Fixed) -> Self: ...
+
+    @abstractmethod
+    def start(self, shares: Counts, block: Block) -> Self: ...
+
+    @abstractmethod
+    def stacked_layout(self, k: int, header: Header) -> Layout: ...
+
+    @abstractmethod
+    def reordered(self, order: np.ndarray) -> Self: ...
+
+    def scores(self, block: Block, weights: ByComponent) -> Float[Array, " 1"]:
+        return times_log(weights, self.log_weights(block)).sum()[None]
+
+    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        return []
+
+    def uses(self) -> set[str]:
+        return set()
+
+    def check(self, data: Data) -> None:
+        """Raise if the gate cannot read these data."""
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        """Raise if these data cannot determine the gate."""
+
+
+class ConstantGate(Gate):
+    weights: Float[Array, " k"] = parameter(Simplex())
+
+    def log_weights(self, block: Block) -> Float[Array, "k 1"]:
+        return safe_log(self.weights / self.weights.sum())[:, None]
+
+    def maximize(self, posterior: Posterior, fixed: Fixed) -> Self:
+        counts = posterior.counts
+        return self if "weights" in fixed else replace(self, weights=counts / counts.sum())
+
+    def start(self, shares: Counts, block: Block) -> Self:
+        return self.completed({"weights": shares})
+
+    def stacked_layout(self, k: int, header: Header) -> Layout:
+        return {"weights": (ComponentAxis(numbered(k)),)}
+
+    def reordered(self, order: np.ndarray) -> Self:
+        return replace(self, weights=self.weights[order])
+
+
+class SoftmaxGate(Gate):
+    """Weights that depend on covariates, which make a mixture of experts.
+
+    It reads `gate_x` from the data, or else `x`. Its parameter is named "gate".
+
+    Args:
+        coef: Shape `(k, 1 + covariates)`, the intercept first. Row `j` gives the log-odds of
+            component `j` against component 0, so row 0 is zero and is not estimated.
+        maximizer: `Newton(blockwise=True)` updates one row at a time, the ECM of McLachlan &
+            Ng's Exercise 9. By default they move jointly.
+    """
+
+    coef: Float[Array, "k terms"] = parameter(Real())
+    maximizer: Newton = eqx.field(default=Newton(), kw_only=True, repr=False)
+
+    def log_weights(self, block: Block) -> ByComponent:
+        logits = design.linear_predictor(self.coef, _covariates(block), True)
+        return jax.nn.log_softmax(logits, axis=0)
+
+    def maximize(self, posterior: Posterior, fixed: Fixed) -> Self:
+        k, terms = self.coef.shape
+        objective = Objective(lambda gate, *rows: gate.scores(*rows), posterior, fixed)
+        return self.maximizer.ascend(self, objective, block_sizes=[terms] * (k - 1))
+
+    def start(self, shares: Counts, block: Block) -> Self:
+        intercepts = jnp.log(shares / shares[0])[:, None]
+        return self.completed({"gate": jnp.pad(intercepts, ((0, 0), (0, len(_covariates(block)))))})
+
+    def reordered(self, order: np.ndarray) -> Self:
+        return replace(self, coef=self.coef[order] - self.coef[order[0]])
+
+    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        if "gate" in fixed or len(self.coef) == 1:
+            return []
+        frame = design.Coefficients(posterior.profile.gate_x)
+
+        def gram(block: Block, weights: ByComponent) -> Array:
+            chances = jnp.exp(self.log_weights(block))
+            terms = frame.standardised_design(_covariates(block), block.weights)
+            return design.weighted_gram(terms, weights.sum(0) * chances * (1 - chances))
+
+        message = (
+            "the gate's covariates separate the rows perfectly, so gate has no finite estimate"
+        )
+        return [
+            Flag(Status.CONVERGED, message, design.is_separated(posterior.sum(gram), posterior))
+        ]
+
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("gate",)
+
+    def parameters(self) -> dict[str, Array]:
+        return {} if self.coef is None else {"gate": self.coef}
+
+    def updated(self, parameters: Mapping[str, Array]) -> Self:
+        return replace(self, coef=parameters.get("gate", self.coef))
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        covariates = profile and profile.gate_x
+        return {"gate": design.Coefficients(covariates, unit=1.0, has_reference=True)}
+
+    def stacked_layout(self, k: int, header: Header) -> Layout:
+        return {"gate": (ComponentAxis(numbered(k)), design.term_labels(header.gate_x, True))}
+
+    def uses(self) -> set[str]:
+        return {"x", "gate_x"}
+
+    def check(self, data: Data) -> None:
+        x = _covariates(data)
+        if data.groups is not None and not is_traced(data):
+            _, firsts, groups = np.unique(data.groups, return_index=True, return_inverse=True)
+            if (rows := np.flatnonzero((x != x[firsts[groups]]).any(1))).size:
+                raise ValueError(f"the gate's covariates vary within the group of row {rows[0]}")
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        if "gate" not in fixed:
+            name = "x" if data.gate_x is None else "gate_x"
+            design.refuse_collinear(_covariates(data), name, getattr(data.names, name), True)
+
+
+def _covariates(rows: Block | Data) -> Any:
+    if rows.gate_x is None and rows.x is None:
+        raise ValueError("SoftmaxGate needs covariates: Data(y, x=...) or Data(y, gate_x=...)")
+    return rows.x if rows.gate_x is None else rows.gate_x

@@ -1,0 +1,74 @@
+"""Which component a row comes from, given its density, its label and its group."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from emjax.core.blocks import Block, ByRow
+from emjax.core.data import Data
+from emjax.core.posterior import ByComponent, Scalar
+from emjax.core.reading import require
+from emjax.core.special import times_log
+from emjax.core.trees import is_traced
+
+
+def log_joint(log_weights: Array, log_densities: ByComponent, block: Block) -> ByComponent:
+    """Of each component and each row; a row in a group has that of its whole group."""
+    if block.labels is not None:
+        components = jnp.arange(len(log_densities), dtype=block.labels.dtype)[:, None]
+        allowed = (block.labels < 0) | (block.labels == components)
+        log_densities = jnp.where(allowed, log_densities, -jnp.inf)
+    if block.groups is not None:
+        log_densities = _group_totals(times_log(block.weights, log_densities), block)
+    return log_weights + log_densities
+
+
+def weigh(log_joint: ByComponent, block: Block) -> tuple[ByComponent, Scalar]:
+    """Each component's share of each row's weight, and the log-likelihood."""
+    peak = jax.lax.stop_gradient(log_joint.max(0))
+    peak = jnp.where(block.weights > 0, peak, jnp.maximum(peak, jnp.finfo(peak.dtype).min))
+    odds = jnp.exp(log_joint - peak)
+    total = jnp.maximum(odds.sum(0), 0.5)  # Below 1 only for an impossible row of no weight.
+    weights = odds * (block.weights / total)
+    if block.groups is None:
+        return weights, block.sum_of_logs(total, peak)
+    return weights, (draws(block) * (jnp.log(total) + peak)).sum()
+
+
+def draws(block: Block) -> ByRow:
+    """How many draws of a component each row stands for. A group's rows share one."""
+    if block.groups is None:
+        return block.weights
+    return block.weights / jnp.where(block.weights > 0, _group_totals(block.weights, block), 1)
+
+
+def as_draws(weights: ByComponent, block: Block) -> ByComponent:
+    """From shares of the rows' weights to shares of their draws."""
+    if block.groups is None:
+        return weights
+    return weights * draws(block) / jnp.where(block.weights > 0, block.weights, 1)
+
+
+def leads(block: Block) -> Bool[Array, " rows"]:
+    """Whether each row is the first of its group."""
+    rows = jnp.arange(len(block.weights))
+    if block.groups is None:
+        return rows >= 0
+    return jax.ops.segment_min(rows, block.groups, len(rows))[block.groups] == rows
+
+
+def check_labels(data: Data, k: int) -> None:
+    if data.labels is None or is_traced(data):
+        return
+    labels = np.asarray(data.labels)
+    require(labels < k, labels, "labels", None, f"the components are numbered 0 to {k - 1}")
+    if data.groups is not None:
+        highest = np.full(data.n_rows, -1)
+        np.maximum.at(highest, np.asarray(data.groups), labels)
+        agree = (labels < 0) | (labels == highest[data.groups])
+        require(agree, labels, "labels", None, "another row of its group has another label")
+
+
+def _group_totals(values: Array, block: Block) -> Array:
+    return jnp.zeros_like(values).at[..., block.groups].add(values)[..., block.groups]
