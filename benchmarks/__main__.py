@@ -2,10 +2,15 @@
 
 import argparse
 
-from benchmarks import algorithms, gaussian
+from benchmarks import algorithms, gaussian, latent_classes, regressions
 from benchmarks.harness import describe_machine
 
-BENCHMARKS = {"gaussian": gaussian.main, "algorithms": algorithms.main}
+BENCHMARKS = {
+    "gaussian": gaussian.main,
+    "algorithms": algorithms.main,
+    "regressions": regressions.main,
+    "latent_classes": latent_classes.main,
+}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of: {', '.join(BENCHMARKS)}")

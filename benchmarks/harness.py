@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 Key = TypeVar("Key", bound=Hashable)
 
 REPEATS = 5
+SAME_HEIGHT = 0.01
+"""How close two log-likelihoods must be to count as the same answer."""
 
 
 def seconds(job: Callable[[], object]) -> float:
@@ -62,3 +64,9 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def print_race(title: str, peer_name: str, peer: float, warm: float, cold: float) -> None:
+    header = ["Peer", "Peer, s", "emjax warm, s", "Ratio", "emjax first fit, s"]
+    row = [peer_name, f"{peer:.1f}", f"{warm:.2f}", f"{peer / warm:.0f}x", f"{cold:.1f}"]
+    print_table(title, header, [row])
