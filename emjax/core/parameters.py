@@ -15,13 +15,17 @@ from emjax.core.precision import optional_floats
 from emjax.core.trees import replace
 
 Fixed = tuple[str, ...]
-Axis = tuple[str, ...]
+Axis = tuple[Any, ...]
 """A label for each position along one axis of a parameter."""
 Layout = dict[str, tuple[Axis, ...]]
 
 
 class ComponentAxis(tuple[str, ...]):
     """The axis that runs over a structure's components."""
+
+
+class RaggedAxis(tuple[tuple[str, ...], ...]):
+    """An axis whose labels depend on the position along the axis before it."""
 
 
 def numbered(count: int) -> Axis:

@@ -14,7 +14,7 @@ from emjax.core.blocks import Block, ByRow, Profile
 from emjax.core.constraints import Constraint, Free, Simplex
 from emjax.core.data import Data, Header
 from emjax.core.family import Family
-from emjax.core.parameters import Fixed, Layout, numbered, parameter
+from emjax.core.parameters import Fixed, Layout, RaggedAxis, parameter
 from emjax.core.posterior import ByComponent, Posterior, ratio
 from emjax.core.reading import column_label
 from emjax.core.special import dot_logs, safe_log
@@ -99,9 +99,7 @@ class Categorical(Family):
         return {"probabilities": _RaggedSimplex(tuple(map(len, self.levels or ())))}
 
     def layout(self, header: Header) -> Layout:
-        first, *others = self.levels or ((),)
-        alike = all(codes == first for codes in others)
-        labels = tuple(f"{code:g}" for code in first) if alike else numbered(self._codes().shape[1])
+        labels = RaggedAxis(tuple(f"{code:g}" for code in codes) for codes in self._codes().T)
         return {"probabilities": (header.y, labels)}
 
     def accepts_missing(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from emjax.core.data import Header
 from emjax.core.model import Model
-from emjax.core.parameters import Axis, ComponentAxis, Fixed
+from emjax.core.parameters import Axis, ComponentAxis, Fixed, RaggedAxis
 from emjax.inference.information import Errors
 
 
@@ -60,7 +60,10 @@ def estimate_table(
 
 def _place(name: str, axes: tuple[Axis, ...], index: tuple[int, ...]) -> tuple[str, str]:
     """The section and the label of one entry."""
-    labels = [axis[position] for axis, position in zip(axes, index)]
+    labels = [
+        axis[position][before] if isinstance(axis, RaggedAxis) else axis[position]
+        for axis, position, before in zip(axes, index, (0, *index))
+    ]
     section = f"component {labels.pop(0)}" if axes and isinstance(axes[0], ComponentAxis) else ""
     return section, f"{name}[{', '.join(labels)}]" if labels else name
 

@@ -68,7 +68,9 @@ def test_independent_columns_use_the_cells_that_they_have():
         "size": (em.LogNormal(), "size"),
     }
     data = em.Data(y, columns=list(parts))
-    model = em.fit(em.Independent(parts), data).model
+    fit = em.fit(em.Independent(parts), data)
+    model = fit.model
+    assert "kind.probabilities[kind, 9]" in fit.summary(standard_errors=False)
     values, logs = model.parameters(), np.log(y[:, 2])
 
     shares = [(y[:, 1] == code).sum() / np.isfinite(y[:, 1]).sum() for code in (2, 5, 9)]
