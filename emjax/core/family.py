@@ -45,6 +45,11 @@ class Family(Model):
     component axis. The methods that speak of components or kernels are for stacks.
     """
 
+    def __check_init__(self) -> None:
+        for name in declared(type(self)):
+            if hasattr(Family, name):
+                raise TypeError(f"a parameter cannot be named {name!r}: Family uses that name")
+
     # What a new family writes, for one component
 
     def log_density(self, y: Float[Array, " columns"]) -> Scalar:

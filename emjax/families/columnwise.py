@@ -88,7 +88,9 @@ class MeanMatched(Columnwise):
 
     def guess(self, block: Block, weights: ByRow, profile: Profile) -> dict[str, Any]:
         total, exposure = self.statistics(block, weights)
-        return self.from_mean(ratio(total, exposure, 0.5), profile)
+        # The rows at hand may be a sample that lacks a rare value, which must stay possible.
+        trace = 1e-4 * jnp.minimum(profile.spread, 0.5)
+        return self.from_mean((total + trace) / (exposure + 1e-4), profile)
 
 
 def least_scale(profile: Profile | None) -> Cells | None:

@@ -212,8 +212,6 @@ class Mixture(Model):
 
     def is_exchangeable(self) -> bool:
         given = [*self.gate.parameters().values(), *self.family.own_parameters().values()]
-        if isinstance(self.family, Assortment):
-            return False
         if isinstance(self.prior, Dirichlet):
             given.append(self.prior.concentration.reshape(-1))
         priors = [holder.prior for holder in self.prior_holders()]

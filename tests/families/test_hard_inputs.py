@@ -206,3 +206,20 @@ def test_a_start_beyond_a_limit_is_not_pulled_down_to_it():
     fit = fit_with_one_warning("df stopped at its limit", start, np.linspace(0, 1, N))
     assert fit.converged
     assert fit.model.parameters()["df"] == 5000
+
+
+@pytest.mark.parametrize("family", [em.Poisson(), em.Bernoulli(), em.Categorical()], ids=repr)
+def test_a_value_too_rare_for_the_starts_sample_stays_possible(family):
+    y = np.c_[np.arange(200_000) == 5, np.arange(200_000) != 9]
+    fit = em.fit(family, y)
+    assert fit.converged
+    rare = next(iter(fit.model.parameters().values()))[0]
+    assert np.ravel(rare)[-1] == pytest.approx(1 / 200_000)
+
+
+def test_a_parameter_may_not_hide_a_method():
+    class Clashing(em.Family):
+        start: np.ndarray = em.parameter(em.Real())
+
+    with pytest.raises(TypeError, match="cannot be named 'start'"):
+        Clashing()

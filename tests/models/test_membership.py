@@ -116,6 +116,7 @@ def test_a_uniform_component_absorbs_outliers():
     assert fit.log_likelihood == pytest.approx(np.log(density).sum())
     assert values["weights"][2] == pytest.approx(40 / 340, abs=0.02)
     np.testing.assert_allclose(values["signal.covariance"], [np.eye(2)] * 2, atol=0.3)
+    np.testing.assert_allclose(values["signal.mean"], [[-4, 0], [4, 2]], atol=0.3)
     assert "signal.mean[1]" in fit.summary(standard_errors=False)
 
 
@@ -170,3 +171,14 @@ def test_imputed_categories_are_levels_when_components_are_listed():
     parts = [em.Categorical([[1, 2]], probabilities=[p, p]) for p in ([0.9, 0.1], [0.2, 0.8])]
     model = em.Mixture(parts, weights=[0.5, 0.5])
     np.testing.assert_array_equal(model.impute([[1, np.nan], [np.nan, 2]]), [[1, 1], [2, 2]])
+
+
+def test_zero_inflated_regression_with_a_gate():
+    x = np.random.default_rng(0).normal(size=(2000, 1))
+    model = em.Mixture({"zero": em.PointMass(), "count": em.GLM("poisson")}, gate=em.SoftmaxGate())
+    truth = {"gate": np.array([[0, 0], [0.5, 1]]), "count.coef": np.array([1, -0.5])}
+    y = model.with_parameters(truth).sample(0, x=x)
+    fit = em.fit(model, em.Data(y, x=x), **QUICK)
+    errors = fit.standard_errors()
+    for name, value in fit.model.parameters().items():
+        assert (np.abs(value - truth[name]) <= 3 * errors[name]).all(), name

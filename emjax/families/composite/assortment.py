@@ -140,8 +140,25 @@ class Assortment(Composite):
             raise ValueError(f"n_components is {k}, but the families make {self.n_components}")
         return self
 
-    def locations(self) -> None:
-        return None
+    def own_parameters(self) -> dict[str, Array]:
+        pairs = zip(self.parts, self.sizes)
+        return self.prefixed(part.own_parameters() if size else {} for part, size in pairs)
+
+    def locations(self) -> Float[np.ndarray, " k"] | None:
+        """Ranks that keep each part's components within its own span."""
+
+        def ranks(_: int, stack: Family, span: slice) -> np.ndarray:
+            keys = stack.locations()
+            keys = np.arange(span.stop - span.start) if keys is None else keys
+            return span.start + np.argsort(np.argsort(keys, stable=True))
+
+        return np.concatenate(self._each(ranks))
+
+    def components(self, index: np.ndarray) -> Self:
+        """Only for reordering, within each part."""
+        return self._from_stacks(
+            self._each(lambda _, stack, span: stack.components(index[span] - span.start))
+        )
 
     def describe(self) -> str:
         counts = [f"{size} of " if size else "" for size in self.sizes]

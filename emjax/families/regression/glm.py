@@ -89,15 +89,14 @@ class GLM(Family):
         return self._link.predictor(means) - (0 if block.offset is None else block.offset)
 
     def guess(self, block: Block, weights: ByRow, profile: Profile) -> dict[str, Any]:
-        """Least squares on the link's scale; if that leaves the link's range, a constant."""
+        """Least squares on the link's scale, or a constant if a slope could leave its range."""
         frame = design.Coefficients(profile.x, self.intercept)
         terms, target = frame.standardised_design(block.x, weights), self._first_predictors(block)
+        if not (self._link.is_unbounded or "sigma" in self._response.extras):
+            target = jnp.full_like(target, target @ weights)
         ridge = epsilon(weights) ** 0.7 * jnp.eye(len(terms), dtype=weights.dtype)
         gram = design.weighted_gram(terms, weights) + ridge
-        targets = jnp.stack([target, jnp.full_like(target, target @ weights)], axis=1)
-        fitted, constant = frame.unstandardised(jnp.linalg.solve(gram, terms * weights @ targets).T)
-        is_valid = ~jnp.isnan(self.updated({"coef": fitted})._law(block).log_mean).any()
-        coef = jnp.where(is_valid | ("sigma" in self._response.extras), fitted, constant)
+        coef = frame.unstandardised(jnp.linalg.solve(gram, terms * weights @ target))
 
         means = self.updated({"coef": coef})._law(block).mean
         sigma = jnp.sqrt((block.y[0] - means) ** 2 @ weights)
