@@ -60,3 +60,11 @@ def test_errors_of_a_turned_structure_match_finite_differences_in_angles():
     np.testing.assert_allclose(
         np.r_[errors["weights"][:2], errors["mean"].ravel()], expected[:8], 1e-3
     )
+
+
+@pytest.mark.parametrize(("name", "count"), [("EVI", 8), ("VEE", 14), ("EVE", 14), ("VEV", 14)])
+def test_alone_a_restriction_across_components_restricts_nothing(name, count):
+    fit = em.fit(em.Gaussian(name), IRIS)
+    expected = IRIS.var(0) if name == "EVI" else np.cov(IRIS.T, bias=True)
+    assert (fit.converged, fit.n_parameters) == (True, count)
+    np.testing.assert_allclose(fit.model.parameters()["covariance"], expected, atol=1e-6)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.core.constraints import Constraint, Free, Interval, PositiveDefinite
+from emjax.core.constraints import Constraint, Free, PositiveDefinite
 from emjax.core.linalg import Square, diagonal, outer, symmetric
 from emjax.core.posterior import Counts
 from emjax.core.precision import epsilon
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices
-from emjax.families.elliptical.structures import Structure
+from emjax.families.elliptical.structures import AcrossComponents, Structure
 
 _SWEEPS = 3
 
@@ -24,7 +24,8 @@ class _Turned(Structure):
 
     def __init__(self, spectrum: Structure):
         self.spectrum = spectrum
-        self.constraint = _SpectraAndAxes(spectrum, isinstance(self, CommonAxes))
+        stacked = _SpectraAndAxes(spectrum, isinstance(self, CommonAxes))
+        self.constraint = AcrossComponents(stacked, PositiveDefinite(), self.n_axes)
 
     def _fit_spectrum(self, variances: ByColumn, counts: Counts, current: ByColumn) -> ByColumn:
         variances = jnp.maximum(variances, epsilon(variances) * variances.max(-1, keepdims=True))
@@ -108,8 +109,6 @@ class _SpectraAndAxes(Constraint):
         return jnp.concatenate([growth, angles[:, *np.triu_indices(len(gaps[0]), 1)].ravel()])
 
     def violation(self, value: np.ndarray) -> str | None:
-        if violation := PositiveDefinite().violation(value):
-            return violation
         variances = np.linalg.eigvalsh(value)
         products = value[:, None] @ value / np.outer(*[variances[:, -1]] * 2)[..., None, None]
         if self.is_common and np.abs(products - products.mT).max() > 1e-4:
@@ -117,12 +116,6 @@ class _SpectraAndAxes(Constraint):
         if self.spectrum.is_shared:
             return None if np.allclose(variances, variances[0], 1e-4, 0) else "of equal eigenvalues"
         return self.spectrum.constraint.violation(variances)
-
-    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
-        return PositiveDefinite().interval(value, margin)
-
-    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
-        return PositiveDefinite().distinct(shape)
 
 
 def _compose(variances: ByColumn, axes: Square) -> Float[Array, "k d d"]:

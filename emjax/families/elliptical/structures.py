@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from emjax.core.constraints import Constraint, Positive, PositiveDefinite
+from emjax.core.constraints import Constraint, Free, Interval, Positive, PositiveDefinite
 from emjax.core.posterior import Counts, per_component
 from emjax.families.elliptical.metrics import Dense, Diagonal, Matrices, Metric
 
@@ -93,6 +95,35 @@ class TiedSpherical(TiedDiag):
 
     def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
         return pooled[0, 0]
+
+
+class AcrossComponents(Constraint):
+    """A restriction that relates components, and so leaves a family alone unrestricted."""
+
+    stacked: Constraint
+    alone: Constraint
+    n_axes: int = eqx.field(static=True)
+
+    def _for(self, shape: tuple[int, ...]) -> Constraint:
+        return self.stacked if len(shape) > self.n_axes else self.alone
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        return self._for(shape).size(shape)
+
+    def displace(self, value: Array, free: Free) -> Array:
+        return self._for(value.shape).displace(value, free)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        return self._for(value.shape).difference(value, other)
+
+    def violation(self, value: np.ndarray) -> str | None:
+        return self.alone.violation(value) or self._for(value.shape).violation(value)
+
+    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
+        return self.alone.interval(value, margin)
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self.alone.distinct(shape)
 
 
 def average(matrices: Matrices, counts: Counts) -> Array:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.core.constraints import Constraint, Free, Interval, contrasts
+from emjax.core.constraints import Constraint, Free, contrasts
 from emjax.core.posterior import Counts, per_component
 from emjax.families.elliptical.metrics import Dense, Diagonal, Matrices
-from emjax.families.elliptical.structures import Structure, average
+from emjax.families.elliptical.structures import AcrossComponents, Structure, average
 
 _ALTERNATIONS = 8
 
@@ -17,7 +17,8 @@ _ALTERNATIONS = 8
 class _Restriction(Structure):
     def __init__(self, free: Structure):
         self.metric, self.n_axes = free.metric, free.n_axes
-        self.constraint = _VolumesAndShapes(free.constraint, isinstance(self, EqualVolume))
+        stacked = _VolumesAndShapes(free.constraint, isinstance(self, EqualVolume))
+        self.constraint = AcrossComponents(stacked, free.constraint, free.n_axes)
 
 
 class EqualVolume(_Restriction):
@@ -67,8 +68,6 @@ class _VolumesAndShapes(Constraint):
         return jnp.concatenate([growth[:n_volumes], shapes.ravel()])
 
     def violation(self, value: np.ndarray) -> str | None:
-        if violation := self.base.violation(value):
-            return violation
         matrices = value if value.ndim == 3 else value[..., None] * np.eye(value.shape[-1])
         log_volumes = np.linalg.slogdet(matrices)[1] / value.shape[-1]
         if self.equal_volume:
@@ -77,12 +76,6 @@ class _VolumesAndShapes(Constraint):
         deviations = np.sqrt(np.diag(shapes[0]))
         gaps = np.abs(shapes - shapes[0]) / np.outer(deviations, deviations)
         return "proportional across components" if gaps.max() > 1e-4 else None
-
-    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
-        return self.base.interval(value, margin)
-
-    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
-        return self.base.distinct(shape)
 
 
 def _log_volumes(value: Matrices) -> Float[Array, " k"]:
