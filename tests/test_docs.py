@@ -4,7 +4,11 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
+
+import emjax as em
 
 ROOT = Path(__file__).parents[1]
 
@@ -32,3 +36,19 @@ def test_page_runs_and_prints(path, capsys):
     printed = capsys.readouterr().out
     assert printed
     assert not re.search(r"\bnan\b", printed)
+
+
+def test_the_manuals_own_family_is_short_and_right():
+    code = next(block for block in code_of(ROOT / "docs/families.md") if "class VonMises" in block)
+    namespace = {"__name__": "page", "em": em, "np": np, "generator": np.random.default_rng(1)}
+    exec(compile(code, "families.md", "exec", dont_inherit=True), namespace)
+    fit, angles = namespace["fit"], namespace["angles"]
+    values, errors = fit.model.parameters(), fit.standard_errors()
+    densities = stats.vonmises.pdf(angles[:, None], values["concentration"], values["direction"])
+
+    assert len(code.splitlines()) < 30
+    assert fit.n_agreed > 1
+    assert fit.log_likelihood == pytest.approx(np.log(densities @ values["weights"]).sum())
+    truth = {"weights": [0.6, 0.4], "direction": [-1, 2], "concentration": [8, 3]}
+    for name, expected in truth.items():
+        assert (np.abs(values[name] - expected) < 3 * errors[name]).all(), name
