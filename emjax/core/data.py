@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -142,9 +141,6 @@ class Data(eqx.Module):
         y = np.asarray(self.y)
         suspects = np.flatnonzero(~_varies(y[:100])).tolist()
         return [column for column in suspects if not _varies(y[:, column])]
-
-    def take(self, rows: Any) -> "Data":
-        return jax.tree.map(lambda leaf: leaf[rows], self)
 
     def select(self, columns: Sequence[int]) -> "Data":
         y = self.y[:, np.array(columns)]

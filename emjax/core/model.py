@@ -126,7 +126,7 @@ class Model(Parametrised):
 
     def m_step(self, score: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
         posterior = self.posterior(score.counts, blocks)
-        if all(holder.prior and holder.prior.is_conjugate for holder in self.prior_holders()):
+        if not self.has_general_prior():
             return self.maximize_parts(score.statistics, posterior, fixed)
         objective = Objective(
             lambda model, *rows: model.complete_log_likelihood(*rows)[None],
@@ -145,6 +145,10 @@ class Model(Parametrised):
     def prior_holders(self) -> list["Model"]:
         """Those of this model and its parts that have a prior."""
         return [self] * (self.prior is not None)
+
+    def has_general_prior(self) -> bool:
+        """Whether any prior, here or in a part, is beyond the closed-form M-steps."""
+        return any(part.prior and not part.prior.is_conjugate for part in self.prior_holders())
 
     def log_prior(self, dtype: Any) -> Scalar:
         terms = [part.prior.log_density(part) for part in self.prior_holders() if part.prior]

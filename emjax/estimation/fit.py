@@ -129,7 +129,7 @@ def _weighted_rows(data: Data) -> Data:
     data = cast(jax.tree.map(np.asarray, data), data.y.dtype)
     if data.weights is None or data.weights.all():
         return data
-    data = data.take(data.weights > 0)
+    data = take(data, data.weights > 0)
     return (
         data if data.groups is None else replace(data, groups=read_groups(data.groups, data.n_rows))
     )

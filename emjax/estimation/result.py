@@ -155,11 +155,16 @@ class Fit(Generic[M]):
 
     def _concerns(self, with_advice: bool) -> list[str]:
         """What a reader must know before using the estimates, as one note or none."""
+        sentences = [*self._findings, *[self.status.advice] * with_advice]
+        return [" ".join(sentences)] if sentences else []
+
+    @cached_property
+    def _findings(self) -> list[str]:
+        """Kept, since some take a pass over the data."""
         with full_precision():
             flags = _flags(self.model.named(Names()), self._counts, self._blocks, self.fixed)
         findings = dict.fromkeys(flag.describe(self.model.columns) for flag in to_host(flags))
-        sentences = [*filter(None, findings), *[self.status.advice] * with_advice]
-        return [" ".join(sentences)] if sentences else []
+        return list(filter(None, findings))
 
     @cached_property
     def _errors(self) -> Errors:

@@ -26,7 +26,7 @@ from emjax.core.precision import epsilon
 from emjax.core.special import HALF_LOG_TWO_PI
 from emjax.core.status import Status
 from emjax.families.elliptical.base import refuse_constant_columns
-from emjax.families.elliptical.degeneracy import variance_floor
+from emjax.families.elliptical.degeneracy import NO_SPREAD, variance_floor
 from emjax.families.elliptical.metrics import ByColumn
 
 Loadings = Float[Array, "*k d q"]
@@ -144,7 +144,7 @@ class FactorAnalyzer(Family):
             ),
             Flag(
                 Status.COLLAPSED,
-                "there is no spread along a direction in {columns}",
+                NO_SPREAD,
                 singular,
                 heywood | flat,
                 self.entries_of(singular),

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from emjax.core.blocks import ByRow
 from emjax.core.linalg import factorize
+from emjax.core.precision import epsilon
 
 Points = Float[Array, "features rows"]
 Centres = Float[Array, "features k"]
@@ -78,7 +79,7 @@ def whitened_kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms) 
     shares = weights / weights.sum()
     centred = points - (points @ shares)[:, None]
     covariance = (centred * shares) @ centred.T
-    ridge = jnp.finfo(points.dtype).eps ** 0.7 * (jnp.trace(covariance) + 1)
+    ridge = epsilon(points) ** 0.7 * (jnp.trace(covariance) + 1)
     _, whitener = factorize(covariance + ridge * jnp.eye(len(points), dtype=points.dtype))
     return kmeans(whitener @ centred, weights, k, uniforms)
 

@@ -101,7 +101,7 @@ def _sample(data: Data, uniforms: Any, xp: Any) -> Data:
     else:
         totals = xp.cumsum(odds, dtype=uniforms.dtype)
         rows = xp.searchsorted(totals, uniforms * totals[-1], side="right")
-    return replace(data, weights=None).take(xp.minimum(rows, data.n_rows - 1))
+    return take(replace(data, weights=None), xp.minimum(rows, data.n_rows - 1))
 
 
 def _start(

@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from emjax.core.blocks import Profile
 from emjax.core.constraints import Free
-
-Scalar = Float[Array, ""]
+from emjax.core.posterior import Scalar
 
 
 class Move(NamedTuple):

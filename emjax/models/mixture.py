@@ -214,9 +214,8 @@ class Mixture(Model):
         given = [*self.gate.parameters().values(), *self.family.own_parameters().values()]
         if isinstance(self.prior, Dirichlet):
             given.append(self.prior.concentration.reshape(-1))
-        priors = [holder.prior for holder in self.prior_holders()]
         alike = all((value == value[:1]).all() for value in given)
-        return alike and all(prior and prior.is_conjugate for prior in priors)
+        return alike and not self.has_general_prior()
 
     def canonical_order(self) -> np.ndarray:
         locations = self.family.locations()

@@ -14,6 +14,8 @@ from emjax.core.status import Status
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
 from emjax.families.elliptical.structures import Structure, average
 
+NO_SPREAD = "there is no spread along a direction in {columns}"
+
 _AT_FLOOR = 0.4
 _THIN = 25.0
 _ISOLATED_SIGMAS = 4.0
@@ -59,8 +61,7 @@ def flatness(mean: ByColumn, metric: Metric, structure: Structure, profile: Prof
 def collapse_flag(flatness: ByColumn, family: Family) -> Flag:
     collapsed = flatness.sum(-1) > _AT_FLOOR
     involved = flatness > flatness.max(-1, keepdims=True) / 50
-    message = "there is no spread along a direction in {columns}"
-    return Flag(Status.COLLAPSED, message, collapsed, involved, family.entries_of(collapsed))
+    return Flag(Status.COLLAPSED, NO_SPREAD, collapsed, involved, family.entries_of(collapsed))
 
 
 def spurious_flag(mean: ByColumn, metric: Metric, rows: Counts, collapse: Flag) -> Flag:
