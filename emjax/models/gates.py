@@ -50,8 +50,9 @@ class Gate(Parametrised):
     def uses(self) -> set[str]:
         return set()
 
-    def check(self, data: Data) -> None:
-        """Raise if the gate cannot read these data."""
+    def bound(self, data: Data) -> Self:
+        """Check that the gate can read these data, and note which covariates it reads."""
+        return self
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         """Raise if these data cannot determine the gate."""
@@ -91,6 +92,7 @@ class SoftmaxGate(Gate):
 
     coef: Float[Array, "k terms"] = parameter(Real())
     maximizer: Newton = eqx.field(default=Newton(), kw_only=True, repr=False)
+    _has_own_covariates: bool = eqx.field(static=True, default_factory=bool, init=False, repr=False)
 
     def log_weights(self, block: Block) -> ByComponent:
         logits = design.linear_predictor(self.coef, _covariates(block), True)
@@ -144,12 +146,15 @@ class SoftmaxGate(Gate):
     def uses(self) -> set[str]:
         return {"x", "gate_x"}
 
-    def check(self, data: Data) -> None:
+    def bound(self, data: Data) -> Self:
+        if self._has_own_covariates and data.gate_x is None:
+            raise ValueError("the gate was fitted to gate_x, which these data lack")
         x = _covariates(data)
         if data.groups is not None and not is_traced(data):
             _, firsts, groups = np.unique(data.groups, return_index=True, return_inverse=True)
             if (rows := np.flatnonzero((x != x[firsts[groups]]).any(1))).size:
                 raise ValueError(f"the gate's covariates vary within the group of row {rows[0]}")
+        return replace(self, _has_own_covariates=data.gate_x is not None)
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if "gate" not in fixed:

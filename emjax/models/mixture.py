@@ -240,8 +240,9 @@ class Mixture(Model):
 
     def bound(self, data: Data) -> Self:
         membership.check_labels(data, self.n_components)
-        self.gate.check(data)
-        return replace(self, family=self.family.bound(data))
+        if data.x is not None and data.gate_x is not None and "x" not in self.family.uses():
+            raise ValueError(f"the data have x, which {self.describe()} does not use beside gate_x")
+        return replace(self, gate=self.gate.bound(data), family=self.family.bound(data))
 
     def implied_columns(self) -> int:
         return self.family.implied_columns(1)

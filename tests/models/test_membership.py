@@ -62,6 +62,10 @@ def test_the_gate_has_its_own_covariates_and_ecm_reaches_the_joint_maximum():
     fit = em.fit(joint, data, tol=1e-12, **QUICK)
     by_blocks = em.solve(ecm.with_parameters(truth), data, tol=1e-12)
 
+    with pytest.raises(ValueError, match="fitted to gate_x"):
+        fit.model.predict(em.Data(data.y, x=x))
+    with pytest.raises(ValueError, match="does not use beside gate_x"):
+        em.fit(em.Mixture(em.Gaussian(), 3, gate=em.SoftmaxGate()), data)
     assert fit.n_parameters == 13
     assert_same(by_blocks.model.parameters(), fit.model.parameters(), atol=1e-4)
     assert_same(fit.model.parameters(), truth, atol=0.4)
