@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import algorithms, gaussian, latent_classes, regressions
+from benchmarks import algorithms, gaussian, latent_classes, regressions, sequences
 from benchmarks.harness import describe_machine
 
 BENCHMARKS = {
@@ -10,6 +10,7 @@ BENCHMARKS = {
     "algorithms": algorithms.main,
     "regressions": regressions.main,
     "latent_classes": latent_classes.main,
+    "sequences": sequences.main,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -5,6 +5,7 @@ from emjax.algorithms.em import EM
 from emjax.algorithms.squarem import SQUAREM
 from emjax.core.constraints import Positive, PositiveDefinite, Probability, Real, Simplex
 from emjax.core.data import Data
+from emjax.core.dirichlet import Dirichlet
 from emjax.core.family import Family
 from emjax.core.newton import Newton
 from emjax.core.parameters import parameter
@@ -32,8 +33,8 @@ from emjax.families.student_t import StudentT
 from emjax.fitting.solve import Solution, solve, step
 from emjax.fitting.starts import initialize
 from emjax.inference.information import standard_errors
-from emjax.models.dirichlet import Dirichlet
 from emjax.models.gates import SoftmaxGate
+from emjax.models.hmm.model import HMM
 from emjax.models.mixture import Mixture
 
 __version__ = "0.1.0"
@@ -41,6 +42,7 @@ __version__ = "0.1.0"
 __all__ = [
     "EM",
     "GLM",
+    "HMM",
     "SQUAREM",
     "Bernoulli",
     "Binomial",

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from emjax.core.data import EXTRAS, Data
-from emjax.core.trees import add, is_traced, replace, take
+from emjax.core.sequences import Positions
+from emjax.core.tiling import Tiling, lay_out, tile_edges
+from emjax.core.trees import add, array_module, is_traced, replace, take
 
 Tree = TypeVar("Tree")
 ByRow = Float[Array, " rows"]
@@ -31,6 +33,8 @@ class Block(eqx.Module):
     trials: ByRow | None = None
     labels: Int[Array, " rows"] | None = None
     groups: Int[Array, " rows"] | None = None
+    positions: Positions | None = None
+    step_weights: ByRow | None = None
     has_missing: bool = eqx.field(static=True, default=False)
     is_masked: bool = eqx.field(static=True, default=False)
     """Whether the weights only mark padding, and the number of rows is a multiple of 32."""
@@ -89,6 +93,12 @@ class Blocks(eqx.Module):
     n_shares: int = eqx.field(static=True, default=1)
     is_brief: bool = eqx.field(static=True, default=False)
     """Whether so little will be computed that a tuned kernel would not repay its compilation."""
+    tiling: Tiling | None = eqx.field(static=True, default=None)
+    """How the rows lie, if they are the steps of sequences."""
+
+    @property
+    def tile_rows(self) -> int:
+        return self.stack.weights.size // (self.tiling.tiles if self.tiling else 1)
 
     def shares(self, count: int) -> list["Blocks"]:
         """Disjoint views whose sums add up to the whole. They copy nothing."""
@@ -96,19 +106,58 @@ class Blocks(eqx.Module):
             return [self]
         return [replace(self, share=np.int32(i), n_shares=count) for i in range(count)]
 
-    def sum(self, function: Callable[[Block], Tree]) -> Tree:
-        """Add up `function` over the blocks, in memory that does not grow with their number."""
-        if self.share is None:
-            return _sum(function, self.stack)
-        size = len(self.stack.weights) // self.n_shares
-        indices = self.share * size + jnp.arange(size, dtype=self.share.dtype)
-        return _sum(lambda index: function(take(self.stack, index)), indices)
+    def sum(self, function: Callable[..., Tree], *beside: Any) -> Tree:
+        """Add up `function` over the blocks, in memory that does not grow with their number.
+
+        After a block, it gets that block's entry of each stack in `beside`.
+        """
+        items, fetch = self._items()
+        return _sum(lambda item: function(fetch(item[0]), *item[1:]), (items, *beside))
+
+    def map(self, function: Callable[..., Tree], *beside: Any) -> Tree:
+        """As `sum`, but the results are stacked."""
+        items, fetch = self._items()
+        return _map(lambda item: function(fetch(item[0]), *item[1:]), (items, *beside))
+
+    def sum_over_tiles(self, function: Callable[["Blocks"], Tree]) -> Tree:
+        return _sum(lambda index: function(self._tile(index)), self._tile_indices())
+
+    def map_over_tiles(self, function: Callable[["Blocks"], Tree]) -> Tree:
+        """Join the stacks that `function` gives for the blocks of each tile."""
+        stacks = _map(lambda index: function(self._tile(index)), self._tile_indices())
+        return jax.tree.map(lambda stack: stack.reshape(-1, *stack.shape[2:]), stacks)
+
+    def _indices(self, total: int) -> Int[Array, " own"]:
+        size = total // self.n_shares
+        return jnp.arange(size, dtype=jnp.int32) + (0 if self.share is None else self.share * size)
+
+    def _items(self) -> tuple[Any, Callable[[Any], Block]]:
+        if self.n_shares == 1:
+            return self.stack, lambda block: block
+        return self._indices(len(self.stack.weights)), lambda index: take(self.stack, index)
+
+    def _tile_indices(self) -> Int[Array, " tiles"]:
+        return self._indices(self.tiling.tiles if self.tiling else 1)
+
+    def _tile(self, index: Int[Array, ""]) -> "Blocks":
+        return replace(self, share=index, n_shares=self.tiling.tiles if self.tiling else 1)
 
 
 def cut(data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
     """Cut data into blocks of at most `block_rows` rows that divide into `n_shares` shares."""
-    stack = _stack(data, block_rows, n_shares)
-    return Blocks(stack, _profile(stack))
+    if data.positions is None:
+        stack = _stack(data, block_rows, n_shares)
+        return Blocks(stack, _profile(stack))
+    tiling, rows = lay_out(data.positions, block_rows, n_shares)
+    stack = _gather(data, rows)
+    return Blocks(stack, _profile(stack), tiling=tiling)
+
+
+def can_share(data: Data, n_shares: int) -> bool:
+    """Whether the rows divide into so many shares without parting a group or a sequence."""
+    if data.positions is None:
+        return data.groups is None
+    return tile_edges(data.positions, n_shares) is not None
 
 
 def map_rows(function: Callable[[Block], Array], data: Data, block_rows: int) -> Array:
@@ -124,8 +173,8 @@ def rows_per_block(floats_per_row: float) -> int:
 
 def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
     count = n_shares * math.ceil(data.n_rows / (block_rows * n_shares))
-    if data.groups is not None:
-        count = 1  # A cut could part a group.
+    if data.groups is not None or data.positions is not None:
+        count = 1  # A cut could part a group or a sequence.
     size = 32 * math.ceil(data.n_rows / (count * 32))
     weights = np.broadcast_to(np.ones((), data.y.dtype), data.n_rows)
     weights = weights if data.weights is None else data.weights
@@ -137,6 +186,17 @@ def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
         has_missing=data.has_missing,
         is_masked=data.weights is None,
     )
+
+
+def _gather(data: Data, rows: Int[Array, "blocks rows"]) -> Block:
+    """The given rows. A place marked -1 becomes a sequence of one step that has no weight."""
+    xp = array_module(*jax.tree.leaves(data))
+    source = xp.maximum(rows, 0)
+    arrays = {name: getattr(data, name) for name in ("y", "weights", *EXTRAS)}
+    arrays = jax.tree.map(lambda a: xp.moveaxis(xp.take(a, source, axis=0), 1, -1), arrays)
+    for name in ("weights", "step_weights", "positions"):
+        arrays[name] = xp.where(rows < 0, 0, arrays[name])
+    return Block(**arrays, has_missing=data.has_missing)
 
 
 def _fold_traced(rows: Any, count: int, size: int, padding: Any) -> Any:
@@ -184,6 +244,12 @@ def _matrix_profile(stack: Block) -> Profile:
     spread = jnp.sqrt(squares / seen)
     spread = jnp.where(spread > 0, spread, jnp.where(spread.any(), spread.max(), 1))
     return Profile(centre[:, 0], spread, weight, jnp.minimum(weight / rows, 1))
+
+
+def _map(function: Callable[[Any], Tree], items: Any) -> Tree:
+    if len(jax.tree.leaves(items)[0]) == 1:
+        return take(function(take(items, 0)), None)
+    return jax.lax.map(jax.checkpoint(function, prevent_cse=False), items)
 
 
 def _sum(function: Callable[[Any], Tree], items: Any) -> Tree:

@@ -7,11 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from emjax.core import reading
+from emjax.core import reading, sequences
+from emjax.core.precision import as_floats
 from emjax.core.reading import Labels
+from emjax.core.sequences import Positions
 from emjax.core.trees import is_traced, replace
 
-EXTRAS = ("x", "gate_x", "offset", "trials", "labels", "groups")
+EXTRAS = ("x", "gate_x", "offset", "trials", "labels", "groups", "positions", "step_weights")
 """What a row can carry besides its values and weight. A model must use all that is given."""
 
 
@@ -39,8 +41,11 @@ class Data(eqx.Module):
 
     Args:
         y: An array, list or data frame of shape `(rows, columns)`. A 1-D array is one column.
-            NaN marks a missing cell.
+            NaN marks a missing cell. For an HMM it may be a list of sequences, or have shape
+            `(sequences, steps, columns)`; the other arguments may then come in the same way.
+        lengths: For an HMM, the lengths of the sequences that lie end to end in the rows.
         weights: Frequencies, shape `(rows,)`. A weight of 3 counts its row three times.
+            For an HMM they count sequences, and may have shape `(sequences,)`.
         x: Covariates, shape `(rows, covariates)`, without a column for the intercept.
         gate_x: The gate's own covariates. Without them it uses `x`.
         offset: A known term of the linear predictor, shape `(rows,)`.
@@ -61,6 +66,9 @@ class Data(eqx.Module):
     trials: Float[Array, " rows"] | None
     labels: Int[Array, " rows"] | None
     groups: Int[Array, " rows"] | None
+    positions: Positions | None
+    step_weights: Float[Array, " rows"] | None
+    """For an HMM: what each step counts for, whether or not its row is observed."""
     names: Names = eqx.field(static=True)
     has_missing: bool = eqx.field(static=True)
 
@@ -68,6 +76,7 @@ class Data(eqx.Module):
         self,
         y: Any,
         *,
+        lengths: Any = None,
         weights: Any = None,
         x: Any = None,
         gate_x: Any = None,
@@ -78,8 +87,25 @@ class Data(eqx.Module):
         columns: Sequence[str] | None = None,
         has_missing: bool = False,
     ):
-        self.y, y_names = reading.read_table(y, "y", allow_nan=True)
+        if sequences.is_several(y):
+            self.y, y_names, found = sequences.join(y, "y", allow_nan=True)
+            if lengths is not None and not np.array_equal(lengths, found):
+                raise ValueError("lengths differ from those of the sequences in y; leave them out")
+            lengths, named = found, {"x": x, "gate_x": gate_x, "weights": weights}
+            named |= {"offset": offset, "trials": trials, "labels": labels}
+            x, gate_x, weights, offset, trials, labels = (
+                sequences.joined_alike(value, name, found) for name, value in named.items()
+            )
+        else:
+            self.y, y_names = reading.read_table(y, "y", allow_nan=True)
         rows, n_columns = self.y.shape
+        self.positions = self.step_weights = None
+        if lengths is not None:
+            lengths = sequences.read_lengths(lengths, rows)
+            self.positions = sequences.positions_from(lengths, rows)
+            if weights is not None and as_floats(weights, "weights").shape == lengths.shape:
+                weights = reading.read_vector(weights, "weights", len(lengths), 0)
+                weights = sequences.repeated(weights, lengths, rows)
         self.x, x_names = _read_covariates(x, "x", rows)
         self.gate_x, gate_names = _read_covariates(gate_x, "gate_x", rows)
         y_names = y_names if columns is None else reading.read_names(columns, n_columns)
@@ -107,6 +133,9 @@ class Data(eqx.Module):
     @property
     def columns(self) -> Labels:
         return self.names.y
+
+    def place(self, row: int) -> str:
+        return f"row {row}" if self.positions is None else sequences.place(self.positions, row)
 
     def header(self) -> Header:
         def labels(matrix: Array | None, names: Labels) -> tuple[str, ...]:
@@ -170,7 +199,10 @@ def as_data(data: Any, names: Names) -> Data:
 def _read_covariates(table: Any, name: str, rows: int) -> tuple[Array | None, Labels]:
     if table is None:
         return None, None
-    values, names = reading.read_table(table, name)
+    if isinstance(table, list | tuple) and sequences.is_several(table, len(table) != rows):
+        values, names, _ = sequences.join(table, name)
+    else:
+        values, names = reading.read_table(table, name)
     if len(values) != rows:
         raise ValueError(f"{name} has {len(values)} rows, but y has {rows}")
     return values, names

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from emjax.core.blocks import Block, Blocks, ByRow, Profile
+from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree
 from emjax.core.constraints import Constraint, Positive
 from emjax.core.data import Header
 from emjax.core.flags import Flag
@@ -92,14 +92,15 @@ class Family(Model):
         """A kernel that is accurate for any parameters."""
         return _DensityKernel(self)
 
-    def with_fastest_kernel(
-        self, sweep: Callable[[Kernel], Expectation], blocks: Blocks
-    ) -> Expectation:
+    def with_fastest_kernel(self, run: Callable[[Kernel], Tree], blocks: Blocks) -> Tree:
         """Run a pass over the rows with the fastest kernel that is accurate here."""
-        return sweep(self.kernel())
+        return run(self.kernel())
+
+    def sweep(self, run: Callable[[Kernel], Tree], blocks: Blocks) -> Tree:
+        return run(self.kernel()) if blocks.is_brief else self.with_fastest_kernel(run, blocks)
 
     def expect(self, blocks: Blocks, weigh: Weigh) -> Expectation:
-        def sweep(kernel: Kernel) -> Expectation:
+        def run(kernel: Kernel) -> Expectation:
             def block_sums(block: Block) -> tuple[PyTree, Scalar]:
                 weights, log_likelihood = weigh(kernel.log_densities(block), block)
                 return kernel.statistics(block, weights), log_likelihood
@@ -107,7 +108,7 @@ class Family(Model):
             sums, log_likelihood = blocks.sum(block_sums)
             return kernel.finish(sums, log_likelihood, blocks.profile)
 
-        return sweep(self.kernel()) if blocks.is_brief else self.with_fastest_kernel(sweep, blocks)
+        return self.sweep(run, blocks)
 
     # The M-step of a stack
 

@@ -44,7 +44,7 @@ class Flag(eqx.Module):
             self, raised=widened(self.raised), columns=jax.tree.map(widened, self.columns)
         )
 
-    def describe(self, columns: Labels) -> str | None:
+    def describe(self, columns: Labels, noun: str) -> str | None:
         components = np.flatnonzero(self.raised).tolist()
         if not components:
             return None
@@ -61,7 +61,7 @@ class Flag(eqx.Module):
         if len(self.raised) == 1:
             return f"In this fit, {message}."
         listed = ", ".join(map(str, components))
-        return f"In component{'s' * (len(components) > 1)} {listed}, {message}."
+        return f"In {noun}{'s' * (len(components) > 1)} {listed}, {message}."
 
 
 def worst_status(flags: list[Flag]) -> Int[Array, ""]:

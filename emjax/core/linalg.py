@@ -8,6 +8,7 @@ Square = Float[Array, "*batch d d"]
 
 _LARGEST_ELIMINATED = 8
 """Up to this size, eliminating a whole stack at once beats one LAPACK call to a matrix."""
+_FEW_PRODUCTS = 16
 
 
 def diagonal(matrices: Square) -> Float[Array, "*batch d"]:
@@ -20,6 +21,11 @@ def diagonal_matrix(entries: Float[Array, "*batch d"]) -> Square:
 
 def outer(a: Float[Array, "*batch m"], b: Float[Array, "*batch n"]) -> Float[Array, "*batch m n"]:
     return a[..., :, None] * b[..., None, :]
+
+
+def sum_of_products(a: Float[Array, "m rows"], b: Float[Array, "n rows"]) -> Float[Array, "m n"]:
+    """`a @ b.T`. For a very small result, a product with each row of `a` is far quicker."""
+    return jnp.stack([b @ row for row in a]) if len(a) * len(b) <= _FEW_PRODUCTS else a @ b.T
 
 
 def symmetric(matrices: Square) -> Square:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -24,9 +24,14 @@ from emjax.core.prior import Prior, as_prior
 from emjax.core.reading import Labels, require
 from emjax.core.trees import is_traced, replace
 
+_MOST_HELD_FLOATS = 2**25
+
 
 class Model(Parametrised):
     """Parameters, and the E- and M-steps that estimate them. A model holds no data."""
+
+    latent_name: ClassVar[str] = "component"
+    """What messages call a value of the latent variable."""
 
     prior: Prior | None = eqx.field(default=None, kw_only=True, converter=as_prior, repr=False)
     maximizer: Newton = eqx.field(default=Newton(), kw_only=True, repr=False)
@@ -83,16 +88,8 @@ class Model(Parametrised):
 
         `n` may be left out if another argument has one entry to a row.
         """
-        self.require_parameters()
-        lengths = [len(a) for a in (x, gate_x, offset, trials) if a is not None and np.ndim(a)]
-        n = whole_number("n", lengths[0] if n is None and lengths else n, 1)
-        blank = np.full((n, self.implied_columns()), np.nan)
-        data = as_data(Data(blank, x=x, gate_x=gate_x, offset=offset, trials=trials), self.names)
-        data.require_whole_trials()
-        self._refuse_unused(data)
-        model = self.bound(data).shaped(data.header()).named(Names())
-        leading = max(model.parameters().values(), key=np.ndim, default=blank)
-        return call(_draw, leading, model, as_key(key), replace(data.unnamed(), has_missing=False))
+        model, data = self.ready_to_draw(n, x=x, gate_x=gate_x, offset=offset, trials=trials)
+        return call(_draw, model.leading_parameter(), model, as_key(key), data)
 
     # The likelihood and the two steps
 
@@ -116,6 +113,10 @@ class Model(Parametrised):
 
     @abstractmethod
     def e_step(self, blocks: Blocks) -> Expectation: ...
+
+    def log_likelihood(self, blocks: Blocks) -> Scalar:
+        """The E-step's, in the form that is cheapest to differentiate."""
+        return self.e_step(blocks).log_likelihood
 
     @abstractmethod
     def maximize_parts(self, statistics: Any, posterior: Posterior, fixed: Fixed) -> Self:
@@ -146,6 +147,9 @@ class Model(Parametrised):
         """Those of this model and its parts that have a prior."""
         return [self] * (self.prior is not None)
 
+    def has_prior(self) -> bool:
+        return bool(self.prior_holders())
+
     def has_general_prior(self) -> bool:
         """Whether any prior, here or in a part, is beyond the closed-form M-steps."""
         return any(part.prior and not part.prior.is_conjugate for part in self.prior_holders())
@@ -153,6 +157,10 @@ class Model(Parametrised):
     def log_prior(self, dtype: Any) -> Scalar:
         terms = [part.prior.log_density(part) for part in self.prior_holders() if part.prior]
         return jnp.sum(jnp.array(terms, dtype))
+
+    def takes_dirichlet(self, prior: Any) -> bool:
+        """Whether the model has probabilities that this Dirichlet prior can serve."""
+        return False
 
     def log_certainty(self, blocks: Blocks) -> Scalar:
         """The log posterior probability of the most likely labelling."""
@@ -207,6 +215,33 @@ class Model(Parametrised):
     def accepts_missing(self) -> bool:
         return False
 
+    def read(self, data: Any) -> Data:
+        """A user's data, with its columns in the model's order."""
+        return as_data(data, self.names)
+
+    def prepared(self, data: Data) -> Data:
+        """The same rows, in the form that the model's steps read."""
+        return data
+
+    def ready_to_draw(self, n: int | None, **extras: Any) -> tuple[Self, Data]:
+        """The checked model, and blank rows that carry the covariates."""
+        self.require_parameters()
+        lengths = [len(a) for a in extras.values() if a is not None and np.ndim(a)]
+        n = whole_number("n", lengths[0] if n is None and lengths else n, 1)
+        data = self.blank(self.read(Data(np.full((n, self.implied_columns()), np.nan), **extras)))
+        data.require_whole_trials()
+        self._refuse_unused(data)
+        model = self.bound(data).shaped(data.header()).named(Names())
+        return model, replace(data.unnamed(), has_missing=False)
+
+    def blank(self, data: Data) -> Data:
+        """As `prepared`, for rows that are yet to be drawn."""
+        return data
+
+    def leading_parameter(self) -> Any:
+        """The array whose precision rules where there are no data."""
+        return max(self.parameters().values(), key=np.ndim, default=np.zeros(()))
+
     def bound(self, data: Data) -> Self:
         """Check that the data lie in the support, and take from them what is not a parameter."""
         return self
@@ -227,7 +262,8 @@ class Model(Parametrised):
     def _refuse_unused(self, data: Data) -> None:
         for name in EXTRAS:
             if getattr(data, name) is not None and name not in self.uses():
-                raise ValueError(f"the data have {name}, which {self.describe()} does not use")
+                shown = "sequences" if name == "positions" else name
+                raise ValueError(f"the data have {shown}, which {self.describe()} does not use")
 
     def refuse_missing(self, data: Data) -> None:
         if data.has_missing and not self.accepts_missing():
@@ -277,12 +313,26 @@ class Model(Parametrised):
         """The block size that suits this model when `lanes` copies share each block."""
         return rows_per_block(self.n_free(header) / self.n_latent + 3 * self.n_latent * lanes)
 
-    def for_each_row(self, method: str, data: Any) -> Array:
+    def held_floats(self) -> int:
+        """How many numbers an E-step holds for each row of a tile, beyond its current block."""
+        return 0
+
+    def most_copies(self, rows: int, wanted: int) -> int:
+        """How many starts or tangents can go side by side over a tile of so many rows."""
+        return int(np.clip(_MOST_HELD_FLOATS // max(self.held_floats() * rows, 1), 1, wanted))
+
+    def for_each_row(self, method: str, data: Any, *arguments: Any) -> Array:
         """Apply a method that takes a block to all the rows of a user's data."""
         self.require_parameters()
-        data = as_data(data, self.names)
+        data = self.prepared(self.read(data))
         model = self.conform(data).named(Names())
-        return call(_for_each_row, data.y, model, data.unnamed(), method=method)
+        return call(
+            _for_each_row, data.y, model, model.padded(data.unnamed()), *arguments, method=method
+        )[: data.n_rows]
+
+    def padded(self, data: Data) -> Data:
+        """With rows added that change nothing, so that data of like size share compiled code."""
+        return data
 
 
 def _check_value(name: str, value: np.ndarray, constraint: Constraint) -> None:
@@ -291,8 +341,9 @@ def _check_value(name: str, value: np.ndarray, constraint: Constraint) -> None:
 
 
 @partial(jax.jit, static_argnames="method")
-def _for_each_row(model: Model, data: Data, method: str) -> Array:
-    return map_rows(lambda b: getattr(model, method)(b), data, model.block_rows(data.header()))
+def _for_each_row(model: Model, data: Data, *arguments: Any, method: str) -> Array:
+    block_rows = model.block_rows(data.header())
+    return map_rows(lambda block: getattr(model, method)(block, *arguments), data, block_rows)
 
 
 @jax.jit

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from emjax.core.arguments import one_of
-from emjax.core.data import Data, Names, as_data
+from emjax.core.data import Data, Names
 from emjax.core.model import Model
 from emjax.core.parameters import Fixed
 
@@ -18,6 +18,10 @@ class Problem(NamedTuple, Generic[M]):
     data: Data
     fixed: Fixed
     names: Names
+    """Of the columns that the user gave."""
+    prepared_names: Names
+    """Of those of `data`, to which the model may have added some."""
+    given: Data
 
 
 def pose(model: M, data: Any, fixed: str | Iterable[str] = ()) -> Problem[M]:
@@ -26,16 +30,20 @@ def pose(model: M, data: Any, fixed: str | Iterable[str] = ()) -> Problem[M]:
             "model must be a model such as emjax.Mixture(emjax.Gaussian(), 3), "
             f"not {model.__name__ if isinstance(model, type) else type(model).__name__}"
         )
-    data = as_data(data, model.names)
-    names = Names(*(ours or theirs for ours, theirs in zip(model.names, data.names)))
+    given = model.read(data)
+    data = model.prepared(given)
     conformed = model.conform(data).named(Names())
-    return Problem(conformed, data.unnamed(), _read_fixed(fixed, model), names)
+    names, shown = (
+        Names(*(theirs or ours for ours, theirs in zip(model.names, d.names)))
+        for d in (given, data)
+    )
+    return Problem(conformed, data.unnamed(), _read_fixed(fixed, model), names, shown, given)
 
 
 def check_row_count(model: Model, data: Data) -> None:
     if model.n_latent > data.n_rows:
         raise ValueError(
-            f"n_components is {model.n_latent}, but the data have only "
+            f"n_{model.latent_name}s is {model.n_latent}, but the data have only "
             f"{data.n_rows} row{'s' * (data.n_rows != 1)}"
         )
 

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,8 +14,10 @@ _IMPOSSIBLE = -1e30
 
 
 def safe_log(x: Array) -> Array:
-    """`log`, but with a zero derivative at zero."""
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
+    """`log`, but with a zero derivative at zero, and a second one that never squares a tiny `x`."""
+    inside = jnp.where(x > 0, x, 1)
+    unit = jax.lax.stop_gradient(inside)
+    return jnp.where(x > 0, jnp.log(unit) + jnp.log1p((inside - unit) / unit), -jnp.inf)
 
 
 def times_log(count: Array, log: Array) -> Array:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
@@ -40,6 +41,11 @@ def take(tree: Tree, index: Any) -> Tree:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(*arrays: Any) -> Any:
+    """NumPy for host arrays, so that they keep their precision and compile nothing."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 @custom_vmap

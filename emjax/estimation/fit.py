@@ -11,6 +11,7 @@ from emjax.algorithms.algorithm import Algorithm, M
 from emjax.core.arguments import whole_number
 from emjax.core.blocks import cut
 from emjax.core.data import Data
+from emjax.core.model import Model
 from emjax.core.precision import cast, full_precision, to_host
 from emjax.core.problem import check_row_count, pose
 from emjax.core.reading import column_label, read_groups
@@ -67,15 +68,15 @@ def fit(
     Warns:
         FitWarning: If the best start did not converge to a regular maximum inside the bounds.
     """
-    model, data, fixed, names = pose(model, data, fixed)
+    model, data, fixed, names, prepared_names, given = pose(model, data, fixed)
     if is_traced((model, data)):
         raise TypeError("fit runs on the host; under jit, vmap or grad use emjax.solve")
     data = _weighted_rows(data)
     check_row_count(model, data)
-    named = replace(data, names=names)
+    named = replace(data, names=prepared_names)
     _refuse_unseen_columns(named)
     model.check_estimable(named, fixed)
-    methods = plan_methods(model, init, whole_number("restarts", restarts, 1))
+    methods = plan_methods(model, data, init, whole_number("restarts", restarts, 1))
     seed, max_iter = whole_number("seed", seed, 0), read_max_iter(max_iter)
     threads = available_threads() if threads is None else whole_number("threads", threads, 1)
     settings = read_settings(algorithm, stop, tol, fixed)
@@ -93,7 +94,7 @@ def fit(
     outcomes = Outcomes(Outcome(*end) for end in ends)
     if outcomes[best].status == Status.NON_FINITE:
         subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
-        raise ValueError(f"{subject} failed. {Status.NON_FINITE.advice}")
+        raise ValueError(f"{subject} failed. {_cause_of_failure(take(starts, best), given)}")
     fitted, counts = to_host(take((states.model, states.counts), best))
     if model.is_exchangeable() and data.labels is None:
         order = fitted.canonical_order()
@@ -110,7 +111,7 @@ def fit(
             outcomes[best], _SAME_MAXIMUM + 10 * float(states.rounding[best])
         ),
         n_parameters=model.n_free(data.header(), fixed),
-        n_missing=int(np.isnan(data.y).sum()) if data.has_missing else 0,
+        n_missing=_count_missing(given),
         fixed=fixed,
         _header=named.header(),
         _counts=counts,
@@ -125,13 +126,33 @@ def fit(
 
 
 def _weighted_rows(data: Data) -> Data:
-    """The rows that have weight, as host arrays of one dtype."""
+    """The rows that have weight, as host arrays of one dtype. A sequence keeps all its steps."""
     data = cast(jax.tree.map(np.asarray, data), data.y.dtype)
-    if data.weights is None or data.weights.all():
+    if data.weights is None or data.weights.all() or data.positions is not None:
         return data
     data = take(data, data.weights > 0)
     return (
         data if data.groups is None else replace(data, groups=read_groups(data.groups, data.n_rows))
+    )
+
+
+def _count_missing(data: Data) -> int:
+    by_row = np.isnan(data.y).sum(1) if data.has_missing else np.zeros(1)
+    return int((by_row * (True if data.weights is None else np.asarray(data.weights) > 0)).sum())
+
+
+def _cause_of_failure(start: Model, data: Data) -> str:
+    """Name the first row that the start rules out, if that is what went wrong."""
+    try:
+        impossible = np.isneginf(start.log_prob(data))
+    except ValueError:  # The start itself is not finite.
+        return Status.NON_FINITE.advice
+    rows = np.flatnonzero(impossible & (True if data.weights is None else data.weights > 0))
+    if not rows.size:
+        return Status.NON_FINITE.advice
+    return (
+        f"The likelihood was not finite: the observation at {data.place(rows[0])} has probability "
+        "zero. EM keeps a probability of zero, so check the zeros of the start, and any labels."
     )
 
 

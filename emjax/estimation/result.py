@@ -143,7 +143,7 @@ class Fit(Generic[M]):
             ["AIC, BIC, ICL", f"{self.aic:.2f}, {self.bic:.2f}, {self.icl:.2f}"],
             ["status", ending],
         ]
-        if self.model.prior_holders():
+        if self.model.has_prior():
             facts.insert(1, ["with log-prior", f"{self.trace[-1]:.3f}"])
         if self.n_missing:
             facts.append(["missing cells", f"{self.n_missing:,}"])
@@ -163,7 +163,8 @@ class Fit(Generic[M]):
         """Kept, since some take a pass over the data."""
         with full_precision():
             flags = _flags(self.model.named(Names()), self._counts, self._blocks, self.fixed)
-        findings = dict.fromkeys(flag.describe(self.model.columns) for flag in to_host(flags))
+        wording = self.model.columns, self.model.latent_name
+        findings = dict.fromkeys(flag.describe(*wording) for flag in to_host(flags))
         return list(filter(None, findings))
 
     @cached_property

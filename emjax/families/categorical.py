@@ -1,22 +1,23 @@
 """Independent categorical items. A mixture of them is the latent class model."""
 
-import math
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.core.arguments import whole_number
 from emjax.core.blocks import Block, ByRow, Profile
-from emjax.core.constraints import Constraint, Free, Simplex
+from emjax.core.constraints import Constraint, Simplex
 from emjax.core.data import Data, Header
+from emjax.core.dirichlet import Dirichlet, check_shape, log_kernel, pseudo_counts
 from emjax.core.family import Family
 from emjax.core.parameters import Fixed, Layout, RaggedAxis, parameter
-from emjax.core.posterior import ByComponent, Posterior, ratio
+from emjax.core.posterior import ByComponent, Posterior, Scalar, ratio
 from emjax.core.reading import column_label
+from emjax.core.sparse_simplex import SparseSimplex
 from emjax.core.special import dot_logs, safe_log
 from emjax.core.trees import is_traced, replace
 
@@ -47,6 +48,7 @@ class Categorical(Family):
             or the codes themselves. By default each column has the codes seen in it, ascending.
         probabilities: Shape `(k, columns, most levels)`, with zeros past a column's last level.
             Given without `levels`, they are for codes from 0.
+        prior: A `Dirichlet`, or any function of the parameters.
     """
 
     levels: Levels | None = eqx.field(static=True, default=None, converter=_read_levels)
@@ -57,6 +59,9 @@ class Categorical(Family):
         levels = self.levels or ()
         most = max(map(len, levels))
         return np.array([[*codes, *[np.nan] * (most - len(codes))] for codes in levels])
+
+    def _exists(self) -> np.ndarray:
+        return ~np.isnan(self._codes())
 
     def _indicators(self, block: Block) -> Float[Array, "columns*levels rows"]:
         matches = block.y[:, None] == self._codes().astype(block.y.dtype)[..., None]
@@ -73,10 +78,11 @@ class Categorical(Family):
         if "probabilities" in fixed:
             return self
         tallies = statistics.reshape(self.probabilities.shape)
+        tallies += pseudo_counts(self.prior, self._exists())
         return self.updated({"probabilities": ratio(tallies, tallies.sum(-1), self.probabilities)})
 
     def guess(self, block: Block, weights: ByRow, profile: Profile) -> dict[str, Any]:
-        exists = ~np.isnan(self._codes())
+        exists = self._exists()
         tallies = jnp.where(exists, self.statistics(block, weights).reshape(exists.shape) + 1e-6, 0)
         return {"probabilities": tallies / tallies.sum(-1, keepdims=True)}
 
@@ -96,7 +102,14 @@ class Categorical(Family):
         return self._indicators(block)
 
     def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
-        return {"probabilities": _RaggedSimplex(tuple(map(len, self.levels or ())))}
+        rule = "zero past each column's last level"
+        return {"probabilities": SparseSimplex.over(self._exists(), rule=rule)}
+
+    def takes_dirichlet(self, prior: Dirichlet) -> bool:
+        return prior.concentration.ndim <= 2
+
+    def dirichlet_log_density(self) -> Scalar:
+        return log_kernel(self.prior, self.probabilities, self._exists())
 
     def layout(self, header: Header) -> Layout:
         labels = RaggedAxis(tuple(f"{code:g}" for code in codes) for codes in self._codes().T)
@@ -123,6 +136,7 @@ class Categorical(Family):
             )
 
         data.require(is_level, "that is not one of the column's levels")
+        check_shape(self.prior, (len(levels), max(map(len, levels))))
         return replace(self, levels=levels)
 
 
@@ -137,40 +151,3 @@ def _levels_seen(data: Data) -> Levels:
                 f"but a categorical column needs from 1 to {MAX_LEVELS}"
             )
     return tuple(tuple(codes.tolist()) for codes in levels)
-
-
-class _RaggedSimplex(Simplex):
-    """One simplex to a column, each with its own number of levels."""
-
-    sizes: tuple[int, ...] = eqx.field(static=True)
-
-    def _exists(self) -> Bool[np.ndarray, "columns levels"]:
-        return np.arange(max(self.sizes)) < np.array(self.sizes)[:, None]
-
-    def _free_positions(self) -> tuple[np.ndarray, ...]:
-        """Helmert's first m - 1 contrasts involve only the first m levels."""
-        return np.nonzero(self._exists()[:, 1:])
-
-    def size(self, shape: tuple[int, ...]) -> int:
-        return math.prod(shape[:-2]) * sum(size - 1 for size in self.sizes)
-
-    def displace(self, value: Array, free: Free) -> Array:
-        positions = self._free_positions()
-        steps = free.reshape(*value.shape[:-2], len(positions[0]))
-        return super().displace(
-            value, jnp.zeros_like(value[..., 1:]).at[..., *positions].set(steps)
-        )
-
-    def difference(self, value: Array, other: Array) -> Free:
-        steps = super().difference(value, other).reshape(value[..., 1:].shape)
-        return steps[..., *self._free_positions()].ravel()
-
-    def violation(self, value: np.ndarray) -> str | None:
-        padded = value[..., ~self._exists()].any()
-        return "zero past each column's last level" if padded else super().violation(value)
-
-    def on_boundary(self, value: Array) -> Bool[Array, "..."]:
-        return super().on_boundary(value) & self._exists() & (np.array(self.sizes) > 1)[:, None]
-
-    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
-        return np.broadcast_to(self._exists(), shape)

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.core.blocks import Block, ByRow, Profile
 from emjax.core.constraints import Simplex
 from emjax.core.data import Data
+from emjax.core.dirichlet import Dirichlet, check_shape, log_kernel, pseudo_counts
 from emjax.core.family import Family
 from emjax.core.parameters import Fixed, parameter
-from emjax.core.posterior import ByComponent, Posterior, ratio
+from emjax.core.posterior import ByComponent, Posterior, Scalar, ratio
 from emjax.core.special import dot_logs
 
 
@@ -65,9 +66,18 @@ class Multinomial(CountVectors):
     def maximize(self, statistics: Array, posterior: Posterior, fixed: Fixed) -> Self:
         if "probabilities" in fixed:
             return self
-        return self.updated(
-            {"probabilities": ratio(statistics, statistics.sum(-1), self.probabilities)}
-        )
+        tallies = statistics + pseudo_counts(self.prior)
+        return self.updated({"probabilities": ratio(tallies, tallies.sum(-1), self.probabilities)})
+
+    def takes_dirichlet(self, prior: Dirichlet) -> bool:
+        return prior.concentration.ndim <= 1
+
+    def dirichlet_log_density(self) -> Scalar:
+        return log_kernel(self.prior, self.probabilities)
+
+    def bound(self, data: Data) -> Self:
+        check_shape(self.prior, (data.n_columns,))
+        return super().bound(data)
 
     def guess(self, block: Block, weights: ByRow, profile: Profile) -> dict[str, Any]:
         return {"probabilities": self.shares(block, weights)}

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from emjax.core.blocks import Blocks
+from emjax.core.blocks import Blocks, Tree, can_share
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.posterior import Expectation
@@ -34,15 +34,19 @@ class Plan(NamedTuple):
 
 
 def make_plan(model: Model, data: Data, n_starts: int, threads: int) -> Plan:
-    work_per_row = model.n_free(data.header()) + 32 * model.n_latent
+    work_per_row = model.n_free(data.header()) + 32 * model.n_latent + 16 * model.held_floats()
     milliseconds = data.n_rows * work_per_row / _WORK_PER_MILLISECOND
     is_large = milliseconds > 1
     # Small passes need many lanes to hide the fixed cost of an iteration. Large ones need only
     # enough to share the features, and each idle lane is dear.
     widest = 16 if is_large else int(np.clip(1 / milliseconds, 4, 64))
+    if data.positions is not None and is_large:
+        widest = 1  # The lanes of a tile already fill the vector units.
+    widest = model.most_copies(data.n_rows, widest)
     n_batches = threads * math.ceil(n_starts / (threads * widest))
     lanes = math.ceil(n_starts / n_batches)
-    n_shares = min(threads, math.ceil(2 * milliseconds)) if is_large and data.groups is None else 1
+    n_shares = min(threads, math.ceil(2 * milliseconds)) if is_large else 1
+    n_shares = n_shares if can_share(data, n_shares) else 1
     round_length = 16 if milliseconds > 0.1 else loop.HISTORY
     block_rows = model.block_rows(data.header(), lanes)
     return Plan(lanes, block_rows, n_shares, round_length, is_wide=data.n_columns >= 32)
@@ -118,6 +122,13 @@ class Runner:
                 return state, verdicts
 
 
+def _in_lanes(function: Callable[..., Tree], *batches: Any) -> Tree:
+    """`vmap`, except for one lane, where its transposes would be pure loss."""
+    if len(jax.tree.leaves(batches[-1])[0]) > 1:
+        return jax.vmap(function)(*batches)
+    return take(function(*take(batches, 0)), None)
+
+
 @jax.jit
 def _begin(starts: Model, settings: Settings) -> State:
     return jax.vmap(lambda start: loop.begin(start, settings))(starts)
@@ -131,12 +142,12 @@ def _run(
         state = loop.run(state, blocks, settings, until)
         return state, loop.verdict(state, blocks, settings)
 
-    return jax.vmap(run)(states, until)
+    return _in_lanes(run, states, until)
 
 
 @jax.jit
 def _e_step(models: Model, share: Blocks) -> Expectation:
-    return jax.vmap(lambda model: model.e_step(share))(models)
+    return _in_lanes(lambda model: model.e_step(share), models)
 
 
 @jax.jit
@@ -153,5 +164,5 @@ def _advance(
         )
         return state, loop.verdict(state, blocks, settings), loop.is_due(state, until)
 
-    states, verdicts, due = jax.vmap(advance)(states, add(*scores), until)
+    states, verdicts, due = _in_lanes(advance, states, add(*scores), until)
     return states, verdicts, due.any()

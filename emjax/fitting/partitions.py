@@ -84,6 +84,16 @@ def whitened_kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms) 
     return kmeans(whitener @ centred, weights, k, uniforms)
 
 
+def smoothed_kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+    """k-means of moving averages, which tells apart lasting regimes whose values overlap."""
+    n = len(weights)
+    reach = (1.5 * 8 ** uniforms[n]).astype(jnp.int32)
+    totals = jnp.pad(jnp.cumsum(jnp.vstack([points * weights, weights]), 1), ((0, 0), (1, 0)))
+    rows = jnp.arange(n, dtype=jnp.int32)
+    sums = totals[:, jnp.minimum(rows + reach + 1, n)] - totals[:, jnp.maximum(rows - reach, 0)]
+    return kmeans(sums[:-1] / jnp.where(sums[-1] > 0, sums[-1], 1), weights, k, uniforms)
+
+
 def hierarchical(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
     """Ward's agglomeration, on a subsample if the rows are many: its cost is cubic."""
     n = len(weights)
@@ -100,6 +110,7 @@ METHODS: dict[str, Callable[[Points, ByRow, int, Uniforms], Labels]] = {
     "random_rows": random_rows,
     "random_partition": random_partition,
     "hierarchical": hierarchical,
+    "smoothed_kmeans": smoothed_kmeans,
 }
 
 

@@ -24,6 +24,7 @@ from emjax.fitting.workers import Workers
 GIVEN = "given"
 
 _STARTS_PER_CALL = 8
+_RUN_OF_STEPS = 64
 
 
 def initialize(model: M, data: Any, key: PRNGKeyArray | int, *, init: str = "kmeans") -> M:
@@ -34,7 +35,7 @@ def initialize(model: M, data: Any, key: PRNGKeyArray | int, *, init: str = "kme
         data: The observations.
         key: A JAX random key, or an integer seed.
         init: How to partition the rows: "kmeans", "kmeans++", "whitened_kmeans", "random_rows",
-            "random_partition" or "hierarchical".
+            "random_partition", "hierarchical" or, for rows in time order, "smoothed_kmeans".
     """
     problem = pose(model, data)
     check_row_count(model, problem.data)
@@ -45,12 +46,17 @@ def initialize(model: M, data: Any, key: PRNGKeyArray | int, *, init: str = "kme
     return start.named(problem.names)
 
 
-def plan_methods(model: Model, init: str | Sequence[str] | None, restarts: int) -> list[str]:
+def plan_methods(
+    model: Model, data: Data, init: str | Sequence[str] | None, restarts: int
+) -> list[str]:
     """The method of each start. Where chance has nothing to decide, there is one start."""
     if init is None:
+        suited = [name for name in partitions.METHODS if name != "smoothed_kmeans"]
+        if data.positions is not None:
+            suited[1:1] = suited[4:4] = ["smoothed_kmeans"]
         # Ward's method has little or no randomness, so once is enough.
-        repeated = [name for name in partitions.METHODS if name != "hierarchical"]
-        methods = itertools.chain(partitions.METHODS, itertools.cycle(repeated))
+        repeated = [name for name in suited if name != "hierarchical"]
+        methods = itertools.chain(suited, itertools.cycle(repeated))
     else:
         names = list(init) if isinstance(init, list | tuple) and init else [init]
         methods = itertools.cycle([one_of("init", name, partitions.METHODS) for name in names])
@@ -101,7 +107,13 @@ def _sample(data: Data, uniforms: Any, xp: Any) -> Data:
     else:
         totals = xp.cumsum(odds, dtype=uniforms.dtype)
         rows = xp.searchsorted(totals, uniforms * totals[-1], side="right")
-    return take(replace(data, weights=None), xp.minimum(rows, data.n_rows - 1))
+    if data.positions is None:
+        return take(replace(data, weights=None), xp.minimum(rows, data.n_rows - 1))
+    # Steps mean something only in a run.
+    within = xp.arange(len(rows)) % _RUN_OF_STEPS
+    rows = xp.clip(rows - _RUN_OF_STEPS // 2, 0, data.n_rows - _RUN_OF_STEPS)
+    runs = take(data, rows[xp.arange(len(rows)) - within] + within)
+    return replace(runs, weights=xp.sign(runs.weights))
 
 
 def _start(

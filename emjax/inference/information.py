@@ -96,9 +96,9 @@ def observed_information(model: Model, blocks: Blocks, fixed: Fixed) -> Informat
     @jax.grad
     def score(free: Free) -> Array:
         moved = chart.at(free)
-        return moved.e_step(blocks).log_likelihood + moved.log_prior(chart.dtype) / blocks.n_shares
+        return moved.log_likelihood(blocks) + moved.log_prior(chart.dtype) / blocks.n_shares
 
-    passes = -(-chart.size // _DIRECTIONS_PER_PASS)
+    passes = -(-chart.size // model.most_copies(blocks.tile_rows, _DIRECTIONS_PER_PASS))
     width = -(-chart.size // passes)
     directions = jnp.eye(passes * width, chart.size, dtype=chart.dtype).reshape(passes, width, -1)
     curvature = jax.vmap(lambda direction: jax.jvp(score, (chart.origin(),), (direction,))[1])

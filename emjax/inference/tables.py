@@ -47,7 +47,7 @@ def estimate_table(
             cells = _cells(
                 *(a.item(index) for a in (values, error, low, high)), is_fixed=name in fixed
             )
-            section, label = _place(name, axes[name], index)
+            section, label = _place(name, axes[name], index, model.latent_name)
             sections.setdefault(section, []).append([label, *cells])
 
     rows = [["", "estimate", "std. error", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]]
@@ -58,13 +58,13 @@ def estimate_table(
     return align([row[:2] for row in rows] if errors is None else rows)
 
 
-def _place(name: str, axes: tuple[Axis, ...], index: tuple[int, ...]) -> tuple[str, str]:
+def _place(name: str, axes: tuple[Axis, ...], index: tuple[int, ...], noun: str) -> tuple[str, str]:
     """The section and the label of one entry."""
     labels = [
         axis[position][before] if isinstance(axis, RaggedAxis) else axis[position]
         for axis, position, before in zip(axes, index, (0, *index))
     ]
-    section = f"component {labels.pop(0)}" if axes and isinstance(axes[0], ComponentAxis) else ""
+    section = f"{noun} {labels.pop(0)}" if axes and isinstance(axes[0], ComponentAxis) else ""
     return section, f"{name}[{', '.join(labels)}]" if labels else name
 
 

@@ -15,17 +15,16 @@ from emjax.core.constraints import Constraint, Real, Simplex
 from emjax.core.data import Data, Header
 from emjax.core.flags import Flag
 from emjax.core.newton import Newton, Objective
-from emjax.core.parameters import ComponentAxis, Fixed, Layout, Parametrised, numbered, parameter
+from emjax.core.parameters import ComponentAxis, Fixed, Layout, numbered, parameter
 from emjax.core.posterior import ByComponent, Counts, Posterior
 from emjax.core.special import safe_log, times_log
 from emjax.core.status import Status
 from emjax.core.trees import is_traced, replace
 from emjax.families.regression import design
+from emjax.models.switching import Selector
 
 
-class Gate(Parametrised):
-    """Every parameter has a leading component axis."""
-
+class Gate(Selector):
     @abstractmethod
     def log_weights(self, block: Block) -> Float[Array, "k #rows"]: ...
 
@@ -35,27 +34,8 @@ class Gate(Parametrised):
     @abstractmethod
     def start(self, shares: Counts, block: Block) -> Self: ...
 
-    @abstractmethod
-    def stacked_layout(self, k: int, header: Header) -> Layout: ...
-
-    @abstractmethod
-    def reordered(self, order: np.ndarray) -> Self: ...
-
-    def scores(self, block: Block, weights: ByComponent) -> Float[Array, " 1"]:
-        return times_log(weights, self.log_weights(block)).sum()[None]
-
-    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
-        return []
-
-    def uses(self) -> set[str]:
-        return set()
-
-    def bound(self, data: Data) -> Self:
-        """Check that the gate can read these data, and note which covariates it reads."""
-        return self
-
-    def check_estimable(self, data: Data, fixed: Fixed) -> None:
-        """Raise if these data cannot determine the gate."""
+    def scores(self, block: Block, weights: ByComponent) -> Float[Array, " gates"]:
+        return times_log(weights, self.log_weights(block)).sum((-2, -1)).reshape(-1)
 
 
 class ConstantGate(Gate):
@@ -85,30 +65,31 @@ class SoftmaxGate(Gate):
 
     Args:
         coef: Shape `(k, 1 + covariates)`, the intercept first. Row `j` gives the log-odds of
-            component `j` against component 0, so row 0 is zero and is not estimated.
+            component `j` against component 0, so row 0 is zero and is not estimated. In an HMM
+            there is one such matrix for each state that is left: shape `(k, k, 1 + covariates)`.
         maximizer: `Newton(blockwise=True)` updates one row at a time, the ECM of McLachlan &
             Ng's Exercise 9. By default they move jointly.
     """
 
-    coef: Float[Array, "k terms"] = parameter(Real())
+    coef: Float[Array, "*k k terms"] = parameter(Real())
     maximizer: Newton = eqx.field(default=Newton(), kw_only=True, repr=False)
     _has_own_covariates: bool = eqx.field(static=True, default_factory=bool, init=False, repr=False)
 
     def log_weights(self, block: Block) -> ByComponent:
         logits = design.linear_predictor(self.coef, _covariates(block), True)
-        return jax.nn.log_softmax(logits, axis=0)
+        return jax.nn.log_softmax(logits, axis=-2)
 
     def maximize(self, posterior: Posterior, fixed: Fixed) -> Self:
-        k, terms = self.coef.shape
-        objective = Objective(lambda gate, *rows: gate.scores(*rows), posterior, fixed)
+        *origins, k, terms = self.coef.shape
+        objective = Objective(lambda gate, *rows: gate.scores(*rows), posterior, fixed, *origins)
         return self.maximizer.ascend(self, objective, block_sizes=[terms] * (k - 1))
 
     def start(self, shares: Counts, block: Block) -> Self:
-        intercepts = jnp.log(shares / shares[0])[:, None]
-        return self.completed({"gate": jnp.pad(intercepts, ((0, 0), (0, len(_covariates(block)))))})
+        is_intercept = jnp.eye(1, 1 + len(_covariates(block)), dtype=shares.dtype)
+        return self.completed({"gate": jnp.log(shares / shares[..., :1])[..., None] * is_intercept})
 
     def reordered(self, order: np.ndarray) -> Self:
-        return replace(self, coef=self.coef[order] - self.coef[order[0]])
+        return replace(self, coef=self.coef[..., order, :] - self.coef[..., order[:1], :])
 
     def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
         if "gate" in fixed or len(self.coef) == 1:
@@ -118,14 +99,15 @@ class SoftmaxGate(Gate):
         def gram(block: Block, weights: ByComponent) -> Array:
             chances = jnp.exp(self.log_weights(block))
             terms = frame.standardised_design(_covariates(block), block.weights)
-            return design.weighted_gram(terms, weights.sum(0) * chances * (1 - chances))
+            return design.weighted_gram(
+                terms, weights.sum(-2, keepdims=True) * chances * (1 - chances)
+            )
 
         message = (
             "the gate's covariates separate the rows perfectly, so gate has no finite estimate"
         )
-        return [
-            Flag(Status.CONVERGED, message, design.is_separated(posterior.sum(gram), posterior))
-        ]
+        separated = design.is_separated(posterior.sum(gram), posterior)
+        return [Flag(Status.CONVERGED, message, separated.reshape(len(self.coef), -1).any(1))]
 
     def parameter_names(self) -> tuple[str, ...]:
         return ("gate",)

@@ -13,12 +13,16 @@ from emjax.core.special import times_log
 from emjax.core.trees import is_traced
 
 
+def given_labels(log_densities: ByComponent, block: Block) -> ByComponent:
+    if block.labels is None:
+        return log_densities
+    components = jnp.arange(len(log_densities), dtype=block.labels.dtype)[:, None]
+    return jnp.where((block.labels < 0) | (block.labels == components), log_densities, -jnp.inf)
+
+
 def log_joint(log_weights: Array, log_densities: ByComponent, block: Block) -> ByComponent:
     """Of each component and each row; a row in a group has that of its whole group."""
-    if block.labels is not None:
-        components = jnp.arange(len(log_densities), dtype=block.labels.dtype)[:, None]
-        allowed = (block.labels < 0) | (block.labels == components)
-        log_densities = jnp.where(allowed, log_densities, -jnp.inf)
+    log_densities = given_labels(log_densities, block)
     if block.groups is not None:
         log_densities = _group_totals(times_log(block.weights, log_densities), block)
     return log_weights + log_densities
@@ -58,11 +62,11 @@ def leads(block: Block) -> Bool[Array, " rows"]:
     return jax.ops.segment_min(rows, block.groups, len(rows))[block.groups] == rows
 
 
-def check_labels(data: Data, k: int) -> None:
+def check_labels(data: Data, k: int, noun: str) -> None:
     if data.labels is None or is_traced(data):
         return
     labels = np.asarray(data.labels)
-    require(labels < k, labels, "labels", None, f"the components are numbered 0 to {k - 1}")
+    require(labels < k, labels, "labels", None, f"the {noun}s are numbered 0 to {k - 1}")
     if data.groups is not None:
         highest = np.full(data.n_rows, -1)
         np.maximum.at(highest, np.asarray(data.groups), labels)

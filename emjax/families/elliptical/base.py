@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from emjax.core.arguments import one_of
-from emjax.core.blocks import Block, Blocks, Profile
+from emjax.core.blocks import Block, Blocks, Profile, Tree
 from emjax.core.constraints import Constraint, Location, Real
 from emjax.core.data import Data, Header
 from emjax.core.family import Family, Kernel
 from emjax.core.flags import Flag
 from emjax.core.parameters import Fixed, Layout, parameter
-from emjax.core.posterior import ByComponent, Counts, Expectation, per_component, ratio
+from emjax.core.posterior import ByComponent, Counts, per_component, ratio
 from emjax.core.reading import column_label
 from emjax.families.elliptical import degeneracy
 from emjax.families.elliptical.catalogue import STRUCTURES
@@ -70,11 +70,9 @@ class Elliptical(Family):
     def kernel(self) -> Kernel:
         return self.kernel_over(Centred(self.mean, self.metric()))
 
-    def with_fastest_kernel(
-        self, sweep: Callable[[Kernel], Expectation], blocks: Blocks
-    ) -> Expectation:
+    def with_fastest_kernel(self, run: Callable[[Kernel], Tree], blocks: Blocks) -> Tree:
         return with_fastest_quadratic(
-            lambda quadratic: sweep(self.kernel_over(quadratic)), self.mean, self.metric(), blocks
+            lambda quadratic: run(self.kernel_over(quadratic)), self.mean, self.metric(), blocks
         )
 
     def from_moments(

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from emjax.core.blocks import Block, Blocks
+from emjax.core.linalg import sum_of_products
 from emjax.core.posterior import ByComponent, Counts
 from emjax.core.precision import epsilon
 from emjax.core.trees import in_any_lane
@@ -131,7 +132,9 @@ class Expanded(Quadratic):
     ) -> Float[Array, "k features"]:
         features = self.features(block)
         # The product transposes its right operand, so that should be the smaller one.
-        return (features @ weights.T).T if len(features) > 100 else weights @ features.T
+        return (
+            (features @ weights.T).T if len(features) > 100 else sum_of_products(weights, features)
+        )
 
     def moments(self, sums: Float[Array, "k features"]) -> Moments:
         metric, offset, d = self.metric, self.offset, len(self.origin)

@@ -31,10 +31,14 @@ class Coefficients(Constraint):
         return self.unit is not None
 
     def size(self, shape: tuple[int, ...]) -> int:
-        return math.prod(shape) - self.has_reference * shape[-1]
+        return math.prod(self._free_shape(shape))
+
+    def _free_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-2], shape[-2] - 1, shape[-1]) if self.has_reference else shape
 
     def displace(self, value: Array, free: Free) -> Array:
-        step = jnp.pad(free, (value.size - free.size, 0)).reshape(value.shape)
+        step = free.reshape(self._free_shape(value.shape))
+        step = jnp.pad(step, [(whole - own, 0) for whole, own in zip(value.shape, step.shape)])
         return value + self.unstandardised(step if self.unit is None else step * self.unit)
 
     def difference(self, value: Array, other: Array) -> Free:
@@ -42,10 +46,10 @@ class Coefficients(Constraint):
         change = other - value
         step = change * scale + jnp.pad((change @ centre)[..., None], self._slopes(value))
         step = step if self.unit is None else step / self.unit
-        return step.ravel()[value.size - self.size(value.shape) :]
+        return (step[..., 1:, :] if self.has_reference else step).ravel()
 
     def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
-        return np.arange(math.prod(shape)).reshape(shape) >= self.has_reference * shape[-1]
+        return np.indices(shape)[-2] > 0 if self.has_reference else np.ones(shape, bool)
 
     def unstandardised(self, coefficients: Array) -> Array:
         """From coefficients of the standardised design to those of the covariates as given."""
@@ -90,7 +94,7 @@ def is_separated(gram: Float[Array, "k terms terms"], posterior: Posterior) -> B
     """Whether, along some direction, the outcome of every row that it moves is certain."""
     strengths = jnp.linalg.eigvalsh(gram)
     least = max(1e-5, 1e4 * epsilon(gram)) * posterior.profile.row_weight
-    return strengths[:, 0] < least + 10 * epsilon(gram) * strengths[:, -1]
+    return strengths[..., 0] < least + 10 * epsilon(gram) * strengths[..., -1]
 
 
 def refuse_collinear(x: Any, name: str, columns: Labels, has_intercept: bool) -> None:

@@ -1,0 +1,59 @@
+"""Where the rows of sequences go, so that a recursion over time can run on many at once.
+
+Sequences lie end to end in a few tiles, none parted between two. A tile is cut evenly into lanes,
+wherever that falls. A block holds one step of every lane; a small tile is just one block.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from emjax.core.sequences import Positions
+from emjax.core.trees import is_traced
+
+_TILE_ROWS = 2**14
+_MOST_PADDING = 1.3
+_MOST_LANES = 512
+_LEAST_STEPS = 50
+_LEAST_LANES = 8
+
+
+class Tiling(NamedTuple):
+    tiles: int
+    depth: int
+    """The blocks in a tile, which are the steps in a lane."""
+
+
+def tile_edges(positions: Positions, n_shares: int) -> np.ndarray | None:
+    """The first row of each tile, and the end. None if the sequences are too uneven to share."""
+    rows = len(positions)
+    if is_traced(positions):
+        return np.array([0, rows]) if n_shares == 1 else None
+    firsts = np.append(np.flatnonzero(np.asarray(positions) == 0), rows)
+    per_share = math.ceil(rows / (_TILE_ROWS * n_shares))
+    while per_share:
+        count = per_share * n_shares
+        nearest = np.interp(np.linspace(0, rows, count + 1), firsts, np.arange(len(firsts)))
+        edges = firsts[np.round(nearest).astype(int)]
+        if np.diff(edges).max() * count <= _MOST_PADDING * rows:
+            return edges
+        per_share //= 2
+    return None
+
+
+def lay_out(positions: Positions, block_rows: int, n_shares: int) -> tuple[Tiling, Any]:
+    """The tiling, and the row of the data in each place of each block, or -1 for padding."""
+    edges = tile_edges(positions, n_shares)
+    assert edges is not None
+    size = int(np.diff(edges).max())
+    lanes = min(2 ** int(math.log2(max(size / _LEAST_STEPS, 1))), _MOST_LANES, block_rows)
+    lanes = lanes if lanes >= _LEAST_LANES else 32 * math.ceil(size / 32)
+    tiling = Tiling(len(edges) - 1, math.ceil(size / lanes))
+
+    xp = jnp if is_traced(positions) else np
+    within = xp.arange(lanes * tiling.depth, dtype=np.int32).reshape(lanes, -1).T
+    bounds = edges.astype(np.int32)[:, None, None]
+    rows = xp.where(bounds[:-1] + within < bounds[1:], bounds[:-1] + within, -1)
+    return tiling, rows.reshape(-1, lanes)

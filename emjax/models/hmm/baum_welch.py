@@ -1,0 +1,221 @@
+"""What the engine asks of a hidden Markov model (Gupta & Chen 4.1)."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from emjax.core.blocks import Block, Blocks, ByRow, Profile
+from emjax.core.data import Data
+from emjax.core.dirichlet import Dirichlet, log_kernel
+from emjax.core.flags import Flag
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar, ratio
+from emjax.core.special import times_log
+from emjax.core.trees import replace
+from emjax.models.hmm import passes, steps
+from emjax.models.hmm.chain import Chain
+from emjax.models.hmm.exact import Trellis
+from emjax.models.hmm.steps import Lags
+from emjax.models.hmm.visits import Visits, observed_only
+from emjax.models.switching import Switching
+
+
+class BaumWelch(Switching):
+    latent_name: ClassVar[str] = "state"
+
+    selector: Chain
+    lags: Lags | None = eqx.field(static=True, repr=False)
+
+    # Rows in their own order
+
+    def _trellis(self, block: Block) -> Trellis:
+        return Trellis(self.family, self.selector, block)
+
+    def row_log_prob(self, block: Block) -> ByRow:
+        return self._trellis(block).filter().predictive
+
+    def row_filtered(self, block: Block) -> ByComponent:
+        return jnp.exp(self._trellis(block).filter().updated.T)
+
+    def row_posteriors(self, block: Block) -> ByComponent:
+        return self._trellis(block).smooth(jnp.ones_like(block.weights)).states
+
+    def row_labels(self, block: Block) -> Int[Array, " rows"]:
+        return self._trellis(block).viterbi()[0]
+
+    def row_draws(self, block: Block, keys: Array) -> Int[Array, "draws rows"]:
+        shape, dtype = (len(block.weights) + 1,), block.weights.dtype
+        uniforms = jax.vmap(lambda key: jax.random.uniform(key, shape, dtype), out_axes=1)(keys)
+        return self._trellis(block).draw_paths(uniforms).T
+
+    def row_imputations(self, block: Block) -> Float[Array, "columns rows"]:
+        """A row that counts for nothing is imputed from its neighbours alone."""
+        blanked = replace(block, y=jnp.where(block.weights > 0, block.y, jnp.nan), has_missing=True)
+        return self.family.impute_components(blanked, self.row_posteriors(block))
+
+    # The two steps
+
+    def e_step(self, blocks: Blocks) -> Expectation:
+        return blocks.sum_over_tiles(lambda tile: passes.expect(self.family, self.selector, tile))
+
+    def log_likelihood(self, blocks: Blocks) -> Scalar:
+        return blocks.sum_over_tiles(lambda tile: _log_likelihood(self, tile))
+
+    def visits(self, tile: Blocks) -> Visits:
+        return passes.visits(self.family, self.selector, tile)
+
+    def posterior(self, counts: Counts, blocks: Blocks) -> Posterior:
+        """Its weights are `Visits`. They are stored, and compiled only if an M-step reads them."""
+        visits = blocks.map_over_tiles(self.visits)
+        return Posterior(counts, blocks.profile, lambda term: blocks.sum(term, visits), False)
+
+    def complete_log_likelihood(self, block: Block, weights: Any) -> Scalar:
+        emitted = self.family.scores(block, observed_only(weights.states, block))
+        return self.selector.score(block, weights.tallies) + emitted.sum()
+
+    def maximize_parts(self, statistics: PyTree, posterior: Posterior, fixed: Fixed) -> Self:
+        (emitted, tallies), (states, moves) = statistics, _split(posterior)
+        chain = self.selector.maximize(tallies, moves, fixed, self.prior, self.maximizer)
+        return replace(self, selector=chain, family=self.family.maximize(emitted, states, fixed))
+
+    def takes_dirichlet(self, prior: Dirichlet) -> bool:
+        return self.selector.gate is None and prior.fits((self.n_latent, self.n_latent))
+
+    def dirichlet_log_density(self) -> Scalar:
+        return log_kernel(self.prior, self.selector.matrix(), self.selector.allowed("transition"))
+
+    def has_prior(self) -> bool:
+        return super().has_prior() or self.selector.initial_prior is not None
+
+    def log_prior(self, dtype: Any) -> Scalar:
+        if self.selector.initial_prior is None:
+            return super().log_prior(dtype)
+        return super().log_prior(dtype) + self.selector.initial_log_prior()
+
+    def log_certainty(self, blocks: Blocks) -> Scalar:
+        def of_tile(tile: Blocks) -> Scalar:
+            block = passes.in_order(tile)
+            trellis = self._trellis(block)
+            loss = trellis.viterbi()[1] - trellis.filter().predictive
+            return times_log(jnp.asarray(block.step_weights), loss).sum()
+
+        return blocks.sum_over_tiles(of_tile)
+
+    def held_floats(self) -> int:
+        return 4 * self.n_latent * (self.n_latent if self.selector.gate else 1)
+
+    # Starts and ends
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
+        points = super().embed(block, profile)
+        if not self.selector.is_left_to_right() or self.anchors(profile) is not None:
+            return points
+        time = jnp.asarray(block.positions, points.dtype)
+        return jnp.vstack([points, time * (points.var(1).sum() / (time.var() + 1)) ** 0.5])
+
+    def start(self, block: Block, labels: Int[Array, " rows"], profile: Profile) -> Self:
+        if self.selector.is_left_to_right() and not self.is_anchored():
+            # The chain passes through its states in order, so the cells must be numbered by time.
+            k, dtype = self.n_latent, block.weights.dtype
+            cells = jax.nn.one_hot(labels, k, dtype=dtype, axis=0) * block.weights
+            times = ratio(cells @ jnp.asarray(block.positions, dtype), cells.sum(1), jnp.inf)
+            labels = jnp.where(labels < k, jnp.argsort(jnp.argsort(times))[labels], k)
+        return super().start(block, labels, profile)
+
+    def start_selector(self, block: Block, weights: ByComponent) -> Chain:
+        return self.selector.start(block, weights)
+
+    def selector_entries(self, empty: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
+        if self.selector.gate is not None or self.prior is not None:
+            return {}
+        return {"transition": (empty | empty[:, None]) & self.selector.allowed("transition")}
+
+    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        if self.prior is not None and not self.prior.is_conjugate:
+            return []
+        states, moves = _split(posterior)
+        gating = self.selector.data_flags(moves, fixed)
+        return gating + self.family.component_data_flags(states, fixed)
+
+    def is_exchangeable(self) -> bool:
+        """Given values tell the states apart unless a swap and a rotation leave them as they are."""
+        chain, k = self.selector, self.n_latent
+        orders = np.roll(np.arange(k), 1), np.r_[np.arange(k)[1::-1], np.arange(2, k)]
+        given = [np.asarray(value) for value in chain.parameters().values()]
+        for prior, shape in (self.prior, (k, k)), (chain.initial_prior, (k,)):
+            if isinstance(prior, Dirichlet):
+                given.append(np.broadcast_to(prior.concentration, shape))
+        return self.has_alike_components() and all(
+            np.array_equal(value, value[np.ix_(*[order] * min(value.ndim, 2))])
+            for value in given
+            for order in orders
+        )
+
+    # Meeting the data
+
+    def describe(self) -> str:
+        plain = super().describe()
+        if self.lags is None:
+            return plain
+        return f"HMM.autoregressive{plain.removeprefix('HMM')[:-1]}, order={self.lags.order})"
+
+    def uses(self) -> set[str]:
+        return super().uses() | {"positions", "step_weights"}
+
+    def read(self, data: Any) -> Data:
+        return super().read(steps.as_sequences(data))
+
+    def prepared(self, data: Data) -> Data:
+        return steps.prepare(data, self.lags)
+
+    def padded(self, data: Data) -> Data:
+        return steps.padded(data)
+
+    def blank(self, data: Data) -> Data:
+        data, lags = steps.with_positions(data), self.lags
+        return lags.beside(data, np.zeros((data.n_rows, lags.order))) if lags else data
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        if data.n_columns > data.n_rows and np.count_nonzero(data.positions == 0) == 1:
+            raise ValueError(
+                f"y is one sequence of {data.n_rows} steps in {data.n_columns} columns; if its "
+                "rows are sequences, give it as a list of arrays"
+            )
+        if not np.any(data.weights):
+            raise ValueError("no step is observed")
+        super().check_estimable(data, fixed)
+
+
+@jax.custom_jvp
+def _log_likelihood(model: BaumWelch, tile: Blocks) -> Scalar:
+    return passes.expect(model.family, model.selector, tile).log_likelihood
+
+
+@_log_likelihood.defjvp
+def _by_fisher(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    """The gradient is that of the expected complete likelihood, so it needs no recursion's."""
+    found = primals[0].visits(primals[1])
+
+    def weighted(block: Block, own: Visits) -> Scalar:
+        return times_log(jnp.asarray(block.step_weights), own.predictive).sum()
+
+    def surrogate(model: BaumWelch, tile: Blocks) -> Scalar:
+        return tile.sum(lambda *pair: model.complete_log_likelihood(*pair) + weighted(*pair), found)
+
+    return primals[1].sum(weighted, found), jax.jvp(surrogate, primals, tangents)[1]
+
+
+def _split(posterior: Posterior) -> tuple[Posterior, Posterior]:
+    """From `Visits` to the weights that the family reads, and to those that a gate does."""
+
+    def states(block: Block, visits: Any) -> tuple[Block, ByComponent]:
+        return block, observed_only(visits.states, block)
+
+    def moves(block: Block, visits: Any) -> tuple[Block, Array]:
+        return block, visits.tallies.moves
+
+    return posterior.through(states), posterior.through(moves)

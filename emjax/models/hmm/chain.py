@@ -1,0 +1,208 @@
+"""The Markov chain of the states: where it begins, and how it moves."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from emjax.core.blocks import Block, Profile
+from emjax.core.constraints import Constraint, Simplex
+from emjax.core.data import Data, Header
+from emjax.core.dirichlet import Allowed, Dirichlet, log_kernel, pseudo_counts
+from emjax.core.flags import Flag
+from emjax.core.newton import Newton, Objective
+from emjax.core.parameters import ComponentAxis, Fixed, Layout, numbered
+from emjax.core.posterior import ByComponent, Counts, Posterior, Scalar, ratio
+from emjax.core.precision import optional_floats
+from emjax.core.sparse_simplex import SparseSimplex
+from emjax.core.special import safe_log, times_log
+from emjax.core.trees import is_traced, replace, select
+from emjax.models.gates import SoftmaxGate
+from emjax.models.hmm.visits import Tallies
+from emjax.models.switching import Selector
+
+Matrix = Float[Array, "k k"]
+
+_SQUARINGS = 50
+_EVEN_SHARE = 0.2
+
+
+class Chain(Selector):
+    initial: Counts | None
+    transition: Matrix | None
+    gate: SoftmaxGate | None
+    initial_prior: Dirichlet | None
+    is_stationary: bool = eqx.field(static=True)
+    supports: tuple[tuple[str, SparseSimplex], ...] = eqx.field(static=True, repr=False)
+    """For each parameter that was given with zeros, the constraint that keeps them."""
+
+    def __init__(self, initial: Any, transition: Any, gate: Any, initial_prior: Any):
+        self.is_stationary = isinstance(initial, str)
+        if self.is_stationary and initial != "stationary":
+            raise ValueError(f"initial must be probabilities or 'stationary', not {initial!r}")
+        if gate is not None and (not isinstance(gate, SoftmaxGate) or transition is not None):
+            raise TypeError(
+                "gate must be an emjax.SoftmaxGate(), and takes the place of transition"
+            )
+        if self.is_stationary and (gate is not None or initial_prior is not None):
+            raise ValueError("initial='stationary' allows neither a gate nor an initial_prior")
+        if not isinstance(initial_prior, Dirichlet | None):
+            raise TypeError(f"initial_prior must be an emjax.Dirichlet, not {initial_prior!r}")
+        self.initial = None if self.is_stationary else optional_floats(initial, "initial")
+        self.transition = optional_floats(transition, "transition")
+        self.gate, self.initial_prior = gate, initial_prior
+        self.supports = _supports({"initial": self.initial, "transition": self.transition})
+
+    def with_zeros_of(self, given: Mapping[str, Any]) -> Self:
+        own = {name: self.parameters()[name] for name in ("initial", "transition") if name in given}
+        kept = [
+            (name, support)
+            for name, support in self.supports
+            if is_traced(own.get(name)) or name not in own
+        ]
+        return replace(self, supports=tuple(sorted([*kept, *_supports(own)], key=lambda s: s[0])))
+
+    # The parameters
+
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("initial",) * (not self.is_stationary) + ("gate" if self.gate else "transition",)
+
+    def parameters(self) -> dict[str, Array]:
+        own = {"initial": self.initial, "transition": self.transition}
+        given = {name: value for name, value in own.items() if value is not None}
+        return given | (self.gate.parameters() if self.gate else {})
+
+    def updated(self, parameters: Mapping[str, Array]) -> Self:
+        own = {name: value for name, value in parameters.items() if name != "gate"}
+        return replace(self, gate=self.gate and self.gate.updated(parameters), **own)
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        every = {"initial": Simplex(), "transition": Simplex(), **dict(self.supports)}
+        every |= self.gate.constraints(profile) if self.gate else {}
+        return {name: every[name] for name in self.parameter_names()}
+
+    def stacked_layout(self, k: int, header: Header) -> Layout:
+        origin, target = ComponentAxis(numbered(k)), tuple(f"to {j}" for j in range(k))
+        every = {"initial": (origin,), "transition": (origin, target)}
+        if self.gate:
+            every["gate"] = (origin, target, self.gate.stacked_layout(k, header)["gate"][1])
+        return {name: every[name] for name in self.parameter_names()}
+
+    def allowed(self, name: str) -> Allowed:
+        support = dict(self.supports).get(name)
+        return True if support is None else support.allowed(self.parameters()[name].shape)
+
+    def is_left_to_right(self) -> bool:
+        allowed = self.allowed("transition")
+        return not isinstance(allowed, bool) and not np.tril(allowed, -1).any()
+
+    def reordered(self, order: np.ndarray) -> Self:
+        gate = self.gate and self.gate.reordered(order)
+        moved = replace(self, gate=gate)
+        values = {name: value[order] for name, value in moved.parameters().items()}
+        if "transition" in values:
+            values["transition"] = values["transition"][:, order]
+        return moved.updated(values)
+
+    # The probabilities
+
+    def matrix(self) -> Matrix:
+        matrix = self.parameters()["transition"]
+        return matrix / matrix.sum(-1, keepdims=True)
+
+    def opening(self) -> Counts:
+        if self.initial is None:
+            return long_run(self.matrix()).mean(0)
+        return self.initial / self.initial.sum()
+
+    def moves(self, block: Block | None) -> Float[Array, "k k #rows"]:
+        return jnp.exp(self.log_moves(block)) if self.gate else self.matrix()[..., None]
+
+    def log_moves(self, block: Block | None) -> Float[Array, "k k #rows"]:
+        if self.gate and block:
+            return self.gate.log_weights(block)
+        return safe_log(self.matrix())[..., None]
+
+    def score(self, block: Block | None, tallies: Tallies) -> Scalar:
+        openings = times_log(tallies.openings, safe_log(self.opening()))
+        return openings.sum() + times_log(tallies.moves, self.log_moves(block)).sum()
+
+    def initial_log_prior(self) -> Scalar:
+        return log_kernel(self.initial_prior, self.opening(), self.allowed("initial"))
+
+    # The M-step
+
+    def maximize(
+        self, tallies: Tallies, posterior: Posterior, fixed: Fixed, prior: Any, newton: Newton
+    ) -> Self:
+        """`posterior` gives the moves into each row, which only a gate reads."""
+        counts = {
+            "initial": tallies.openings
+            + pseudo_counts(self.initial_prior, self.allowed("initial")),
+            "transition": tallies.moves[..., 0] + pseudo_counts(prior, self.allowed("transition")),
+        }
+        free = {n: v for n, v in self.parameters().items() if n in counts and n not in fixed}
+        counted = self.updated({n: ratio(counts[n], counts[n].sum(-1), v) for n, v in free.items()})
+        if self.gate:
+            return replace(counted, gate=self.gate.maximize(posterior, fixed))
+        if not self.is_stationary:
+            return counted
+
+        # The first states depend on the transitions too, which leaves no closed form.
+        def height(chain: Chain) -> Float[Array, " 1"]:
+            return chain.score(None, tallies._replace(moves=counts["transition"][..., None]))[None]
+
+        no_rows = posterior._replace(sum=lambda term: term(None, None))  # pyright: ignore
+        start = select(height(counted)[0] >= height(self)[0], counted, self)
+        return newton.ascend(start, Objective(lambda chain, *_: height(chain), no_rows, fixed))
+
+    def start(self, block: Block, weights: ByComponent) -> Self:
+        """The moves between a partition's cells, evened out so that none is ruled out."""
+        k, follows = len(weights), jnp.diff(jnp.asarray(block.positions)) == 1
+        pairs = jnp.where(follows, weights[:, :-1], 0) @ weights[:, 1:].T
+        matrix = (1 - _EVEN_SHARE) * ratio(pairs, pairs.sum(-1), 1 / k) + _EVEN_SHARE / k
+        started = replace(self, gate=self.gate and self.gate.start(matrix, block))
+        return started.completed({"initial": jnp.full(k, 1 / k, pairs.dtype), "transition": matrix})
+
+    # Meeting the data
+
+    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        return self.gate.data_flags(posterior, fixed) if self.gate else []
+
+    def uses(self) -> set[str]:
+        return self.gate.uses() if self.gate else set()
+
+    def bound(self, data: Data) -> Self:
+        return replace(self, gate=self.gate and self.gate.bound(data))
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        if self.gate:
+            self.gate.check_estimable(data, fixed)
+
+
+def long_run(matrix: Matrix) -> Matrix:
+    """The share of its time that the chain spends in each state, from each start.
+
+    Squaring subtracts nothing, so small shares keep their digits, and needs no unique answer.
+    """
+
+    def square(_: int, power: Matrix) -> Matrix:
+        power = power @ power
+        return power / power.sum(-1, keepdims=True)
+
+    # Staying put half the time has the same shares, and no period.
+    lazy = (matrix + jnp.eye(len(matrix), dtype=matrix.dtype)) / 2
+    return jax.lax.fori_loop(0, _SQUARINGS, square, lazy)
+
+
+def _supports(given: Mapping[str, Any]) -> tuple[tuple[str, SparseSimplex], ...]:
+    known = {n: np.asarray(v) for n, v in given.items() if v is not None and not is_traced(v)}
+    return tuple(
+        (name, SparseSimplex.over(value != 0))
+        for name, value in known.items()
+        if value.ndim == 1 + (name == "transition") and (value == 0).any()
+    )

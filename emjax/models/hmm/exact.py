@@ -1,0 +1,139 @@
+"""Recursions in logarithms, one step after another. Nothing can underflow, and zeros stay zeros.
+
+A step that no state can produce has log-density -inf, and says nothing about the states.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from emjax.core.blocks import Block, ByRow
+from emjax.core.family import Family
+from emjax.core.posterior import Counts
+from emjax.core.special import safe_log
+from emjax.models.hmm.chain import Chain, Matrix
+from emjax.models.hmm.visits import Tallies, Visits, log_emissions
+
+ByState = Float[Array, "rows k"]
+
+_CHUNK_ROWS = 128
+
+
+class Filtered(NamedTuple):
+    """Log-probabilities of the states, given the steps before each one and given it too."""
+
+    predicted: ByState
+    updated: ByState
+    predictive: ByRow
+
+
+class Trellis:
+    """The log-probabilities of a block that holds whole sequences, in order."""
+
+    def __init__(self, family: Family, chain: Chain, block: Block):
+        rows, kernel = len(block.weights), family.kernel()
+        size = _CHUNK_ROWS if rows % _CHUNK_ROWS == 0 and rows > 8 * _CHUNK_ROWS else rows
+        chunks = jax.tree.map(
+            lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, size), -2, 0), block
+        )
+        emission = jax.lax.map(lambda chunk: log_emissions(kernel, chunk).T, chunks)
+        self.emission: ByState = emission.reshape(rows, -1)
+        self.opening, moves = safe_log(chain.opening()), jnp.moveaxis(chain.log_moves(block), -1, 0)
+        self.constant, self.varying = (None, moves) if chain.gate else (moves[0], None)
+        self.firsts: Bool[Array, " rows"] = jnp.asarray(block.positions == 0)
+
+    def _scan(self, step: Callable, carry: Any, *inputs: Array, reverse: bool = False) -> Any:
+        """`step` also gets the moves into its row. A sequence's first has `opening` from anywhere."""
+
+        def with_moves(carry: Any, row: tuple) -> Any:
+            first, own, *others = row
+            moves = jnp.where(first, self.opening, self.constant if own is None else own)
+            return step(carry, moves, *others)
+
+        # Without the checkpoint, a backward pass would store k times as much.
+        lean = jax.checkpoint(with_moves, prevent_cse=False)
+        return jax.lax.scan(lean, carry, (self.firsts, self.varying, *inputs), reverse=reverse)
+
+    def _even(self) -> Counts:
+        return jnp.full_like(self.opening, -math.log(len(self.opening)))
+
+    def filter(self) -> Filtered:
+        def advance(before: Counts, moves: Matrix, emission: Counts) -> tuple[Counts, Filtered]:
+            predicted = _log_sum(before[:, None] + moves)
+            predictive = _log_sum(predicted + emission)
+            updated = _normalised(predicted + emission, predictive, predicted)
+            return updated, Filtered(predicted, updated, predictive)
+
+        return self._scan(advance, self._even(), self.emission)[1]
+
+    def _looking_back(self, filtered: Filtered) -> tuple[ByState, ByState]:
+        return jnp.vstack([self._even(), filtered.updated[:-1]]), filtered.predicted
+
+    def smooth(self, weights: ByRow) -> Visits:
+        filtered, varies = self.filter(), self.varying is not None
+
+        def retreat(carry: tuple, moves: Matrix, weight: Array, *back: Counts) -> tuple:
+            states, total = carry
+            pairs = _origins(moves, *back) * states
+            carry = pairs.sum(1) / pairs.sum(), None if varies else total + weight * pairs
+            return carry, (states, weight * pairs if varies else None)
+
+        carry = jnp.exp(filtered.updated[-1]), jax.tree.map(jnp.zeros_like, self.constant)
+        inputs = jnp.where(self.firsts, 0, weights), *self._looking_back(filtered)
+        (_, total), (states, each) = self._scan(retreat, carry, *inputs, reverse=True)
+        moves = jnp.moveaxis(each, 0, -1) if varies else total[..., None]
+        tallies = Tallies(jnp.where(self.firsts, weights, 0) @ states, moves)
+        return Visits(states.T * weights, tallies, filtered.predictive)
+
+    def viterbi(self) -> tuple[Int[Array, " rows"], ByRow]:
+        """The likeliest states, and what each step adds to their joint log-density."""
+
+        def advance(before: Counts, moves: Matrix, emission: Counts) -> tuple[Counts, tuple]:
+            ways = before[:, None] + moves
+            predicted, origins = ways.max(0), jax.lax.argmax(ways, 0, jnp.int32)
+            gain = (predicted + emission).max()
+            return _normalised(predicted + emission, gain, predicted), (origins, gain)
+
+        last, (origins, gains) = self._scan(advance, jnp.zeros_like(self.opening), self.emission)
+        end = jax.lax.argmax(last, 0, jnp.int32)
+        path = jax.lax.scan(lambda state, back: (back[state], state), end, origins, reverse=True)[1]
+        return path, gains
+
+    def draw_paths(self, uniforms: Float[Array, "rows+1 paths"]) -> Int[Array, "rows paths"]:
+        """Paths from the posterior, each step drawn given the one after it."""
+        filtered = self.filter()
+
+        def retreat(states: Array, moves: Matrix, chances: Array, *back: Counts) -> tuple:
+            return pick(_origins(moves, *back)[:, states], chances), states
+
+        last = pick(jnp.exp(filtered.updated[-1])[:, None], uniforms[0])
+        return self._scan(retreat, last, uniforms[1:], *self._looking_back(filtered), reverse=True)[
+            1
+        ]
+
+
+def pick(odds: Float[Array, "k #draws"], uniforms: Float[Array, " draws"]) -> Int[Array, " draws"]:
+    """Draw states in proportion to their odds. One whose odds are zero is never drawn."""
+    totals = jnp.cumsum(odds, 0)
+    return (totals < (1 - uniforms) * totals[-1]).sum(0, dtype=jnp.int32)
+
+
+def _origins(moves: Matrix, before: Counts, predicted: Counts) -> Matrix:
+    """The probability of each earlier state, given the later one and the steps up to the earlier."""
+    return jnp.exp(before[:, None] + moves - jnp.where(predicted > -jnp.inf, predicted, 0))
+
+
+def _log_sum(logs: Array) -> Array:
+    peak = jax.lax.stop_gradient(logs.max(0))
+    peak = jnp.where(peak > -jnp.inf, peak, 0)
+    total = jnp.exp(logs - peak).sum(0)
+    return jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1, total)) + peak)
+
+
+def _normalised(joint: Counts, total: Array, otherwise: Counts) -> Counts:
+    impossible = total == -jnp.inf
+    return jnp.where(impossible, otherwise, joint - jnp.where(impossible, 0, total))

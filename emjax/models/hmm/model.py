@@ -1,0 +1,234 @@
+"""The hidden Markov model, as its users see it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from emjax.core.arguments import as_key, one_of, whole_number
+from emjax.core.blocks import Block
+from emjax.core.data import Data
+from emjax.core.dirichlet import Dirichlet, check_shape
+from emjax.core.family import Family
+from emjax.core.newton import Newton
+from emjax.core.precision import call
+from emjax.core.sequences import positions_from, read_lengths
+from emjax.core.trees import array_module, is_traced, replace
+from emjax.models.gates import SoftmaxGate
+from emjax.models.hmm import simulation, steps
+from emjax.models.hmm.baum_welch import BaumWelch
+from emjax.models.hmm.chain import Chain, long_run
+from emjax.models.hmm.nested import Nested
+from emjax.models.hmm.simulation import Forecast, Past, Simulation
+from emjax.models.mixture import Mixture
+
+
+class HMM(BaumWelch):
+    """A hidden Markov model. Its data are one sequence, a list of them, or `Data(y, lengths=...)`.
+
+    Args:
+        family: The distribution within each state, as for `Mixture`. It may be a `Mixture`, whose
+            parameters then have a leading axis of states.
+        n_states: The number of states. It may be left out if the rest shows it.
+        initial: The probabilities of the first state, shape `(k,)`; or "stationary", to take them
+            from the transitions.
+        transition: Shape `(k, k)`, from the row's state to the column's. Zeros given here or in
+            `initial` stay zero, and are not counted as parameters.
+        gate: A `SoftmaxGate`, for transitions that depend on the covariates of the row entered.
+        prior: A `Dirichlet` for the transitions, or any function from `parameters()` to a log-prior.
+        initial_prior: A `Dirichlet` for the initial distribution.
+        maximizer: The `Newton` for a stationary chain, or under a prior that is not conjugate.
+    """
+
+    def __init__(
+        self,
+        family: Family | Mixture | Sequence[Any] | Mapping[str, Any],
+        n_states: int | None = None,
+        *,
+        initial: Any = None,
+        transition: Any = None,
+        gate: SoftmaxGate | None = None,
+        prior: Any = None,
+        initial_prior: Dirichlet | None = None,
+        maximizer: Newton | None = None,
+    ):
+        self.set_options(prior, maximizer)
+        self.selector, self.lags = Chain(initial, transition, gate, initial_prior), None
+        self._adopt(Nested(family) if isinstance(family, Mixture) else family, n_states)
+        check_shape(initial_prior, (self.n_states,))
+
+    @classmethod
+    def autoregressive(
+        cls,
+        regression: Family | Mixture,
+        n_states: int | None = None,
+        *,
+        order: int = 1,
+        lag_scale: str = "identity",
+        **options: Any,
+    ) -> Self:
+        """A switching autoregression. The first `order` steps of a sequence are taken as given.
+
+        Args:
+            regression: A `GLM`. Its `coef` holds the intercept, the lags, then any covariates.
+            n_states: The number of states.
+            order: The number of earlier responses that serve as covariates.
+            lag_scale: "identity", "log" or "log1p". Under a log link the first can explode.
+            options: The other arguments of `HMM`.
+        """
+        model = cls(regression, n_states, **options)
+        if "x" not in model.family.uses():
+            raise TypeError(f"regression must be an emjax.GLM, not {model.family.describe()}")
+        scale = one_of("lag_scale", lag_scale, steps.LAG_SCALES)
+        return replace(model, lags=steps.Lags(whole_number("order", order, 1), scale))
+
+    @property
+    def n_states(self) -> int:
+        return self.n_latent
+
+    @property
+    def transition(self) -> Float[Array, "k k"] | None:
+        """The transition matrix, unless a gate makes it vary."""
+        return self.selector.transition
+
+    @property
+    def initial(self) -> Float[Array, " k"] | None:
+        """The probabilities of the first state."""
+        if self.selector.is_stationary and self.transition is not None:
+            return self.stationary_distribution()
+        return self.selector.initial
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        model = super().with_parameters(parameters)
+        return replace(model, selector=model.selector.with_zeros_of(parameters))
+
+    def stationary_distribution(self) -> Float[Array, " k"]:
+        """The long-run share of time in each state. If several are possible, `initial` decides."""
+        if self.transition is None:
+            raise ValueError("a stationary distribution needs a transition matrix, and no gate")
+        return call(_stationary, self.transition, self.selector)
+
+    # The states, given data
+
+    def log_prob(self, data: Any) -> Float[Array, " rows"]:
+        """The log-density of each row given the rows before it in its sequence; 0 if unobserved."""
+        return super().log_prob(data)
+
+    def sequence_log_prob(self, data: Any) -> Float[Array, " sequences"]:
+        """The log-density of each whole sequence."""
+        data = steps.with_positions(self.read(data))
+        if is_traced(data.positions):
+            raise TypeError("sequence_log_prob needs lengths that are not traced; use log_prob")
+        by_row, firsts = self.log_prob(data), np.asarray(data.positions) == 0
+        if isinstance(by_row, np.ndarray):
+            return np.add.reduceat(by_row, np.flatnonzero(firsts))  # pyright: ignore
+        return jax.ops.segment_sum(by_row, firsts.cumsum() - 1, int(firsts.sum()))
+
+    def predict(self, data: Any) -> Int[Array, " rows"]:
+        """The most probable path of states, by Viterbi's algorithm."""
+        return self.for_each_row("row_labels", data)
+
+    def filter(self, data: Any) -> Float[Array, "rows k"]:
+        """The probability of each state given the rows so far, and none that come later."""
+        return self.for_each_row("row_filtered", data)
+
+    def sample_states(self, key: PRNGKeyArray | int, data: Any, n: int = 1) -> Int[Array, "n rows"]:
+        """Draw whole paths of states from their posterior."""
+        keys = jax.random.split(as_key(key), whole_number("n", n, 1))
+        return self.for_each_row("row_draws", data, keys).T
+
+    def impute(self, data: Any) -> Float[Array, "rows columns"]:
+        """`y`, with each missing cell's expected value given its whole sequence."""
+        data = self.read(data)
+        self.family.refuse_missing(data)
+        if not data.has_missing:
+            return data.y
+        imputed = super().impute(data)
+        return array_module(data.y, imputed).where(data.y == data.y, data.y, imputed)
+
+    # New rows
+
+    def simulate(
+        self, key: PRNGKeyArray | int, n: int | None = None, *, lengths: Any = None, **extras: Any
+    ) -> Simulation:
+        """Draw `(y, states)`: one sequence of `n` steps, or several of the given `lengths`.
+
+        `extras` are `x`, `gate_x`, `offset` and `trials`. An autoregression's lags begin at zero.
+        """
+        n = int(np.sum(lengths)) if n is None and lengths is not None else n
+        model, data = self.ready_to_draw(n, **_covariates(extras))
+        if lengths is not None:
+            positions = positions_from(read_lengths(lengths, data.n_rows), data.n_rows)
+            data = replace(data, positions=positions)
+        return call(_simulate, model.leading_parameter(), model, as_key(key), data)
+
+    def forecast(
+        self,
+        data: Any,
+        steps: int | None = None,
+        *,
+        n_draws: int = 1000,
+        key: PRNGKeyArray | int = 0,
+        **extras: Any,
+    ) -> Forecast:
+        """The coming states and observations of one sequence, with the parameters taken as known.
+
+        `extras` are the `x`, `gate_x`, `offset` and `trials` of the coming steps.
+        """
+        past = self._past(self.read(data))
+        steps = None if steps is None else whole_number("steps", steps, 1)
+        model, future = self.ready_to_draw(steps, **_covariates(extras))
+        future = replace(future, positions=np.arange(1, future.n_rows + 1, dtype=np.int32))
+        keys = jax.random.split(as_key(key), whole_number("n_draws", n_draws, 1))
+        return call(_forecast, past.states, model, keys, future, past)
+
+    def _past(self, data: Data) -> Past:
+        if (
+            data.positions is not None
+            and not is_traced(data)
+            and data.positions[1:].min(initial=1) == 0
+        ):
+            raise ValueError("forecast continues one sequence, and the data hold several")
+        states, lagged = self.filter(data)[-1], data.y[:0, 0]
+        if self.lags is not None:
+            lagged = self.lags.scaled(data.y[::-1, 0][: self.lags.order])
+            if not is_traced(lagged) and np.isnan(lagged).any():
+                raise ValueError(f"the forecast needs the last {self.lags.order} observations")
+        return Past(states, lagged)
+
+    def draw(self, key: PRNGKeyArray, block: Block) -> Float[Array, "n columns"]:
+        return self.draw_after(key, block, None)[0].y
+
+    def draw_after(
+        self, key: PRNGKeyArray, block: Block, past: Past | None
+    ) -> tuple[Simulation, Array]:
+        lagged = jnp.zeros(self.lags.order if self.lags else 0, block.y.dtype)
+        past = past or Past(self.selector.opening(), lagged)
+        return simulation.draw(self.family, self.selector, self.lags, key, block, past)
+
+
+def _covariates(extras: dict[str, Any]) -> dict[str, Any]:
+    for name in extras:
+        one_of("a keyword", name, ("x", "gate_x", "offset", "trials"))
+    return extras
+
+
+@jax.jit
+def _stationary(chain: Chain) -> Float[Array, " k"]:
+    shares = long_run(chain.matrix())
+    return shares.mean(0) if chain.initial is None else chain.opening() @ shares
+
+
+@jax.jit
+def _simulate(model: HMM, key: PRNGKeyArray, data: Data) -> Simulation:
+    return model.draw_after(key, Block.of(data), None)[0]
+
+
+@jax.jit
+def _forecast(model: HMM, keys: PRNGKeyArray, data: Data, past: Past) -> Forecast:
+    drawn, expected = jax.vmap(lambda key: model.draw_after(key, Block.of(data), past))(keys)
+    # These are all the same, and exact, unless a gate reads the lags.
+    return Forecast(expected.mean(0), drawn.y)

@@ -1,0 +1,258 @@
+"""A mixture within each state, which makes the GMM-HMM."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from emjax.core.blocks import Block, ByRow, Profile
+from emjax.core.constraints import Constraint, Free, Interval
+from emjax.core.data import Data, Header, Names
+from emjax.core.family import Family, Kernel
+from emjax.core.flags import Flag
+from emjax.core.model import Model
+from emjax.core.parameters import ComponentAxis, Fixed, Layout
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
+from emjax.core.status import Status
+from emjax.core.trees import replace, select, take
+from emjax.models.mixture import Mixture
+
+_POWER_STEPS = 8
+
+
+class Nested(Family):
+    """Only ever a stack: each of the mixture's parameters gains a leading axis of states."""
+
+    mixture: Mixture
+    k: int = eqx.field(static=True)
+
+    def __init__(self, mixture: Mixture, k: int = 1):
+        if mixture.has_general_prior():
+            raise TypeError(
+                "a mixture within an HMM takes conjugate priors; give the HMM any other"
+            )
+        self.set_options()
+        self.mixture, self.k = mixture.named(Names()), k
+
+    def _each(self, function: Callable[..., Any], *by_state: Any) -> Any:
+        def apply(values: dict[str, Array], *own: Any) -> Any:
+            return function(self.mixture.updated(values), *own)
+
+        return jax.vmap(apply, axis_size=self.k)(self.parameters(), *by_state)
+
+    def _first(self) -> Mixture:
+        return self.mixture.updated(take(self.parameters(), 0))
+
+    # The parameters
+
+    def parameter_names(self) -> tuple[str, ...]:
+        return self.mixture.parameter_names()
+
+    def parameters(self) -> dict[str, Array]:
+        return self.mixture.parameters()
+
+    def updated(self, parameters: Mapping[str, Array]) -> Self:
+        return replace(self, mixture=self.mixture.updated(parameters))
+
+    def stacked(self, k: int) -> Self:
+        return replace(self, k=k)
+
+    def layout(self, header: Header) -> Layout:
+        def plain(axis: Any) -> Any:
+            return (
+                tuple(f"component {j}" for j in axis) if isinstance(axis, ComponentAxis) else axis
+            )
+
+        return {n: tuple(map(plain, axes)) for n, axes in self.mixture.layout(header).items()}
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        each = profile and self._each(lambda mixture: mixture.constraints(profile))
+        first = self._first().constraints(None)
+        return {name: _InEachState(first[name], each and each[name]) for name in first}
+
+    def prior_holders(self) -> list[Model]:
+        if not self.is_complete() or not self.mixture.prior_holders():
+            return self.mixture.prior_holders()
+        states = [self.mixture.updated(take(self.parameters(), i)) for i in range(self.k)]
+        return [holder for state in states for holder in state.prior_holders()]
+
+    # The two steps
+
+    def kernel(self) -> Kernel:
+        return _Kernel(self)
+
+    def _within(
+        self, mixture: Mixture, state: Array, counts: Counts, whole: Posterior
+    ) -> Posterior:
+        own = whole.through(
+            lambda b, weights: (b, mixture.row_posteriors(_plain(b)) * weights[state])
+        )
+        return own._replace(counts=counts)
+
+    def maximize(self, statistics: Expectation, posterior: Posterior, fixed: Fixed) -> Self:
+        def maximize(mixture: Mixture, state: Array, own: Expectation) -> dict[str, Array]:
+            within = self._within(mixture, state, own.counts, posterior)
+            moved = mixture.maximize_parts(own.statistics, within, fixed)
+            return select(own.counts.sum() > 0, moved.parameters(), mixture.parameters())
+
+        return self.updated(self._each(maximize, jnp.arange(self.k), statistics))
+
+    # Starts, samples and flags
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
+        return self.mixture.embed(block, profile)
+
+    def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
+        def start(mixture: Mixture, own: ByRow) -> dict[str, Array]:
+            points, anchors = mixture.embed(block, profile), mixture.anchors(profile)
+            if anchors is None:
+                labels = _slices(points, own, mixture.n_components)
+            else:
+                labels = ((points[:, None] - anchors[..., None]) ** 2).sum(0).argmin(0)
+            return mixture.start(replace(_plain(block), weights=own), labels, profile).parameters()
+
+        return self.updated(self._each(start, weights))
+
+    def is_anchored(self) -> bool:
+        return self.is_complete()
+
+    def draw_components(
+        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
+    ) -> Float[Array, "n columns"]:
+        rows = self._each(lambda mixture: mixture.draw(key, _plain(block)))
+        return rows[labels, jnp.arange(len(labels))]
+
+    def impute_components(self, block: Block, posteriors: ByComponent) -> Float[Array, "d rows"]:
+        values = self._each(lambda mixture: mixture.row_imputations(_plain(block)))
+        if not self.mixture.family.imputes_means():
+            posteriors = jax.nn.one_hot(posteriors.argmax(0), self.k, dtype=values.dtype, axis=0)
+        return (values * posteriors[:, None]).sum(0)
+
+    def component_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        def flags(mixture: Mixture, count: Array) -> list[Flag]:
+            m = mixture.n_components
+            shares = jnp.full(m, 1 / m, count.dtype) if mixture.weights is None else mixture.weights
+            return mixture.flags(count * shares, profile, fixed)
+
+        return list(map(_by_state, self._each(flags, counts)))
+
+    def component_data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        def flags(mixture: Mixture, state: Array) -> list[Flag]:
+            within = self._within(mixture, state, posterior.counts, posterior)
+            counts = within.sum(lambda _, weights: weights.sum(-1))
+            return mixture.data_flags(within._replace(counts=counts), fixed)
+
+        return list(map(_by_state, self._each(flags, jnp.arange(self.k))))
+
+    def locations(self) -> Float[np.ndarray, " k"] | None:
+        states = [self.mixture.updated(take(self.parameters(), i)) for i in range(self.k)]
+        keys = [state.family.locations() for state in states]
+        if keys[0] is None:
+            return None
+        return np.array([np.average(key, weights=s.weights) for key, s in zip(keys, states)])
+
+    # Meeting the data
+
+    def describe(self) -> str:
+        return self.mixture.describe()
+
+    def uses(self) -> set[str]:
+        return self.mixture.uses() - {"labels", "groups"}
+
+    def refuse_missing(self, data: Data) -> None:
+        self.mixture.refuse_missing(data)
+
+    def bound(self, data: Data) -> Self:
+        return replace(self, mixture=self.mixture.bound(replace(data, labels=None)))
+
+    def implied_columns(self, stack_axes: int = 0) -> int:
+        return self._first().implied_columns()
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        self.mixture.check_estimable(data, fixed)
+
+
+class _Kernel:
+    def __init__(self, stack: Nested):
+        self.stack = stack
+
+    def log_densities(self, block: Block) -> ByComponent:
+        return self.stack._each(lambda mixture: mixture.row_log_prob(_plain(block)))
+
+    def statistics(self, block: Block, weights: ByComponent) -> PyTree:
+        def statistics(mixture: Mixture, own: ByRow) -> PyTree:
+            shares = mixture.row_posteriors(_plain(block)) * own
+            return mixture.family.kernel().statistics(block, shares)
+
+        return self.stack._each(statistics, weights)
+
+    def finish(self, sums: PyTree, log_likelihood: Scalar, profile: Profile) -> Expectation:
+        each = self.stack._each(
+            lambda mixture, own: mixture.family.kernel().finish(own, log_likelihood, profile), sums
+        )
+        return Expectation(each.counts.sum(1), each, log_likelihood, each.cancelled.sum())
+
+
+class _InEachState(Constraint):
+    first: Constraint
+    """Without the data's units. It answers whatever does not depend on the state."""
+    each: Any
+
+    def has_natural_unit(self) -> bool:
+        return self.first.has_natural_unit()
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        return shape[0] * self.first.size(shape[1:])
+
+    def displace(self, value: Array, free: Free) -> Array:
+        steps = free.reshape(len(value), len(free) // len(value))
+        return jax.vmap(type(self.each).displace)(self.each, value, steps)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        return jax.vmap(type(self.each).difference)(self.each, value, other).ravel()
+
+    def on_boundary(self, value: Array) -> Bool[Array, "..."]:
+        return jax.vmap(type(self.each).on_boundary)(self.each, value)
+
+    def walls(self, value: Array) -> Free:
+        return jax.vmap(type(self.each).walls)(self.each, value).ravel()
+
+    def violation(self, value: np.ndarray) -> str | None:
+        return next(filter(None, map(self.first.violation, value)), None)
+
+    def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
+        low, high = zip(*map(self.first.interval, value, margin))
+        return np.array(low), np.array(high)
+
+    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.broadcast_to(self.first.distinct(shape[1:]), shape)
+
+
+def _plain(block: Block) -> Block:
+    """Labels are of states, and say nothing of the components within them."""
+    return replace(block, labels=None)
+
+
+def _by_state(flag: Flag) -> Flag:
+    message = "a component has no rows" if flag.status == Status.EMPTY else flag.message
+    columns = jax.tree.map(lambda mask: (mask & flag.raised[..., None]).any(1), flag.columns)
+    return replace(flag, message=message, raised=flag.raised.any(1), columns=columns)
+
+
+def _slices(points: Float[Array, "features rows"], weights: ByRow, m: int) -> Int[Array, " rows"]:
+    """Cells of equal weight, across the direction in which the points spread most."""
+    shares = weights / weights.sum()
+    centred = points - (points @ shares)[:, None]
+
+    def sharpen(_: int, scores: ByRow) -> ByRow:
+        scores = centred @ (shares * scores) @ centred
+        return scores / jnp.maximum(jnp.abs(scores).max(), 1e-30)
+
+    widest = centred[(centred**2 @ shares).argmax()]
+    order = jnp.argsort(jax.lax.fori_loop(0, _POWER_STEPS, sharpen, widest))
+    cells = (m * (jnp.cumsum(shares[order]) - shares[order] / 2)).astype(jnp.int32)
+    return jnp.zeros_like(cells).at[order].set(cells)

@@ -1,0 +1,105 @@
+"""The fast forward-backward pass: probabilities rescaled at each step, all lanes at once.
+
+Transitions are raised to a floor, above which nothing that matters can underflow. The result is
+right if no posterior mass to speak of passes through a raised one, and that is checked.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from emjax.core.blocks import Block, Blocks, ByRow
+from emjax.core.family import Family, Kernel
+from emjax.core.linalg import sum_of_products
+from emjax.core.posterior import Scalar
+from emjax.models.hmm.chain import Chain
+from emjax.models.hmm.lanes import Message, Records, floor_for, recur
+from emjax.models.hmm.visits import Tallies, Visits, log_emissions
+
+Moves = Float[Array, "k k #lanes"]
+
+
+class Messages(NamedTuple):
+    """What the recursions leave for each step."""
+
+    before: Message
+    """The probability of the previous state, given the steps up to it."""
+    ahead: Message
+    """The density of this step and all after it, given its state, over the same given the past."""
+    scale: ByRow
+    """One over the step's density given the past, in units of `exp(peak)`."""
+    peak: ByRow
+
+
+class _Inputs(NamedTuple):
+    emission: Message
+    firsts: Bool[Array, " lanes"]
+    moves: Moves | None
+
+
+def pass_messages(family: Family, chain: Chain, tile: Blocks) -> tuple[Messages, Bool[Array, ""]]:
+    """The messages for all blocks, and whether the recursions failed."""
+
+    def read(kernel: Kernel, block: Block) -> tuple[_Inputs, ByRow]:
+        logs = log_emissions(kernel, block)
+        peak = jax.lax.stop_gradient(logs.max(0))
+        moves = _raised(chain.moves(block)) if chain.gate else None
+        return _Inputs(jnp.exp(logs - peak), jnp.asarray(block.positions == 0), moves), peak
+
+    inputs, peaks = family.sweep(lambda kernel: tile.map(lambda block: read(kernel, block)), tile)
+    constants = (
+        _raised(chain.opening())[:, None],
+        None if chain.gate else _raised(chain.moves(None)),
+    )
+    guess = jnp.ones_like(inputs.emission[0])
+    (before, scales), met_forward = recur(_forward, False, constants, guess / len(guess), inputs)
+    (ahead,), met_backward = recur(_backward, True, constants, guess, (inputs, scales))
+    failed = ~met_forward | ~met_backward | (peaks == -jnp.inf).any()
+    return Messages(before, ahead, scales, peaks), failed
+
+
+def visit(chain: Chain, block: Block, messages: Messages) -> tuple[Visits, Scalar]:
+    """The posterior of one step in each lane, and the mass that leaked through raised entries."""
+    opening, moves = chain.opening(), chain.moves(block)
+    firsts, weights, floor = block.positions == 0, jnp.asarray(block.step_weights), floor_for(moves)
+    before, ahead = messages.before, messages.ahead * weights
+    predicted = jnp.where(
+        firsts, _raised(opening)[:, None], _times(_raised(moves).swapaxes(0, 1), before)
+    )
+    states, origins = predicted * ahead, jnp.where(firsts, 0, before)
+    pairs = origins[:, None] * ahead if chain.gate else sum_of_products(origins, ahead)[..., None]
+    openings = ahead @ firsts.astype(ahead.dtype)
+    leak = floor * (
+        jnp.where(moves < floor, pairs, 0).sum() + jnp.where(opening < floor, openings, 0).sum()
+    )
+    # What is below the tolerated leak may be nothing but leak.
+    states = jnp.where(states > floor**0.5 * weights, states, 0)
+    tallies = Tallies(openings * opening, pairs * moves)
+    return Visits(states, tallies, messages.peak - jnp.log(messages.scale)), leak
+
+
+def is_leaky(leak: Scalar, tile: Blocks) -> Bool[Array, ""]:
+    return leak > floor_for(leak) ** 0.5 * tile.profile.row_weight
+
+
+def _forward(constants: tuple, before: Message, step: _Inputs) -> tuple[Message, Records]:
+    opening, moves = constants[0], constants[1] if step.moves is None else step.moves
+    joint = jnp.where(step.firsts, opening, _times(moves.swapaxes(0, 1), before)) * step.emission
+    scale = 1 / joint.sum(0)
+    return joint * scale, (before, scale)
+
+
+def _backward(constants: tuple, later: Message, inputs: tuple) -> tuple[Message, Records]:
+    step, scale = inputs
+    moves, ahead = constants[1] if step.moves is None else step.moves, later * step.emission * scale
+    return jnp.where(step.firsts, 1, _times(moves, ahead)), (ahead,)
+
+
+def _times(moves: Moves, message: Message) -> Message:
+    return (moves * message).sum(1) if moves.shape[-1] > 1 else moves[..., 0] @ message
+
+
+def _raised(probabilities: Array) -> Array:
+    return jnp.maximum(probabilities, floor_for(probabilities))

@@ -1,0 +1,70 @@
+"""Drawing sequences from a hidden Markov model, and what may follow an observed one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from emjax.core.blocks import Block
+from emjax.core.family import Family
+from emjax.core.posterior import Counts
+from emjax.core.trees import replace
+from emjax.models.hmm.chain import Chain
+from emjax.models.hmm.exact import pick
+from emjax.models.hmm.steps import Lags
+
+
+class Simulation(NamedTuple):
+    """Drawn rows, and the states that they came from."""
+
+    y: Float[Array, "rows columns"]
+    states: Int[Array, " rows"]
+
+
+class Forecast(NamedTuple):
+    """What may follow a sequence.
+
+    Attributes:
+        probabilities: Of each state at each coming step, shape `(steps, k)`.
+        draws: Possible futures, shape `(draws, steps, columns)`.
+    """
+
+    probabilities: Float[Array, "steps k"]
+    draws: Float[Array, "draws steps columns"]
+
+
+class Past(NamedTuple):
+    """All that the future depends on."""
+
+    states: Counts
+    lagged: Float[Array, " order"]
+
+
+def draw(
+    family: Family, chain: Chain, lags: Lags | None, key: PRNGKeyArray, block: Block, past: Past
+) -> tuple[Simulation, Float[Array, "rows k"]]:
+    """Rows and states; and each step's state probabilities, given the covariates on the way."""
+    state_key, row_key = jax.random.split(key)
+    n, opening = len(block.weights), chain.opening()
+    uniforms = jax.random.uniform(state_key, (n, 1), block.weights.dtype)
+
+    def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
+        (odds, expected, lagged), (row, chance, index) = carry, step
+        first = row.positions == 0
+        if lags is not None:
+            lagged = jnp.where(first, 0, lagged)
+            row = replace(row, x=row.x.at[: lags.order, 0].set(lagged))
+        moves = jnp.where(first, opening, chain.moves(row)[..., 0])
+        state, y = pick((odds @ moves)[:, None], chance), None
+        if lags is not None:  # Each row is then a covariate of the next.
+            y = family.draw_components(jax.random.fold_in(row_key, index), state, row)[0]
+            lagged = jnp.append(lags.scaled(y.astype(lagged.dtype)), lagged[:-1])
+        odds, expected = jax.nn.one_hot(state[0], len(odds), dtype=odds.dtype), expected @ moves
+        return (odds, expected, lagged), (state[0], expected, y)
+
+    rows = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0)[..., None], block)
+    carry, steps = (past.states, *past), (rows, uniforms, jnp.arange(n, dtype=jnp.int32))
+    states, expected, y = jax.lax.scan(advance, carry, steps)[1]
+    y = family.draw_components(row_key, states, block) if y is None else y
+    return Simulation(y.astype(block.y.dtype), states), expected

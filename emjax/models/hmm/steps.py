@@ -1,0 +1,111 @@
+"""Data made ready for a chain: sequences, unobserved steps, and lagged responses."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from emjax.core import sequences
+from emjax.core.data import Data
+from emjax.core.reading import require
+from emjax.core.trees import array_module, is_traced, replace
+
+LAG_SCALES = ("identity", "log", "log1p")
+
+
+class Lags(NamedTuple):
+    """The earlier responses that lead the covariates of an autoregression."""
+
+    order: int
+    scale: str
+
+    def scaled(self, y: Any) -> Any:
+        return y if self.scale == "identity" else getattr(array_module(y), self.scale)(y)
+
+    def beside(self, data: Data, lagged: Any) -> Data:
+        """The data with these lags as its first covariates."""
+        names = (*(f"lag{i + 1}" for i in range(self.order)), *data.header().x)
+        if data.x is not None:
+            lagged = array_module(lagged, data.x).concatenate([lagged, data.x], axis=1)
+        return replace(data, x=lagged, names=data.names._replace(x=names))
+
+
+def as_sequences(data: Any) -> Any:
+    """A bare list of vectors is a list of sequences, where `Data` would see rows."""
+    if isinstance(data, list | tuple) and sequences.is_several(data, vectors_too=True):
+        y, names, lengths = sequences.join(data, "y", allow_nan=True)
+        return Data(y, lengths=lengths, columns=names)
+    return data
+
+
+def with_positions(data: Data) -> Data:
+    """Rows without lengths are one sequence."""
+    if data.positions is not None:
+        return data
+    return replace(data, positions=np.arange(data.n_rows, dtype=np.int32))
+
+
+def prepare(data: Data, lags: Lags | None) -> Data:
+    """Give a step without an observation weight 0, and values that any family can read."""
+    data = with_positions(data)
+    xp = array_module(*jax.tree.leaves(data))
+    weights = np.ones(data.n_rows, data.y.dtype) if data.weights is None else data.weights
+    data = replace(
+        data, weights=weights, step_weights=sequences.step_weights(weights, data.positions)
+    )
+    if lags is not None:
+        data = _lagged(data, lags)
+    if not data.has_missing:
+        return data
+    y = data.y if is_traced(data.y) else np.asarray(data.y)
+    blank = (y != y).all(1)
+    partial = data.n_columns > 1 if is_traced(y) else bool(np.isnan(y[~blank]).any())
+    model_row = blank.argmin()
+    y = xp.where(blank[:, None], data.y[model_row], data.y)
+    trials = jax.tree.map(lambda trials: xp.where(blank, trials[model_row], trials), data.trials)
+    if not is_traced(blank) and blank.all():
+        y, partial = data.y, True
+    weights = xp.where(blank, 0, data.weights)
+    return replace(data, y=y, trials=trials, weights=weights, has_missing=partial)
+
+
+def padded(data: Data) -> Data:
+    """Longer by at most half, with weightless steps, so that few lengths are ever compiled."""
+    if is_traced(data):
+        return data
+    unit = max(2 ** math.floor(math.log2(data.n_rows)) // 2, 32)
+    extra = -data.n_rows % unit
+
+    def pad(rows: Any, mode: str) -> Any:
+        return np.pad(rows, [(0, extra)] + [(0, 0)] * (rows.ndim - 1), mode)  # pyright: ignore
+
+    zeroed = {
+        n: pad(getattr(data, n), "constant") for n in ("weights", "step_weights", "positions")
+    }
+    return replace(jax.tree.map(lambda rows: pad(rows, "edge"), data), **zeroed)
+
+
+def _lagged(data: Data, lags: Lags) -> Data:
+    """A sequence's first steps only serve as lags, and its chain begins after them."""
+    xp, positions = array_module(*jax.tree.leaves(data)), data.positions
+    assert positions is not None
+    if data.n_columns != 1:
+        raise ValueError(f"an autoregression needs one response column, not {data.n_columns}")
+    with np.errstate(all="ignore"):
+        values = lags.scaled(data.y[:, 0])
+    if not is_traced(values):
+        rule = f"its {lags.scale} is not finite; choose another lag_scale"
+        require(np.isfinite(values) | np.isnan(data.y[:, 0]), data.y[:, 0], "y", None, rule)
+    lagged = xp.stack([xp.roll(values, i + 1) for i in range(lags.order)], axis=1)
+    begun = positions >= lags.order
+    if not is_traced(begun) and not np.any(begun):
+        raise ValueError(f"no sequence is longer than the order, {lags.order}")
+    usable: Array = begun & ~xp.isnan(lagged).any(1)
+    return replace(
+        lags.beside(data, xp.where(usable[:, None], lagged, lagged[usable.argmax()])),
+        weights=xp.where(usable, data.weights, 0),
+        step_weights=xp.where(begun, data.step_weights, 0),
+        positions=xp.maximum(positions - lags.order, 0),
+    )

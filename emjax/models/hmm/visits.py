@@ -1,0 +1,35 @@
+"""What goes into the recursions for each row, and what comes out."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from emjax.core.blocks import Block, ByRow
+from emjax.core.family import Kernel
+from emjax.core.posterior import ByComponent, Counts
+from emjax.models.membership import given_labels
+
+
+class Tallies(NamedTuple):
+    """Expected counts of first states, and of moves: in all, or into each row under a gate."""
+
+    openings: Counts
+    moves: Float[Array, "k k #rows"]
+
+
+class Visits(NamedTuple):
+    """For the rows of one block, times the weights of their sequences."""
+
+    states: ByComponent
+    tallies: Tallies
+    predictive: ByRow
+    """The log-density of each row given those before it, unweighted."""
+
+
+def observed_only(by_state: ByComponent, block: Block) -> ByComponent:
+    return jnp.where(block.weights > 0, by_state, 0)
+
+
+def log_emissions(kernel: Kernel, block: Block) -> ByComponent:
+    return given_labels(observed_only(kernel.log_densities(block), block), block)

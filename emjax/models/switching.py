@@ -1,0 +1,190 @@
+"""What mixtures and HMMs share: a stack of components, and a way to pick one for each row."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from emjax.core.arguments import whole_number
+from emjax.core.blocks import Block, Profile
+from emjax.core.constraints import Constraint
+from emjax.core.data import Data, Header, Names
+from emjax.core.family import Family
+from emjax.core.flags import Flag
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed, Layout, Parametrised
+from emjax.core.posterior import ByComponent, Counts, Posterior
+from emjax.core.status import Status
+from emjax.core.trees import replace
+from emjax.families.composite.assortment import Assortment
+from emjax.models import membership
+
+_EMPTY_ROWS = 1e-3
+_UNLABELLED_SHARE = 0.3
+
+
+class Selector(Parametrised):
+    """The distribution of the latent classes. Every parameter has a leading component axis."""
+
+    @abstractmethod
+    def stacked_layout(self, k: int, header: Header) -> Layout: ...
+
+    @abstractmethod
+    def reordered(self, order: np.ndarray) -> Self: ...
+
+    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+        return []
+
+    def uses(self) -> set[str]:
+        return set()
+
+    def bound(self, data: Data) -> Self:
+        """Check that these data can be read, and note which covariates are."""
+        return self
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        """Raise if these data cannot determine the parameters."""
+
+
+class Switching(Model):
+    family: Family
+    selector: eqx.AbstractVar[Selector]
+    _k: int = eqx.field(static=True)
+
+    def _adopt(self, family: Any, k: int | None) -> None:
+        if isinstance(family, list | tuple | Mapping):
+            family = Assortment(family)
+        if not isinstance(family, Family):
+            raise TypeError(f"family must be a family such as emjax.Gaussian(), not {family!r}")
+        name = f"n_{self.latent_name}s"
+        if k is None and (k := _implied_count(family, self.selector)) is None:
+            raise ValueError(f"give {name}, as in {type(self).__name__}(Gaussian(), 3)")
+        self._k = whole_number(name, k, 1)
+        self.family = family.named(Names()).stacked(self._k)
+
+    def predict_proba(self, data: Any) -> Float[Array, "rows k"]:
+        """The posterior probability of each component or state for each row, given all the data."""
+        return self.for_each_row("row_posteriors", data)
+
+    # The parameters
+
+    @property
+    def n_latent(self) -> int:
+        return self._k
+
+    def parameter_names(self) -> tuple[str, ...]:
+        return (*self.selector.parameter_names(), *self.family.parameter_names())
+
+    def parameters(self) -> dict[str, Array]:
+        return self.selector.parameters() | self.family.parameters()
+
+    def updated(self, parameters: Mapping[str, Array]) -> Self:
+        others = dict(parameters)
+        own = {name: others.pop(name) for name in self.selector.parameter_names() if name in others}
+        return replace(
+            self, selector=self.selector.updated(own), family=self.family.updated(others)
+        )
+
+    def layout(self, header: Header) -> Layout:
+        parts = self.selector, self.family
+        return {n: axes for p in parts for n, axes in p.stacked_layout(self._k, header).items()}
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        return self.selector.constraints(profile) | self.family.constraints(profile)
+
+    def prior_holders(self) -> list[Model]:
+        return super().prior_holders() + self.family.prior_holders()
+
+    def row_imputations(self, block: Block) -> Float[Array, "columns rows"]:
+        return block.filled(self.family.impute_components(block, self.row_posteriors(block)))
+
+    # Starts and ends
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
+        return self.family.embed(block, profile)
+
+    def is_anchored(self) -> bool:
+        return self.family.is_anchored()
+
+    def anchors(self, profile: Profile) -> Float[Array, "features k"] | None:
+        return self.family.anchors(profile)
+
+    @abstractmethod
+    def start_selector(self, block: Block, weights: ByComponent) -> Selector: ...
+
+    def start(self, block: Block, labels: Int[Array, " rows"], profile: Profile) -> Self:
+        if block.labels is not None:
+            labels = jnp.where(block.labels < 0, labels, block.labels)
+        weights = jax.nn.one_hot(labels, self._k, dtype=block.weights.dtype, axis=0) * block.weights
+        # A cell that got no row starts as a faint copy of the whole sample.
+        weights = jnp.where(weights.any(1, keepdims=True), weights, block.weights / len(labels))
+        selector = self.start_selector(block, weights)
+        if block.labels is not None:
+            # The partition's numbering is arbitrary, so labelled rows must outweigh its cells.
+            known = block.labels >= 0
+            weights *= jnp.where(known, 1, _UNLABELLED_SHARE * (known.sum() + 1) / len(known))
+        family = self.family.start_components(block, weights, profile)
+        return replace(self, selector=selector, family=family)
+
+    @abstractmethod
+    def selector_entries(self, empty: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
+        """Masks of the selector's entries that empty components leave without an error."""
+
+    def flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        empty = counts < _EMPTY_ROWS * profile.row_weight
+        entries = self.family.entries_of(empty) | self.selector_entries(empty)
+        # With nothing else to estimate, a weight of zero is just an answer.
+        is_answer = set(self.family.parameter_names()) <= set(fixed)
+        status = Status.CONVERGED if is_answer else Status.EMPTY
+        flags = self.family.component_flags(counts, profile, fixed)
+        return [Flag(status, "there are no rows", empty, entries=entries), *flags]
+
+    def has_alike_components(self) -> bool:
+        given = self.family.own_parameters().values()
+        return all((value == value[:1]).all() for value in given) and not self.has_general_prior()
+
+    def canonical_order(self) -> np.ndarray:
+        locations = self.family.locations()
+        return np.arange(self._k) if locations is None else np.argsort(locations, stable=True)
+
+    def reordered(self, order: np.ndarray) -> Self:
+        selector, family = self.selector.reordered(order), self.family.components(order)
+        return replace(self, selector=selector, family=family)
+
+    # Meeting the data
+
+    def describe(self) -> str:
+        gate = ", gate=SoftmaxGate()" * ("gate" in self.selector.parameter_names())
+        return f"{type(self).__name__}({self.family.describe()}, {self._k}{gate})"
+
+    def uses(self) -> set[str]:
+        return {"labels"} | self.selector.uses() | self.family.uses()
+
+    def refuse_missing(self, data: Data) -> None:
+        self.family.refuse_missing(data)
+
+    def bound(self, data: Data) -> Self:
+        membership.check_labels(data, self._k, self.latent_name)
+        if data.x is not None and data.gate_x is not None and "x" not in self.family.uses():
+            raise ValueError(f"the data have x, which {self.describe()} does not use beside gate_x")
+        return replace(self, selector=self.selector.bound(data), family=self.family.bound(data))
+
+    def implied_columns(self) -> int:
+        return self.family.implied_columns(1)
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        if self.prior is None or self.prior.is_conjugate:
+            self.selector.check_estimable(data, fixed)
+            self.family.check_estimable(data, fixed)
+
+
+def _implied_count(family: Family, selector: Selector) -> int | None:
+    if isinstance(family, Assortment):
+        return family.n_components
+    given = (*selector.parameters().values(), *family.own_parameters().values())
+    return next((len(value) for value in given if value.ndim), None)
