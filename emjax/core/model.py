@@ -1,7 +1,7 @@
 """What the engine asks of a model, and the methods that every model gives its users."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from emjax.core.arguments import as_key, one_of, whole_number
-from emjax.core.blocks import Block, Blocks, ByRow, Profile, map_rows, rows_per_block
+from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree, map_rows, rows_per_block
 from emjax.core.constraints import Constraint
 from emjax.core.data import EXTRAS, Data, Header, Names, as_data
 from emjax.core.flags import Flag
@@ -126,22 +126,26 @@ class Model(Parametrised):
     def draw(self, key: PRNGKeyArray, block: Block) -> Float[Array, "n columns"]: ...
 
     def m_step(self, score: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
-        posterior = self.posterior(score.counts, blocks)
-        if not self.has_general_prior():
-            return self.maximize_parts(score.statistics, posterior, fixed)
-        objective = Objective(
-            lambda model, *rows: model.complete_log_likelihood(*rows)[None],
-            posterior,
-            fixed,
-            penalty=lambda model: model.log_prior(score.counts.dtype)[None],
-        )
-        return self.maximizer.ascend(self, objective)
+        def maximize(posterior: Posterior) -> Self:
+            if not self.has_general_prior():
+                return self.maximize_parts(score.statistics, posterior, fixed)
+            objective = Objective(
+                lambda model, *rows: model.complete_log_likelihood(*rows)[None],
+                posterior,
+                fixed,
+                penalty=lambda model: model.log_prior(score.counts.dtype)[None],
+            )
+            return self.maximizer.ascend(self, objective)
 
-    def posterior(self, counts: Counts, blocks: Blocks) -> Posterior:
+        return self.with_posterior(maximize, score.counts, blocks)
+
+    def with_posterior(
+        self, use: Callable[[Posterior], Tree], counts: Counts, blocks: Blocks
+    ) -> Tree:
         def total(term: Any) -> Any:
             return blocks.sum(lambda block: term(block, self.row_posteriors(block) * block.weights))
 
-        return Posterior(counts, blocks.profile, total, blocks.stack.groups is not None)
+        return use(Posterior(counts, blocks.profile, total, blocks.stack.groups is not None))
 
     def prior_holders(self) -> list["Model"]:
         """Those of this model and its parts that have a prior."""

@@ -60,7 +60,7 @@ def joined_alike(argument: Any, name: str, lengths: list[int]) -> Any:
                 return argument
             raise ValueError(f"the sequences of {name} do not have the lengths of those of y")
         return argument if name.endswith("x") else _flat(argument, name)
-    shape = getattr(argument, "shape", ())
+    shape: tuple[int, ...] = tuple(getattr(argument, "shape", []))
     is_stacked = len(shape) == 2 + name.endswith("x") and [shape[1]] * shape[0] == lengths
     return argument.reshape(sum(lengths), *shape[2:]) if is_stacked else argument
 

@@ -25,7 +25,7 @@ class SparseSimplex(Simplex):
         return np.broadcast_to(np.reshape(self.rows, shape[-2:]), shape)
 
     def _packing(self) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-        """The order with allowed entries first, where Helmert's first contrasts involve no others."""
+        """Allowed entries first, so that Helmert's first contrasts involve no others."""
         mask = np.array(self.rows)
         order = np.argsort(~mask, stable=True)
         return order, np.nonzero(np.take_along_axis(mask, order, -1)[:, 1:])

@@ -190,5 +190,5 @@ def _log_certainty(model: Model, blocks: Blocks) -> Float[Array, ""]:
 
 @partial(jax.jit, static_argnames="fixed")
 def _flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
-    from_data = model.data_flags(model.posterior(counts, blocks), fixed)
+    from_data = model.with_posterior(lambda rows: model.data_flags(rows, fixed), counts, blocks)
     return model.flags(counts, blocks.profile, fixed) + from_data

@@ -81,7 +81,8 @@ class SoftmaxGate(Gate):
 
     def maximize(self, posterior: Posterior, fixed: Fixed) -> Self:
         *origins, k, terms = self.coef.shape
-        objective = Objective(lambda gate, *rows: gate.scores(*rows), posterior, fixed, *origins)
+        problems = origins[0] if origins else 1
+        objective = Objective(lambda gate, *rows: gate.scores(*rows), posterior, fixed, problems)
         return self.maximizer.ascend(self, objective, block_sizes=[terms] * (k - 1))
 
     def start(self, shares: Counts, block: Block) -> Self:

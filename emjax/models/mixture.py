@@ -21,7 +21,7 @@ from emjax.models.gates import ConstantGate, Gate
 from emjax.models.switching import Switching
 
 
-class Mixture(Switching):
+class Mixture(Switching[Gate]):
     """A finite mixture.
 
     Args:
@@ -34,8 +34,6 @@ class Mixture(Switching):
         prior: A `Dirichlet` for the weights, or any function from `parameters()` to a log-prior.
         maximizer: The `Newton` that makes the M-step under a prior that is not conjugate.
     """
-
-    selector: Gate
 
     def __init__(
         self,

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -51,9 +51,12 @@ class Selector(Parametrised):
         """Raise if these data cannot determine the parameters."""
 
 
-class Switching(Model):
+S = TypeVar("S", bound=Selector)
+
+
+class Switching(Model, Generic[S]):
     family: Family
-    selector: eqx.AbstractVar[Selector]
+    selector: S
     _k: int = eqx.field(static=True)
 
     def _adopt(self, family: Any, k: int | None) -> None:
@@ -115,7 +118,7 @@ class Switching(Model):
         return self.family.anchors(profile)
 
     @abstractmethod
-    def start_selector(self, block: Block, weights: ByComponent) -> Selector: ...
+    def start_selector(self, block: Block, weights: ByComponent) -> S: ...
 
     def start(self, block: Block, labels: Int[Array, " rows"], profile: Profile) -> Self:
         if block.labels is not None:

@@ -1,6 +1,7 @@
 """What the engine asks of a hidden Markov model (Gupta & Chen 4.1)."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NoReturn, Self
 
 import equinox as eqx
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from emjax.core.blocks import Block, Blocks, ByRow, Profile
+from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree
 from emjax.core.data import Data
 from emjax.core.dirichlet import Dirichlet, log_kernel
 from emjax.core.flags import Flag
@@ -24,10 +25,9 @@ from emjax.models.hmm.visits import Visits, observed_only
 from emjax.models.switching import Switching
 
 
-class BaumWelch(Switching):
+class BaumWelch(Switching[Chain]):
     latent_name: ClassVar[str] = "state"
 
-    selector: Chain
     lags: Lags | None = eqx.field(static=True, repr=False)
 
     # Rows in their own order
@@ -68,10 +68,15 @@ class BaumWelch(Switching):
     def visits(self, tile: Blocks) -> Visits:
         return passes.visits(self.family, self.selector, tile)
 
-    def posterior(self, counts: Counts, blocks: Blocks) -> Posterior:
-        """Its weights are `Visits`. They are stored, and compiled only if an M-step reads them."""
-        visits = blocks.map_over_tiles(self.visits)
-        return Posterior(counts, blocks.profile, lambda term: blocks.sum(term, visits), False)
+    def with_posterior(
+        self, use: Callable[[Posterior], Tree], counts: Counts, blocks: Blocks
+    ) -> Tree:
+        """Its weights are `Visits`. They take a pass, so are made only if `use` asks for them."""
+        try:
+            return use(Posterior(counts, blocks.profile, _ask_for_rows, False))
+        except _RowsNeededError:
+            visits = blocks.map_over_tiles(self.visits)
+        return use(Posterior(counts, blocks.profile, lambda term: blocks.sum(term, visits), False))
 
     def complete_log_likelihood(self, block: Block, weights: Any) -> Scalar:
         emitted = self.family.scores(block, observed_only(weights.states, block))
@@ -142,7 +147,7 @@ class BaumWelch(Switching):
         return gating + self.family.component_data_flags(states, fixed)
 
     def is_exchangeable(self) -> bool:
-        """Given values tell the states apart unless a swap and a rotation leave them as they are."""
+        """Given values tell the states apart, unless a swap and a rotation both keep them."""
         chain, k = self.selector, self.n_latent
         orders = np.roll(np.arange(k), 1), np.r_[np.arange(k)[1::-1], np.arange(2, k)]
         given = [np.asarray(value) for value in chain.parameters().values()]
@@ -188,6 +193,14 @@ class BaumWelch(Switching):
         if not np.any(data.weights):
             raise ValueError("no step is observed")
         super().check_estimable(data, fixed)
+
+
+class _RowsNeededError(Exception):
+    """The request comes from within a loop, and the rows must be made outside it."""
+
+
+def _ask_for_rows(term: Any) -> NoReturn:
+    raise _RowsNeededError
 
 
 @jax.custom_jvp

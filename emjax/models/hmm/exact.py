@@ -47,7 +47,7 @@ class Trellis:
         self.firsts: Bool[Array, " rows"] = jnp.asarray(block.positions == 0)
 
     def _scan(self, step: Callable, carry: Any, *inputs: Array, reverse: bool = False) -> Any:
-        """`step` also gets the moves into its row. A sequence's first has `opening` from anywhere."""
+        """`step` also gets the moves into its row: for a sequence's first, `opening`."""
 
         def with_moves(carry: Any, row: tuple) -> Any:
             first, own, *others = row
@@ -123,7 +123,7 @@ def pick(odds: Float[Array, "k #draws"], uniforms: Float[Array, " draws"]) -> In
 
 
 def _origins(moves: Matrix, before: Counts, predicted: Counts) -> Matrix:
-    """The probability of each earlier state, given the later one and the steps up to the earlier."""
+    """The probability of each earlier state, given the later one and the past."""
     return jnp.exp(before[:, None] + moves - jnp.where(predicted > -jnp.inf, predicted, 0))
 
 

@@ -81,7 +81,7 @@ def _in_whole_sweeps(step: Step, reverse: bool, primals: Any, tangents: Any) -> 
 
 
 def floor_for(like: Array) -> float:
-    """A probability whose square, the price of a detour through any state, is far from underflow."""
+    """A probability whose square, the price of a detour through any state, cannot underflow."""
     return float(jnp.finfo(like.dtype).tiny) ** 0.4
 
 

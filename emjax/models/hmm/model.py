@@ -38,7 +38,7 @@ class HMM(BaumWelch):
         transition: Shape `(k, k)`, from the row's state to the column's. Zeros given here or in
             `initial` stay zero, and are not counted as parameters.
         gate: A `SoftmaxGate`, for transitions that depend on the covariates of the row entered.
-        prior: A `Dirichlet` for the transitions, or any function from `parameters()` to a log-prior.
+        prior: A `Dirichlet` for the transitions, or a function from `parameters()` to a log-prior.
         initial_prior: A `Dirichlet` for the initial distribution.
         maximizer: The `Newton` for a stationary chain, or under a prior that is not conjugate.
     """

@@ -150,7 +150,7 @@ class Nested(Family):
 
     def locations(self) -> Float[np.ndarray, " k"] | None:
         states = [self.mixture.updated(take(self.parameters(), i)) for i in range(self.k)]
-        keys = [state.family.locations() for state in states]
+        keys: list[Any] = [state.family.locations() for state in states]
         if keys[0] is None:
             return None
         return np.array([np.average(key, weights=s.weights) for key, s in zip(keys, states)])
@@ -238,7 +238,7 @@ def _plain(block: Block) -> Block:
 
 
 def _by_state(flag: Flag) -> Flag:
-    message = "a component has no rows" if flag.status == Status.EMPTY else flag.message
+    message = "part of the mixture has no rows" if flag.status == Status.EMPTY else flag.message
     columns = jax.tree.map(lambda mask: (mask & flag.raised[..., None]).any(1), flag.columns)
     return replace(flag, message=message, raised=flag.raised.any(1), columns=columns)
 

@@ -72,7 +72,8 @@ def _checked(
     def exactly() -> Tree:
         return safe(_exact_visits(family, chain, tile))
 
-    if not _has_lanes(tile):  # So few steps would not repay compiling a second pass.
+    if tile.is_brief or tile.tiling is None or tile.tiling.depth == 1:
+        # So little work would not repay compiling a second pass.
         return exactly()
     messages, failed = scaled.pass_messages(family, chain, tile)
     result, leak = quick(lambda block, own: scaled.visit(chain, block, own), messages)
@@ -94,7 +95,3 @@ def _exact_visits(family: Family, chain: Chain, tile: Blocks) -> Visits:
     openings, moves = found.tallies
     tallies = Tallies(shared_out(openings), (by_block if chain.gate else shared_out)(moves))
     return Visits(by_block(found.states), tallies, by_block(found.predictive))
-
-
-def _has_lanes(tile: Blocks) -> bool:
-    return tile.tiling is not None and tile.tiling.depth > 1

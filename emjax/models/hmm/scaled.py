@@ -86,7 +86,8 @@ def is_leaky(leak: Scalar, tile: Blocks) -> Bool[Array, ""]:
 
 def _forward(constants: tuple, before: Message, step: _Inputs) -> tuple[Message, Records]:
     opening, moves = constants[0], constants[1] if step.moves is None else step.moves
-    joint = jnp.where(step.firsts, opening, _times(moves.swapaxes(0, 1), before)) * step.emission
+    moved = _times(moves.swapaxes(0, 1), before)
+    joint: Array = step.emission * jnp.where(step.firsts, jnp.asarray(opening), moved)
     scale = 1 / joint.sum(0)
     return joint * scale, (before, scale)
 

@@ -51,9 +51,9 @@ def draw(
 
     def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
         (odds, expected, lagged), (row, chance, index) = carry, step
-        first = row.positions == 0
+        first: Array = row.positions == 0
         if lags is not None:
-            lagged = jnp.where(first, 0, lagged)
+            lagged = jnp.where(first, 0, jnp.asarray(lagged))
             row = replace(row, x=row.x.at[: lags.order, 0].set(lagged))
         moves = jnp.where(first, opening, chain.moves(row)[..., 0])
         state, y = pick((odds @ moves)[:, None], chance), None

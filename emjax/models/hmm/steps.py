@@ -50,6 +50,7 @@ def with_positions(data: Data) -> Data:
 def prepare(data: Data, lags: Lags | None) -> Data:
     """Give a step without an observation weight 0, and values that any family can read."""
     data = with_positions(data)
+    assert data.positions is not None
     xp = array_module(*jax.tree.leaves(data))
     weights = np.ones(data.n_rows, data.y.dtype) if data.weights is None else data.weights
     data = replace(
