@@ -2,7 +2,15 @@
 
 import argparse
 
-from benchmarks import algorithms, gaussian, latent_classes, regressions, sequences
+from benchmarks import (
+    algorithms,
+    gaussian,
+    gradients,
+    latent_classes,
+    many_fits,
+    regressions,
+    sequences,
+)
 from benchmarks.harness import describe_machine
 
 BENCHMARKS = {
@@ -10,6 +18,8 @@ BENCHMARKS = {
     "algorithms": algorithms.main,
     "regressions": regressions.main,
     "latent_classes": latent_classes.main,
+    "gradients": gradients.main,
+    "many_fits": many_fits.main,
     "sequences": sequences.main,
 }
 

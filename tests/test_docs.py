@@ -36,6 +36,9 @@ def test_page_runs_and_prints(path, capsys):
     printed = capsys.readouterr().out
     assert printed
     assert not re.search(r"\bnan\b", printed)
+    if path.name == "composing.ipynb":
+        assert namespace["loss_after"] < namespace["loss_before"] / 5
+        assert namespace["heights"]["neural"] > namespace["heights"]["linear"] + 0.3
 
 
 def test_the_manuals_own_family_is_short_and_right():

@@ -1,47 +1,87 @@
 """What the loop asks of an algorithm."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Generic
+from typing import ClassVar, Generic, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
+from emjax.core.blocks import Blocks
 from emjax.core.coordinates import Chart
+from emjax.core.data import Data
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import Expectation, Scalar
 from emjax.core.problem import M
 
-Charts = Callable[[M], Chart[M]]
+
+class Task(NamedTuple):
+    """What stays the same throughout a run."""
+
+    blocks: Blocks
+    fixed: Fixed
+    tol: Scalar
+
+    def chart(self, model: M) -> Chart[M]:
+        return Chart(model, self.fixed, self.blocks.profile)
 
 
 class Proposal(eqx.Module, Generic[M]):
     """The parameters to score in the next pass over the data."""
 
     model: M
-    is_em_step: Bool[Array, ""]
+    is_em_step: Bool[Array, ""] = eqx.field(converter=jnp.asarray)
     """An EM step from the current model must ascend. Anything else is kept only if it does."""
-    memory: PyTree
+    memory: PyTree = None
+    is_needless: Bool[ArrayLike, ""] | None = None
+    """For an algorithm with a stopping rule of its own: whether that has just been met."""
+
+
+class Scored(NamedTuple, Generic[M]):
+    """What the last pass found."""
+
+    proposal: Proposal[M]
+    score: Expectation
+    gain: Scalar
+    kept: Bool[Array, ""]
+    """Whether the proposal is now the current model."""
+    previous: M
+    """The current model before the pass."""
+
+    def image(self, task: Task) -> M:
+        """One EM step from the scored model."""
+        return self.proposal.model.m_step(self.score, task.blocks, task.fixed)
 
 
 class Algorithm(eqx.Module):
-    """Chooses which parameters to score next. One iteration is one pass over the data.
+    """Chooses which parameters to score next. The loop keeps or rejects them, and stops."""
 
-    An algorithm never touches the data, so it works however a pass is spread over threads.
-    """
+    always_ascends: ClassVar[bool] = True
+    """If not, the loop keeps every step that is finite."""
+    scores_likelihood: ClassVar[bool] = True
+    """If not, it maximises something else, and a run ends with a pass for the likelihood."""
+    is_shareable: ClassVar[bool] = True
+    """Whether its score adds over shares of the rows, so that threads can split a pass."""
+    is_noisy: ClassVar[bool] = False
+    default_tol: ClassVar[float | None] = None
+
+    def check(self, model: Model, data: Data, fixed: Fixed) -> None:
+        """Raise if the algorithm makes no sense for this problem."""
+        model.require_e_step(type(self).__name__)
+
+    def cut(self, model: Model, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
+        return model.cut(data, block_rows, n_shares)
+
+    def head_start(self) -> int:
+        """The iterations in which a run's pace says nothing about where it will end."""
+        return 0
+
+    def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
+        return Proposal(start, True)
+
+    def score(self, proposal: Proposal, task: Task) -> Expectation:
+        return proposal.model.e_step(task.blocks)
 
     @abstractmethod
-    def first(self, start: M, dtype: jnp.dtype) -> Proposal[M]: ...
-
-    @abstractmethod
-    def next(
-        self, scored: Proposal[M], kept: Bool[Array, ""], previous: M, image: M, charts: Charts[M]
-    ) -> Proposal[M]:
-        """Choose the next parameters.
-
-        Args:
-            scored: What the last pass scored.
-            kept: Whether that is now the current model.
-            previous: The current model before that pass.
-            image: One EM step from the scored model.
-            charts: Gives the free coordinates around any model.
-        """
+    def next(self, scored: Scored[M], task: Task) -> Proposal[M]: ...

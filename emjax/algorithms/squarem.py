@@ -2,9 +2,9 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from emjax.algorithms.algorithm import Algorithm, Charts, M, Proposal
+from emjax.algorithms.algorithm import Algorithm, M, Proposal, Scored, Task
 from emjax.core.trees import select
 
 _GROWTH = 4.0
@@ -27,16 +27,15 @@ class SQUAREM(Algorithm):
     Every pass over the data counts as an iteration, so counts compare directly with `EM`'s.
     """
 
-    def first(self, start: M, dtype: jnp.dtype) -> Proposal[M]:
-        one = jnp.ones((), dtype)
+    def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
+        one = jnp.ones_like(task.tol)
         cycle = _Cycle(jnp.int32(_FIRST_STEP), one, one * _GROWTH, start)
         return Proposal(start, jnp.array(True), cycle)
 
-    def next(
-        self, scored: Proposal[M], kept: Bool[Array, ""], previous: M, image: M, charts: Charts[M]
-    ) -> Proposal[M]:
-        cycle: _Cycle = scored.memory
-        chart = charts(scored.model)
+    def next(self, scored: Scored[M], task: Task) -> Proposal[M]:
+        cycle: _Cycle = scored.proposal.memory
+        kept, previous, image = scored.kept, scored.previous, scored.image(task)
+        chart = task.chart(scored.proposal.model)
         behind, ahead = chart.locate(previous), chart.locate(image)
         bend = ahead + behind
         length = jnp.nan_to_num(jnp.linalg.norm(behind) / jnp.linalg.norm(bend), nan=1)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from emjax.core.data import EXTRAS, Data
+from emjax.core.data import EXTRAS, Data, Names
 from emjax.core.sequences import Positions
 from emjax.core.tiling import Tiling, lay_out, tile_edges
-from emjax.core.trees import add, array_module, is_traced, replace, take
+from emjax.core.trees import add, array_module, assembled, is_traced, replace, take
 
 Tree = TypeVar("Tree")
 ByRow = Float[Array, " rows"]
@@ -61,11 +61,16 @@ class Block(eqx.Module):
             values, offsets = values[:half] * values[half:], offsets[:half] + offsets[half:]
         return (jnp.log(values) + offsets).sum()
 
+    def as_data(self) -> Data:
+        arrays = {
+            n: jax.tree.map(jnp.transpose, getattr(self, n)) for n in ("y", "weights", *EXTRAS)
+        }
+        return assembled(Data, **arrays, names=Names(), has_missing=self.has_missing)
+
     @staticmethod
     def of(data: Data) -> "Block":
-        weights = jnp.ones_like(data.y[:, 0]) if data.weights is None else data.weights
         extras = {name: jax.tree.map(jnp.transpose, getattr(data, name)) for name in EXTRAS}
-        return Block(data.y.T, weights, **extras, has_missing=data.has_missing)
+        return Block(data.y.T, data.frequencies, **extras, has_missing=data.has_missing)
 
 
 class Profile(eqx.Module):
@@ -95,10 +100,15 @@ class Blocks(eqx.Module):
     """Whether so little will be computed that a tuned kernel would not repay its compilation."""
     tiling: Tiling | None = eqx.field(static=True, default=None)
     """How the rows lie, if they are the steps of sequences."""
+    n_parts: int = eqx.field(static=True, default=1)
+    """Into how many shares of equally many consecutive rows they divide."""
 
     @property
     def tile_rows(self) -> int:
         return self.stack.weights.size // (self.tiling.tiles if self.tiling else 1)
+
+    def labelled(self, labels: Int[Array, "blocks rows"]) -> "Blocks":
+        return replace(self, stack=replace(self.stack, labels=labels))
 
     def shares(self, count: int) -> list["Blocks"]:
         """Disjoint views whose sums add up to the whole. They copy nothing."""
@@ -153,6 +163,22 @@ def cut(data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
     return Blocks(stack, _profile(stack), tiling=tiling)
 
 
+def cut_evenly(data: Data, block_rows: int, n_parts: int) -> Blocks:
+    ends = np.arange(n_parts + 1) * data.n_rows // n_parts
+    largest = int(np.diff(ends).max())
+    count = math.ceil(largest / block_rows)
+    rows = ends[:-1, None] + np.arange(count * math.ceil(largest / count))
+    rows = np.where(rows < ends[1:, None], rows, -1).reshape(n_parts * count, -1)
+    weights = np.ones(data.n_rows, data.y.dtype) if data.weights is None else data.weights
+    stack = _gather(replace(data, weights=weights), rows)
+    return Blocks(stack, _profile(stack), n_parts=n_parts)
+
+
+def in_one_block(data: Data) -> Blocks:
+    stack = take(Block.of(data), None)
+    return Blocks(stack, _profile(stack))
+
+
 def can_share(data: Data, n_shares: int) -> bool:
     """Whether the rows divide into so many shares without parting a group or a sequence."""
     if data.positions is None:
@@ -188,14 +214,14 @@ def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
     )
 
 
-def _gather(data: Data, rows: Int[Array, "blocks rows"]) -> Block:
+def _gather(data: Data, rows: Int[np.ndarray, "blocks rows"]) -> Block:
     """The given rows. A place marked -1 becomes a sequence of one step that has no weight."""
     xp = array_module(*jax.tree.leaves(data))
     source = xp.maximum(rows, 0)
     arrays = {name: getattr(data, name) for name in ("y", "weights", *EXTRAS)}
     arrays = jax.tree.map(lambda a: xp.moveaxis(xp.take(a, source, axis=0), 1, -1), arrays)
     for name in ("weights", "step_weights", "positions"):
-        arrays[name] = xp.where(rows < 0, 0, arrays[name])
+        arrays[name] = jax.tree.map(lambda values: xp.where(rows < 0, 0, values), arrays[name])
     return Block(**arrays, has_missing=data.has_missing)
 
 

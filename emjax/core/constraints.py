@@ -18,6 +18,8 @@ from emjax.core.linalg import diagonal, diagonal_matrix, factorize, symmetric
 Free = Float[Array, " free"]
 Interval = tuple[np.ndarray, np.ndarray]
 
+_RARE = 1e-4
+
 
 class Constraint(eqx.Module):
     """The set that one parameter array lies in."""
@@ -36,6 +38,10 @@ class Constraint(eqx.Module):
     @abstractmethod
     def difference(self, value: Array, other: Array) -> Free:
         """The coordinates of `other` around `value`: the inverse of `displace`."""
+
+    def eased(self, value: Array, slope: Free) -> Free:
+        """A slope over the information that one observation holds, roughly."""
+        return slope
 
     def violation(self, value: np.ndarray) -> str | None:
         """What a finite value fails to be, if it lies outside the set."""
@@ -69,6 +75,27 @@ class Real(Constraint):
 
     def difference(self, value: Array, other: Array) -> Free:
         return (other - value).ravel()
+
+
+class SumToZero(Constraint):
+    """Numbers that sum to zero along the last axis."""
+
+    def has_natural_unit(self) -> bool:
+        return False
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        return math.prod(shape[:-1]) * (shape[-1] - 1)
+
+    def displace(self, value: Array, free: Free) -> Array:
+        basis = contrasts(value.shape[-1]).astype(value.dtype)
+        return value + free.reshape(*value.shape[:-1], len(basis)) @ basis
+
+    def difference(self, value: Array, other: Array) -> Free:
+        return ((other - value) @ contrasts(value.shape[-1]).astype(value.dtype).T).ravel()
+
+    def violation(self, value: np.ndarray) -> str | None:
+        balanced = (np.abs(value.sum(-1)) <= 1e-4 * np.abs(value).sum(-1)).all()
+        return None if balanced else "numbers that sum to 0"
 
 
 class Location(Constraint):
@@ -160,6 +187,9 @@ class Probability(Constraint):
     def difference(self, value: Array, other: Array) -> Free:
         return (_log_ratio(other, value) - _log_ratio(1 - other, 1 - value)).ravel()
 
+    def eased(self, value: Array, slope: Free) -> Free:
+        return slope / (value * (1 - value) + _RARE).ravel()
+
     def violation(self, value: np.ndarray) -> str | None:
         return None if ((value >= 0) & (value <= 1)).all() else "between 0 and 1"
 
@@ -185,6 +215,11 @@ class Simplex(Constraint):
     def difference(self, value: Array, other: Array) -> Free:
         basis = contrasts(value.shape[-1]).astype(value.dtype)
         return (_log_ratio(other, value) @ basis.T).ravel()
+
+    def eased(self, value: Array, slope: Free) -> Free:
+        basis = contrasts(value.shape[-1]).astype(value.dtype)
+        by_entry = slope.reshape(*value.shape[:-1], len(basis)) @ basis
+        return (by_entry / (value + _RARE) @ basis.T).ravel()
 
     def violation(self, value: np.ndarray) -> str | None:
         valid = (value >= 0).all() and np.allclose(value.sum(-1), 1, rtol=0, atol=1e-5)
@@ -216,6 +251,10 @@ class PositiveDefinite(Constraint):
         step = factorize(value)[1] @ factorize(other)[0]
         step = jnp.tril(step, -1) + diagonal_matrix(jnp.log(diagonal(step)))
         return step[..., *np.tril_indices(value.shape[-1])].ravel()
+
+    def eased(self, value: Array, slope: Free) -> Free:
+        shares = np.where(np.equal(*np.tril_indices(value.shape[-1])), 0.5, 1).astype(slope.dtype)
+        return (slope.reshape(-1, len(shares)) * shares).ravel()
 
     def violation(self, value: np.ndarray) -> str | None:
         try:

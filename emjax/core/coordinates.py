@@ -34,13 +34,16 @@ class Chart(Generic[P]):
     def origin(self) -> Coordinates:
         return jnp.zeros((*self.leading, self.size), self.dtype)
 
+    def split(self, free: Coordinates) -> dict[str, Coordinates]:
+        ends = np.cumsum(list(self.sizes.values()), dtype=int)[:-1]
+        return dict(zip(self.sizes, jnp.split(free, ends, axis=-1)))
+
     def at(self, free: Coordinates) -> P:
         """The model at these coordinates."""
-        parts = jnp.split(free, np.cumsum(list(self.sizes.values()), dtype=int)[:-1], axis=-1)
         return self.model.updated(
             {
-                name: constraint.displace(self.values[name], part.ravel())
-                for (name, constraint), part in zip(self.constraints.items(), parts)
+                name: self.constraints[name].displace(self.values[name], part.ravel())
+                for name, part in self.split(free).items()
             }
         )
 
@@ -52,6 +55,20 @@ class Chart(Generic[P]):
 
     def walls(self) -> Coordinates:
         return self._join([c.walls(self.values[n]) for n, c in self.constraints.items()])
+
+    def over_complete_information(
+        self, slope: Coordinates, counts: Array, profile: Profile
+    ) -> Coordinates:
+        """A cheap guess at the step that EM would make for this slope."""
+
+        def eased(name: str, part: Array) -> Array:
+            k, value = len(counts), self.values[name]
+            is_by_component = value.shape[:1] == (k,) and len(part) % k == 0
+            rows = jnp.repeat(counts, len(part) // k) if is_by_component else profile.total_weight
+            scale = (rows + profile.row_weight) ** -0.5
+            return scale * self.constraints[name].eased(value, scale * part)
+
+        return self._join([eased(*pair) for pair in self.split(slope).items()])
 
     def has_natural_unit(self) -> np.ndarray:
         flags = np.array([c.has_natural_unit() for c in self.constraints.values()], bool)

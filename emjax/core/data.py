@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -134,6 +136,11 @@ class Data(eqx.Module):
     def columns(self) -> Labels:
         return self.names.y
 
+    @property
+    def frequencies(self) -> Float[Array, " rows"]:
+        """The weights, or ones."""
+        return jnp.ones_like(self.y[:, 0]) if self.weights is None else self.weights
+
     def place(self, row: int) -> str:
         return f"row {row}" if self.positions is None else sequences.place(self.positions, row)
 
@@ -176,6 +183,33 @@ class Data(eqx.Module):
         has_missing = self.has_missing and (is_traced(y) or bool(np.isnan(y).any()))
         names = self.names._replace(y=self.header().select(columns).y)
         return replace(self, y=y, names=names, has_missing=has_missing)
+
+    def with_masked_rows_filled(self) -> "Data":
+        """A row of weight 0 may be padding that no family can read, so it copies another."""
+        if (weights := self.weights) is None:
+            return self
+
+        def filled(rows: Array) -> Array:
+            masked = (weights == 0).reshape(-1, *[1] * (rows.ndim - 1))
+            return jnp.where(masked, rows[weights.argmax()], rows)
+
+        names = (
+            ("y", "trials")
+            if self.positions is not None
+            else ("y", "trials", "x", "gate_x", "offset")
+        )
+        return replace(self, **{n: jax.tree.map(filled, getattr(self, n)) for n in names})
+
+    def with_masked_gaps_filled(self) -> "Data":
+        """The same, but only where `y` is not finite: a derivative by a weight needs its row."""
+        if self.weights is None or self.has_missing:
+            return self
+        return replace(
+            self,
+            y=jnp.where(
+                jnp.isfinite(self.y).all(1, keepdims=True), self.y, self.with_masked_rows_filled().y
+            ),
+        )
 
     def unnamed(self) -> "Data":
         """Without names, which would otherwise be part of every compiled function's key."""

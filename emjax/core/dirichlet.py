@@ -2,9 +2,10 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.core.posterior import Scalar
 from emjax.core.prior import Prior, setting
@@ -36,6 +37,9 @@ class Dirichlet(Prior):
         return holder.dirichlet_log_density()
 
 
+UNIFORM = Dirichlet(np.ones(()))  # pyright: ignore[reportArgumentType]
+
+
 def check_shape(prior: Prior | None, shape: tuple[int, ...]) -> None:
     if isinstance(prior, Dirichlet) and not prior.fits(shape):
         raise ValueError(
@@ -52,3 +56,12 @@ def pseudo_counts(prior: Prior | None, allowed: Allowed = True) -> Array | float
 def log_kernel(prior: Prior | None, probabilities: Array, allowed: Allowed = True) -> Scalar:
     counts = pseudo_counts(prior, allowed) + jnp.zeros_like(probabilities)
     return times_log(counts, safe_log(probabilities)).sum()
+
+
+def draw_given(
+    key: PRNGKeyArray, counts: Array, prior: Prior | None, allowed: Allowed = True
+) -> Array:
+    """Probabilities from their posterior. Without a prior, a uniform one is taken."""
+    odds = jax.random.gamma(key, counts + pseudo_counts(prior, allowed) + 1, dtype=counts.dtype)
+    odds = jnp.where(allowed, odds, 0)
+    return odds / odds.sum(-1, keepdims=True)

@@ -5,15 +5,14 @@ from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree
+from emjax.core.class_model import ClassModel
 from emjax.core.constraints import Constraint, Positive
-from emjax.core.data import Header
-from emjax.core.flags import Flag
-from emjax.core.model import Model
-from emjax.core.newton import Objective
+from emjax.core.data import Data, Header
+from emjax.core.flags import Flag, limit_flags
+from emjax.core.maximizer import Objective
 from emjax.core.parameters import ComponentAxis, Fixed, Layout, declared, numbered
 from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar, per_component
 from emjax.core.special import times_log
@@ -35,7 +34,7 @@ class Kernel(Protocol):
     def finish(self, sums: PyTree, log_likelihood: Scalar, profile: Profile) -> Expectation: ...
 
 
-class Family(Model):
+class Family(ClassModel):
     """A distribution: a model by itself, or the components of a mixture.
 
     To define one, subclass this, declare each parameter with `emjax.parameter`, and write
@@ -126,6 +125,26 @@ class Family(Model):
         """Each component's weighted log-likelihood."""
         return times_log(weights, self.kernel().log_densities(block)).sum(-1)
 
+    def restated(self, statistics: PyTree, earlier: Any) -> PyTree:
+        """Statistics that an earlier stack gathered, as this one would have with those weights."""
+        if statistics is None:
+            return None
+        raise TypeError(f"IncrementalEM cannot keep the statistics of {self.describe()}; use EM")
+
+    def block_exponent(self) -> float:
+        """Incremental EM takes the number of rows to this power for its number of blocks."""
+        return 1 / 3
+
+    # The posterior of a stack
+
+    def for_posterior(self, data: Data, profile: Profile, fixed: Fixed) -> Self:
+        raise TypeError(f"sample_posterior has no conjugate draw for {self.describe()}")
+
+    def draw_stack(
+        self, key: PRNGKeyArray, statistics: PyTree, counts: Counts, fixed: Fixed
+    ) -> Self:
+        raise NotImplementedError
+
     # Starts, samples and flags of a stack
 
     def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
@@ -181,18 +200,12 @@ class Family(Model):
         return {}
 
     def component_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
-        flags = []
-        for name, constraint in self.constraints(profile).items():
-            if name not in fixed and isinstance(constraint, Positive) and constraint.is_limited:
-                hits = constraint.on_boundary(self.parameters()[name])
-                hits = hits.any() if name in self.shared() else hits.reshape(len(counts), -1).any(1)
-                hits = jnp.broadcast_to(hits, counts.shape)
-                if constraint.collapses:
-                    message, entries = f"{name} leaves no spread", self.entries_of(hits)
-                    flags.append(Flag(Status.COLLAPSED, message, hits, entries=entries))
-                else:
-                    message = f"{name} stopped at its limit: the estimate is on a boundary"
-                    flags.append(Flag(Status.CONVERGED, message, hits))
+        def at_limit(name: str, constraint: Constraint) -> Bool[Array, " k"]:
+            hits = constraint.on_boundary(self.parameters()[name])
+            hits = hits.any() if name in self.shared() else hits.reshape(len(counts), -1).any(1)
+            return jnp.broadcast_to(hits, counts.shape)
+
+        flags = limit_flags(self.constraints(profile), fixed, at_limit, self.entries_of)
         return flags + self.spurious_flags(counts, profile, fixed)
 
     def spurious_flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
@@ -250,10 +263,10 @@ class Family(Model):
             for name, value in self.parameters().items()
         }
 
-    def locations(self) -> Float[np.ndarray, " k"] | None:
+    def locations(self) -> Float[Array, " k"] | None:
         """The key of the canonical order: the first entry of the first parameter."""
         for value in self.own_parameters().values():
-            return np.asarray(value).reshape(len(value), -1)[:, 0]
+            return value.reshape(len(value), -1)[:, 0]
         return None
 
     def implied_columns(self, stack_axes: int = 0) -> int:
@@ -287,6 +300,15 @@ class Family(Model):
 
     def maximize_parts(self, statistics: PyTree, posterior: Posterior, fixed: Fixed) -> Self:
         return self.components(None).maximize(statistics, posterior, fixed).components(0)
+
+    def draw_posterior(
+        self, key: PRNGKeyArray, score: Expectation, blocks: Blocks, fixed: Fixed
+    ) -> Self:
+        return (
+            self.components(None)
+            .draw_stack(key, score.statistics, score.counts, fixed)
+            .components(0)
+        )
 
     def draw(self, key: PRNGKeyArray, block: Block) -> Float[Array, "n columns"]:
         labels = jnp.zeros(len(block.weights), jnp.int32)

@@ -1,6 +1,6 @@
 """What can be irregular about an estimate: decided in compiled code, worded on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from emjax.core.constraints import Constraint, Positive
+from emjax.core.parameters import Fixed
 from emjax.core.reading import Labels, column_label
 from emjax.core.status import Status
 from emjax.core.trees import replace
@@ -62,6 +64,25 @@ class Flag(eqx.Module):
             return f"In this fit, {message}."
         listed = ", ".join(map(str, components))
         return f"In {noun}{'s' * (len(components) > 1)} {listed}, {message}."
+
+
+def limit_flags(
+    constraints: dict[str, Constraint],
+    fixed: Fixed,
+    components_at_limit: Callable[[str, Constraint], Bool[Array, " k"]],
+    entries_of: Callable[[Array], dict[str, Array]],
+) -> list[Flag]:
+    flags = []
+    for name, constraint in constraints.items():
+        if name not in fixed and isinstance(constraint, Positive) and constraint.is_limited:
+            hits = components_at_limit(name, constraint)
+            if constraint.collapses:
+                message = f"{name} leaves no spread"
+                flags.append(Flag(Status.COLLAPSED, message, hits, entries=entries_of(hits)))
+            else:
+                message = f"{name} stopped at its limit: the estimate is on a boundary"
+                flags.append(Flag(Status.CONVERGED, message, hits))
+    return flags
 
 
 def worst_status(flags: list[Flag]) -> Int[Array, ""]:

@@ -60,3 +60,33 @@ def _factorize_jvp(
     change = inverse @ symmetric(tangents[0]) @ inverse.mT
     change = jnp.tril(change) - diagonal_matrix(diagonal(change)) / 2
     return (factor, inverse), (factor @ change, -change @ inverse)
+
+
+def solve_by_magnitude(matrices: Square, rows: Float[Array, "*batch n d"]) -> Array:
+    """Solve for each row, with the signs of the eigenvalues dropped and tiny ones raised."""
+    size = jnp.abs(diagonal(matrices))
+    scale = jnp.where(size > 0, size, 1)[..., None, :] ** -0.5
+    return (rows * scale) @ _inverse_magnitude(matrices * scale * scale.mT) * scale
+
+
+def _reciprocals(values: Array) -> Array:
+    return 1 / jnp.maximum(jnp.abs(values), float(jnp.finfo(values.dtype).eps) ** 0.7)
+
+
+@jax.custom_jvp
+def _inverse_magnitude(matrices: Square) -> Square:
+    values, axes = jnp.linalg.eigh(matrices)
+    return (axes * _reciprocals(values)[..., None, :]) @ axes.mT
+
+
+@_inverse_magnitude.defjvp
+def _by_divided_differences(
+    primals: tuple[Square], tangents: tuple[Square]
+) -> tuple[Square, Square]:
+    """Unlike the derivative of `eigh`, these are finite at repeated eigenvalues."""
+    values, axes = jnp.linalg.eigh(primals[0])
+    a, b, inverse = values[..., :, None], values[..., None, :], _reciprocals(values)
+    across = (jnp.abs(a) - jnp.abs(b)) / jnp.where(jnp.equal(a, b), 1, jnp.subtract(a, b))
+    slopes = -outer(inverse, inverse) * jnp.where(a * b > 0, jnp.sign(a), across)
+    change = axes @ (slopes * (axes.mT @ symmetric(tangents[0]) @ axes)) @ axes.mT
+    return _inverse_magnitude(*primals), change

@@ -2,23 +2,24 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.core.arguments import as_key, one_of, whole_number
-from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree, map_rows, rows_per_block
-from emjax.core.constraints import Constraint
+from emjax.core.blocks import Block, Blocks, Profile, can_share, cut, rows_per_block
+from emjax.core.constraints import Constraint, Free
+from emjax.core.coordinates import Chart
 from emjax.core.data import EXTRAS, Data, Header, Names, as_data
 from emjax.core.flags import Flag
-from emjax.core.newton import Newton, Objective
+from emjax.core.maximizer import Maximizer
+from emjax.core.newton import Newton
 from emjax.core.parameters import Fixed, Parametrised
-from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
+from emjax.core.posterior import Counts, Expectation, Scalar
 from emjax.core.precision import as_floats, call
 from emjax.core.prior import Prior, as_prior
 from emjax.core.reading import Labels, require
@@ -34,16 +35,18 @@ class Model(Parametrised):
     """What messages call a value of the latent variable."""
 
     prior: Prior | None = eqx.field(default=None, kw_only=True, converter=as_prior, repr=False)
-    maximizer: Newton = eqx.field(default=Newton(), kw_only=True, repr=False)
+    maximizer: Maximizer = eqx.field(default=Newton(), kw_only=True, repr=False)
     names: Names = eqx.field(static=True, default_factory=Names, init=False, repr=False)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.maximizer, Newton):
-            raise TypeError(f"maximizer must be an emjax.Newton(), not {self.maximizer!r}")
+        if not isinstance(self.maximizer, Maximizer):
+            raise TypeError(
+                f"maximizer must be an emjax.Newton() or Optax(), not {self.maximizer!r}"
+            )
         if self.prior is not None and not self.prior.suits(self):
             raise TypeError(f"{type(self.prior).__name__} is no prior for {self.describe()}")
 
-    def set_options(self, prior: Any = None, maximizer: Newton | None = None) -> None:
+    def set_options(self, prior: Any = None, maximizer: Maximizer | None = None) -> None:
         """For a subclass with its own `__init__`."""
         self.prior, self.maximizer, self.names = as_prior(prior), maximizer or Newton(), Names()
 
@@ -63,16 +66,13 @@ class Model(Parametrised):
             one_of("a parameter's name", name, self.parameter_names())
         return self.updated({name: as_floats(value, name) for name, value in parameters.items()})
 
-    def log_prob(self, data: Any) -> ByRow:
-        """The log-density of each row, whatever its weight.
+    @abstractmethod
+    def log_prob(self, data: Any) -> Array:
+        """Terms that add up to the log-likelihood of unweighted data."""
 
-        A group's joint log-density stands in its first row, with 0 in the others.
-        """
-        return self.for_each_row("row_log_prob", data)
-
+    @abstractmethod
     def impute(self, data: Any) -> Float[Array, "rows columns"]:
-        """`y`, with each missing cell's expected value given its row; a category's likeliest."""
-        return self.for_each_row("row_imputations", data)
+        """`y`, with its missing cells filled."""
 
     def sample(
         self,
@@ -98,18 +98,20 @@ class Model(Parametrised):
         """The number of values that the latent variable takes."""
         return 1
 
-    @abstractmethod
-    def row_log_prob(self, block: Block) -> ByRow: ...
+    def has_likelihood(self) -> bool:
+        return True
 
-    @abstractmethod
-    def row_posteriors(self, block: Block) -> ByComponent: ...
+    def has_e_step(self) -> bool:
+        return True
 
-    @abstractmethod
-    def row_imputations(self, block: Block) -> Float[Array, "columns rows"]: ...
+    def require_e_step(self, purpose: str) -> None:
+        """Raise if the model has no exact E-step."""
 
-    @abstractmethod
-    def complete_log_likelihood(self, block: Block, weights: ByComponent) -> Scalar:
-        """Its expectation, given each component's share of each row."""
+    def cut(self, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
+        return cut(data, block_rows, n_shares)
+
+    def can_share(self, data: Data, n_shares: int) -> bool:
+        return can_share(data, n_shares)
 
     @abstractmethod
     def e_step(self, blocks: Blocks) -> Expectation: ...
@@ -119,33 +121,37 @@ class Model(Parametrised):
         return self.e_step(blocks).log_likelihood
 
     @abstractmethod
-    def maximize_parts(self, statistics: Any, posterior: Posterior, fixed: Fixed) -> Self:
-        """The M-step when no prior ties the parts of the model together."""
+    def m_step(self, score: Expectation, blocks: Blocks, fixed: Fixed) -> Self: ...
 
     @abstractmethod
     def draw(self, key: PRNGKeyArray, block: Block) -> Float[Array, "n columns"]: ...
 
-    def m_step(self, score: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
-        def maximize(posterior: Posterior) -> Self:
-            if not self.has_general_prior():
-                return self.maximize_parts(score.statistics, posterior, fixed)
-            objective = Objective(
-                lambda model, *rows: model.complete_log_likelihood(*rows)[None],
-                posterior,
-                fixed,
-                penalty=lambda model: model.log_prior(score.counts.dtype)[None],
-            )
-            return self.maximizer.ascend(self, objective)
+    # Random steps
 
-        return self.with_posterior(maximize, score.counts, blocks)
+    def require_sampler(self, purpose: str) -> None:
+        raise TypeError(f"{purpose} needs missing data to draw, and {self.describe()} has none")
 
-    def with_posterior(
-        self, use: Callable[[Posterior], Tree], counts: Counts, blocks: Blocks
-    ) -> Tree:
-        def total(term: Any) -> Any:
-            return blocks.sum(lambda block: term(block, self.row_posteriors(block) * block.weights))
+    def first_latent(self, blocks: Blocks, key: PRNGKeyArray) -> PyTree:
+        """What a Markov sampler of the missing data goes on from."""
+        return None
 
-        return use(Posterior(counts, blocks.profile, total, blocks.stack.groups is not None))
+    def draw_missing(
+        self, blocks: Blocks, key: PRNGKeyArray, latent: PyTree
+    ) -> tuple[Expectation, Blocks, PyTree]:
+        """The E-step and the data as one draw completes them, and the sampler's next state."""
+        return self.e_step(blocks), blocks, None
+
+    @abstractmethod
+    def for_posterior(self, data: Data, profile: Profile, fixed: Fixed) -> Self:
+        """With weak priors where it has none. Raise if its posterior cannot be drawn from."""
+
+    @abstractmethod
+    def draw_posterior(
+        self, key: PRNGKeyArray, score: Expectation, blocks: Blocks, fixed: Fixed
+    ) -> Self:
+        """Draw the parameters given completed data."""
+
+    # Priors
 
     def prior_holders(self) -> list["Model"]:
         """Those of this model and its parts that have a prior."""
@@ -172,39 +178,24 @@ class Model(Parametrised):
 
     # Starts and ends
 
-    @abstractmethod
-    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
-        """The rows as points, in a space where near points should start in one component."""
-
     def is_anchored(self) -> bool:
         """Whether the given parameters decide the start, leaving nothing to chance."""
         return self.is_complete()
-
-    def anchors(self, profile: Profile) -> Float[Array, "features k"] | None:
-        """The given component locations in that space, if there are any."""
-        return None
-
-    @abstractmethod
-    def start(self, block: Block, labels: Int[Array, " rows"], profile: Profile) -> Self:
-        """Fill in missing parameters from a partition. Labels from `n_latent` up are unused."""
 
     @abstractmethod
     def flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
         """The irregularities that the parameters show."""
 
-    @abstractmethod
-    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
+    def costly_flags(self, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
         """The irregularities that take a pass over the data to find."""
+        return []
 
     def is_exchangeable(self) -> bool:
         """Whether nothing given tells the components apart, so that they may be sorted."""
         return False
 
-    def canonical_order(self) -> np.ndarray:
-        return np.arange(self.n_latent)
-
-    def reordered(self, order: np.ndarray) -> Self:
-        return self
+    def in_canonical_order(self, counts: Counts) -> tuple[Self, Counts]:
+        return self, counts
 
     # Meeting the data
 
@@ -325,29 +316,20 @@ class Model(Parametrised):
         """How many starts or tangents can go side by side over a tile of so many rows."""
         return int(np.clip(_MOST_HELD_FLOATS // max(self.held_floats() * rows, 1), 1, wanted))
 
-    def for_each_row(self, method: str, data: Any, *arguments: Any) -> Array:
-        """Apply a method that takes a block to all the rows of a user's data."""
-        self.require_parameters()
-        data = self.prepared(self.read(data))
-        model = self.conform(data).named(Names())
-        return call(
-            _for_each_row, data.y, model, model.padded(data.unnamed()), *arguments, method=method
-        )[: data.n_rows]
 
-    def padded(self, data: Data) -> Data:
-        """With rows added that change nothing, so that data of like size share compiled code."""
-        return data
+def objective_on(chart: Chart[Any], blocks: Blocks) -> Callable[[Free], Scalar]:
+    """The log-likelihood plus any log-prior, in free coordinates. It adds over shares."""
+
+    def objective(free: Free) -> Scalar:
+        model = chart.at(free)
+        return model.log_likelihood(blocks) + model.log_prior(chart.dtype) / blocks.n_shares
+
+    return objective
 
 
 def _check_value(name: str, value: np.ndarray, constraint: Constraint) -> None:
     if violation := constraint.violation(value) if np.isfinite(value).all() else "finite":
         raise ValueError(f"{name} must be {violation}")
-
-
-@partial(jax.jit, static_argnames="method")
-def _for_each_row(model: Model, data: Data, *arguments: Any, method: str) -> Array:
-    block_rows = model.block_rows(data.header())
-    return map_rows(lambda block: getattr(model, method)(block, *arguments), data, block_rows)
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """Safeguarded Newton ascent by autodiff: the M-step of whatever has no closed form."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,16 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.core.arguments import whole_number
-from emjax.core.blocks import Block
 from emjax.core.coordinates import Chart, P
-from emjax.core.linalg import diagonal, diagonal_matrix, outer
-from emjax.core.parameters import Fixed
-from emjax.core.posterior import ByComponent, Posterior
+from emjax.core.linalg import diagonal, diagonal_matrix, outer, solve_by_magnitude
+from emjax.core.maximizer import Maximizer, Objective, Steps, Survey, Values
 from emjax.core.precision import epsilon
-from emjax.core.trees import add
-
-Values = Float[Array, " problems"]
-Steps = Float[Array, "problems free"]
+from emjax.core.trees import repeat_while
 
 LONGEST_STEP = 4.0
 """In natural units: a factor of about 50 in a scale, or four standard deviations in a mean."""
@@ -29,26 +24,7 @@ _SETTLED = 0.05
 """Convergence is quadratic, so after a step that gains less than this, next to nothing is left."""
 
 
-class Objective(NamedTuple, Generic[P]):
-    """A weighted sum over the rows to maximise, as `problems` independent parts."""
-
-    term: Callable[[P, Block, ByComponent], Values]
-    posterior: Posterior
-    fixed: Fixed
-    problems: int = 1
-    penalty: Callable[[P], Values] | None = None
-
-    def total(self, measure: Callable[[Callable[[P], Values]], Any]) -> Any:
-        """Add up a measurement, such as the value or the derivatives, over all the terms."""
-        total = self.posterior.sum(lambda *rows: measure(lambda model: self.term(model, *rows)))
-        return total if self.penalty is None else add(total, measure(self.penalty))
-
-
-Survey = Callable[[Chart], tuple[Values, Steps, Steps]]
-"""At the origin of a chart: the objective, its gradient and a direction of ascent."""
-
-
-class Newton(eqx.Module):
+class Newton(Maximizer):
     """The numerical M-step: damped Newton steps with a line search, in free coordinates.
 
     Args:
@@ -89,16 +65,14 @@ class Newton(eqx.Module):
     def _climb(self, start: P, objective: Objective[P], survey: Survey) -> P:
         settled = _SETTLED * objective.posterior.profile.row_weight
 
-        def climb(state: tuple[P, Array, Array]) -> tuple[P, Array, Array]:
-            model, count, _ = state
-            chart = _chart(model, objective)
+        def climb(state: tuple[P, Array]) -> tuple[P, Array]:
+            chart = _chart(state[0], objective)
             value, gradient, direction = survey(chart)
             direction = jnp.where(jnp.isfinite(direction).all(-1, keepdims=True), direction, 0)
             step = _line_search(chart, objective, value, direction)
-            return chart.at(step), count + 1, ((gradient * step).sum(-1) > 2 * settled).any()
+            return chart.at(step), ((gradient * step).sum(-1) > 2 * settled).any()
 
-        first = start, jnp.int32(0), jnp.array(True)
-        return jax.lax.while_loop(lambda s: s[2] & (s[1] < self.steps), climb, first)[0]
+        return repeat_while(lambda state: state[1], climb, (start, jnp.array(True)), self.steps)[0]
 
 
 def _chart(model: P, objective: Objective[P]) -> Chart[P]:
@@ -140,25 +114,21 @@ def _damped_solve(curvature: Array, slope: Steps, has_unit: Array) -> Steps:
     """Newton's step, kept short where curvature is weak and uphill where it has the wrong sign."""
     size = jnp.maximum(jnp.abs(diagonal(curvature)), has_unit * jnp.abs(slope) / LONGEST_STEP)
     curvature += diagonal_matrix(size - diagonal(curvature))
-    scale = jnp.where(size > 0, size, 1) ** -0.5
-    strengths, axes = jnp.linalg.eigh(curvature * outer(scale, scale))
-    along = (axes * (slope * scale)[..., None]).sum(-2)
-    along /= jnp.maximum(jnp.abs(strengths), epsilon(slope) ** 0.7)
-    return scale * (axes * along[..., None, :]).sum(-1)
+    return solve_by_magnitude(curvature, slope[..., None, :])[..., 0, :]
 
 
 def _line_search(chart: Chart, objective: Objective, value: Values, direction: Steps) -> Steps:
     """Halve each problem's step until it does not descend; give up on it if that never comes."""
     least = value - 16 * epsilon(value) * (jnp.abs(value) + objective.posterior.counts.mean())
 
-    def halve(state: tuple[Steps, Array, Array]) -> tuple[Steps, Array, Array]:
-        step, _, count = state
-        model = chart.at(step)
+    def halve(state: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
+        length, _, count = state
+        model = chart.at(length[:, None] * direction)
         accepted = ~(direction.any(-1)) | (objective.total(lambda f: f(model)) >= least)
-        return jnp.where(accepted[:, None], step, step / 2), accepted, count + 1
+        return jnp.where(accepted, length, length / 2), accepted, count + 1
 
-    first = direction, jnp.zeros(value.shape, bool), jnp.int32(0)
-    step, accepted, _ = jax.lax.while_loop(
+    first = jnp.ones_like(value), jnp.zeros(value.shape, bool), jnp.int32(0)
+    length, accepted, _ = jax.lax.while_loop(
         lambda state: ~state[1].all() & (state[2] < _MOST_HALVINGS), halve, first
     )
-    return jnp.where(accepted[:, None], step, 0)
+    return jnp.where(accepted[:, None], length[:, None] * direction, 0)

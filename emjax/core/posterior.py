@@ -23,6 +23,8 @@ class Expectation(eqx.Module):
     log_likelihood: Scalar
     cancelled: Scalar
     """The total size of the terms that cancel within the log-likelihood."""
+    extra: PyTree = None
+    """Whatever else an algorithm takes from the pass."""
 
     @property
     def rounding(self) -> Scalar:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from emjax.core.posterior import Scalar
 from emjax.core.precision import optional_floats
-from emjax.core.trees import is_traced
+from emjax.core.trees import Module, is_traced, replace
 
 
 class Prior(eqx.Module):
@@ -55,3 +55,12 @@ def as_prior(prior: Any) -> Prior | None:
     if isinstance(prior, type) or not callable(prior):
         raise TypeError(f"prior must be a prior or a function of the parameters, not {prior!r}")
     return FunctionPrior(prior)
+
+
+def with_conjugate_prior(holder: Module, default: Prior) -> Module:
+    prior = getattr(holder, "prior", None)
+    if prior is not None and not isinstance(prior, type(default)):
+        raise TypeError(
+            f"sample_posterior needs a conjugate prior here: a {type(default).__name__}"
+        )
+    return replace(holder, prior=prior or default)

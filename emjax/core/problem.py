@@ -7,6 +7,7 @@ from emjax.core.arguments import one_of
 from emjax.core.data import Data, Names
 from emjax.core.model import Model
 from emjax.core.parameters import Fixed
+from emjax.core.trees import is_traced
 
 M = TypeVar("M", bound=Model)
 
@@ -22,6 +23,14 @@ class Problem(NamedTuple, Generic[M]):
     prepared_names: Names
     """Of those of `data`, to which the model may have added some."""
     given: Data
+
+    def may_sort(self) -> bool:
+        """Whether nothing given tells the components apart, as far as can be seen."""
+        return (
+            self.data.labels is None
+            and not is_traced(self.model.parameters())
+            and self.model.is_exchangeable()
+        )
 
 
 def pose(model: M, data: Any, fixed: str | Iterable[str] = ()) -> Problem[M]:

@@ -49,6 +49,16 @@ class SparseSimplex(Simplex):
         steps = super().difference(packed, self._permuted(other, order))
         return steps.reshape(packed[..., 1:].shape)[:, *places].ravel()
 
+    def eased(self, value: Array, slope: Free) -> Free:
+        order, places = self._packing()
+        packed = self._permuted(value, order)
+        full = (
+            jnp.zeros_like(packed[..., 1:])
+            .at[:, *places]
+            .set(slope.reshape(len(packed), len(places[0])))
+        )
+        return super().eased(packed, full).reshape(full.shape)[:, *places].ravel()
+
     def violation(self, value: np.ndarray) -> str | None:
         return self.rule if value[~self.allowed(value.shape)].any() else super().violation(value)
 

@@ -22,7 +22,7 @@ def safe_log(x: Array) -> Array:
 
 def times_log(count: Array, log: Array) -> Array:
     """`count * log`, where 0 log 0 is 0."""
-    return count * jnp.where(count > 0, log, 0)
+    return count * jnp.where((count > 0) | jnp.isfinite(log), log, 0)
 
 
 def dot_logs(

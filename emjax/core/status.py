@@ -35,6 +35,9 @@ class Status(IntEnum):
         return _ADVICE[self]
 
 
+RANKS = (0, 0, 0, 1, 1, 2, 3, 4)
+"""By status. Likelihood decides only between runs of equal rank, and a lower rank wins."""
+
 _ADVICE = {
     Status.CONVERGED: "The stopping rule was met.",
     Status.MAX_ITER: "The stopping rule was not met in max_iter iterations. Raise max_iter.",

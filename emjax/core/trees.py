@@ -1,6 +1,7 @@
 """Small operations on pytrees and batches."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -17,13 +18,18 @@ Module = TypeVar("Module", bound=eqx.Module)
 
 def replace(module: Module, **changes: Any) -> Module:
     """Copy a module with new fields, static ones included, without running `__init__`."""
-    copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):
-        value = changes.pop(field.name) if field.name in changes else getattr(module, field.name)
-        object.__setattr__(copy, field.name, value)
-    if changes:
-        raise TypeError(f"{type(module).__name__} has no field {next(iter(changes))!r}")
-    return copy
+    fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    if unknown := changes.keys() - fields.keys():
+        raise TypeError(f"{type(module).__name__} has no field {unknown.pop()!r}")
+    return assembled(type(module), **fields | changes)
+
+
+def assembled(kind: type[Module], **fields: Any) -> Module:
+    """A module with these fields, without running `__init__`."""
+    module = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
 
 
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
@@ -57,3 +63,16 @@ def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 @in_any_lane.def_vmap
 def _over_lanes(size: int, batched: Any, flag: Bool[Array, " lanes"]) -> tuple[Array, bool]:
     return in_any_lane(flag.any()), False
+
+
+def repeat_while(
+    condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], first: Tree, most: int
+) -> Tree:
+    """A `while_loop` of at most `most` turns, which unlike JAX's own has a reverse mode."""
+
+    def turn(state: Tree, _: None) -> tuple[Tree, None]:
+        goes_on = condition(state)
+        again = jax.checkpoint(lambda: select(goes_on, body(state), state), prevent_cse=False)
+        return jax.lax.cond(in_any_lane(goes_on), again, lambda: state), None
+
+    return jax.lax.scan(turn, first, length=most)[0]

@@ -9,7 +9,6 @@ import numpy as np
 
 from emjax.algorithms.algorithm import Algorithm, M
 from emjax.core.arguments import whole_number
-from emjax.core.blocks import cut
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.precision import cast, full_precision, to_host
@@ -26,7 +25,7 @@ from emjax.fitting.restarts import Race
 from emjax.fitting.starts import make_starts, plan_methods
 from emjax.fitting.workers import Workers, available_threads
 
-_SAME_MAXIMUM = 1e-3
+_SAME_MAXIMUM, _SAME_BY_DRAWS = 1e-3, 0.1
 
 
 def fit(
@@ -53,7 +52,8 @@ def fit(
         init: The method of `initialize` that makes the starts, or a list to take in turn.
             The default mixes them all.
         seed: The same seed gives the same fit.
-        algorithm: `SQUAREM()`, the default, or `EM()`.
+        algorithm: `SQUAREM()`, the default, or `EM()`, `QuasiNewton()`, `StochasticEM()`,
+            `ClassificationEM()`, `IncrementalEM()` or `MonteCarloEM()`.
         stop: "gain" stops when the log-likelihood still to be gained is below `tol` (1e-8).
             "parameters" stops when no parameter moves by `tol` of its own scale (1e-6).
             "emmix" stops when ten iterations change the log-likelihood by less than `tol` of
@@ -68,7 +68,8 @@ def fit(
     Warns:
         FitWarning: If the best start did not converge to a regular maximum inside the bounds.
     """
-    model, data, fixed, names, prepared_names, given = pose(model, data, fixed)
+    problem = pose(model, data, fixed)
+    model, data, fixed, names, prepared_names, given = problem
     if is_traced((model, data)):
         raise TypeError("fit runs on the host; under jit, vmap or grad use emjax.solve")
     data = _weighted_rows(data)
@@ -79,36 +80,39 @@ def fit(
     methods = plan_methods(model, data, init, whole_number("restarts", restarts, 1))
     seed, max_iter = whole_number("seed", seed, 0), read_max_iter(max_iter)
     threads = available_threads() if threads is None else whole_number("threads", threads, 1)
-    settings = read_settings(algorithm, stop, tol, fixed)
+    settings = read_settings(model, data, algorithm, stop, tol, fixed)
     model, settings = cast(to_host((model, settings)), data.y.dtype)
-    plan = make_plan(model, data, len(methods), threads)
+    plan = make_plan(model, data, settings, len(methods), threads)
 
     with full_precision(), Workers(threads) as workers, progress_bar(len(methods), progress) as bar:
-        blocks = jax.device_get(cut(data, plan.block_rows, plan.n_shares))
+        blocks = jax.device_get(settings.algorithm.cut(model, data, plan.block_rows, plan.n_shares))
         starts = make_starts(model, data, blocks.profile, methods, seed, workers)
-        race = Race(starts, Runner(blocks, settings, plan, workers), max_iter)
+        race = Race(starts, Runner(blocks, settings, plan, workers), max_iter, seed)
         race.run(bar)
+        states, best = race.states, race.winner()
+        log_likelihood = race.runner.log_likelihood(take(states, best))
 
-    states, best = race.states, race.winner()
-    ends = zip(methods, race.statuses(), states.objective.tolist(), states.n_iter.tolist())
+    ends = zip(methods, race.statuses(), race.heights.tolist(), states.n_iter.tolist())
     outcomes = Outcomes(Outcome(*end) for end in ends)
     if outcomes[best].status == Status.NON_FINITE:
         subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
         raise ValueError(f"{subject} failed. {_cause_of_failure(take(starts, best), given)}")
     fitted, counts = to_host(take((states.model, states.counts), best))
-    if model.is_exchangeable() and data.labels is None:
-        order = fitted.canonical_order()
-        fitted, counts = fitted.reordered(order), counts[order]
+    if problem.may_sort():
+        with full_precision():
+            fitted, counts = to_host(fitted.in_canonical_order(counts))
     result = Fit(
         model=fitted.named(names),
-        log_likelihood=float(states.log_likelihood[best]),
+        log_likelihood=log_likelihood,
         status=outcomes[best].status,
         n_iter=outcomes[best].n_iter,
-        trace=np.concatenate(race.traces[best]),
+        trace=np.concatenate(race.traces[best]) * (1 if model.has_likelihood() else np.nan),
         start=to_host(take(starts, best)).named(names),
         starts=outcomes,
         n_agreed=outcomes.agreeing_with(
-            outcomes[best], _SAME_MAXIMUM + 10 * float(states.rounding[best])
+            outcomes[best],
+            (_SAME_BY_DRAWS if settings.algorithm.is_noisy else _SAME_MAXIMUM)
+            + 10 * float(states.rounding[best]),
         ),
         n_parameters=model.n_free(data.header(), fixed),
         n_missing=_count_missing(given),
@@ -117,6 +121,7 @@ def fit(
         _counts=counts,
         _blocks=blocks,
         _n_shares=plan.n_shares,
+        _algorithm=settings.algorithm,
     )
     asked_for_a_count = settings.tol == 0 or max_iter == 0
     as_asked = result.converged or (result.status == Status.MAX_ITER and asked_for_a_count)
@@ -145,7 +150,9 @@ def _cause_of_failure(start: Model, data: Data) -> str:
     """Name the first row that the start rules out, if that is what went wrong."""
     try:
         impossible = np.isneginf(start.log_prob(data))
-    except ValueError:  # The start itself is not finite.
+    except (ValueError, TypeError):  # The start itself is not finite, or has no likelihood.
+        return Status.NON_FINITE.advice
+    if impossible.shape != (data.n_rows,):
         return Status.NON_FINITE.advice
     rows = np.flatnonzero(impossible & (True if data.weights is None else data.weights > 0))
     if not rows.size:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.algorithms.algorithm import M
+from emjax.algorithms.algorithm import Algorithm, M
 from emjax.core.arguments import one_of
 from emjax.core.blocks import Blocks
 from emjax.core.data import Header, Names
@@ -36,7 +36,7 @@ class Fit(Generic[M]):
 
     Attributes:
         model: The fitted model.
-        log_likelihood: Of `model`, with every constant.
+        log_likelihood: Of `model`, with every constant; NaN for a model that defines none.
         status: How the winning start ended.
         n_iter: The iterations it made.
         trace: Its log-likelihood, plus any log-prior, at the start and after each iteration.
@@ -63,6 +63,7 @@ class Fit(Generic[M]):
     _counts: Counts
     _blocks: Blocks = field(repr=False)
     _n_shares: int
+    _algorithm: Algorithm
 
     @property
     def converged(self) -> bool:
@@ -77,12 +78,12 @@ class Fit(Generic[M]):
     @property
     def aic(self) -> float:
         """Akaike's criterion. Lower is better."""
-        return 2 * self.n_parameters - 2 * self.log_likelihood
+        return 2 * self.n_parameters + self._deviance()
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion. Lower is better."""
-        return math.log(self.n_observations) * self.n_parameters - 2 * self.log_likelihood
+        return math.log(self.n_observations) * self.n_parameters + self._deviance()
 
     @cached_property
     def icl(self) -> float:
@@ -117,8 +118,8 @@ class Fit(Generic[M]):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}")
         notes, errors = self._concerns(not self.converged), None
-        if standard_errors and self.n_parameters > information.MAX_PARAMETERS:
-            notes.append(f"No standard errors above {information.MAX_PARAMETERS:,} parameters.")
+        if standard_errors and (reason := self._reason_for_no_errors()):
+            notes.append(reason)
         elif standard_errors:
             errors = self._errors
             notes += filter(None, [information.describe_missing(errors)])
@@ -130,20 +131,36 @@ class Fit(Generic[M]):
         return Summary("\n\n".join("\n".join(lines) for lines in parts))
 
     def __repr__(self) -> str:
-        return (
-            f"<Fit of {self.model.describe()}: log-likelihood {self.log_likelihood:.3f}, "
-            f"{self.status}>"
-        )
+        return f"<Fit of {self.model.describe()}: log-likelihood {self._height()}, {self.status}>"
+
+    def _height(self) -> str:
+        return f"{self.log_likelihood:.3f}" if self.model.has_likelihood() else "not available"
+
+    def _deviance(self) -> float:
+        if not self.model.has_likelihood():
+            raise TypeError(
+                f"{self.model.describe()} defines no log_density, so it has no criteria"
+            )
+        return -2 * self.log_likelihood
+
+    def _reason_for_no_errors(self) -> str | None:
+        if not self._algorithm.scores_likelihood:
+            name = type(self._algorithm).__name__
+            return f"No standard errors: {name} does not maximise the likelihood."
+        if self.n_parameters > information.MAX_PARAMETERS:
+            return f"No standard errors above {information.MAX_PARAMETERS:,} parameters."
+        return None
 
     def _heading(self) -> list[str]:
         ending = f"{self.status} after {self.n_iter} iteration{'s' * (self.n_iter != 1)}"
         facts = [
-            ["log-likelihood", f"{self.log_likelihood:.3f}"],
+            ["log-likelihood", self._height()],
             ["free parameters", str(self.n_parameters)],
-            ["AIC, BIC, ICL", f"{self.aic:.2f}, {self.bic:.2f}, {self.icl:.2f}"],
             ["status", ending],
         ]
-        if self.model.has_prior():
+        if self.model.has_likelihood():
+            facts.insert(2, ["AIC, BIC, ICL", f"{self.aic:.2f}, {self.bic:.2f}, {self.icl:.2f}"])
+        if self.model.has_prior() and self.model.has_likelihood():
             facts.insert(1, ["with log-prior", f"{self.trace[-1]:.3f}"])
         if self.n_missing:
             facts.append(["missing cells", f"{self.n_missing:,}"])
@@ -170,6 +187,8 @@ class Fit(Generic[M]):
     @cached_property
     def _errors(self) -> Errors:
         information.check_size(self.n_parameters)
+        if reason := self._reason_for_no_errors():
+            raise ValueError(reason)
         model = self.model.named(Names())
         with full_precision(), Workers(self._n_shares) as workers:
             blocks = jax.device_put(self._blocks)
@@ -190,5 +209,5 @@ def _log_certainty(model: Model, blocks: Blocks) -> Float[Array, ""]:
 
 @partial(jax.jit, static_argnames="fixed")
 def _flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
-    from_data = model.with_posterior(lambda rows: model.data_flags(rows, fixed), counts, blocks)
+    from_data = model.costly_flags(counts, blocks, fixed)
     return model.flags(counts, blocks.profile, fixed) + from_data

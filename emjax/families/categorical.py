@@ -12,10 +12,18 @@ from emjax.core.arguments import whole_number
 from emjax.core.blocks import Block, ByRow, Profile
 from emjax.core.constraints import Constraint, Simplex
 from emjax.core.data import Data, Header
-from emjax.core.dirichlet import Dirichlet, check_shape, log_kernel, pseudo_counts
+from emjax.core.dirichlet import (
+    UNIFORM,
+    Dirichlet,
+    check_shape,
+    draw_given,
+    log_kernel,
+    pseudo_counts,
+)
 from emjax.core.family import Family
 from emjax.core.parameters import Fixed, Layout, RaggedAxis, parameter
-from emjax.core.posterior import ByComponent, Posterior, Scalar, ratio
+from emjax.core.posterior import ByComponent, Counts, Posterior, Scalar, ratio
+from emjax.core.prior import with_conjugate_prior
 from emjax.core.reading import column_label
 from emjax.core.sparse_simplex import SparseSimplex
 from emjax.core.special import dot_logs, safe_log
@@ -104,6 +112,19 @@ class Categorical(Family):
     def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
         rule = "zero past each column's last level"
         return {"probabilities": SparseSimplex.over(self._exists(), rule=rule)}
+
+    def restated(self, statistics: Any, earlier: Any) -> Any:
+        return statistics
+
+    def for_posterior(self, data: Data, profile: Profile, fixed: Fixed) -> Self:
+        return with_conjugate_prior(self, UNIFORM)
+
+    def draw_stack(
+        self, key: PRNGKeyArray, statistics: Array, counts: Counts, fixed: Fixed
+    ) -> Self:
+        tallies = statistics.reshape(self.probabilities.shape)
+        drawn = draw_given(key, tallies, self.prior, self._exists())
+        return self if "probabilities" in fixed else self.updated({"probabilities": drawn})
 
     def takes_dirichlet(self, prior: Dirichlet) -> bool:
         return prior.concentration.ndim <= 2

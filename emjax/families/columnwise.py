@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from emjax.core.blocks import Block, ByRow, Profile
 from emjax.core.family import Family
-from emjax.core.newton import Objective
+from emjax.core.maximizer import Objective
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import ByComponent, Posterior, ratio
 from emjax.core.precision import epsilon
@@ -85,6 +85,9 @@ class MeanMatched(Columnwise):
         if set(self.parameter_names()) <= set(fixed):
             return self
         return self.updated(self.from_mean(ratio(*statistics, self.expected()), posterior.profile))
+
+    def restated(self, statistics: Any, earlier: Any) -> Any:
+        return statistics
 
     def guess(self, block: Block, weights: ByRow, profile: Profile) -> dict[str, Any]:
         total, exposure = self.statistics(block, weights)

@@ -11,7 +11,8 @@ from emjax.core.blocks import Block, ByRow, Profile
 from emjax.core.constraints import Positive
 from emjax.core.coordinates import Chart
 from emjax.core.flags import Flag
-from emjax.core.newton import LONGEST_STEP, Steps, Values
+from emjax.core.maximizer import Steps, Values
+from emjax.core.newton import LONGEST_STEP
 from emjax.core.parameters import Fixed, parameter
 from emjax.core.posterior import ByComponent, Counts, Posterior
 from emjax.core.precision import epsilon

@@ -19,7 +19,8 @@ from emjax.core.data import Data, Header
 from emjax.core.family import Family, Kernel
 from emjax.core.flags import Flag
 from emjax.core.linalg import diagonal, factorize, outer
-from emjax.core.newton import LONGEST_STEP, Newton, Steps, Values
+from emjax.core.maximizer import Steps, Values
+from emjax.core.newton import LONGEST_STEP, Newton
 from emjax.core.parameters import Fixed, Layout, numbered, parameter
 from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar, ratio
 from emjax.core.precision import epsilon

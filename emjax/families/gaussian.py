@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
@@ -12,11 +13,12 @@ from emjax.core.data import Data
 from emjax.core.family import Kernel
 from emjax.core.linalg import diagonal, diagonal_matrix
 from emjax.core.parameters import Fixed, parameter
-from emjax.core.posterior import ByComponent, Expectation, Posterior, Scalar
-from emjax.core.prior import Prior, setting
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
+from emjax.core.prior import Prior, setting, with_conjugate_prior
 from emjax.core.special import HALF_LOG_TWO_PI
 from emjax.core.trees import add, is_traced
 from emjax.families.elliptical.base import Elliptical
+from emjax.families.elliptical.conjugate import CONJUGATE, draw_covariance
 from emjax.families.elliptical.quadratics import Moments, Quadratic
 
 
@@ -47,6 +49,33 @@ class Gaussian(Elliptical):
         if isinstance(self.prior, NormalInverseWishart):
             statistics, counts = add((statistics, counts), self.prior.as_rows(self))
         return self.from_moments(statistics, counts, posterior.profile, fixed)
+
+    def for_posterior(self, data: Data, profile: Profile, fixed: Fixed) -> Self:
+        if type(self.form) not in CONJUGATE or data.has_missing:
+            cause = "missing cells" if data.has_missing else f"the structure {self.structure!r}"
+            raise TypeError(f"sample_posterior has no conjugate draw for {cause}")
+        weak: dict[str, Any] = {"df": data.n_columns + 2, "shrinkage": 0.01, "mean": profile.centre}
+        return with_conjugate_prior(
+            self, NormalInverseWishart(scale=profile.spread**2 / 10, **weak)
+        )
+
+    def draw_stack(
+        self, key: PRNGKeyArray, statistics: Moments, counts: Counts, fixed: Fixed
+    ) -> Self:
+        assert isinstance(self.prior, NormalInverseWishart)
+        moments, counts = add((statistics, counts), self.prior.as_rows(self))
+        (first, second), moves, drawn = jax.random.split(key), "mean" not in fixed, self
+        shift = moments.first / moments.count[:, None] * moves
+        if "covariance" not in fixed:
+            squares = moments.about(shift, self.form.metric).second
+            drawn = self.updated(
+                {"covariance": draw_covariance(first, squares, counts - moves, self.form)}
+            )
+        noise = (
+            drawn.deviates(second, jnp.arange(len(counts), dtype=jnp.int32))
+            / jnp.sqrt(moments.count)[:, None]
+        )
+        return drawn.updated({"mean": self.mean + shift + noise}) if moves else drawn
 
     def draw_components(
         self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block

@@ -115,8 +115,8 @@ class LocationModel(Family):
     def _continuous_profile(self, profile: Profile) -> Profile:
         return profile.select(self._continuous(len(profile.centre)))
 
-    def locations(self) -> Float[np.ndarray, " k"]:
-        return np.asarray(self._centres())[:, 0]
+    def locations(self) -> Float[Array, " k"]:
+        return self._centres()[:, 0]
 
     def term_size(self, profile: Profile) -> Array:
         return 20 + Dense(self.covariance).relative_size(diagonal(self.covariance))

@@ -11,10 +11,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.core.blocks import Block, ByRow, Profile
 from emjax.core.constraints import Simplex
 from emjax.core.data import Data
-from emjax.core.dirichlet import Dirichlet, check_shape, log_kernel, pseudo_counts
+from emjax.core.dirichlet import (
+    UNIFORM,
+    Dirichlet,
+    check_shape,
+    draw_given,
+    log_kernel,
+    pseudo_counts,
+)
 from emjax.core.family import Family
 from emjax.core.parameters import Fixed, parameter
-from emjax.core.posterior import ByComponent, Posterior, Scalar, ratio
+from emjax.core.posterior import ByComponent, Counts, Posterior, Scalar, ratio
+from emjax.core.prior import with_conjugate_prior
 from emjax.core.special import dot_logs
 
 
@@ -68,6 +76,19 @@ class Multinomial(CountVectors):
             return self
         tallies = statistics + pseudo_counts(self.prior)
         return self.updated({"probabilities": ratio(tallies, tallies.sum(-1), self.probabilities)})
+
+    def restated(self, statistics: Any, earlier: Any) -> Any:
+        return statistics
+
+    def for_posterior(self, data: Data, profile: Profile, fixed: Fixed) -> Self:
+        return with_conjugate_prior(self, UNIFORM)
+
+    def draw_stack(
+        self, key: PRNGKeyArray, statistics: Array, counts: Counts, fixed: Fixed
+    ) -> Self:
+        tallies = statistics.reshape(self.probabilities.shape)
+        drawn = draw_given(key, tallies, self.prior)
+        return self if "probabilities" in fixed else self.updated({"probabilities": drawn})
 
     def takes_dirichlet(self, prior: Dirichlet) -> bool:
         return prior.concentration.ndim <= 1

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from emjax.core.blocks import Blocks, Tree, can_share
+from emjax.core.blocks import Blocks, Tree
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.posterior import Expectation
@@ -33,7 +34,7 @@ class Plan(NamedTuple):
     """Whether the matrices are large enough for BLAS to start threads of its own."""
 
 
-def make_plan(model: Model, data: Data, n_starts: int, threads: int) -> Plan:
+def make_plan(model: Model, data: Data, settings: Settings, n_starts: int, threads: int) -> Plan:
     work_per_row = model.n_free(data.header()) + 32 * model.n_latent + 16 * model.held_floats()
     milliseconds = data.n_rows * work_per_row / _WORK_PER_MILLISECOND
     is_large = milliseconds > 1
@@ -46,7 +47,9 @@ def make_plan(model: Model, data: Data, n_starts: int, threads: int) -> Plan:
     n_batches = threads * math.ceil(n_starts / (threads * widest))
     lanes = math.ceil(n_starts / n_batches)
     n_shares = min(threads, math.ceil(2 * milliseconds)) if is_large else 1
-    n_shares = n_shares if can_share(data, n_shares) else 1
+    n_shares = (
+        n_shares if settings.algorithm.is_shareable and model.can_share(data, n_shares) else 1
+    )
     round_length = 16 if milliseconds > 0.1 else loop.HISTORY
     block_rows = model.block_rows(data.header(), lanes)
     return Plan(lanes, block_rows, n_shares, round_length, is_wide=data.n_columns >= 32)
@@ -61,9 +64,11 @@ class Runner:
         self.plan, self.workers = plan, workers
         self.widths_used: set[int] = set()
 
-    def begin(self, starts: Model) -> State:
+    def begin(self, starts: Model, seed: int) -> State:
         """The states of the starts, stacked in host arrays that `advance` writes to."""
-        return jax.tree.map(np.array, _begin(starts, self.settings))
+        return jax.tree.map(
+            np.array, _begin(starts, self.blocks, self.settings, np.uint32(seed % 2**32))
+        )
 
     def advance(
         self, states: State, chosen: np.ndarray, until: np.ndarray, tick: Callable[[], None]
@@ -74,6 +79,17 @@ class Runner:
             lanes = 1
         with quiet_blas(self.plan.is_wide):
             return self._advance_in_batches(states, chosen, until, lanes, tick)
+
+    def heights(self, states: State, base: int) -> np.ndarray:
+        """What the ended runs are compared by."""
+        if states.model.has_likelihood() or len(states.n_iter) == 1:
+            return np.asarray(states.objective)
+        return np.array(jax.jit(loop.heights)(states, base, self.blocks, self.settings))
+
+    def log_likelihood(self, state: State) -> float:
+        if not (state.model.has_likelihood() and self.settings.algorithm.scores_likelihood):
+            state = jax.jit(loop.concluded)(state, self.blocks, self.settings)
+        return float(state.log_likelihood)
 
     def compile_unused(self, states: State) -> None:
         """Compile the narrow shape even if this fit had no use for it: the next one may."""
@@ -114,8 +130,7 @@ class Runner:
         """As `_run`, but the host drives the loop so that threads can split each pass."""
         state, until = jax.device_put((state, until))
         while True:
-            models = state.proposal.model
-            scores = workers.map(lambda share, models=models: _e_step(models, share), self.shares)
+            scores = workers.map(partial(_score, state, self.settings), self.shares)
             state, verdicts, due = _advance(state, scores, self.blocks, self.settings, until)
             tick()
             if not due:
@@ -124,14 +139,15 @@ class Runner:
 
 def _in_lanes(function: Callable[..., Tree], *batches: Any) -> Tree:
     """`vmap`, except for one lane, where its transposes would be pure loss."""
-    if len(jax.tree.leaves(batches[-1])[0]) > 1:
+    if len(jax.tree.leaves(batches)[0]) > 1:
         return jax.vmap(function)(*batches)
     return take(function(*take(batches, 0)), None)
 
 
 @jax.jit
-def _begin(starts: Model, settings: Settings) -> State:
-    return jax.vmap(lambda start: loop.begin(start, settings))(starts)
+def _begin(starts: Model, blocks: Blocks, settings: Settings, seed: Int[Array, ""]) -> State:
+    keys = jax.random.split(jax.random.key(seed), len(jax.tree.leaves(starts)[0]))
+    return jax.vmap(lambda start, key: loop.begin(start, blocks, settings, key))(starts, keys)
 
 
 @jax.jit
@@ -146,8 +162,8 @@ def _run(
 
 
 @jax.jit
-def _e_step(models: Model, share: Blocks) -> Expectation:
-    return _in_lanes(lambda model: model.e_step(share), models)
+def _score(states: State, settings: Settings, share: Blocks) -> Expectation:
+    return _in_lanes(lambda state: loop.score(state, share, settings), states)
 
 
 @jax.jit

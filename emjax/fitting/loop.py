@@ -5,21 +5,26 @@ from typing import Generic
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from emjax.algorithms.algorithm import Algorithm, M, Proposal
+from emjax.algorithms.algorithm import Algorithm, M, Proposal, Scored, Task
 from emjax.core.blocks import Blocks, Profile
 from emjax.core.coordinates import Chart
 from emjax.core.flags import any_collapse, worst_status
+from emjax.core.maximizer import primed
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import Counts, Expectation
 from emjax.core.precision import epsilon
 from emjax.core.status import Status
-from emjax.core.trees import select
+from emjax.core.trees import replace, select, take
 from emjax.fitting.stopping import RULES, Move
+from emjax.models.latent.sampling import Sampler
 
 HISTORY = 64
 """How many log-likelihoods a state remembers, and so the longest round that can be traced."""
+
+LEAST_HISTORY = 11
+"""What the stopping rules need."""
 
 RUNNING = Status.MAX_ITER
 """A run holds this status until something else ends it."""
@@ -32,6 +37,9 @@ class Settings(eqx.Module):
     tol: Float[ArrayLike, ""]
     stop: str = eqx.field(static=True)
     fixed: Fixed = eqx.field(static=True)
+
+    def task(self, blocks: Blocks) -> Task:
+        return Task(blocks, self.fixed, jnp.asarray(self.tol))
 
 
 class State(eqx.Module, Generic[M]):
@@ -51,18 +59,20 @@ class State(eqx.Module, Generic[M]):
         return self.history[..., -1]
 
 
-def begin(start: M, settings: Settings) -> State[M]:
+def begin(
+    start: M, blocks: Blocks, settings: Settings, key: PRNGKeyArray, history: int = HISTORY
+) -> State[M]:
     """The state before iteration 0, the pass that scores the start."""
-    zero = jnp.zeros_like(settings.tol)
+    start, zero = primed(start), jnp.zeros_like(settings.tol)
     return State(
         model=start,
         counts=jnp.zeros(start.n_latent, zero.dtype),
         log_likelihood=zero - jnp.inf,
-        history=jnp.full(HISTORY, -jnp.inf, zero.dtype),
+        history=jnp.full(history, -jnp.inf, zero.dtype),
         rounding=zero,
         n_iter=jnp.int32(-1),
         status=jnp.int32(RUNNING),
-        proposal=settings.algorithm.first(start, zero.dtype),
+        proposal=settings.algorithm.first(start, settings.task(blocks), jax.random.key_data(key)),
         rule_memory=RULES[settings.stop].first(zero),
     )
 
@@ -71,8 +81,24 @@ def is_due(state: State, until: Int[Array, ""] | int) -> Array:
     return (state.status == int(RUNNING)) & (state.n_iter < until)
 
 
-def advance(state: State[M], score: Expectation, blocks: Blocks, settings: Settings) -> State[M]:
-    """Finish one iteration, given the E-step of the proposed parameters."""
+def score(state: State, blocks: Blocks, settings: Settings) -> Expectation:
+    return settings.algorithm.score(state.proposal, settings.task(blocks))
+
+
+def advance(state: State[M], found: Expectation, blocks: Blocks, settings: Settings) -> State[M]:
+    """Finish one iteration, given the score of the proposed parameters."""
+    state, scored = judge(state, found, blocks, settings)
+    proposal = settings.algorithm.next(scored, settings.task(blocks))
+    if proposal.is_needless is None:
+        return replace(state, proposal=proposal)
+    ends = proposal.is_needless & (state.status == int(RUNNING))
+    return replace(state, proposal=proposal, status=jnp.where(ends, 0, state.status))
+
+
+def judge(
+    state: State[M], score: Expectation, blocks: Blocks, settings: Settings
+) -> tuple[State[M], Scored[M]]:
+    """Keep or reject the proposal, and apply the stopping rule."""
     proposal, fixed, profile = state.proposal, settings.fixed, blocks.profile
     log_prior = proposal.model.log_prior(score.log_likelihood.dtype)
     objective = score.log_likelihood + log_prior
@@ -85,17 +111,15 @@ def advance(state: State[M], score: Expectation, blocks: Blocks, settings: Setti
         collapsed | (gain >= -_slack(rounding + state.rounding, profile)),
         ~collapsed & (gain >= 0),
     )
-    kept = finite & ascends
+    trusting = not settings.algorithm.always_ascends
+    kept = finite & (ascends | trusting)
     history = jnp.append(state.history[1:], jnp.where(kept, objective, state.objective))
-
-    def charts(model: M) -> Chart[M]:
-        return Chart(model, fixed, profile)
 
     resolution = rounding + jnp.where(collapsed, 1e-6 * profile.total_weight, 0)
     move = Move(
         history,
         proposal.is_em_step,
-        lambda: charts(state.model).locate(proposal.model),
+        lambda: Chart(state.model, fixed, profile).locate(proposal.model),
         resolution,
         profile,
     )
@@ -103,18 +127,20 @@ def advance(state: State[M], score: Expectation, blocks: Blocks, settings: Setti
     met, rule_memory = RULES[settings.stop].is_met(state.rule_memory, move, tol)
     status = jnp.where(met & (tol > 0), Status.CONVERGED, RUNNING)
     failure = jnp.where(finite, Status.DECREASED, Status.NON_FINITE)
-    image = proposal.model.m_step(score, blocks, fixed)
-    return State(
+    following = State(
         model=select(kept, proposal.model, state.model),
         counts=jnp.where(kept, score.counts, state.counts),
         log_likelihood=jnp.where(kept, score.log_likelihood, state.log_likelihood),
         history=history,
         rounding=jnp.where(kept, rounding, state.rounding),
         n_iter=state.n_iter + 1,
-        status=jnp.where(proposal.is_em_step & ~kept, failure, status).astype(jnp.int32),
-        proposal=settings.algorithm.next(proposal, kept, state.model, image, charts),
+        status=jnp.where((proposal.is_em_step | trusting) & ~kept, failure, status).astype(
+            jnp.int32
+        ),
+        proposal=proposal,
         rule_memory=rule_memory,
     )
+    return following, Scored(proposal, score, gain, kept, state.model)
 
 
 def run(
@@ -123,7 +149,7 @@ def run(
     """Iterate until the run ends or has made `until` iterations."""
     return jax.lax.while_loop(
         lambda state: is_due(state, until),
-        lambda state: advance(state, state.proposal.model.e_step(blocks), blocks, settings),
+        lambda state: advance(state, score(state, blocks, settings), blocks, settings),
         state,
     )
 
@@ -132,6 +158,25 @@ def verdict(state: State, blocks: Blocks, settings: Settings) -> Int[Array, ""]:
     """The status to report: a degenerate model is worse news than how its run stopped."""
     flags = state.model.flags(state.counts, blocks.profile, settings.fixed)
     return jnp.maximum(state.status, worst_status(flags))
+
+
+def concluded(state: State[M], blocks: Blocks, settings: Settings) -> State[M]:
+    """With its true log-likelihood, where the run has scored something else."""
+    if not state.model.has_likelihood():
+        return replace(state, log_likelihood=state.log_likelihood * jnp.nan)
+    if settings.algorithm.scores_likelihood:
+        return state
+    return replace(state, log_likelihood=state.model.log_likelihood(blocks))
+
+
+def heights(
+    states: State, base: Int[Array, ""], blocks: Blocks, settings: Settings
+) -> Float[Array, " runs"]:
+    """What runs are compared by. Without a likelihood, it is estimated relative to one run's."""
+    if states.model.has_likelihood():
+        return states.objective
+    sampler = Sampler(take(states.model, base), blocks, settings.fixed)
+    return jax.lax.map(lambda model: sampler.rise_to(jax.random.key(0), model), states.model)
 
 
 def _slack(rounding: Float[Array, ""], profile: Profile) -> Float[Array, ""]:

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from emjax.algorithms.algorithm import Algorithm
+from emjax.algorithms.monte_carlo import MonteCarloEM
 from emjax.algorithms.squarem import SQUAREM
 from emjax.core.arguments import one_of, whole_number
+from emjax.core.data import Data
+from emjax.core.model import Model
 from emjax.core.parameters import Fixed
 from emjax.core.trees import is_traced
 from emjax.fitting.loop import Settings
@@ -16,12 +19,18 @@ from emjax.fitting.stopping import RULES
 DEFAULT_MAX_ITER = 5000
 
 
-def read_settings(algorithm: Algorithm | None, stop: str, tol: Any, fixed: Fixed) -> Settings:
-    algorithm = SQUAREM() if algorithm is None else algorithm
+def read_settings(
+    model: Model, data: Data, algorithm: Algorithm | None, stop: str, tol: Any, fixed: Fixed
+) -> Settings:
+    if algorithm is None:
+        algorithm = SQUAREM() if model.has_e_step() else MonteCarloEM()
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm must be an object such as emjax.EM(), not {algorithm!r}")
     rule = RULES[one_of("stop", stop, RULES)]
-    tol = rule.default_tol if tol is None else tol
+    algorithm.check(model, data, fixed)
+    if algorithm.is_noisy and stop != "gain":
+        raise ValueError(f"{type(algorithm).__name__} has its own stopping rule; leave out stop")
+    tol = (algorithm.default_tol or rule.default_tol) if tol is None else tol
     if is_traced(tol):
         return Settings(algorithm, tol.astype(float), stop, fixed)
     if not isinstance(tol, numbers.Real) and getattr(tol, "shape", None) != ():

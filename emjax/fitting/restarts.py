@@ -5,32 +5,22 @@ from collections.abc import Callable
 import numpy as np
 
 from emjax.core.model import Model
-from emjax.core.status import Status
+from emjax.core.status import RANKS, Status
 from emjax.fitting.batches import Runner
 from emjax.fitting.loop import RUNNING, is_due
 
 _PATIENCE = 400
 """A start is hopeless if this many iterations at its present pace would leave it behind."""
 
-_RANKS = {
-    Status.CONVERGED: 0,
-    Status.MAX_ITER: 0,
-    Status.DROPPED: 0,
-    Status.EMPTY: 1,
-    Status.SPURIOUS: 1,
-    Status.COLLAPSED: 2,
-    Status.DECREASED: 3,
-    Status.NON_FINITE: 4,
-}
-
 
 class Race:
     """Runs starts in rounds. Likelihood decides only between starts that are equally regular."""
 
-    def __init__(self, starts: Model, runner: Runner, max_iter: int):
+    def __init__(self, starts: Model, runner: Runner, max_iter: int, seed: int):
         self.runner, self.max_iter = runner, max_iter
-        self.states = runner.begin(starts)
+        self.states = runner.begin(starts, seed)
         count = len(self.states.n_iter)
+        self.heights = self.states.objective
         self.verdicts = np.full(count, RUNNING)
         self.traces: list[list[np.ndarray]] = [[] for _ in range(count)]
 
@@ -46,15 +36,17 @@ class Race:
                 report(done, passes)
 
             self.verdicts[active] = self.runner.advance(self.states, active, until, tick)
+            self.heights = self.states.objective
             for start in active:
                 made = self.states.n_iter[start] - before[start]
                 self.traces[start].append(np.array(self.states.history[start, -made:]))
             active, passes = np.flatnonzero(self._contenders()), int(self.states.n_iter.max())
             report(len(before) - len(active), passes)
+        self.heights = self.runner.heights(self.states, self.winner())
         self.runner.compile_unused(self.states)
 
     def winner(self) -> int:
-        return int(np.lexsort((-self.states.objective, self._ranks()))[0])
+        return int(np.lexsort((-self.heights, self._ranks()))[0])
 
     def statuses(self) -> list[Status]:
         """How each start ended. One that was abandoned on its way has no other verdict."""
@@ -62,14 +54,19 @@ class Race:
         return [Status(code) for code in np.where(abandoned, Status.DROPPED, self.verdicts)]
 
     def _ranks(self) -> np.ndarray:
-        return np.array([_RANKS[status] for status in Status])[self.verdicts]
+        return np.array(RANKS)[self.verdicts]
 
     def _unfinished(self) -> np.ndarray:
         return np.asarray(is_due(self.states, self.max_iter))
 
     def _contenders(self) -> np.ndarray:
         """Judged afresh each round, so a start resumes if the one that beat it degenerates."""
-        if self.runner.settings.tol == 0:
+        algorithm = self.runner.settings.algorithm
+        if (
+            self.runner.settings.tol == 0
+            or algorithm.is_noisy
+            or self.states.n_iter.max() < algorithm.head_start()
+        ):
             return self._unfinished()
         ranks, leader, history = self._ranks(), self.winner(), self.states.history
         window = self.runner.plan.round_length // 2

@@ -1,23 +1,31 @@
 """One step, and one whole run, as pure functions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Generic
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Float, Int
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from emjax.algorithms.algorithm import Algorithm, M
-from emjax.core.blocks import cut
+from emjax.algorithms.em import EM
+from emjax.core.arguments import as_key, whole_number
+from emjax.core.blocks import Blocks
 from emjax.core.data import Data
+from emjax.core.maximizer import primed, with_maximizers_of
 from emjax.core.parameters import Fixed
 from emjax.core.precision import call
-from emjax.core.problem import pose
-from emjax.core.status import Status
-from emjax.core.trees import replace
-from emjax.fitting import loop
+from emjax.core.problem import check_row_count, pose
+from emjax.core.status import RANKS, Status
+from emjax.core.trees import replace, take
+from emjax.fitting import implicit, loop
+from emjax.fitting.gradients import Implicit, Unrolled
+from emjax.fitting.loop import Settings, State
+from emjax.fitting.many_runs import run_to_end
 from emjax.fitting.options import DEFAULT_MAX_ITER, read_max_iter, read_settings
+from emjax.fitting.starts import plan_methods, traced_starts
 
 
 class Solution(eqx.Module, Generic[M]):
@@ -25,7 +33,7 @@ class Solution(eqx.Module, Generic[M]):
 
     Attributes:
         model: The final parameters.
-        log_likelihood: Of `model`.
+        log_likelihood: Of `model`; NaN for a model that defines none.
         status: An integer that compares with the members of `Status`.
         n_iter: The number of iterations made.
     """
@@ -48,6 +56,7 @@ def step(model: M, data: Any, *, fixed: str | Iterable[str] = ()) -> tuple[M, Fl
     """
     problem = pose(model, data, fixed)
     model.require_parameters()
+    model.require_e_step("step")
     updated, log_likelihood = call(
         _step, problem.data.y, problem.model, problem.data, fixed=problem.fixed
     )
@@ -63,30 +72,146 @@ def solve(
     tol: float | None = None,
     max_iter: int = DEFAULT_MAX_ITER,
     fixed: str | Iterable[str] = (),
+    restarts: int | None = None,
+    init: str | Sequence[str] | None = None,
+    key: PRNGKeyArray | int = 0,
+    gradient: Implicit | Unrolled | None = None,
 ) -> Solution[M]:
-    """Iterate from one start. Works under `jit` and `vmap`. The options are those of `fit`.
+    """Iterate to a maximum. Works under `jit`, `vmap` and `grad`.
 
-    It neither warns nor raises when a run goes wrong: read the solution's `status`.
+    It neither warns nor raises when a run goes wrong: read the solution's `status`. The options
+    are those of `fit`, except for these.
+
+    Args:
+        restarts: Left out, `model` is the one start and must have every parameter.
+        key: For the starts and for a random algorithm: a JAX random key, or an integer seed.
+        gradient: `Implicit()`, the default, or `Unrolled(steps)`.
     """
     problem = pose(model, data, fixed)
-    model.require_parameters()
-    settings = read_settings(algorithm, stop, tol, problem.fixed)
+    if restarts is None:
+        model.require_parameters()
+    elif not model.is_complete():
+        check_row_count(model, problem.data)
+    methods = plan_methods(
+        problem.model,
+        problem.data,
+        init,
+        whole_number("restarts", 1 if restarts is None else restarts, 1),
+    )
+    if not isinstance(gradient, Implicit | Unrolled | None):
+        raise TypeError(f"gradient must be emjax.Implicit() or emjax.Unrolled(n), not {gradient!r}")
+    if isinstance(gradient, Unrolled):
+        if not isinstance(algorithm, EM | None) or len(methods) > 1:
+            raise ValueError("Unrolled runs plain EM from one start")
+        algorithm = EM()
+    settings = read_settings(problem.model, problem.data, algorithm, stop, tol, problem.fixed)
     solution = call(
-        _solve, problem.data.y, problem.model, problem.data, settings, read_max_iter(max_iter)
+        _solve,
+        problem.data.y,
+        problem.model,
+        problem.data,
+        settings,
+        read_max_iter(max_iter),
+        as_key(key),
+        methods=tuple(methods),
+        sorts=not model.is_complete() and problem.may_sort(),
+        steps=gradient.steps if isinstance(gradient, Unrolled) else None,
     )
     return replace(solution, model=solution.model.named(problem.names))
 
 
 @partial(jax.jit, static_argnames="fixed")
 def _step(model: M, data: Data, fixed: Fixed) -> tuple[M, Float[Array, ""]]:
-    blocks = cut(data, model.block_rows(data.header()))
+    blocks = model.cut(data.with_masked_rows_filled(), model.block_rows(data.header()))
     score = model.e_step(blocks)
-    return model.m_step(score, blocks, fixed), score.log_likelihood
+    return primed(model).m_step(score, blocks, fixed), score.log_likelihood
 
 
-@jax.jit
-def _solve(model: M, data: Data, settings: loop.Settings, max_iter: Int[Array, ""]) -> Solution[M]:
-    blocks = cut(data, model.block_rows(data.header()))
-    state = loop.run(loop.begin(model, settings), blocks, settings, max_iter)
-    status = loop.verdict(state, blocks, settings)
-    return Solution(state.model, state.log_likelihood, status, state.n_iter)
+@partial(jax.jit, static_argnames=("methods", "sorts", "steps"))
+def _solve(
+    model: M,
+    data: Data,
+    settings: Settings,
+    max_iter: Int[Array, ""],
+    key: PRNGKeyArray,
+    methods: tuple[str, ...],
+    sorts: bool,
+    steps: int | None,
+) -> Solution[M]:
+    def cut(data: Data) -> Blocks:
+        return settings.algorithm.cut(model, data, model.block_rows(data.header()))
+
+    live, data = cut(data.with_masked_gaps_filled()), data.with_masked_rows_filled()
+    blocks = live if data.weights is None else cut(data)
+    if steps is not None:
+        start = take(traced_starts(model, data, blocks.profile, key, methods), 0)
+        return _unroll(start, blocks, settings, steps)
+
+    frozen = jax.lax.stop_gradient((model, data, blocks, settings))
+    state, status = _best_run(*frozen, max_iter, key, methods)
+    fitted, counts = state.model, state.counts
+    if sorts:
+        fitted, counts = fitted.in_canonical_order(counts)
+    is_regular = (state.status <= int(Status.MAX_ITER)) & (status < int(Status.COLLAPSED))
+    landing = implicit.Landing(
+        fitted.parameters(), state.log_likelihood, counts, state.status == 0, is_regular
+    )
+    parameters, log_likelihood = implicit.attach(
+        (model, live), landing=landing, fixed=settings.fixed, refusal=_no_gradient(settings)
+    )
+    fitted = with_maximizers_of(fitted, model.updated(parameters))
+    return Solution(fitted, log_likelihood, status, state.n_iter)
+
+
+def _best_run(
+    model: M,
+    data: Data,
+    blocks: Blocks,
+    settings: Settings,
+    max_iter: Int[Array, ""],
+    key: PRNGKeyArray,
+    methods: tuple[str, ...],
+) -> tuple[State[M], Int[Array, ""]]:
+    def run(start: M, key: PRNGKeyArray) -> tuple[State[M], Array]:
+        state = loop.begin(start, blocks, settings, key, loop.LEAST_HISTORY)
+        state = run_to_end(state, blocks, settings, max_iter)
+        return loop.concluded(state, blocks, settings), loop.verdict(state, blocks, settings)
+
+    starts = traced_starts(model, data, blocks.profile, key, methods)
+    if len(methods) == 1:
+        return run(take(starts, 0), jax.random.fold_in(key, 1))
+    states, statuses = jax.vmap(run)(
+        starts, jax.random.split(jax.random.fold_in(key, 1), len(methods))
+    )
+    ranks = jnp.asarray(RANKS)[statuses]
+    heights = loop.heights(states, ranks.argmin(), blocks, settings)
+    return take((states, statuses), jnp.lexsort((-heights, ranks))[0])
+
+
+def _unroll(start: M, blocks: Blocks, settings: Settings, steps: int) -> Solution[M]:
+    frozen = jax.lax.stop_gradient((blocks, settings))
+
+    def advance(carry: tuple[M, State], _: None) -> tuple[tuple[M, State], None]:
+        model, state = carry
+        score = model.e_step(blocks)
+        return (model.m_step(score, blocks, settings.fixed), judged(state, model, score)), None
+
+    def judged(state: State, model: M, score: Any) -> State:
+        model, score = jax.lax.stop_gradient((model, score))
+        state = replace(state, proposal=replace(state.proposal, model=model))
+        return loop.judge(state, score, *frozen)[0]
+
+    start = primed(start)
+    state = loop.begin(jax.lax.stop_gradient(start), *frozen, jax.random.key(0), loop.LEAST_HISTORY)
+    model, state = jax.lax.scan(jax.checkpoint(advance), (start, state), length=steps)[0]
+    score = model.e_step(blocks)
+    state = judged(state, model, score)
+    return Solution(model, score.log_likelihood, loop.verdict(state, *frozen), state.n_iter)
+
+
+def _no_gradient(settings: Settings) -> str | None:
+    algorithm = settings.algorithm
+    if algorithm.scores_likelihood and not algorithm.is_noisy:
+        return None
+    name = type(algorithm).__name__
+    return f"{name} does not end at a maximum of the likelihood, so its solution has no gradient"

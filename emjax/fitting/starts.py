@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from emjax.algorithms.algorithm import M
 from emjax.core.arguments import as_key, one_of
-from emjax.core.blocks import Block, Profile, cut
+from emjax.core.blocks import Block, Profile
+from emjax.core.class_model import ClassModel
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.precision import call
@@ -20,8 +21,9 @@ from emjax.core.problem import check_row_count, pose
 from emjax.core.trees import replace, take
 from emjax.fitting import partitions
 from emjax.fitting.workers import Workers
+from emjax.models.latent.model import LatentModel
 
-GIVEN = "given"
+GIVEN, OWN = "given", "initial"
 
 _STARTS_PER_CALL = 8
 _RUN_OF_STEPS = 64
@@ -62,6 +64,12 @@ def plan_methods(
         methods = itertools.cycle([one_of("init", name, partitions.METHODS) for name in names])
     if model.is_anchored():
         return [GIVEN]
+    if isinstance(model, LatentModel):
+        if init is not None:
+            raise ValueError(
+                f"init does not apply to {model.describe()}, which makes its own starts"
+            )
+        return [OWN] * (restarts if model.has_random_starts(data) else 1)
     return list(itertools.islice(methods, restarts if model.n_latent > 1 else 1))
 
 
@@ -71,6 +79,9 @@ def make_starts(
     """One start for each method, stacked on a leading axis."""
     if model.is_complete():
         return take(model, None)
+    if isinstance(model, LatentModel):
+        key = jax.random.key(seed)
+        return jax.device_get(traced_starts(model, data, profile, key, tuple(methods)))
     generator = np.random.default_rng(seed)
     size = _sample_size(model, data)
     sample = _sample(data, generator.random(size), np)
@@ -124,6 +135,7 @@ def _start(
     uniforms: Float[Array, " draws"],
     methods: tuple[str, ...],
 ) -> M:
+    assert isinstance(model, ClassModel)
     block, k = Block.of(sample), model.n_latent
     if k == 1:
         return model.start(block, jnp.zeros(sample.n_rows, jnp.int32), profile)
@@ -151,14 +163,28 @@ def _starts(
     )
 
 
+@partial(jax.jit, static_argnames="methods")
+def traced_starts(
+    model: M, data: Data, profile: Profile, key: PRNGKeyArray, methods: tuple[str, ...]
+) -> M:
+    """As `make_starts`, with no work on the host."""
+    if model.is_complete():
+        return take(model, None)
+    if isinstance(model, LatentModel):
+        keys = jax.random.split(key, len(methods))
+        return jax.vmap(lambda key: model.own_start(key, Block.of(data)))(keys)
+    size, kinds = _sample_size(model, data), tuple(dict.fromkeys(methods))
+    count = size + partitions.n_uniforms(size, model.n_latent)
+    uniforms = jax.random.uniform(key, (len(methods), count), data.y.dtype)
+    sample, choices = (
+        _sample(data, uniforms[0, :size], jnp),
+        np.array(list(map(kinds.index, methods))),
+    )
+    return _starts(model, sample, profile, choices, uniforms[:, size:], kinds)
+
+
 @partial(jax.jit, static_argnames="method")
 def _initialize(model: M, data: Data, key: PRNGKeyArray, method: str) -> M:
-    if model.is_complete():
-        return model
-    size = _sample_size(model, data)
-    count = size + partitions.n_uniforms(size, model.n_latent)
-    uniforms = jax.random.uniform(key, (count,), data.y.dtype)
-    profile = cut(data, model.block_rows(data.header())).profile
-    return _start(
-        model, _sample(data, uniforms[:size], jnp), profile, 0, uniforms[size:], (method,)
-    )
+    data = data.with_masked_rows_filled()
+    profile = model.cut(data, model.block_rows(data.header())).profile
+    return take(traced_starts(model, data, profile, key, (method,)), 0)

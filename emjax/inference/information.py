@@ -12,17 +12,19 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from emjax.core.blocks import Blocks, Profile, cut
+from emjax.core.blocks import Blocks, Profile
 from emjax.core.constraints import Free
 from emjax.core.coordinates import Chart
 from emjax.core.data import Data
-from emjax.core.model import Model
+from emjax.core.model import Model, objective_on
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import Counts
 from emjax.core.precision import call, epsilon
 from emjax.core.problem import pose
 from emjax.core.status import FitWarning
 from emjax.core.trees import is_traced, replace
+from emjax.models.latent.model import LatentModel
+from emjax.models.latent.sampling import Sampler
 
 Errors = dict[str, Array]
 Information = Float[Array, "free free"]
@@ -91,13 +93,11 @@ def observed_information(model: Model, blocks: Blocks, fixed: Fixed) -> Informat
     chart = Chart(model, fixed, blocks.profile)
     if chart.size == 0:
         return jnp.zeros((0, 0), chart.dtype)
+    if isinstance(model, LatentModel) and not model.has_likelihood():
+        return Sampler(model, blocks, fixed).averaged_information(jax.random.key(0))
     blocks = replace(blocks, is_brief=blocks.stack.weights.size * chart.size**2 < _BRIEF_WORK)
 
-    @jax.grad
-    def score(free: Free) -> Array:
-        moved = chart.at(free)
-        return moved.log_likelihood(blocks) + moved.log_prior(chart.dtype) / blocks.n_shares
-
+    score = jax.grad(objective_on(chart, blocks))
     passes = -(-chart.size // model.most_copies(blocks.tile_rows, _DIRECTIONS_PER_PASS))
     width = -(-chart.size // passes)
     directions = jnp.eye(passes * width, chart.size, dtype=chart.dtype).reshape(passes, width, -1)
@@ -146,8 +146,10 @@ def errors_from(
 
 @partial(jax.jit, static_argnames="fixed")
 def _standard_errors(model: Model, data: Data, fixed: Fixed) -> Errors:
-    blocks = cut(data, model.block_rows(data.header(), lanes=_DIRECTIONS_PER_PASS))
-    counts = model.e_step(replace(blocks, is_brief=True)).counts
+    blocks = model.cut(data, model.block_rows(data.header(), lanes=_DIRECTIONS_PER_PASS))
+    counts = blocks.profile.total_weight[None]
+    if model.n_latent > 1:
+        counts = model.e_step(replace(blocks, is_brief=True)).counts
     information = observed_information(model, blocks, fixed)
     return errors_from(information, model, counts, blocks.profile, fixed)
 

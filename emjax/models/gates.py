@@ -14,7 +14,8 @@ from emjax.core.blocks import Block, Profile
 from emjax.core.constraints import Constraint, Real, Simplex
 from emjax.core.data import Data, Header
 from emjax.core.flags import Flag
-from emjax.core.newton import Newton, Objective
+from emjax.core.maximizer import Maximizer, Objective
+from emjax.core.newton import Newton
 from emjax.core.parameters import ComponentAxis, Fixed, Layout, numbered, parameter
 from emjax.core.posterior import ByComponent, Counts, Posterior
 from emjax.core.special import safe_log, times_log
@@ -33,6 +34,10 @@ class Gate(Selector):
 
     @abstractmethod
     def start(self, shares: Counts, block: Block) -> Self: ...
+
+    def sized(self, *outputs: int) -> Self:
+        """For a gate whose parameters do not show the shape of its probabilities."""
+        return self
 
     def scores(self, block: Block, weights: ByComponent) -> Float[Array, " gates"]:
         return times_log(weights, self.log_weights(block)).sum((-2, -1)).reshape(-1)
@@ -58,7 +63,27 @@ class ConstantGate(Gate):
         return replace(self, weights=self.weights[order])
 
 
-class SoftmaxGate(Gate):
+class CovariateGate(Gate):
+    _has_own_covariates: bool = eqx.field(static=True, default_factory=bool, init=False, repr=False)
+
+    def describe(self) -> str:
+        return f", gate={type(self).__name__}()"
+
+    def uses(self) -> set[str]:
+        return {"x", "gate_x"}
+
+    def bound(self, data: Data) -> Self:
+        if self._has_own_covariates and data.gate_x is None:
+            raise ValueError("the gate was fitted to gate_x, which these data lack")
+        x = covariates_of(data)
+        if data.groups is not None and not is_traced(data):
+            _, firsts, groups = np.unique(data.groups, return_index=True, return_inverse=True)
+            if (rows := np.flatnonzero((x != x[firsts[groups]]).any(1))).size:
+                raise ValueError(f"the gate's covariates vary within the group of row {rows[0]}")
+        return replace(self, _has_own_covariates=data.gate_x is not None)
+
+
+class SoftmaxGate(CovariateGate):
     """Weights that depend on covariates, which make a mixture of experts.
 
     It reads `gate_x` from the data, or else `x`. Its parameter is named "gate".
@@ -72,11 +97,10 @@ class SoftmaxGate(Gate):
     """
 
     coef: Float[Array, "*k k terms"] = parameter(Real())
-    maximizer: Newton = eqx.field(default=Newton(), kw_only=True, repr=False)
-    _has_own_covariates: bool = eqx.field(static=True, default_factory=bool, init=False, repr=False)
+    maximizer: Maximizer = eqx.field(default=Newton(), kw_only=True, repr=False)
 
     def log_weights(self, block: Block) -> ByComponent:
-        logits = design.linear_predictor(self.coef, _covariates(block), True)
+        logits = design.linear_predictor(self.coef, covariates_of(block), True)
         return jax.nn.log_softmax(logits, axis=-2)
 
     def maximize(self, posterior: Posterior, fixed: Fixed) -> Self:
@@ -86,7 +110,7 @@ class SoftmaxGate(Gate):
         return self.maximizer.ascend(self, objective, block_sizes=[terms] * (k - 1))
 
     def start(self, shares: Counts, block: Block) -> Self:
-        is_intercept = jnp.eye(1, 1 + len(_covariates(block)), dtype=shares.dtype)
+        is_intercept = jnp.eye(1, 1 + len(covariates_of(block)), dtype=shares.dtype)
         return self.completed({"gate": jnp.log(shares / shares[..., :1])[..., None] * is_intercept})
 
     def reordered(self, order: np.ndarray) -> Self:
@@ -99,7 +123,7 @@ class SoftmaxGate(Gate):
 
         def gram(block: Block, weights: ByComponent) -> Array:
             chances = jnp.exp(self.log_weights(block))
-            terms = frame.standardised_design(_covariates(block), block.weights)
+            terms = frame.standardised_design(covariates_of(block), block.weights)
             return design.weighted_gram(
                 terms, weights.sum(-2, keepdims=True) * chances * (1 - chances)
             )
@@ -126,26 +150,13 @@ class SoftmaxGate(Gate):
     def stacked_layout(self, k: int, header: Header) -> Layout:
         return {"gate": (ComponentAxis(numbered(k)), design.term_labels(header.gate_x, True))}
 
-    def uses(self) -> set[str]:
-        return {"x", "gate_x"}
-
-    def bound(self, data: Data) -> Self:
-        if self._has_own_covariates and data.gate_x is None:
-            raise ValueError("the gate was fitted to gate_x, which these data lack")
-        x = _covariates(data)
-        if data.groups is not None and not is_traced(data):
-            _, firsts, groups = np.unique(data.groups, return_index=True, return_inverse=True)
-            if (rows := np.flatnonzero((x != x[firsts[groups]]).any(1))).size:
-                raise ValueError(f"the gate's covariates vary within the group of row {rows[0]}")
-        return replace(self, _has_own_covariates=data.gate_x is not None)
-
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if "gate" not in fixed:
             name = "x" if data.gate_x is None else "gate_x"
-            design.refuse_collinear(_covariates(data), name, getattr(data.names, name), True)
+            design.refuse_collinear(covariates_of(data), name, getattr(data.names, name), True)
 
 
-def _covariates(rows: Block | Data) -> Any:
+def covariates_of(rows: Block | Data) -> Any:
     if rows.gate_x is None and rows.x is None:
         raise ValueError("SoftmaxGate needs covariates: Data(y, x=...) or Data(y, gate_x=...)")
     return rows.x if rows.gate_x is None else rows.gate_x

@@ -5,17 +5,19 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.core.blocks import Block, Blocks, ByRow
-from emjax.core.dirichlet import Dirichlet, log_kernel, pseudo_counts
+from emjax.core.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
+from emjax.core.draws import pick
 from emjax.core.family import Family
 from emjax.core.flags import Flag
-from emjax.core.newton import Newton
+from emjax.core.maximizer import Maximizer
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import ByComponent, Expectation, Posterior, Scalar
 from emjax.core.precision import optional_floats
-from emjax.core.trees import replace
+from emjax.core.trees import is_traced, replace
 from emjax.models import membership
 from emjax.models.gates import ConstantGate, Gate
 from emjax.models.switching import Switching
@@ -30,9 +32,9 @@ class Mixture(Switching[Gate]):
             or a pair `(family, count)`. Their parameters are then named "key.name".
         n_components: The number of components. It may be left out if the rest shows it.
         weights: The mixing proportions, shape `(k,)`. Left out, they are initialised.
-        gate: A `SoftmaxGate`, for proportions that depend on covariates.
+        gate: A `SoftmaxGate` or `NeuralGate`, for proportions that depend on covariates.
         prior: A `Dirichlet` for the weights, or any function from `parameters()` to a log-prior.
-        maximizer: The `Newton` that makes the M-step under a prior that is not conjugate.
+        maximizer: The `Newton` or `Optax` for the M-step under a prior that is not conjugate.
     """
 
     def __init__(
@@ -43,13 +45,16 @@ class Mixture(Switching[Gate]):
         weights: Any = None,
         gate: Gate | None = None,
         prior: Any = None,
-        maximizer: Newton | None = None,
+        maximizer: Maximizer | None = None,
     ):
         if gate is not None and (not isinstance(gate, Gate) or weights is not None):
-            raise TypeError("gate must be an emjax.SoftmaxGate(), and takes the place of weights")
+            raise TypeError(
+                "gate must be an emjax.SoftmaxGate() or NeuralGate, and takes the place of weights"
+            )
         self.set_options(prior, maximizer)
         self.selector = gate or ConstantGate(weights=optional_floats(weights, "weights"))
         self._adopt(family, n_components)
+        self.selector = self.selector.sized(self.n_components)
 
     @property
     def n_components(self) -> int:
@@ -116,6 +121,32 @@ class Mixture(Switching[Gate]):
         labels = jax.random.categorical(label_key, logits, axis=0, shape=block.weights.shape)
         return self.family.draw_components(row_key, labels.astype(jnp.int32), block)
 
+    def assign(self, blocks: Blocks, key: PRNGKeyArray | None) -> Int[Array, "blocks rows"]:
+        def drawn(block: Block, uniforms: ByRow) -> Int[Array, " rows"]:
+            own = uniforms if block.groups is None else uniforms[block.groups]
+            return pick(self.row_posteriors(block), own)
+
+        if key is None:
+            return blocks.map(lambda block: self.row_labels(block).astype(jnp.int32))
+        weights = blocks.stack.weights
+        return blocks.map(drawn, jax.random.uniform(key, weights.shape, weights.dtype))
+
+    def draw_posterior(
+        self, key: PRNGKeyArray, score: Expectation, blocks: Blocks, fixed: Fixed
+    ) -> Self:
+        first, second = jax.random.split(key)
+        counts = self.with_posterior(
+            lambda rows: self._gate_posterior(rows).counts, score.counts, blocks
+        )
+        drawn = replace(
+            self, family=self.family.draw_stack(first, score.statistics, score.counts, fixed)
+        )
+        return (
+            drawn
+            if "weights" in fixed
+            else drawn.updated({"weights": draw_given(second, counts, None)})
+        )
+
     def log_certainty(self, blocks: Blocks) -> Scalar:
         return blocks.sum(lambda b: jnp.log(self.row_posteriors(b).max(0)) @ membership.draws(b))
 
@@ -141,10 +172,10 @@ class Mixture(Switching[Gate]):
         return gating + self.family.component_data_flags(posterior, fixed)
 
     def is_exchangeable(self) -> bool:
-        given = list(self.gate.parameters().values())
-        if isinstance(self.prior, Dirichlet):
-            given.append(self.prior.concentration.reshape(-1))
-        return self.has_alike_components() and all((value == value[:1]).all() for value in given)
+        counts = self.prior.concentration if isinstance(self.prior, Dirichlet) else None
+        if counts is not None and (is_traced(counts) or np.ptp(counts) > 0):
+            return False
+        return self.has_alike_components()
 
     def uses(self) -> set[str]:
         return super().uses() | {"groups"}

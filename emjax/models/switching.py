@@ -8,17 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.core.arguments import whole_number
-from emjax.core.blocks import Block, Profile
+from emjax.core.blocks import Block, Blocks, Profile
+from emjax.core.class_model import ClassModel
 from emjax.core.constraints import Constraint
 from emjax.core.data import Data, Header, Names
 from emjax.core.family import Family
 from emjax.core.flags import Flag
 from emjax.core.model import Model
 from emjax.core.parameters import Fixed, Layout, Parametrised
-from emjax.core.posterior import ByComponent, Counts, Posterior
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior
 from emjax.core.status import Status
 from emjax.core.trees import replace
 from emjax.families.composite.assortment import Assortment
@@ -37,6 +38,14 @@ class Selector(Parametrised):
     @abstractmethod
     def reordered(self, order: np.ndarray) -> Self: ...
 
+    def is_symmetric(self) -> bool:
+        """Whether the given values treat all classes alike."""
+        return all((value == value[:1]).all() for value in self.parameters().values())
+
+    def describe(self) -> str:
+        """As the `gate` argument of a model, if it is one."""
+        return ""
+
     def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
         return []
 
@@ -54,7 +63,7 @@ class Selector(Parametrised):
 S = TypeVar("S", bound=Selector)
 
 
-class Switching(Model, Generic[S]):
+class Switching(ClassModel, Generic[S]):
     family: Family
     selector: S
     _k: int = eqx.field(static=True)
@@ -106,6 +115,28 @@ class Switching(Model, Generic[S]):
     def row_imputations(self, block: Block) -> Float[Array, "columns rows"]:
         return block.filled(self.family.impute_components(block, self.row_posteriors(block)))
 
+    # Hard and random labels
+
+    @abstractmethod
+    def assign(self, blocks: Blocks, key: PRNGKeyArray | None) -> Int[Array, "blocks rows"]:
+        """Labels drawn from their posterior; without a key, the likeliest."""
+
+    def require_sampler(self, purpose: str) -> None:
+        """Labels can always be drawn."""
+
+    def draw_missing(
+        self, blocks: Blocks, key: PRNGKeyArray, latent: PyTree
+    ) -> tuple[Expectation, Blocks, PyTree]:
+        labelled = blocks.labelled(self.assign(blocks, key))
+        return self.e_step(replace(labelled, is_brief=True)), labelled, None
+
+    def for_posterior(self, data: Data, profile: Profile, fixed: Fixed) -> Self:
+        if self.selector.uses() or not (self.prior is None or self.prior.is_conjugate):
+            raise TypeError(
+                "sample_posterior has no conjugate draw for a gate, or under a function as prior"
+            )
+        return replace(self, family=self.family.for_posterior(data, profile, fixed))
+
     # Starts and ends
 
     def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
@@ -149,11 +180,16 @@ class Switching(Model, Generic[S]):
 
     def has_alike_components(self) -> bool:
         given = self.family.own_parameters().values()
-        return all((value == value[:1]).all() for value in given) and not self.has_general_prior()
+        alike = all((value == value[:1]).all() for value in given)
+        return alike and self.selector.is_symmetric() and not self.has_general_prior()
 
-    def canonical_order(self) -> np.ndarray:
+    def canonical_order(self) -> Any:
         locations = self.family.locations()
-        return np.arange(self._k) if locations is None else np.argsort(locations, stable=True)
+        return np.arange(self._k) if locations is None else locations.argsort(stable=True)
+
+    def in_canonical_order(self, counts: Counts) -> tuple[Self, Counts]:
+        order = self.canonical_order()
+        return self.reordered(order), counts[order]
 
     def reordered(self, order: np.ndarray) -> Self:
         selector, family = self.selector.reordered(order), self.family.components(order)
@@ -162,8 +198,9 @@ class Switching(Model, Generic[S]):
     # Meeting the data
 
     def describe(self) -> str:
-        gate = ", gate=SoftmaxGate()" * ("gate" in self.selector.parameter_names())
-        return f"{type(self).__name__}({self.family.describe()}, {self._k}{gate})"
+        return (
+            f"{type(self).__name__}({self.family.describe()}, {self._k}{self.selector.describe()})"
+        )
 
     def uses(self) -> set[str]:
         return {"labels"} | self.selector.uses() | self.family.uses()
@@ -189,5 +226,8 @@ class Switching(Model, Generic[S]):
 def _implied_count(family: Family, selector: Selector) -> int | None:
     if isinstance(family, Assortment):
         return family.n_components
-    given = (*selector.parameters().values(), *family.own_parameters().values())
+    known = [
+        selector.parameters().get(name) for name in ("weights", "initial", "transition", "gate")
+    ]
+    given = (*(value for value in known if value is not None), *family.own_parameters().values())
     return next((len(value) for value in given if value.ndim), None)

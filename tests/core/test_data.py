@@ -23,7 +23,7 @@ def test_frames_and_series_bring_their_names(library):
 @pytest.mark.parametrize(
     ("y", "options", "error", "message"),
     [
-        (np.zeros((2, 2, 2)), {}, ValueError, r"shape \(rows, columns\)"),
+        (np.zeros((2, 2, 2, 2)), {}, ValueError, r"shape \(rows, columns\)"),
         (3.0, {}, ValueError, "shape"),
         ([], {}, ValueError, "no rows"),
         (np.zeros((3, 0)), {}, ValueError, "no columns"),

@@ -17,7 +17,7 @@ from emjax.core.family import Family, Kernel
 from emjax.core.flags import Flag
 from emjax.core.parameters import ComponentAxis, Fixed, Layout
 from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
-from emjax.core.trees import add, replace
+from emjax.core.trees import add, array_module, replace
 from emjax.families.composite.base import Composite
 
 
@@ -69,6 +69,10 @@ class Assortment(Composite):
             return stack.maximize(statistics[i], _narrowed(posterior, span), self.within(i, fixed))
 
         return self._from_stacks(self._each(maximize))
+
+    def restated(self, statistics: PyTree, earlier: Any) -> PyTree:
+        before = earlier._each(lambda _, stack, span: stack)
+        return self._each(lambda i, stack, _: stack.restated(statistics[i], before[i]))
 
     def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
         return self._from_stacks(
@@ -144,15 +148,16 @@ class Assortment(Composite):
         pairs = zip(self.parts, self.sizes)
         return self.prefixed(part.own_parameters() if size else {} for part, size in pairs)
 
-    def locations(self) -> Float[np.ndarray, " k"] | None:
+    def locations(self) -> Float[Array, " k"] | None:
         """Ranks that keep each part's components within its own span."""
 
-        def ranks(_: int, stack: Family, span: slice) -> np.ndarray:
+        def ranks(_: int, stack: Family, span: slice) -> Array:
             keys = stack.locations()
             keys = np.arange(span.stop - span.start) if keys is None else keys
-            return span.start + np.argsort(np.argsort(keys, stable=True))
+            return span.start + keys.argsort(stable=True).argsort()
 
-        return np.concatenate(self._each(ranks))
+        every = self._each(ranks)
+        return array_module(*every).concatenate(every)
 
     def components(self, index: np.ndarray) -> Self:
         """Only for reordering, within each part."""

@@ -58,6 +58,28 @@ class Independent(Composite):
 
         return self.with_parts(self._each(maximize))
 
+    def restated(self, statistics: PyTree, earlier: Any) -> PyTree:
+        return self._each(lambda i, part, _: part.restated(statistics[i], earlier.parts[i]))
+
+    def for_posterior(self, data: Data, profile: Profile, fixed: Fixed) -> Self:
+        return self.with_parts(
+            self._each(
+                lambda i, p, g: p.for_posterior(
+                    data.select(g), profile.select(g), self.within(i, fixed)
+                )
+            )
+        )
+
+    def draw_stack(
+        self, key: PRNGKeyArray, statistics: PyTree, counts: Counts, fixed: Fixed
+    ) -> Self:
+        def draw(i: int, part: Family, _: tuple) -> Family:
+            return part.draw_stack(
+                jax.random.fold_in(key, i), statistics[i], counts, self.within(i, fixed)
+            )
+
+        return self.with_parts(self._each(draw))
+
     def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
         return self.with_parts(
             part.start_components(block.select(group), weights, profile.select(group))
@@ -118,7 +140,7 @@ class Independent(Composite):
     def stacked(self, k: int) -> Self:
         return self.with_parts(part.stacked(k) for part in self.parts)
 
-    def locations(self) -> Float[np.ndarray, " k"] | None:
+    def locations(self) -> Float[Array, " k"] | None:
         keys = [part.locations() for part in self.parts]
         return None if any(key is None for key in keys) else keys[0]
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -92,6 +92,14 @@ class Elliptical(Family):
         return self.updated(
             {"mean": mean, self.matrix_name: form.estimate(pooled, counts, current)}
         )
+
+    def restated(self, statistics: Moments, earlier: Any) -> Moments:
+        return statistics.about(self.mean - earlier.mean, self.form.metric)
+
+    def block_exponent(self) -> float:
+        if self.form.n_axes < 2:
+            return super().block_exponent()
+        return 3 / 8 if self.form.is_shared else 2 / 5
 
     def deviates(self, key: PRNGKeyArray, labels: Int[Array, " n"]) -> Float[Array, "n d"]:
         """Centred normal rows with the labelled components' matrices."""

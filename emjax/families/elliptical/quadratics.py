@@ -34,6 +34,14 @@ class Moments(eqx.Module):
     magnitude: ByColumn
     """The sums of squares that `second` was computed from, which bound its rounding error."""
 
+    def about(self, offset: ByColumn, metric: type[Metric] | Metric) -> "Moments":
+        """The same sums, about means that lie `offset` further on."""
+        halfway = self.first - self.count[:, None] * offset / 2
+        second = self.second - (metric.outer(halfway, offset) + metric.outer(offset, halfway))
+        return Moments(
+            self.count, self.first - self.count[:, None] * offset, second, self.magnitude
+        )
+
 
 class Quadratic(ABC):
     def __init__(self, mean: ByColumn, metric: Metric):
@@ -143,9 +151,7 @@ class Expanded(Quadratic):
             sums[:, -1 - d : -1],
             metric.unpack(sums[:, : -1 - d], d),
         )
-        halfway = first - count[:, None] * offset / 2
-        shifted = second - (metric.outer(halfway, offset) + metric.outer(offset, halfway))
-        return Moments(count, first - count[:, None] * offset, shifted, metric.diagonal(second))
+        return Moments(count, first, second, metric.diagonal(second)).about(offset, metric)
 
     def amplification(self) -> Float[Array, " k"]:
         return super().amplification() + self.metric.relative_size(self.offset**2)

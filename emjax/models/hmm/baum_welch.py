@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree
 from emjax.core.data import Data
@@ -16,9 +16,9 @@ from emjax.core.flags import Flag
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar, ratio
 from emjax.core.special import times_log
-from emjax.core.trees import replace
+from emjax.core.trees import is_traced, replace
 from emjax.models.hmm import passes, steps
-from emjax.models.hmm.chain import Chain
+from emjax.models.hmm.chain import Chain, ignores_order
 from emjax.models.hmm.exact import Trellis
 from emjax.models.hmm.steps import Lags
 from emjax.models.hmm.visits import Visits, observed_only
@@ -87,6 +87,33 @@ class BaumWelch(Switching[Chain]):
         chain = self.selector.maximize(tallies, moves, fixed, self.prior, self.maximizer)
         return replace(self, selector=chain, family=self.family.maximize(emitted, states, fixed))
 
+    def assign(self, blocks: Blocks, key: PRNGKeyArray | None) -> Int[Array, "blocks rows"]:
+        def of_tile(tile: Blocks) -> Int[Array, "blocks rows"]:
+            block = passes.in_order(tile)
+            if key is None:
+                path = self.row_labels(block)
+            else:
+                path = self.row_draws(block, jax.random.fold_in(key, jnp.asarray(tile.share))[None])
+            return path.reshape(tile.stack.weights.shape[1], -1).T
+
+        return blocks.map_over_tiles(of_tile)
+
+    def for_posterior(self, data: Data, profile: Profile, fixed: Fixed) -> Self:
+        if self.selector.is_stationary:
+            raise TypeError("sample_posterior has no conjugate draw for a stationary start")
+        return super().for_posterior(data, profile, fixed)
+
+    def draw_posterior(
+        self, key: PRNGKeyArray, score: Expectation, blocks: Blocks, fixed: Fixed
+    ) -> Self:
+        (first, second), (emitted, tallies) = jax.random.split(key), score.statistics
+        chain = self.selector.draw_posterior(first, tallies, fixed, self.prior)
+        return replace(
+            self,
+            selector=chain,
+            family=self.family.draw_stack(second, emitted, score.counts, fixed),
+        )
+
     def takes_dirichlet(self, prior: Dirichlet) -> bool:
         return self.selector.gate is None and prior.fits((self.n_latent, self.n_latent))
 
@@ -147,17 +174,12 @@ class BaumWelch(Switching[Chain]):
         return gating + self.family.component_data_flags(states, fixed)
 
     def is_exchangeable(self) -> bool:
-        """Given values tell the states apart, unless a swap and a rotation both keep them."""
-        chain, k = self.selector, self.n_latent
-        orders = np.roll(np.arange(k), 1), np.r_[np.arange(k)[1::-1], np.arange(2, k)]
-        given = [np.asarray(value) for value in chain.parameters().values()]
-        for prior, shape in (self.prior, (k, k)), (chain.initial_prior, (k,)):
-            if isinstance(prior, Dirichlet):
-                given.append(np.broadcast_to(prior.concentration, shape))
+        k = self.n_latent
+        priors = (self.prior, (k, k)), (self.selector.initial_prior, (k,))
         return self.has_alike_components() and all(
-            np.array_equal(value, value[np.ix_(*[order] * min(value.ndim, 2))])
-            for value in given
-            for order in orders
+            not is_traced(prior) and ignores_order(np.broadcast_to(prior.concentration, shape))
+            for prior, shape in priors
+            if isinstance(prior, Dirichlet)
         )
 
     # Meeting the data

@@ -7,21 +7,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.core.blocks import Block, Profile
 from emjax.core.constraints import Constraint, Simplex
 from emjax.core.data import Data, Header
-from emjax.core.dirichlet import Allowed, Dirichlet, log_kernel, pseudo_counts
+from emjax.core.dirichlet import Allowed, Dirichlet, draw_given, log_kernel, pseudo_counts
 from emjax.core.flags import Flag
-from emjax.core.newton import Newton, Objective
+from emjax.core.maximizer import Maximizer, whole_objective
+from emjax.core.newton import Newton
 from emjax.core.parameters import ComponentAxis, Fixed, Layout, numbered
 from emjax.core.posterior import ByComponent, Counts, Posterior, Scalar, ratio
 from emjax.core.precision import optional_floats
 from emjax.core.sparse_simplex import SparseSimplex
 from emjax.core.special import safe_log, times_log
 from emjax.core.trees import is_traced, replace, select
-from emjax.models.gates import SoftmaxGate
+from emjax.models.gates import CovariateGate
 from emjax.models.hmm.visits import Tallies
 from emjax.models.switching import Selector
 
@@ -34,7 +35,7 @@ _EVEN_SHARE = 0.2
 class Chain(Selector):
     initial: Counts | None
     transition: Matrix | None
-    gate: SoftmaxGate | None
+    gate: CovariateGate | None
     initial_prior: Dirichlet | None
     is_stationary: bool = eqx.field(static=True)
     supports: tuple[tuple[str, SparseSimplex], ...] = eqx.field(static=True, repr=False)
@@ -44,7 +45,7 @@ class Chain(Selector):
         self.is_stationary = isinstance(initial, str)
         if self.is_stationary and initial != "stationary":
             raise ValueError(f"initial must be probabilities or 'stationary', not {initial!r}")
-        if gate is not None and (not isinstance(gate, SoftmaxGate) or transition is not None):
+        if gate is not None and (not isinstance(gate, CovariateGate) or transition is not None):
             raise TypeError(
                 "gate must be an emjax.SoftmaxGate(), and takes the place of transition"
             )
@@ -69,7 +70,9 @@ class Chain(Selector):
     # The parameters
 
     def parameter_names(self) -> tuple[str, ...]:
-        return ("initial",) * (not self.is_stationary) + ("gate" if self.gate else "transition",)
+        return ("initial",) * (not self.is_stationary) + (
+            self.gate.parameter_names() if self.gate else ("transition",)
+        )
 
     def parameters(self) -> dict[str, Array]:
         own = {"initial": self.initial, "transition": self.transition}
@@ -77,7 +80,9 @@ class Chain(Selector):
         return given | (self.gate.parameters() if self.gate else {})
 
     def updated(self, parameters: Mapping[str, Array]) -> Self:
-        own = {name: value for name, value in parameters.items() if name != "gate"}
+        own = {
+            name: value for name, value in parameters.items() if name in ("initial", "transition")
+        }
         return replace(self, gate=self.gate and self.gate.updated(parameters), **own)
 
     def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
@@ -88,13 +93,21 @@ class Chain(Selector):
     def stacked_layout(self, k: int, header: Header) -> Layout:
         origin, target = ComponentAxis(numbered(k)), tuple(f"to {j}" for j in range(k))
         every = {"initial": (origin,), "transition": (origin, target)}
-        if self.gate:
-            every["gate"] = (origin, target, self.gate.stacked_layout(k, header)["gate"][1])
+        every |= self.gate.stacked_layout(k, header) if self.gate else {}
+        if "gate" in every:
+            every["gate"] = (origin, target, every["gate"][1])
         return {name: every[name] for name in self.parameter_names()}
 
     def allowed(self, name: str) -> Allowed:
         support = dict(self.supports).get(name)
         return True if support is None else support.allowed(self.parameters()[name].shape)
+
+    def is_symmetric(self) -> bool:
+        given = [np.asarray(value) for value in self.parameters().values()]
+        return (not self.gate or not self.gate.parameters()) and all(map(ignores_order, given))
+
+    def describe(self) -> str:
+        return self.gate.describe() if self.gate else ""
 
     def is_left_to_right(self) -> bool:
         allowed = self.allowed("transition")
@@ -137,7 +150,7 @@ class Chain(Selector):
     # The M-step
 
     def maximize(
-        self, tallies: Tallies, posterior: Posterior, fixed: Fixed, prior: Any, newton: Newton
+        self, tallies: Tallies, posterior: Posterior, fixed: Fixed, prior: Any, maximizer: Maximizer
     ) -> Self:
         """`posterior` gives the moves into each row, which only a gate reads."""
         counts = {
@@ -153,12 +166,24 @@ class Chain(Selector):
             return counted
 
         # The first states depend on the transitions too, which leaves no closed form.
-        def height(chain: Chain) -> Float[Array, " 1"]:
-            return chain.score(None, tallies._replace(moves=counts["transition"][..., None]))[None]
+        def height(chain: Chain) -> Scalar:
+            return chain.score(None, tallies._replace(moves=counts["transition"][..., None]))
 
-        no_rows = posterior._replace(sum=lambda term: term(None, None))  # pyright: ignore
-        start = select(height(counted)[0] >= height(self)[0], counted, self)
-        return newton.ascend(start, Objective(lambda chain, *_: height(chain), no_rows, fixed))
+        start = select(height(counted) >= height(self), counted, self)
+        newton = maximizer if isinstance(maximizer, Newton) else Newton()
+        return newton.ascend(start, whole_objective(height, posterior, fixed))
+
+    def draw_posterior(self, key: PRNGKeyArray, tallies: Tallies, fixed: Fixed, prior: Any) -> Self:
+        first, second = jax.random.split(key)
+        drawn = {
+            "initial": draw_given(
+                first, tallies.openings, self.initial_prior, self.allowed("initial")
+            ),
+            "transition": draw_given(
+                second, tallies.moves[..., 0], prior, self.allowed("transition")
+            ),
+        }
+        return self.updated({name: value for name, value in drawn.items() if name not in fixed})
 
     def start(self, block: Block, weights: ByComponent) -> Self:
         """The moves between a partition's cells, evened out so that none is ruled out."""
@@ -182,6 +207,13 @@ class Chain(Selector):
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if self.gate:
             self.gate.check_estimable(data, fixed)
+
+
+def ignores_order(value: np.ndarray) -> bool:
+    """Whether renumbering the states keeps it. A swap and a rotation generate every order."""
+    k = len(value)
+    orders = np.roll(np.arange(k), 1), np.r_[np.arange(k)[1::-1], np.arange(2, k)]
+    return all(np.array_equal(value, value[np.ix_(*[order] * value.ndim)]) for order in orders)
 
 
 def long_run(matrix: Matrix) -> Matrix:

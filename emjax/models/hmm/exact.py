@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from emjax.core.blocks import Block, ByRow
+from emjax.core.draws import pick
 from emjax.core.family import Family
 from emjax.core.posterior import Counts
 from emjax.core.special import safe_log
@@ -114,12 +115,6 @@ class Trellis:
         return self._scan(retreat, last, uniforms[1:], *self._looking_back(filtered), reverse=True)[
             1
         ]
-
-
-def pick(odds: Float[Array, "k #draws"], uniforms: Float[Array, " draws"]) -> Int[Array, " draws"]:
-    """Draw states in proportion to their odds. One whose odds are zero is never drawn."""
-    totals = jnp.cumsum(odds, 0)
-    return (totals < (1 - uniforms) * totals[-1]).sum(0, dtype=jnp.int32)
 
 
 def _origins(moves: Matrix, before: Counts, predicted: Counts) -> Matrix:

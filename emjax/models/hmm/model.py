@@ -13,11 +13,11 @@ from emjax.core.blocks import Block
 from emjax.core.data import Data
 from emjax.core.dirichlet import Dirichlet, check_shape
 from emjax.core.family import Family
-from emjax.core.newton import Newton
+from emjax.core.maximizer import Maximizer
 from emjax.core.precision import call
 from emjax.core.sequences import positions_from, read_lengths
 from emjax.core.trees import array_module, is_traced, replace
-from emjax.models.gates import SoftmaxGate
+from emjax.models.gates import CovariateGate
 from emjax.models.hmm import simulation, steps
 from emjax.models.hmm.baum_welch import BaumWelch
 from emjax.models.hmm.chain import Chain, long_run
@@ -37,7 +37,7 @@ class HMM(BaumWelch):
             from the transitions.
         transition: Shape `(k, k)`, from the row's state to the column's. Zeros given here or in
             `initial` stay zero, and are not counted as parameters.
-        gate: A `SoftmaxGate`, for transitions that depend on the covariates of the row entered.
+        gate: A `SoftmaxGate` or `NeuralGate`, for moves that depend on the row entered.
         prior: A `Dirichlet` for the transitions, or a function from `parameters()` to a log-prior.
         initial_prior: A `Dirichlet` for the initial distribution.
         maximizer: The `Newton` for a stationary chain, or under a prior that is not conjugate.
@@ -50,14 +50,15 @@ class HMM(BaumWelch):
         *,
         initial: Any = None,
         transition: Any = None,
-        gate: SoftmaxGate | None = None,
+        gate: CovariateGate | None = None,
         prior: Any = None,
         initial_prior: Dirichlet | None = None,
-        maximizer: Newton | None = None,
+        maximizer: Maximizer | None = None,
     ):
         self.set_options(prior, maximizer)
         self.selector, self.lags = Chain(initial, transition, gate, initial_prior), None
         self._adopt(Nested(family) if isinstance(family, Mixture) else family, n_states)
+        self.selector = replace(self.selector, gate=gate and gate.sized(*[self.n_states] * 2))
         check_shape(initial_prior, (self.n_states,))
 
     @classmethod

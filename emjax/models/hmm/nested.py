@@ -14,11 +14,12 @@ from emjax.core.constraints import Constraint, Free, Interval
 from emjax.core.data import Data, Header, Names
 from emjax.core.family import Family, Kernel
 from emjax.core.flags import Flag
+from emjax.core.gradient_steps import Optax
 from emjax.core.model import Model
 from emjax.core.parameters import ComponentAxis, Fixed, Layout
 from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
 from emjax.core.status import Status
-from emjax.core.trees import replace, select, take
+from emjax.core.trees import array_module, replace, select, take
 from emjax.models.mixture import Mixture
 
 _POWER_STEPS = 8
@@ -35,6 +36,9 @@ class Nested(Family):
             raise TypeError(
                 "a mixture within an HMM takes conjugate priors; give the HMM any other"
             )
+        parts = jax.tree.leaves(mixture, is_leaf=lambda node: isinstance(node, Optax))
+        if any(isinstance(part, Optax) for part in parts):
+            raise TypeError("a mixture within an HMM cannot make its M-step by Optax")
         self.set_options()
         self.mixture, self.k = mixture.named(Names()), k
 
@@ -148,12 +152,13 @@ class Nested(Family):
 
         return list(map(_by_state, self._each(flags, jnp.arange(self.k))))
 
-    def locations(self) -> Float[np.ndarray, " k"] | None:
+    def locations(self) -> Float[Array, " k"] | None:
         states = [self.mixture.updated(take(self.parameters(), i)) for i in range(self.k)]
         keys: list[Any] = [state.family.locations() for state in states]
         if keys[0] is None:
             return None
-        return np.array([np.average(key, weights=s.weights) for key, s in zip(keys, states)])
+        xp = array_module(*keys)
+        return xp.stack([xp.average(key, weights=s.weights) for key, s in zip(keys, states)])
 
     # Meeting the data
 
@@ -214,6 +219,10 @@ class _InEachState(Constraint):
 
     def difference(self, value: Array, other: Array) -> Free:
         return jax.vmap(type(self.each).difference)(self.each, value, other).ravel()
+
+    def eased(self, value: Array, slope: Free) -> Free:
+        slopes = slope.reshape(len(value), len(slope) // len(value))
+        return jax.vmap(type(self.each).eased)(self.each, value, slopes).ravel()
 
     def on_boundary(self, value: Array) -> Bool[Array, "..."]:
         return jax.vmap(type(self.each).on_boundary)(self.each, value)

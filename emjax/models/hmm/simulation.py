@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from emjax.core.blocks import Block
+from emjax.core.draws import pick
 from emjax.core.family import Family
 from emjax.core.posterior import Counts
 from emjax.core.trees import replace
 from emjax.models.hmm.chain import Chain
-from emjax.models.hmm.exact import pick
 from emjax.models.hmm.steps import Lags
 
 

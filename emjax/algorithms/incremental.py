@@ -1,0 +1,99 @@
+"""Incremental EM, after Neal & Hinton (1998), as in McLachlan & Ng 5.5."""
+
+from typing import ClassVar, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from emjax.algorithms.algorithm import Algorithm, M, Proposal, Scored, Task
+from emjax.core.arguments import whole_number
+from emjax.core.blocks import Blocks, cut_evenly
+from emjax.core.data import Data
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import Expectation, Posterior
+from emjax.core.trees import replace, select
+from emjax.models.mixture import Mixture
+
+
+class _Ledger(eqx.Module):
+    by_part: Expectation
+    """Each part's statistics, all stated about the start's locations."""
+    frame: Model
+    is_filled: Bool[Array, ""]
+
+
+class IncrementalEM(Algorithm):
+    """EM that makes an M-step after each block of consecutive rows. An iteration is one scan.
+
+    The first scan is a plain EM step. Each scan also takes a pass for its log-likelihood.
+
+    Args:
+        blocks: By default Ng & McLachlan's rule: the number of rows to the power 2/5 for full
+            covariances, 3/8 for a common one, and otherwise 1/3.
+    """
+
+    always_ascends: ClassVar[bool] = False
+    is_shareable: ClassVar[bool] = False
+
+    blocks: int | None = eqx.field(static=True)
+
+    def __init__(self, *, blocks: int | None = None):
+        self.blocks = None if blocks is None else whole_number("blocks", blocks, 1)
+
+    def check(self, model: Model, data: Data, fixed: Fixed) -> None:
+        if not isinstance(model, Mixture) or data.groups is not None:
+            raise TypeError("IncrementalEM needs a Mixture of independent rows, without groups")
+        if model.has_general_prior():
+            _refuse(model)
+        if (self.blocks or 1) > data.n_rows:
+            raise ValueError(f"blocks is {self.blocks}, but the data have only {data.n_rows} rows")
+
+    def cut(self, model: Model, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
+        assert isinstance(model, Mixture)
+        count = self.blocks or max(round(data.n_rows ** model.family.block_exponent()), 1)
+        return cut_evenly(data, block_rows, count)
+
+    def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
+        shapes = jax.eval_shape(lambda: start.e_step(task.blocks))
+        by_part = jax.tree.map(
+            lambda s: jnp.zeros((task.blocks.n_parts, *s.shape), s.dtype), shapes
+        )
+        return Proposal(start, True, _Ledger(by_part, start, jnp.array(False)))
+
+    def next(self, scored: Scored[M], task: Task) -> Proposal[M]:
+        ledger: _Ledger = scored.proposal.memory
+        count, frame = task.blocks.n_parts, ledger.frame
+
+        def update(carry: tuple, part: tuple) -> tuple[tuple, Expectation]:
+            (model, total), (index, old) = carry, part
+            own = model.e_step(replace(task.blocks, share=index, n_shares=count))
+            own = _restated(own, model, frame)
+            total = jax.tree.map(lambda whole, out, into: whole - out + into, total, old, own)
+            posterior = Posterior(
+                jnp.maximum(total.counts, 0), task.blocks.profile, lambda _: _refuse(model), False
+            )
+            moved = model.maximize_parts(
+                _restated(total, frame, model).statistics, posterior, task.fixed
+            )
+            return (select(ledger.is_filled | (index == count - 1), moved, model), total), own
+
+        first = scored.proposal.model, jax.tree.map(lambda stack: stack.sum(0), ledger.by_part)
+        parts = jnp.arange(count, dtype=jnp.int32), ledger.by_part
+        (model, _), by_part = jax.lax.scan(update, first, parts)
+        return Proposal(model, True, _Ledger(by_part, frame, jnp.array(True)))
+
+
+def _restated(score: Expectation, earlier: Model, later: Model) -> Expectation:
+    assert isinstance(earlier, Mixture)
+    assert isinstance(later, Mixture)
+    return replace(score, statistics=later.family.restated(score.statistics, earlier.family))
+
+
+def _refuse(model: Model) -> NoReturn:
+    raise TypeError(
+        f"IncrementalEM needs an M-step in closed form, and that of {model.describe()} reads "
+        "every row; use EM or SQUAREM"
+    )

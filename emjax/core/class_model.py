@@ -1,0 +1,111 @@
+"""Models whose latent variable gives each row one of a few classes."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import jax
+from jaxtyping import Array, Float, Int
+
+from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree, map_rows
+from emjax.core.data import Data, Names
+from emjax.core.flags import Flag
+from emjax.core.maximizer import Objective
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
+from emjax.core.precision import call
+
+
+class ClassModel(Model):
+    """A mixture or an HMM, or a family alone as their case of one class."""
+
+    def log_prob(self, data: Any) -> ByRow:
+        """The log-density of each row, whatever its weight.
+
+        A group's joint log-density stands in its first row, with 0 in the others.
+        """
+        return self.for_each_row("row_log_prob", data)
+
+    def impute(self, data: Any) -> Float[Array, "rows columns"]:
+        """`y`, with each missing cell's expected value given its row; a category's likeliest."""
+        return self.for_each_row("row_imputations", data)
+
+    @abstractmethod
+    def row_log_prob(self, block: Block) -> ByRow: ...
+
+    @abstractmethod
+    def row_posteriors(self, block: Block) -> ByComponent: ...
+
+    @abstractmethod
+    def row_imputations(self, block: Block) -> Float[Array, "columns rows"]: ...
+
+    def for_each_row(self, method: str, data: Any, *arguments: Any) -> Array:
+        """Apply a method that takes a block to all the rows of a user's data."""
+        self.require_parameters()
+        data = self.prepared(self.read(data))
+        model, padded = self.conform(data).named(Names()), self.padded(data.unnamed())
+        return call(_for_each_row, data.y, model, padded, *arguments, method=method)[: data.n_rows]
+
+    def padded(self, data: Data) -> Data:
+        """With rows added that change nothing, so that data of like size share compiled code."""
+        return data
+
+    # The M-step
+
+    @abstractmethod
+    def complete_log_likelihood(self, block: Block, weights: ByComponent) -> Scalar:
+        """Its expectation, given each component's share of each row."""
+
+    @abstractmethod
+    def maximize_parts(self, statistics: Any, posterior: Posterior, fixed: Fixed) -> Self:
+        """The M-step when no prior ties the parts of the model together."""
+
+    def m_step(self, score: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
+        def maximize(posterior: Posterior) -> Self:
+            if not self.has_general_prior():
+                return self.maximize_parts(score.statistics, posterior, fixed)
+            objective = Objective(
+                lambda model, *rows: model.complete_log_likelihood(*rows)[None],
+                posterior,
+                fixed,
+                penalty=lambda model: model.log_prior(score.counts.dtype)[None],
+            )
+            return self.maximizer.ascend(self, objective)
+
+        return self.with_posterior(maximize, score.counts, blocks)
+
+    def with_posterior(
+        self, use: Callable[[Posterior], Tree], counts: Counts, blocks: Blocks
+    ) -> Tree:
+        def total(term: Any) -> Any:
+            return blocks.sum(lambda block: term(block, self.row_posteriors(block) * block.weights))
+
+        return use(Posterior(counts, blocks.profile, total, blocks.stack.groups is not None))
+
+    # Starts and ends
+
+    @abstractmethod
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
+        """The rows as points, in a space where near points should start in one component."""
+
+    def anchors(self, profile: Profile) -> Float[Array, "features k"] | None:
+        """The given component locations in that space, if there are any."""
+        return None
+
+    @abstractmethod
+    def start(self, block: Block, labels: Int[Array, " rows"], profile: Profile) -> Self:
+        """Fill in missing parameters from a partition. Labels from `n_latent` up are unused."""
+
+    @abstractmethod
+    def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]: ...
+
+    def costly_flags(self, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
+        return self.with_posterior(lambda rows: self.data_flags(rows, fixed), counts, blocks)
+
+
+@partial(jax.jit, static_argnames="method")
+def _for_each_row(model: ClassModel, data: Data, *arguments: Any, method: str) -> Array:
+    block_rows = model.block_rows(data.header())
+    return map_rows(lambda block: getattr(model, method)(block, *arguments), data, block_rows)

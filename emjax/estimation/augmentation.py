@@ -1,0 +1,110 @@
+"""Data augmentation (Tanner & Wong 1987): EM's two steps, each made a draw."""
+
+import warnings
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from emjax.algorithms.algorithm import M
+from emjax.core.arguments import whole_number
+from emjax.core.blocks import Blocks
+from emjax.core.data import Data, Names
+from emjax.core.parameters import Fixed
+from emjax.core.precision import cast, full_precision, to_host
+from emjax.core.problem import pose
+from emjax.core.status import FitWarning
+from emjax.core.trees import is_traced, replace, take
+from emjax.estimation.fit import fit
+from emjax.inference.draws import PosteriorDraws
+
+_MOST_REPEATED_ROWS = 10**7
+_MOST_R_HAT = 1.1
+
+
+def sample_posterior(
+    model: M,
+    data: Any,
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    warmup: int = 500,
+    seed: int = 0,
+    fixed: str | Iterable[str] = (),
+) -> PosteriorDraws:
+    """Draw parameters from their posterior, by drawing the missing data and them in turn.
+
+    Args:
+        model: A Gaussian, Poisson, categorical or multinomial mixture or HMM under conjugate
+            priors, or a `LatentModel` with samplers. Priors that are left out are weak ones.
+        data: As for `fit`. Weights must be whole numbers.
+        draws: How many each chain keeps.
+        chains: All begin at the posterior mode.
+        warmup: How many draws each chain first discards.
+        seed: The same seed gives the same draws.
+        fixed: The names of given parameters to hold at their values.
+
+    Warns:
+        FitWarning: If the chains disagree.
+    """
+    problem = pose(model, data, fixed)
+    if is_traced((problem.model, problem.data)):
+        raise TypeError("sample_posterior runs on the host, not under jit, vmap or grad")
+    draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
+    warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
+    rows = _repeated(cast(to_host(problem.data), problem.data.y.dtype))
+    with full_precision():
+        blocks = problem.model.cut(rows, problem.model.block_rows(rows.header()))
+        held = problem.model.for_posterior(rows, to_host(blocks.profile), problem.fixed)
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            mode = fit(
+                held, problem.given, restarts=8, seed=seed, fixed=problem.fixed, progress=False
+            )
+        sorts = not model.is_complete() and problem.may_sort()
+        keys = jax.random.split(jax.random.key(seed), chains)
+        found = _chains(
+            mode.model.named(Names()), blocks, keys, problem.fixed, sorts, warmup + draws
+        )
+    values = {name: np.array(found[name])[:, warmup:] for name in model.parameter_names()}
+    if not all(np.isfinite(value).all() for value in values.values()):
+        raise ValueError("some draws were not finite; give priors that say more")
+    result = PosteriorDraws(values, mode.model)
+    if doubtful := [name for name, r in result.r_hat().items() if (r > _MOST_R_HAT).any()]:
+        message = f"The chains disagree about {', '.join(doubtful)}. Raise warmup and draws."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def _repeated(data: Data) -> Data:
+    """Each copy of a row needs a draw of its own."""
+    weights = data.weights
+    if weights is None or (data.positions is not None and np.isin(weights, (0, 1)).all()):
+        return data
+    if data.positions is not None:
+        raise ValueError("sample_posterior cannot weight sequences; repeat them instead")
+    if (weights != np.round(weights)).any() or weights.sum() > _MOST_REPEATED_ROWS:
+        raise ValueError(
+            f"sample_posterior needs whole weights that add up to {_MOST_REPEATED_ROWS:,} at most"
+        )
+    return take(replace(data, weights=None), np.repeat(np.arange(data.n_rows), weights.astype(int)))
+
+
+@partial(jax.jit, static_argnames=("fixed", "sorts", "length"))
+def _chains(
+    start: M, blocks: Blocks, keys: PRNGKeyArray, fixed: Fixed, sorts: bool, length: int
+) -> dict[str, Array]:
+    def advance(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, dict[str, Array]]:
+        (model, latent), (first, second) = carry, jax.random.split(key)
+        score, completed, latent = model.draw_missing(blocks, first, latent)
+        model = model.draw_posterior(second, score, completed, fixed)
+        shown = model.in_canonical_order(score.counts)[0] if sorts else model
+        return (model, latent), shown.parameters()
+
+    def chain(key: PRNGKeyArray) -> dict[str, Array]:
+        keys = jax.random.split(key, length + 1)
+        return jax.lax.scan(advance, (start, start.first_latent(blocks, keys[0])), keys[1:])[1]
+
+    return jax.vmap(chain)(keys)

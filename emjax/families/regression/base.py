@@ -1,0 +1,113 @@
+"""A response whose distribution depends on one predictor, however that is formed."""
+
+from abc import abstractmethod
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from emjax.core.arguments import one_of
+from emjax.core.blocks import Block, ByRow, Profile
+from emjax.core.constraints import Constraint, Positive
+from emjax.core.data import Data
+from emjax.core.family import Family
+from emjax.core.parameters import parameter
+from emjax.core.posterior import ByComponent
+from emjax.families.columnwise import least_scale
+from emjax.families.gamma import gamma_shapes
+from emjax.families.negative_binomial import SHAPES
+from emjax.families.regression import design
+from emjax.families.regression.links import LINKS, Link
+from emjax.families.regression.responses import RESPONSES, Law, Response
+from emjax.families.student_t import MAX_DF, df_constraint
+
+
+class Regression(Family):
+    response: str = eqx.field(static=True, default="gaussian")
+    link: str | None = eqx.field(static=True, default=None, kw_only=True)
+    max_df: float = eqx.field(static=True, default=MAX_DF, kw_only=True, repr=False)
+    sigma: Float[Array, "*k"] = parameter(Positive())
+    shape: Float[Array, "*k"] = parameter(Positive())
+    df: Float[Array, "*k"] = parameter(Positive())
+
+    def __check_init__(self) -> None:
+        one_of("response", self.response, RESPONSES)
+        if self.link is not None:
+            one_of(f"the link of a {self.response} response", self.link, self._response.links)
+        for name in {"sigma", "shape", "df"} - set(self._response.extras):
+            if getattr(self, name) is not None:
+                raise TypeError(f"{self.describe()} has no parameter {name}")
+
+    @property
+    def _response(self) -> Response:
+        return RESPONSES[self.response]
+
+    @property
+    def _link(self) -> Link:
+        return LINKS[self.link or self._response.links[0]]
+
+    @abstractmethod
+    def predictor(self, block: Block) -> Array: ...
+
+    def _law(self, block: Block) -> Law:
+        eta = self.predictor(block) + (
+            jnp.zeros_like(block.weights) if block.offset is None else block.offset
+        )
+        extras = {
+            n: v[..., None] for n, v in self.parameters().items() if n in self._response.extras
+        }
+        return Law(eta, self._link, extras, block.trials)
+
+    def log_densities(self, block: Block) -> ByComponent:
+        return self._response.log_density(block.y[0], self._law(block))
+
+    def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " 1"]:
+        return self._response.draw(key, self._law(jax.tree.map(lambda a: a[..., None], row)))
+
+    def _first_predictors(self, block: Block) -> ByRow:
+        """Each row's own estimate of its linear predictor, less the offset."""
+        means = self._response.first_means(block.y[0], block.trials)
+        if self.link in ("log", "inverse") and "sigma" in self._response.extras:
+            means = jnp.maximum(means, jnp.abs(means).mean() / 100)
+        return self._link.predictor(means) - (0 if block.offset is None else block.offset)
+
+    def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
+        """The response beside the covariates, which together weigh half as much."""
+        target = self._first_predictors(block)
+        points = ((target - target.mean()) / jnp.where(target.std() > 0, target.std(), 1))[None]
+        if block.x is None:
+            return points
+        terms = design.Coefficients(profile.x).standardised_design(block.x, target)[1:]
+        return jnp.concatenate([points, terms / (2 * len(terms)) ** 0.5])
+
+    def extra_constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        least = least_scale(profile)
+        every = {
+            "sigma": Positive(lower=None if least is None else least[0], collapses=True),
+            "shape": gamma_shapes(profile) if self.response == "gamma" else SHAPES,
+            "df": df_constraint(self.max_df),
+        }
+        return {name: every[name] for name in self._response.extras}
+
+    def widths(self) -> dict[str, Array]:
+        if self.response == "gamma":
+            return {"shape": self.shape**-0.5}
+        return {"sigma": self.sigma} if "sigma" in self._response.extras else {}
+
+    def describe(self) -> str:
+        link = f", link={self.link!r}" * (self.link is not None)
+        return f"{type(self).__name__}({self.response!r}{link})"
+
+    def uses(self) -> set[str]:
+        return {"x", "offset", *["trials"] * (self.response == "binomial")}
+
+    def bound(self, data: Data) -> Self:
+        if data.n_columns != 1:
+            raise ValueError(
+                f"{self.describe()} needs one response column, not {data.n_columns}; "
+                "give covariates as Data(y, x=...)"
+            )
+        self._response.check(data, self.describe())
+        return self

@@ -1,0 +1,125 @@
+"""Regression through a neural network."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from emjax.core.blocks import Block, Profile
+from emjax.core.constraints import Constraint
+from emjax.core.data import Data, Header
+from emjax.core.gradient_steps import Optax
+from emjax.core.maximizer import Maximizer, primed, whole_objective
+from emjax.core.networks import Skeleton, Weights, take_apart
+from emjax.core.parameters import Layout, numbered
+from emjax.core.posterior import ByComponent, Posterior
+from emjax.core.precision import optional_floats
+from emjax.core.trees import replace
+from emjax.families.regression.base import Regression
+from emjax.families.student_t import FIRST_DF, MAX_DF
+
+_FIRST_M_STEPS = 5
+
+
+class NeuralRegression(Regression):
+    """A `GLM` whose predictor is a network of `x`: the experts of a mixture, or a model alone.
+
+    Args:
+        network: Any Equinox module from one row's covariates to one number. Each component gets a
+            copy, and a start trains each on its own cell of a partition.
+        response: As for `GLM`, like `link`, `sigma`, `shape`, `df` and `max_df`.
+        maximizer: By default `Optax()`.
+    """
+
+    template: dict[str, Array] = eqx.field(repr=False, kw_only=True)
+    values: dict[str, Array | None] = eqx.field(repr=False, kw_only=True)
+    skeleton: Skeleton = eqx.field(static=True, repr=False, kw_only=True)
+
+    def __init__(
+        self,
+        network: Any,
+        response: str = "gaussian",
+        *,
+        link: str | None = None,
+        sigma: Any = None,
+        shape: Any = None,
+        df: Any = None,
+        max_df: float = MAX_DF,
+        prior: Any = None,
+        maximizer: Maximizer | None = None,
+    ):
+        self.set_options(prior, maximizer or Optax())
+        self.skeleton, self.template = take_apart(network, "network")
+        self.values = dict.fromkeys(self.template)
+        self.response, self.link, self.max_df = response, link, max_df
+        self.sigma, self.shape = optional_floats(sigma, "sigma"), optional_floats(shape, "shape")
+        self.df = optional_floats(df, "df")
+
+    @property
+    def network(self) -> Any:
+        """The fitted network. In a mixture each of its arrays has a leading component axis."""
+        self.require_parameters()
+        return self.skeleton.network(self.parameters())
+
+    def predictor(self, block: Block) -> Array:
+        name, shape = self.skeleton.shapes[0]
+        weights = {name: self.parameters()[name] for name in self.template}
+
+        def one(weights: dict[str, Array]) -> Array:
+            return self.skeleton.apply(weights, jnp.asarray(block.x))[0]
+
+        return (jax.vmap(one) if weights[name].ndim > len(shape) else one)(weights)
+
+    def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
+        k, dtype = len(weights), weights.dtype
+        guesses = {n: jnp.broadcast_to(v, (k, *v.shape)) for n, v in self.template.items()}
+        extras = {"sigma": profile.spread[0], "shape": 1, "df": min(FIRST_DF, self.max_df)}
+        guesses |= {name: jnp.full(k, value, dtype) for name, value in extras.items()}
+        given = tuple(self.parameters())
+        like = Posterior(weights.sum(1), profile, lambda _: None, False)
+
+        def height(stack: Self) -> Array:
+            return stack.scores(block, weights).sum()
+
+        objective = whole_objective(height, like, given)
+        stack = primed(self.completed(guesses))
+        stack = jax.lax.fori_loop(
+            0, _FIRST_M_STEPS, lambda _, s: s.maximizer.ascend(s, objective), stack
+        )
+        return replace(stack, maximizer=self.maximizer)
+
+    def parameter_names(self) -> tuple[str, ...]:
+        return (*(name for name, _ in self.skeleton.shapes), *self._response.extras)
+
+    def parameters(self) -> dict[str, Array]:
+        every = {
+            n: self.values[n] if n in self.values else getattr(self, n)
+            for n in self.parameter_names()
+        }
+        return {name: value for name, value in every.items() if value is not None}
+
+    def updated(self, parameters: Mapping[str, Array]) -> Self:
+        values = {name: parameters.get(name, value) for name, value in self.values.items()}
+        return replace(
+            self, values=values, **{n: v for n, v in parameters.items() if n not in values}
+        )
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        return dict.fromkeys(self.parameter_names(), Weights()) | self.extra_constraints(profile)
+
+    def layout(self, header: Header) -> Layout:
+        own = {name: tuple(map(numbered, shape)) for name, shape in self.skeleton.shapes}
+        return own | dict.fromkeys(self._response.extras, ())
+
+    def locations(self) -> None:
+        """A network's first weight says nothing about where it lies."""
+        return None
+
+    def bound(self, data: Data) -> Self:
+        if data.x is None:
+            raise ValueError("NeuralRegression needs covariates: Data(y, x=...)")
+        self.skeleton.require_outputs(data.x.shape[1], 1)
+        return super().bound(data)

@@ -1,0 +1,48 @@
+"""Draws from a posterior."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from emjax.core.model import Model
+
+
+class PosteriorDraws(Mapping[str, np.ndarray]):
+    """From each parameter's name to its draws, of shape `(chains, draws, ...)`.
+
+    Attributes:
+        mode: The model at the posterior mode, with the priors that were used.
+    """
+
+    def __init__(self, values: dict[str, np.ndarray], mode: Model):
+        self._values, self.mode = values, mode
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        chains, draws = next(iter(self.values())).shape[:2]
+        return f"<{chains} chains of {draws:,} draws from the posterior of {self.mode.describe()}>"
+
+    def mean(self) -> dict[str, np.ndarray]:
+        return {name: draws.mean((0, 1)) for name, draws in self.items()}
+
+    def std(self) -> dict[str, np.ndarray]:
+        return {name: draws.std((0, 1)) for name, draws in self.items()}
+
+    def r_hat(self) -> dict[str, np.ndarray]:
+        """Gelman & Rubin's ratio over the chains' halves. Above about 1.05, draw more."""
+
+        def ratio(draws: np.ndarray) -> np.ndarray:
+            half = max(draws.shape[1] // 2, 1)
+            halves = np.concatenate([draws[:, :half], draws[:, -half:]]) - draws[0, 0]
+            within, between = halves.var(1).mean(0), halves.mean(1).var(0, ddof=1)
+            return np.sqrt(1 + between / np.where(within > 0, within, 1))
+
+        return {name: ratio(draws) for name, draws in self.items()}

@@ -1,0 +1,1 @@
+"""Any incomplete-data problem, and the classic ones."""

@@ -1,0 +1,283 @@
+"""The engine's side of a model that a user defines: its few methods, as a full `Model`."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from emjax.core.blocks import Block, Blocks, Profile, in_one_block
+from emjax.core.constraints import Positive
+from emjax.core.coordinates import Chart
+from emjax.core.data import Data, Header, Names
+from emjax.core.flags import Flag, limit_flags
+from emjax.core.maximizer import whole_objective
+from emjax.core.model import Model, objective_on
+from emjax.core.parameters import Fixed, Layout, declared, numbered
+from emjax.core.posterior import Counts, Expectation, Posterior, Scalar
+from emjax.core.precision import call, full_precision
+from emjax.core.trees import is_traced, repeat_while, replace, select, take
+
+_MOST_HALVINGS = 20
+
+
+class Definition(Model):
+    reads: ClassVar[tuple[str, ...]] = ()
+
+    _shapes: tuple[tuple[int, ...], ...] | None = eqx.field(
+        static=True, default_factory=lambda: None, init=False, repr=False
+    )
+
+    @abstractmethod
+    def defines(self, method: str) -> bool: ...
+
+    def is_exact(self) -> bool:
+        """If not, a step is a heuristic, and is shortened until the likelihood does not fall."""
+        return True
+
+    def ask(self, method: str, *arguments: Any) -> Any:
+        """Call one of the user's methods. A last argument that is a block becomes `Data`."""
+        *others, rows = arguments
+        self.require("this", method)
+        rows = take(rows.stack, 0) if isinstance(rows, Blocks) else rows
+        return getattr(self, method)(*others, rows.as_data())
+
+    def require(self, purpose: str, *methods: str) -> None:
+        if lacking := [method for method in methods if not self.defines(method)]:
+            raise TypeError(
+                f"for {purpose}, {type(self).__name__} must define {' and '.join(lacking)}"
+            )
+
+    def _with_values(self, method: str, values: dict[str, Any]) -> Self:
+        if set(values) != set(self.parameter_names()):
+            raise ValueError(
+                f"{type(self).__name__}.{method} must return a dict of "
+                f"{', '.join(self.parameter_names())}, not of {', '.join(map(str, values))}"
+            )
+        own = self.parameters()
+        return self.updated(
+            {n: jnp.reshape(jnp.asarray(values[n], v.dtype), v.shape) for n, v in own.items()}
+        )
+
+    # For users
+
+    def log_prob(self, data: Any) -> Array:
+        """The terms of `log_density`, whatever the weights."""
+        self.require_parameters()
+        data = self.read(data)
+        model = self.conform(data).named(Names())
+        return call(_log_prob, data.y, model, replace(data.unnamed(), weights=None))
+
+    # The two steps
+
+    def has_likelihood(self) -> bool:
+        return self.defines("log_density")
+
+    def has_e_step(self) -> bool:
+        return self.defines("expect") or not self.defines("draw_latent")
+
+    def require_e_step(self, purpose: str) -> None:
+        self.require(purpose, "log_density", "expect")
+        if not self.defines("complete_log_density"):
+            self.require(purpose, "maximize")
+
+    def require_sampler(self, purpose: str) -> None:
+        self.require(purpose, "draw_latent")
+
+    def refuse_weighted_draws(self, data: Data, purpose: str) -> None:
+        if data.weights is not None:
+            raise ValueError(
+                f"{purpose} draws once for each row, so repeat rows instead of weighting them"
+            )
+
+    def row_imputations(self, block: Block) -> Array:
+        raise TypeError(f"{self.describe()} cannot impute")
+
+    def impute(self, data: Any) -> Array:
+        self.require_parameters()
+        data = self.read(data)
+        return call(_impute, data.y, self.conform(data).named(Names()), data.unnamed())
+
+    def cut(self, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
+        return in_one_block(data)
+
+    def can_share(self, data: Data, n_shares: int) -> bool:
+        return False
+
+    def log_likelihood(self, blocks: Blocks) -> Scalar:
+        return jnp.sum(self.ask("log_density", blocks))
+
+    def score_without_expecting(self, blocks: Blocks) -> Expectation:
+        """Without a likelihood the score is 0, as long as the parameters are finite."""
+        total = blocks.profile.total_weight
+        if not self.has_likelihood():
+            zero = sum((0 * value.sum() for value in self.parameters().values()), 0 * total)
+            return Expectation(total[None], None, zero, zero)
+        terms = self.ask("log_density", blocks)
+        return Expectation(total[None], None, jnp.sum(terms), 30 * (jnp.abs(terms).sum() + total))
+
+    def e_step(self, blocks: Blocks) -> Expectation:
+        return replace(self.score_without_expecting(blocks), statistics=self.ask("expect", blocks))
+
+    def ascended(self, height: Callable[[Self], Array], blocks: Blocks, fixed: Fixed) -> Self:
+        profile = blocks.profile
+        like = Posterior(profile.total_weight[None], profile, lambda _: None, False)
+
+        def objective(model: Self) -> Scalar:
+            return jnp.sum(height(model)) + model.log_prior(profile.total_weight.dtype)
+
+        return self.maximizer.ascend(self, whole_objective(objective, like, fixed))
+
+    def m_step(self, score: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
+        # A closed form knows of no prior, and takes each other parameter at its new value.
+        if self.defines("maximize") and not fixed and self.prior is None:
+            moved = self._with_values("maximize", self.ask("maximize", score.statistics, blocks))
+            limits = moved.constraints(blocks.profile).items()
+            values = moved.parameters()
+            moved = moved.updated(
+                {n: c.clip(values[n]) for n, c in limits if isinstance(c, Positive)}
+            )
+        elif self.defines("complete_log_density"):
+            moved = self.ascended(
+                lambda m: m.ask("complete_log_density", score.statistics, blocks), blocks, fixed
+            )
+        else:
+            moved = self.ascended(lambda model: model.log_likelihood(blocks), blocks, fixed)
+        return moved if self.is_exact() else self._no_lower(moved, blocks, fixed)
+
+    def _no_lower(self, moved: Self, blocks: Blocks, fixed: Fixed) -> Self:
+        chart = Chart(self, fixed, blocks.profile)
+        height = objective_on(chart, blocks)
+        floor, step = height(chart.origin()), chart.locate(moved)
+        step = repeat_while(lambda s: ~(height(s) >= floor), lambda s: s / 2, step, _MOST_HALVINGS)
+        return replace(
+            chart.at(select(height(step) >= floor, step, 0 * step)), maximizer=moved.maximizer
+        )
+
+    # Draws
+
+    def first_latent(self, blocks: Blocks, key: PRNGKeyArray) -> PyTree:
+        begun = self.initial_latent(take(blocks.stack, 0).as_data())  # pyright: ignore
+        return self.ask("draw_latent", key, begun, blocks)
+
+    def draw_missing(
+        self, blocks: Blocks, key: PRNGKeyArray, latent: PyTree
+    ) -> tuple[Expectation, Blocks, PyTree]:
+        latent = self.ask("draw_latent", key, latent, blocks)
+        return replace(self.score_without_expecting(blocks), statistics=latent), blocks, latent
+
+    def for_posterior(self, data: Data, profile: Profile, fixed: Fixed) -> Self:
+        self.require("sample_posterior", "draw_latent", "draw_parameters")
+        if fixed or self.prior is not None:
+            raise ValueError(
+                "draw_parameters decides the posterior, so give no prior and fix nothing"
+            )
+        return self
+
+    def draw_posterior(
+        self, key: PRNGKeyArray, score: Expectation, blocks: Blocks, fixed: Fixed
+    ) -> Self:
+        return self._with_values(
+            "draw_parameters", self.ask("draw_parameters", key, score.statistics, blocks)
+        )
+
+    def draw(self, key: PRNGKeyArray, block: Block) -> Array:
+        self.require("sampling", "simulate")
+        return jnp.reshape(self.ask("simulate", key, block), block.y.T.shape)
+
+    # Starts and ends
+
+    def has_random_starts(self, data: Data) -> bool:
+        """Whether `initial` touches its key."""
+        with full_precision():
+            graph = jax.make_jaxpr(lambda key, model, rows: model.own_start(key, Block.of(rows)))(
+                jax.random.key(0), self, data
+            ).jaxpr
+        return any(value is graph.invars[0] for step in graph.eqns for value in step.invars)
+
+    def own_start(self, key: PRNGKeyArray, block: Block) -> Self:
+        guesses = self.ask("initial", key, block)
+        return self.completed({n: jnp.asarray(v, block.y.dtype) for n, v in guesses.items()})
+
+    def flags(self, counts: Counts, profile: Profile, fixed: Fixed) -> list[Flag]:
+        values = self.parameters()
+        return limit_flags(
+            self.constraints(profile),
+            fixed,
+            lambda name, constraint: constraint.on_boundary(values[name]).any()[None],
+            lambda hits: {name: jnp.broadcast_to(hits[0], v.shape) for name, v in values.items()},
+        )
+
+    def is_exchangeable(self) -> bool:
+        return not any(np.ndim(value) for value in self.parameters().values())
+
+    def in_canonical_order(self, counts: Counts) -> tuple[Self, Counts]:
+        return self.updated(self.relabelled()), counts  # pyright: ignore
+
+    # Meeting the data
+
+    def uses(self) -> set[str]:
+        return set(self.reads)
+
+    def accepts_missing(self) -> bool:
+        return "missing" in self.reads
+
+    def bound(self, data: Data) -> Self:
+        if data.weights is not None and "weights" not in self.reads:
+            raise ValueError(f"the data have weights, which {self.describe()} does not use")
+        if not is_traced(data):
+            self.check(jax.tree.map(np.asarray, data))  # pyright: ignore
+        shapes = {name: np.shape(value) for name, value in self.parameters().items()}
+        if self.defines("initial"):
+            with full_precision():
+                found = jax.eval_shape(
+                    lambda model, rows: jax.tree.map(
+                        jnp.asarray, model._guess(rows), is_leaf=_is_list
+                    ),
+                    self,
+                    data.unnamed(),
+                )
+            shapes |= {name: value.shape for name, value in found.items()}
+        if lacking := [name for name in self.parameter_names() if name not in shapes]:
+            raise ValueError(
+                f"{self.describe()} has no value for {lacking[0]}; "
+                "give one, or return one from initial"
+            )
+        return replace(self, _shapes=tuple(shapes[name] for name in self.parameter_names()))
+
+    def _guess(self, data: Data) -> dict[str, Any]:
+        return self.ask("initial", jax.random.key(0), Block.of(data))
+
+    def layout(self, header: Header) -> Layout:
+        """A parameter that declares no axes has those of its start."""
+        own, fields = super().layout(header), declared(type(self))
+        shapes = dict(zip(self.parameter_names(), self._shapes or ()))
+        return {
+            n: axes if fields[n]["axes"] else tuple(map(numbered, shapes.get(n, ())))
+            for n, axes in own.items()
+        }
+
+    def implied_columns(self) -> int:
+        for name, value in self.parameters().items():
+            if "column" in (axes := declared(type(self))[name]["axes"]) and value.ndim == len(axes):
+                return value.shape[axes.index("column")]
+        return 1
+
+
+def _is_list(node: Any) -> bool:
+    return isinstance(node, list | tuple)
+
+
+@jax.jit
+def _impute(model: Definition, data: Data) -> Array:
+    return model.row_imputations(Block.of(data)).T
+
+
+@jax.jit
+def _log_prob(model: Definition, data: Data) -> Array:
+    model.require("log_prob", "log_density")
+    return model.ask("log_density", Block.of(data))

@@ -1,0 +1,106 @@
+"""Multinomial counts of which some cells are seen only as a total."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from emjax.core.constraints import Probability
+from emjax.core.data import Data
+from emjax.core.parameters import parameter
+from emjax.core.posterior import Scalar, ratio
+from emjax.core.special import safe_log, times_log
+from emjax.core.trees import replace
+from emjax.models.latent.model import LatentModel
+
+Cells = Float[Array, " cells"]
+
+
+class GroupedCounts(LatentModel):
+    """Multinomial counts whose cells are observed in groups. A row is one sample of counts.
+
+    Subclass it, declare the parameters, set `cells` to the column in which each underlying cell is
+    counted, and write `probabilities` and `initial`. A 1-D `y` is one row.
+    """
+
+    reads: ClassVar[tuple[str, ...]] = ("weights", "trials")
+    cells: ClassVar[tuple[int, ...]]
+
+    def probabilities(self) -> Cells:
+        """Of the underlying cells."""
+        raise NotImplementedError(f"{type(self).__name__} must define probabilities()")
+
+    def _grouping(self, like: Array) -> Float[np.ndarray, "cells columns"]:
+        return np.eye(self.implied_columns(), dtype=like.dtype)[list(self.cells)]
+
+    def _shares(self) -> Float[Array, "cells columns"]:
+        chances = self.probabilities()
+        joint = (chances[:, None] * self._grouping(chances)).T
+        return ratio(joint, joint.sum(1), 0).T
+
+    def log_density(self, data: Data) -> Float[Array, " rows"]:
+        logs = safe_log(self.probabilities() @ self._grouping(data.y))
+        terms = times_log(data.y, logs) - gammaln(data.y + 1)
+        return data.frequencies * (gammaln(data.y.sum(1) + 1) + terms.sum(1))
+
+    def expect(self, data: Data) -> Cells:
+        return self._shares() @ (data.frequencies @ data.y)
+
+    def complete_log_density(self, latent: Cells, data: Data) -> Cells:
+        return times_log(latent, safe_log(self.probabilities()))
+
+    def draw_latent(self, key: PRNGKeyArray, latent: Any, data: Data) -> Cells:
+        totals = data.frequencies @ data.y
+        return jax.random.multinomial(key, totals, self._shares().T, dtype=totals.dtype).sum(0)
+
+    def simulate(self, key: PRNGKeyArray, data: Data) -> Float[Array, "rows columns"]:
+        totals = data.y.sum(1) if data.trials is None else data.trials
+        chances = self.probabilities() @ self._grouping(data.y)
+        return jax.random.multinomial(key, totals, chances, shape=data.y.shape, dtype=data.y.dtype)
+
+    def check(self, data: Data) -> None:
+        data.require_counts(self.describe())
+        if data.trials is None and np.isnan(data.y).all():
+            raise ValueError(f"sampling {self.describe()} needs trials, the total of each row")
+
+    def implied_columns(self) -> int:
+        return max(self.cells) + 1
+
+    def read(self, data: Any) -> Data:
+        data, width = super().read(data), self.implied_columns()
+        if data.y.shape == (width, 1) and data.weights is None:
+            return replace(data, y=data.y.T, names=data.names._replace(y=None))
+        if data.n_columns != width:
+            raise ValueError(f"{self.describe()} needs {width} counts to a row, not {data.y.shape}")
+        return data
+
+
+class Linkage(GroupedCounts):
+    """Rao's genetic linkage: four counts with chances `(2 + t, 1 - t, 1 - t, t) / 4`.
+
+    `t` is `theta`. `emjax.sample_posterior` takes its prior to be uniform.
+    """
+
+    cells: ClassVar[tuple[int, ...]] = (0, 0, 1, 2, 3)
+
+    theta: Scalar = parameter(Probability())
+
+    def probabilities(self) -> Cells:
+        t = self.theta
+        return jnp.stack([jnp.full_like(t, 2), t, 1 - t, 1 - t, t]) / 4
+
+    def initial(self, key: PRNGKeyArray, data: Data) -> dict[str, Any]:
+        return {"theta": 0.5}
+
+    def maximize(self, expected: Cells, data: Data) -> dict[str, Any]:
+        return {"theta": (expected[1] + expected[4]) / expected[1:].sum()}
+
+    def draw_parameters(self, key: PRNGKeyArray, latent: Cells, data: Data) -> dict[str, Any]:
+        return {
+            "theta": jax.random.beta(
+                key, latent[1] + latent[4] + 1, latent[2] + latent[3] + 1, dtype=latent.dtype
+            )
+        }

@@ -1,0 +1,78 @@
+"""An additive two-way table with missing cells."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from emjax.core.blocks import Profile
+from emjax.core.constraints import Constraint, Positive, Real, SumToZero
+from emjax.core.data import Data
+from emjax.core.parameters import parameter
+from emjax.core.posterior import Scalar
+from emjax.families.columnwise import least_scale
+from emjax.models.latent.model import LatentModel
+
+Table = Float[Array, "rows columns"]
+
+
+class TwoWayTable(LatentModel):
+    """Cells that are `mean + row_effects[i] + column_effects[j]` plus normal noise of `variance`.
+
+    `y` is the table, with NaN in its missing cells. Each set of effects sums to zero.
+    """
+
+    reads: ClassVar[tuple[str, ...]] = ("missing",)
+
+    mean: Scalar = parameter(Real())
+    row_effects: Float[Array, " rows"] = parameter(SumToZero())
+    column_effects: Float[Array, " columns"] = parameter(SumToZero(), "column")
+    variance: Scalar = parameter(Positive())
+
+    def _fitted(self) -> Table:
+        return self.mean + self.row_effects[:, None] + self.column_effects
+
+    def _filled(self, data: Data) -> Table:
+        return jnp.where(jnp.isnan(data.y), self._fitted(), data.y)
+
+    def initial(self, key: PRNGKeyArray, data: Data) -> dict[str, Any]:
+        return {
+            "mean": jnp.nanmean(data.y),
+            "row_effects": jnp.zeros_like(data.y[:, 0]),
+            "column_effects": jnp.zeros_like(data.y[0]),
+            "variance": jnp.nanvar(data.y),
+        }
+
+    def log_density(self, data: Data) -> Float[Array, " rows"]:
+        cells = norm.logpdf(self._filled(data), self._fitted(), jnp.sqrt(self.variance))
+        return jnp.where(jnp.isnan(data.y), 0, cells).sum(1)
+
+    def expect(self, data: Data) -> tuple[Table, Scalar]:
+        """The filled table, and the total variance of its filled cells."""
+        return self._filled(data), self.variance * jnp.isnan(data.y).sum(dtype=data.y.dtype)
+
+    def maximize(self, expected: tuple[Table, Scalar], data: Data) -> dict[str, Any]:
+        table, doubt = expected
+        mean = table.mean()
+        rows, columns = table.mean(1) - mean, table.mean(0) - mean
+        squares = ((table - mean - rows[:, None] - columns) ** 2).sum()
+        variance = (squares + doubt) / table.size
+        return {"mean": mean, "row_effects": rows, "column_effects": columns, "variance": variance}
+
+    def simulate(self, key: PRNGKeyArray, data: Data) -> Table:
+        noise = jax.random.normal(key, data.y.shape, data.y.dtype)
+        return self._fitted() + jnp.sqrt(self.variance) * noise
+
+    def row_imputations(self, block: Any) -> Float[Array, "columns rows"]:
+        return self._filled(block.as_data()).T
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        least = None if (scale := least_scale(profile)) is None else scale.max() ** 2
+        return super().constraints(profile) | {"variance": Positive(lower=least, collapses=True)}
+
+    def check_estimable(self, data: Data, fixed: Any) -> None:
+        for row in np.flatnonzero(np.isnan(data.y).all(1)).tolist():
+            raise ValueError(f"row {row} has no values, so its effect is not determined")

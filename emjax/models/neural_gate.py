@@ -1,0 +1,84 @@
+"""Mixing weights from a neural network."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from emjax.core.blocks import Block, Profile
+from emjax.core.constraints import Constraint
+from emjax.core.data import Data, Header
+from emjax.core.gradient_steps import Optax
+from emjax.core.maximizer import Maximizer, Objective
+from emjax.core.networks import Skeleton, Weights, take_apart
+from emjax.core.parameters import Fixed, Layout, numbered
+from emjax.core.posterior import ByComponent, Counts, Posterior
+from emjax.core.trees import replace
+from emjax.models.gates import CovariateGate, covariates_of
+
+
+class NeuralGate(CovariateGate):
+    """Weights that are the softmax of a network's outputs. It reads `gate_x`, or else `x`.
+
+    Args:
+        network: Any Equinox module from one row's covariates to `k` logits; for an HMM, to
+            `(k, k)`, with a row for each state that is left. Its weights are the start.
+        maximizer: By default `Optax()`.
+    """
+
+    values: dict[str, Array] = eqx.field(repr=False)
+    maximizer: Maximizer = eqx.field(repr=False)
+    skeleton: Skeleton = eqx.field(static=True, repr=False)
+    outputs: tuple[int, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, network: Any, *, maximizer: Maximizer | None = None):
+        self.skeleton, self.values = take_apart(network, "gate")
+        self.maximizer, self.outputs, self._has_own_covariates = maximizer or Optax(), (), False
+
+    @property
+    def network(self) -> Any:
+        """The network, with its present weights."""
+        return self.skeleton.network(self.values)
+
+    def sized(self, *outputs: int) -> Self:
+        return replace(self, outputs=outputs)
+
+    def log_weights(self, block: Block) -> ByComponent:
+        logits = self.skeleton.apply(self.values, covariates_of(block))
+        return jax.nn.log_softmax(logits.reshape(*self.outputs, -1), axis=-2)
+
+    def maximize(self, posterior: Posterior, fixed: Fixed) -> Self:
+        objective = Objective(lambda gate, *rows: gate.scores(*rows).sum()[None], posterior, fixed)
+        return self.maximizer.ascend(self, objective)
+
+    def start(self, shares: Counts, block: Block) -> Self:
+        return self
+
+    def is_symmetric(self) -> bool:
+        return False
+
+    def reordered(self, order: np.ndarray) -> Self:
+        raise TypeError("a network's outputs cannot be reordered")
+
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.skeleton.shapes)
+
+    def parameters(self) -> dict[str, Array]:
+        return {name: self.values[name] for name in self.parameter_names()}
+
+    def updated(self, parameters: Mapping[str, Array]) -> Self:
+        return replace(self, values={n: parameters.get(n, v) for n, v in self.values.items()})
+
+    def constraints(self, profile: Profile | None) -> dict[str, Constraint]:
+        return dict.fromkeys(self.parameter_names(), Weights())
+
+    def stacked_layout(self, k: int, header: Header) -> Layout:
+        return {name: tuple(map(numbered, shape)) for name, shape in self.skeleton.shapes}
+
+    def bound(self, data: Data) -> Self:
+        bound = super().bound(data)
+        self.skeleton.require_outputs(covariates_of(data).shape[1], int(np.prod(self.outputs)))
+        return bound
