@@ -4,8 +4,10 @@ import argparse
 
 from benchmarks import (
     algorithms,
+    coverage,
     gaussian,
     gradients,
+    inference,
     latent_classes,
     many_fits,
     regressions,
@@ -20,6 +22,8 @@ BENCHMARKS = {
     "latent_classes": latent_classes.main,
     "gradients": gradients.main,
     "many_fits": many_fits.main,
+    "inference": inference.main,
+    "coverage": coverage.main,
     "sequences": sequences.main,
 }
 

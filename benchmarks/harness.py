@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import resource
+import shutil
 import subprocess
 import sys
 import time
@@ -49,6 +50,12 @@ def peak_megabytes() -> float:
     if status.exists():  # On Linux, getrusage reports the parent's peak if that was higher.
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def has_r_package(name: str) -> bool:
+    if not shutil.which("Rscript"):
+        return False
+    return not subprocess.run(["Rscript", "-e", f"library({name})"], capture_output=True).returncode
 
 
 def describe_machine() -> str:

@@ -1,6 +1,5 @@
 """A mixture of Poisson regressions against R's flexmix, to the same log-likelihood."""
 
-import shutil
 import subprocess
 import tempfile
 from functools import partial
@@ -9,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import emjax as em
-from benchmarks.harness import SAME_HEIGHT, best_times, print_race, seconds
+from benchmarks.harness import SAME_HEIGHT, best_times, has_r_package, print_race, seconds
 
 ROWS, COVARIATES, COMPONENTS, STARTS = 50_000, 8, 3, 10
 
@@ -20,14 +19,6 @@ def simulate() -> tuple[np.ndarray, np.ndarray]:
     labels = generator.choice(COMPONENTS, ROWS, p=[0.5, 0.3, 0.2])
     slopes = 0.25 * generator.normal(size=(COMPONENTS, COVARIATES))
     return generator.poisson(np.exp(0.5 + labels + (x * slopes[labels]).sum(1))), x
-
-
-def has_flexmix() -> bool:
-    command = ["Rscript", "-e", "library(flexmix)"]
-    return (
-        bool(shutil.which("Rscript"))
-        and not subprocess.run(command, capture_output=True).returncode
-    )
 
 
 def fit_peer(y: np.ndarray, x: np.ndarray, target: float) -> tuple[float, str]:
@@ -45,7 +36,7 @@ def fit_peer(y: np.ndarray, x: np.ndarray, target: float) -> tuple[float, str]:
 
 
 def main() -> None:
-    if not has_flexmix():
+    if not has_r_package("flexmix"):
         print("\nSkipped: the regression benchmark needs R and flexmix (Debian: r-cran-flexmix).")
         return
     y, x = simulate()

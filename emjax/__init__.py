@@ -18,7 +18,9 @@ from emjax.core.parameters import parameter
 from emjax.core.status import FitWarning, Status
 from emjax.estimation.augmentation import sample_posterior
 from emjax.estimation.fit import fit
+from emjax.estimation.likelihood_ratio import likelihood_ratio_test
 from emjax.estimation.result import Fit
+from emjax.estimation.selection import select
 from emjax.families.binomial import Bernoulli, Binomial
 from emjax.families.categorical import Categorical
 from emjax.families.composite.independent import Independent
@@ -42,7 +44,7 @@ from emjax.fitting.gradients import Implicit, Unrolled
 from emjax.fitting.solve import Solution, solve, step
 from emjax.fitting.starts import initialize
 from emjax.inference.draws import PosteriorDraws
-from emjax.inference.information import standard_errors
+from emjax.inference.errors import standard_errors
 from emjax.models.gates import SoftmaxGate
 from emjax.models.hmm.model import HMM
 from emjax.models.latent.grouped_counts import GroupedCounts, Linkage
@@ -119,8 +121,10 @@ __all__ = [
     "Unrolled",
     "fit",
     "initialize",
+    "likelihood_ratio_test",
     "parameter",
     "sample_posterior",
+    "select",
     "solve",
     "standard_errors",
     "step",

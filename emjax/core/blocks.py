@@ -43,6 +43,11 @@ class Block(eqx.Module):
     def observed(self) -> Bool[Array, "columns rows"]:
         return ~jnp.isnan(self.y) if self.has_missing else jnp.ones(self.y.shape, bool)
 
+    @property
+    def total_weights(self) -> ByRow:
+        """Of independent or grouped rows: their own, times their group's."""
+        return self.weights if self.step_weights is None else self.weights * self.step_weights
+
     def filled(self, value: ArrayLike) -> Float[Array, "columns rows"]:
         """`y`, with this value in the missing cells."""
         return jnp.where(self.observed, self.y, value) if self.has_missing else self.y
@@ -63,7 +68,7 @@ class Block(eqx.Module):
 
     def as_data(self) -> Data:
         arrays = {
-            n: jax.tree.map(jnp.transpose, getattr(self, n)) for n in ("y", "weights", *EXTRAS)
+            n: jax.tree.map(lambda a: a.T, getattr(self, n)) for n in ("y", "weights", *EXTRAS)
         }
         return assembled(Data, **arrays, names=Names(), has_missing=self.has_missing)
 
@@ -190,6 +195,21 @@ def map_rows(function: Callable[[Block], Array], data: Data, block_rows: int) ->
     """Apply a function that gives `(..., rows)` block by block, and return `(rows, ...)`."""
     results = jnp.moveaxis(jax.lax.map(function, _stack(data, block_rows, 1)), -1, 1)
     return results.reshape(-1, *results.shape[2:])[: data.n_rows]
+
+
+def sum_rows(function: Callable[[Block], Tree], data: Data, block_rows: int) -> Tree:
+    """Add up a function over blocks that keep the rows in order, and sequences whole."""
+    return _sum(function, _stack(data, block_rows, 1))
+
+
+def uncut(blocks: Blocks, n_rows: int) -> Data:
+    """On the host, the data that were cut into blocks of consecutive rows."""
+
+    def rows(stack: np.ndarray) -> np.ndarray:
+        return np.moveaxis(stack, -1, 1).reshape(-1, *stack.shape[1:-1])[:n_rows].T
+
+    data = jax.tree.map(rows, blocks.stack).as_data()
+    return replace(data, weights=None) if blocks.stack.is_masked else data
 
 
 def rows_per_block(floats_per_row: float) -> int:

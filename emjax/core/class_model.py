@@ -9,6 +9,7 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree, map_rows
+from emjax.core.constraints import Free
 from emjax.core.data import Data, Names
 from emjax.core.flags import Flag
 from emjax.core.maximizer import Objective
@@ -31,9 +32,6 @@ class ClassModel(Model):
     def impute(self, data: Any) -> Float[Array, "rows columns"]:
         """`y`, with each missing cell's expected value given its row; a category's likeliest."""
         return self.for_each_row("row_imputations", data)
-
-    @abstractmethod
-    def row_log_prob(self, block: Block) -> ByRow: ...
 
     @abstractmethod
     def row_posteriors(self, block: Block) -> ByComponent: ...
@@ -80,15 +78,28 @@ class ClassModel(Model):
         self, use: Callable[[Posterior], Tree], counts: Counts, blocks: Blocks
     ) -> Tree:
         def total(term: Any) -> Any:
-            return blocks.sum(lambda block: term(block, self.row_posteriors(block) * block.weights))
+            return blocks.sum(
+                lambda block: term(block, self.row_posteriors(block) * block.total_weights)
+            )
 
         return use(Posterior(counts, blocks.profile, total, blocks.stack.groups is not None))
+
+    def expected_score(self, at: Callable[[Free], Self], free: Free, blocks: Blocks) -> Free:
+        def slope(*rows: Any) -> Free:
+            return jax.grad(lambda free: at(free).complete_log_likelihood(*rows))(free)
+
+        counts = jax.numpy.zeros(self.n_latent, free.dtype)
+        return self.with_posterior(lambda posterior: posterior.sum(slope), counts, blocks)
 
     # Starts and ends
 
     @abstractmethod
     def embed(self, block: Block, profile: Profile) -> Float[Array, "features rows"]:
         """The rows as points, in a space where near points should start in one component."""
+
+    def n_in_use(self) -> Any:
+        """Into how many cells a start partitions the rows."""
+        return self.n_latent
 
     def anchors(self, profile: Profile) -> Float[Array, "features k"] | None:
         """The given component locations in that space, if there are any."""

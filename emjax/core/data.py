@@ -13,10 +13,12 @@ from emjax.core import reading, sequences
 from emjax.core.precision import as_floats
 from emjax.core.reading import Labels
 from emjax.core.sequences import Positions
-from emjax.core.trees import is_traced, replace
+from emjax.core.trees import is_traced, replace, take
 
 EXTRAS = ("x", "gate_x", "offset", "trials", "labels", "groups", "positions", "step_weights")
 """What a row can carry besides its values and weight. A model must use all that is given."""
+
+_MOST_REPEATED_ROWS = 10**7
 
 
 class Names(NamedTuple):
@@ -70,7 +72,7 @@ class Data(eqx.Module):
     groups: Int[Array, " rows"] | None
     positions: Positions | None
     step_weights: Float[Array, " rows"] | None
-    """For an HMM: what each step counts for, whether or not its row is observed."""
+    """How often the row's whole sequence or group counts, whatever the row's own weight."""
     names: Names = eqx.field(static=True)
     has_missing: bool = eqx.field(static=True)
 
@@ -210,6 +212,42 @@ class Data(eqx.Module):
                 jnp.isfinite(self.y).all(1, keepdims=True), self.y, self.with_masked_rows_filled().y
             ),
         )
+
+    def units(self) -> Int[Array, " rows"]:
+        """The number of each row's sequence or group, or else of the row itself."""
+        if self.positions is not None:
+            return (self.positions == 0).cumsum() - 1
+        return np.arange(self.n_rows) if self.groups is None else self.groups  # pyright: ignore
+
+    def with_y(self, y: Array) -> "Data":
+        """Other observations, with the same cells missing."""
+        y = y.astype(self.y.dtype)
+        return replace(self, y=jnp.where(jnp.isnan(self.y), jnp.nan, y) if self.has_missing else y)
+
+    def only(self, rows: np.ndarray) -> "Data":
+        kept = take(self, rows)
+        return (
+            kept
+            if kept.groups is None
+            else replace(kept, groups=reading.read_groups(kept.groups, kept.n_rows))
+        )
+
+    def repeated(self, purpose: str) -> "Data":
+        """With copies in place of weights, where each copy needs a draw of its own."""
+        weights = self.weights if self.step_weights is None else self.step_weights
+        if weights is None or (self.positions is not None and np.isin(weights, (0, 1)).all()):
+            return self
+        if (weights != np.round(weights)).any() or weights.sum() > _MOST_REPEATED_ROWS:
+            raise ValueError(
+                f"{purpose} needs whole weights that add up to {_MOST_REPEATED_ROWS:,} at most"
+            )
+        counts = np.asarray(weights).astype(int)
+        if self.positions is None:
+            return take(replace(self, weights=None), np.repeat(np.arange(self.n_rows), counts))
+        rows = np.concatenate([np.flatnonzero(counts > copy) for copy in range(counts.max())])
+        return take(
+            replace(self, weights=np.sign(self.weights), step_weights=np.sign(weights)), rows
+        )  # pyright: ignore
 
     def unnamed(self) -> "Data":
         """Without names, which would otherwise be part of every compiled function's key."""

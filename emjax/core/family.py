@@ -263,6 +263,9 @@ class Family(ClassModel):
             for name, value in self.parameters().items()
         }
 
+    def without_start(self, fixed: Fixed) -> Self:
+        return self.updated(dict.fromkeys(self.parameters().keys() - set(fixed)))  # pyright: ignore
+
     def locations(self) -> Float[Array, " k"] | None:
         """The key of the canonical order: the first entry of the first parameter."""
         for value in self.own_parameters().values():

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.core.arguments import as_key, one_of, whole_number
-from emjax.core.blocks import Block, Blocks, Profile, can_share, cut, rows_per_block
+from emjax.core.blocks import Block, Blocks, ByRow, Profile, can_share, cut, rows_per_block
 from emjax.core.constraints import Constraint, Free
 from emjax.core.coordinates import Chart
 from emjax.core.data import EXTRAS, Data, Header, Names, as_data
@@ -150,6 +150,41 @@ class Model(Parametrised):
         self, key: PRNGKeyArray, score: Expectation, blocks: Blocks, fixed: Fixed
     ) -> Self:
         """Draw the parameters given completed data."""
+
+    # Rows, for scores and replicates
+
+    @abstractmethod
+    def row_log_prob(self, block: Block) -> ByRow: ...
+
+    def row_frequencies(self, block: Block) -> ByRow:
+        """How often each term of `row_log_prob` counts."""
+        return block.weights
+
+    def require_rows(self, purpose: str, data: Data) -> None:
+        """Raise unless the likelihood has a term for each of many like rows."""
+
+    @abstractmethod
+    def expected_score(self, at: Callable[[Free], Self], free: Free, blocks: Blocks) -> Free:
+        """The slope of the complete log-likelihood of `at(free)`, expected under this model."""
+
+    def redrawn(self, key: PRNGKeyArray, data: Data) -> Data:
+        """New observations for the same covariates, with the same cells missing."""
+        return data.with_y(self.draw(key, Block.of(data)))
+
+    def with_responses_of(self, drawn: Data, data: Data) -> Data:
+        """This model's data, with what another model drew."""
+        return replace(data, y=drawn.y, labels=None if data.labels is None else drawn.labels)
+
+    def resampled(self, data: Data, copies: ByRow) -> Data:
+        """With each row's sequence, group or self counted so many times as often."""
+        if data.groups is not None:
+            return replace(data, step_weights=copies)
+        steps = None if data.step_weights is None else data.step_weights * copies
+        return replace(data, weights=data.frequencies * copies, step_weights=steps)
+
+    def without_start(self, fixed: Fixed) -> Self:
+        """Without the given values that would decide where a fit to other data begins."""
+        return self
 
     # Priors
 

@@ -64,14 +64,14 @@ def read_labels(labels: Any, rows: int) -> Int[Array, " rows"]:
     return labels.astype(np.int32)  # pyright: ignore[reportReturnType]
 
 
-def read_groups(groups: Any, rows: int) -> Int[Array, " rows"]:
+def read_groups(groups: Any, rows: int, name: str = "groups") -> Int[Array, " rows"]:
     """Group numbers below `rows`. On the host, any names will do."""
     if not is_traced(groups):
         groups = np.asarray(groups)
         if unnamed := [i for i, g in enumerate(groups.ravel().tolist()) if g is None or g != g]:
-            raise ValueError(f"groups has no value in row {unnamed[0]}")
+            raise ValueError(f"{name} has no value in row {unnamed[0]}")
         groups = np.unique(groups, return_inverse=True)[1]
-    check_length(groups, "groups", rows)
+    check_length(groups, name, rows)
     return groups.astype(np.int32)
 
 

@@ -12,16 +12,15 @@ from jaxtyping import Array, PRNGKeyArray
 from emjax.algorithms.algorithm import M
 from emjax.core.arguments import whole_number
 from emjax.core.blocks import Blocks
-from emjax.core.data import Data, Names
+from emjax.core.data import Names
 from emjax.core.parameters import Fixed
 from emjax.core.precision import cast, full_precision, to_host
 from emjax.core.problem import pose
 from emjax.core.status import FitWarning
-from emjax.core.trees import is_traced, replace, take
+from emjax.core.trees import is_traced
 from emjax.estimation.fit import fit
 from emjax.inference.draws import PosteriorDraws
 
-_MOST_REPEATED_ROWS = 10**7
 _MOST_R_HAT = 1.1
 
 
@@ -55,7 +54,7 @@ def sample_posterior(
         raise TypeError("sample_posterior runs on the host, not under jit, vmap or grad")
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
-    rows = _repeated(cast(to_host(problem.data), problem.data.y.dtype))
+    rows = cast(to_host(problem.data), problem.data.y.dtype).repeated("sample_posterior")
     with full_precision():
         blocks = problem.model.cut(rows, problem.model.block_rows(rows.header()))
         held = problem.model.for_posterior(rows, to_host(blocks.profile), problem.fixed)
@@ -76,20 +75,6 @@ def sample_posterior(
         message = f"The chains disagree about {', '.join(doubtful)}. Raise warmup and draws."
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
-
-
-def _repeated(data: Data) -> Data:
-    """Each copy of a row needs a draw of its own."""
-    weights = data.weights
-    if weights is None or (data.positions is not None and np.isin(weights, (0, 1)).all()):
-        return data
-    if data.positions is not None:
-        raise ValueError("sample_posterior cannot weight sequences; repeat them instead")
-    if (weights != np.round(weights)).any() or weights.sum() > _MOST_REPEATED_ROWS:
-        raise ValueError(
-            f"sample_posterior needs whole weights that add up to {_MOST_REPEATED_ROWS:,} at most"
-        )
-    return take(replace(data, weights=None), np.repeat(np.arange(data.n_rows), weights.astype(int)))
 
 
 @partial(jax.jit, static_argnames=("fixed", "sorts", "length"))

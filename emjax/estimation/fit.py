@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from emjax.algorithms.algorithm import Algorithm, M
 from emjax.core.arguments import whole_number
+from emjax.core.class_model import ClassModel
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.precision import cast, full_precision, to_host
-from emjax.core.problem import check_row_count, pose
-from emjax.core.reading import column_label, read_groups
+from emjax.core.problem import Problem, check_row_count, pose
+from emjax.core.reading import column_label
 from emjax.core.status import FitWarning, Status
 from emjax.core.trees import is_traced, replace, take
 from emjax.estimation.outcomes import Outcome, Outcomes
@@ -24,8 +25,29 @@ from emjax.fitting.progress import progress_bar
 from emjax.fitting.restarts import Race
 from emjax.fitting.starts import make_starts, plan_methods
 from emjax.fitting.workers import Workers, available_threads
+from emjax.inference.evidence import Evidence
 
 _SAME_MAXIMUM, _SAME_BY_DRAWS = 1e-3, 0.1
+
+
+class Options(NamedTuple):
+    """The keywords of `fit`."""
+
+    restarts: int = 32
+    init: str | Sequence[str] | None = None
+    seed: int = 0
+    algorithm: Algorithm | None = None
+    stop: str = "gain"
+    tol: float | None = None
+    max_iter: int = DEFAULT_MAX_ITER
+    fixed: str | Iterable[str] = ()
+    threads: int | None = None
+    progress: bool | None = None
+
+    def check(self) -> None:
+        whole_number("restarts", self.restarts, 1)
+        whole_number("seed", self.seed, 0)
+        whole_number("threads", 1 if self.threads is None else self.threads, 1)
 
 
 def fit(
@@ -68,40 +90,67 @@ def fit(
     Warns:
         FitWarning: If the best start did not converge to a regular maximum inside the bounds.
     """
-    problem = pose(model, data, fixed)
+    options = Options(
+        restarts, init, seed, algorithm, stop, tol, max_iter, fixed, threads, progress
+    )
+    result = fit_problem(pose(model, data, fixed), options)
+    warn_of_concerns(result, options)
+    return result
+
+
+def warn_of_concerns(result: Fit, options: Options) -> None:
+    asked_for_a_count = options.tol == 0 or options.max_iter == 0
+    as_asked = result.converged or (result.status == Status.MAX_ITER and asked_for_a_count)
+    for concern in result._concerns(with_advice=not as_asked):
+        warnings.warn(concern, FitWarning, stacklevel=3)
+
+
+def fit_problem(problem: Problem[M], options: Options) -> Fit[M]:
     model, data, fixed, names, prepared_names, given = problem
     if is_traced((model, data)):
         raise TypeError("fit runs on the host; under jit, vmap or grad use emjax.solve")
-    data = _weighted_rows(data)
+    data, kept = _weighted_rows(data)
     check_row_count(model, data)
     named = replace(data, names=prepared_names)
     _refuse_unseen_columns(named)
     model.check_estimable(named, fixed)
-    methods = plan_methods(model, data, init, whole_number("restarts", restarts, 1))
-    seed, max_iter = whole_number("seed", seed, 0), read_max_iter(max_iter)
-    threads = available_threads() if threads is None else whole_number("threads", threads, 1)
-    settings = read_settings(model, data, algorithm, stop, tol, fixed)
+    options.check()
+    methods, seed = plan_methods(model, data, options.init, options.restarts), int(options.seed)
+    threads = options.threads or available_threads()
+    settings = read_settings(model, data, options.algorithm, options.stop, options.tol, fixed)
     model, settings = cast(to_host((model, settings)), data.y.dtype)
     plan = make_plan(model, data, settings, len(methods), threads)
 
-    with full_precision(), Workers(threads) as workers, progress_bar(len(methods), progress) as bar:
+    with (
+        full_precision(),
+        Workers(threads) as workers,
+        progress_bar(len(methods), options.progress) as bar,
+    ):
         blocks = jax.device_get(settings.algorithm.cut(model, data, plan.block_rows, plan.n_shares))
         starts = make_starts(model, data, blocks.profile, methods, seed, workers)
-        race = Race(starts, Runner(blocks, settings, plan, workers), max_iter, seed)
+        race = Race(
+            starts, Runner(blocks, settings, plan, workers), read_max_iter(options.max_iter), seed
+        )
         race.run(bar)
         states, best = race.states, race.winner()
         log_likelihood = race.runner.log_likelihood(take(states, best))
+        fitted, counts = to_host(take((states.model, states.counts), best))
+        if problem.may_sort():
+            fitted, counts = to_host(fitted.in_canonical_order(counts))
 
     ends = zip(methods, race.statuses(), race.heights.tolist(), states.n_iter.tolist())
     outcomes = Outcomes(Outcome(*end) for end in ends)
     if outcomes[best].status == Status.NON_FINITE:
         subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
         raise ValueError(f"{subject} failed. {_cause_of_failure(take(starts, best), given)}")
-    fitted, counts = to_host(take((states.model, states.counts), best))
-    if problem.may_sort():
-        with full_precision():
-            fitted, counts = to_host(fitted.in_canonical_order(counts))
-    result = Fit(
+    margin = _SAME_BY_DRAWS if settings.algorithm.is_noisy else _SAME_MAXIMUM
+    is_in_order = (
+        isinstance(model, ClassModel)
+        and blocks.tiling is None
+        and settings.algorithm.always_ascends
+    )
+    rows = data.n_rows if is_in_order else to_host(data)
+    return Fit(
         model=fitted.named(names),
         log_likelihood=log_likelihood,
         status=outcomes[best].status,
@@ -109,36 +158,21 @@ def fit(
         trace=np.concatenate(race.traces[best]) * (1 if model.has_likelihood() else np.nan),
         start=to_host(take(starts, best)).named(names),
         starts=outcomes,
-        n_agreed=outcomes.agreeing_with(
-            outcomes[best],
-            (_SAME_BY_DRAWS if settings.algorithm.is_noisy else _SAME_MAXIMUM)
-            + 10 * float(states.rounding[best]),
-        ),
-        n_parameters=model.n_free(data.header(), fixed),
+        n_agreed=outcomes.agreeing_with(outcomes[best], margin + 10 * float(states.rounding[best])),
         n_missing=_count_missing(given),
-        fixed=fixed,
-        _header=named.header(),
-        _counts=counts,
-        _blocks=blocks,
-        _n_shares=plan.n_shares,
-        _algorithm=settings.algorithm,
+        _evidence=Evidence(
+            fitted, model, settings, counts, named.header(), blocks, plan.n_shares, rows, kept
+        ),
     )
-    asked_for_a_count = settings.tol == 0 or max_iter == 0
-    as_asked = result.converged or (result.status == Status.MAX_ITER and asked_for_a_count)
-    for concern in result._concerns(with_advice=not as_asked):
-        warnings.warn(concern, FitWarning, stacklevel=2)
-    return result
 
 
-def _weighted_rows(data: Data) -> Data:
+def _weighted_rows(data: Data) -> tuple[Data, np.ndarray | None]:
     """The rows that have weight, as host arrays of one dtype. A sequence keeps all its steps."""
     data = cast(jax.tree.map(np.asarray, data), data.y.dtype)
     if data.weights is None or data.weights.all() or data.positions is not None:
-        return data
-    data = take(data, data.weights > 0)
-    return (
-        data if data.groups is None else replace(data, groups=read_groups(data.groups, data.n_rows))
-    )
+        return data, None
+    kept = np.asarray(data.weights > 0)
+    return data.only(kept), kept
 
 
 def _count_missing(data: Data) -> int:

@@ -1,33 +1,28 @@
 """The result of `fit`."""
 
 import math
-import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, Generic
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from emjax.algorithms.algorithm import Algorithm, M
+from emjax.algorithms.algorithm import M
 from emjax.core.arguments import one_of
-from emjax.core.blocks import Blocks
-from emjax.core.data import Header, Names
-from emjax.core.flags import Flag
-from emjax.core.model import Model
 from emjax.core.parameters import Fixed
-from emjax.core.posterior import Counts
-from emjax.core.precision import full_precision, to_host
 from emjax.core.status import Status
-from emjax.core.trees import add
 from emjax.estimation.outcomes import Outcomes
-from emjax.fitting.workers import Workers
-from emjax.inference import information
-from emjax.inference.information import Errors
+from emjax.estimation.report import summarise
+from emjax.inference import derived
+from emjax.inference.bootstrap import Bootstrap, bootstrap
+from emjax.inference.derived import Covariance, Derived, MissingInformation
+from emjax.inference.entries import Intervals, read_level, wald_intervals
+from emjax.inference.errors import METHODS, describe_missing, warn_of_missing
+from emjax.inference.estimates import Estimates
+from emjax.inference.evidence import Evidence
 from emjax.inference.profile import profile_likelihood
-from emjax.inference.tables import Summary, align, estimate_table
+from emjax.inference.profile_intervals import profile_intervals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,9 +38,7 @@ class Fit(Generic[M]):
         start: Its starting values.
         starts: How each start ended: records of `init`, `status`, `log_likelihood` and `n_iter`.
         n_agreed: How many starts reached the same log-likelihood, the winner included.
-        n_parameters: The number of free parameters.
         n_missing: The number of missing cells.
-        fixed: The names of the parameters that were held.
     """
 
     model: M
@@ -56,14 +49,18 @@ class Fit(Generic[M]):
     start: M
     starts: Outcomes
     n_agreed: int
-    n_parameters: int
     n_missing: int
-    fixed: Fixed
-    _header: Header
-    _counts: Counts
-    _blocks: Blocks = field(repr=False)
-    _n_shares: int
-    _algorithm: Algorithm
+    _evidence: Evidence[M]
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+        return self._evidence.n_parameters
+
+    @property
+    def fixed(self) -> Fixed:
+        """The names of the parameters that were held."""
+        return self._evidence.fixed
 
     @property
     def converged(self) -> bool:
@@ -73,7 +70,7 @@ class Fit(Generic[M]):
     @property
     def n_observations(self) -> float:
         """The number of rows, or the sum of their weights."""
-        return float(self._blocks.profile.total_weight)
+        return float(self._evidence.blocks.profile.total_weight)
 
     @property
     def aic(self) -> float:
@@ -85,19 +82,79 @@ class Fit(Generic[M]):
         """The Bayesian information criterion. Lower is better."""
         return math.log(self.n_observations) * self.n_parameters + self._deviance()
 
-    @cached_property
+    @property
     def icl(self) -> float:
         """BIC plus a penalty for doubt about each row's most probable label. Lower is better."""
-        with full_precision():
-            return self.bic - 2 * float(_log_certainty(self.model.named(Names()), self._blocks))
+        return self.bic - 2 * self._evidence.log_certainty
 
-    def standard_errors(self) -> dict[str, np.ndarray]:
-        """Errors from the observed information, with the keys and shapes of the parameters.
+    def standard_errors(
+        self, method: str = "observed", *, clusters: Any = None
+    ) -> dict[str, np.ndarray]:
+        """Errors with the keys and shapes of the parameters.
 
         A fixed parameter has 0. One on a boundary or not identified has NaN, with a warning.
+
+        Args:
+            method: "observed" (the Hessian), "louis", "outer_product" (of the rows' scores) or
+                "sandwich", which stays right where the model is wrong.
+            clusters: For the last two: a name for each row, the same for rows that may depend on
+                one another; or for an HMM, "sequence".
         """
-        information.warn_of_missing(self._errors)
-        return {name: np.array(self._errors[name]) for name in self.model.parameter_names()}
+        errors = self._evidence.spread(method, clusters)[2]
+        warn_of_missing(errors)
+        return {name: np.array(values) for name, values in errors.items()}
+
+    def covariance(self, method: str = "observed", *, clusters: Any = None) -> Covariance:
+        """The covariance matrix of the estimates, with named rows."""
+        _, loadings, errors = self._evidence.spread(method, clusters)
+        warn_of_missing(errors)
+        return Covariance.of(self._evidence, loadings)
+
+    def intervals(
+        self,
+        method: str = "observed",
+        *,
+        level: float = 0.95,
+        names: str | Iterable[str] | None = None,
+        clusters: Any = None,
+    ) -> Intervals:
+        """Confidence intervals, in the shapes of the parameters with the two ends on a last axis.
+
+        Args:
+            method: One of `standard_errors`, for Wald intervals; or "profile".
+            level: Their coverage.
+            names: The parameters wanted. By default, all.
+            clusters: As for `standard_errors`.
+        """
+        known = self.model.parameter_names()
+        names = known if names is None else [names] if isinstance(names, str) else list(names)
+        names = [one_of("a name in names", name, known) for name in names]
+        is_profile = one_of("method", method, (*METHODS, "profile")) == "profile"
+        errors = self._evidence.spread("observed" if is_profile else method, clusters)[2]
+        warn_of_missing({name: errors[name] for name in names})
+        if is_profile:
+            return profile_intervals(self._evidence, names, level)
+        intervals = wald_intervals(self.model, errors, level)
+        return {name: intervals[name] for name in names}
+
+    def delta(
+        self,
+        function: Callable[[M], Any],
+        method: str = "observed",
+        *,
+        level: float = 0.95,
+        clusters: Any = None,
+    ) -> Derived:
+        """The estimate, error and Wald interval of any JAX function of the model."""
+        spread = self._evidence.spread(method, clusters)[0]
+        return derived.delta(
+            self._evidence, spread, lambda m: function(m.named(self.model.names)), level
+        )
+
+    def missing_information(self) -> MissingInformation:
+        """The fractions of information that are missing, and plain EM's rate of convergence."""
+        warn_of_missing(self._evidence.spread()[2])
+        return derived.missing_information(self._evidence)
 
     def profile(self, name: str, values: Sequence[Any]) -> Float[np.ndarray, " values"]:
         """The log-likelihood, plus any log-prior, maximised with one parameter held at each value.
@@ -105,33 +162,76 @@ class Fit(Generic[M]):
         Each maximisation starts from the fitted model.
         """
         one_of("name", name, self.model.parameter_names())
-        starts = [self.model.with_parameters({name: v}).shaped(self._header) for v in values]
-        return profile_likelihood(starts, self._blocks, tuple(sorted({*self.fixed, name})))
+        header, blocks = self._evidence.header, self._evidence.blocks
+        starts = [self.model.with_parameters({name: value}).shaped(header) for value in values]
+        return profile_likelihood(starts, blocks, tuple(sorted({*self.fixed, name})))
 
-    def summary(self, *, level: float = 0.95, standard_errors: bool = True) -> str:
-        """The fit as text: criteria, how the starts ended, estimates, errors and intervals.
+    def bootstrap(
+        self,
+        replicates: int = 999,
+        *,
+        kind: str = "nonparametric",
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit the model to replicates of the data, in batches, each from this estimate.
 
         Args:
+            replicates: How many.
+            kind: "nonparametric" resamples rows, or whole groups or sequences. "parametric" draws
+                from the fitted model, with the same covariates and the same cells missing.
+            seed: The same seed gives the same replicates.
+            progress: As for `fit`.
+        """
+        return bootstrap(self._evidence, replicates, kind, seed, progress)
+
+    def summary(
+        self,
+        method: str = "observed",
+        *,
+        level: float = 0.95,
+        standard_errors: bool = True,
+        clusters: Any = None,
+    ) -> str:
+        """The fit as text, and in a notebook as tables: criteria, starts, estimates and intervals.
+
+        Args:
+            method: As for `standard_errors`, like `clusters`.
             level: The coverage of the intervals.
             standard_errors: False leaves out errors and intervals, which take the time.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, not {level}")
-        notes, errors = self._concerns(not self.converged), None
-        if standard_errors and (reason := self._reason_for_no_errors()):
+        notes, facts = self._concerns(not self.converged), self._facts()
+        estimates = Estimates(self._evidence, None, None, read_level(level))
+        if standard_errors and (reason := self._evidence.reason_for_no_errors()):
             notes.append(reason)
         elif standard_errors:
-            errors = self._errors
-            notes += filter(None, [information.describe_missing(errors)])
-        parts = [
-            self._heading(),
-            *(textwrap.wrap(f"Note: {note}", 80) for note in notes),
-            estimate_table(self.model, self._header, errors, self.fixed, level),
-        ]
-        return Summary("\n\n".join("\n".join(lines) for lines in parts))
+            estimates = self._estimates(method, level, clusters)
+            notes += filter(None, [describe_missing(dict(estimates.errors or {}))])
+            facts += [["standard errors", method + ", clustered" * (clusters is not None)]] * (
+                method != "observed"
+            )
+        title = f"{self.model.describe()} fitted to {self.n_observations:,.10g} observations"
+        return summarise(title, facts, notes, estimates.rows())
+
+    def to_frame(
+        self,
+        library: str = "pandas",
+        *,
+        method: str = "observed",
+        level: float = 0.95,
+        clusters: Any = None,
+    ) -> Any:
+        """The estimates, errors and intervals, as a "pandas" or "polars" frame."""
+        estimates = self._estimates(method, level, clusters)
+        warn_of_missing(dict(estimates.errors or {}))
+        return estimates.to_frame(library)
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model.describe()}: log-likelihood {self._height()}, {self.status}>"
+
+    def _estimates(self, method: str, level: float, clusters: Any) -> Estimates:
+        errors = self._evidence.spread(method, clusters)[2]
+        return Estimates(self._evidence, errors, wald_intervals(self.model, errors, level), level)
 
     def _height(self) -> str:
         return f"{self.log_likelihood:.3f}" if self.model.has_likelihood() else "not available"
@@ -143,15 +243,7 @@ class Fit(Generic[M]):
             )
         return -2 * self.log_likelihood
 
-    def _reason_for_no_errors(self) -> str | None:
-        if not self._algorithm.scores_likelihood:
-            name = type(self._algorithm).__name__
-            return f"No standard errors: {name} does not maximise the likelihood."
-        if self.n_parameters > information.MAX_PARAMETERS:
-            return f"No standard errors above {information.MAX_PARAMETERS:,} parameters."
-        return None
-
-    def _heading(self) -> list[str]:
+    def _facts(self) -> list[list[str]]:
         ending = f"{self.status} after {self.n_iter} iteration{'s' * (self.n_iter != 1)}"
         facts = [
             ["log-likelihood", self._height()],
@@ -167,47 +259,11 @@ class Fit(Generic[M]):
         if len(self.starts) > 1:
             agreement = f"{self.n_agreed} of {len(self.starts)} agreed on this maximum"
             facts.append(["starts", f"{agreement} ({self.starts.tally()})"])
-        title = f"{self.model.describe()} fitted to {self.n_observations:,.10g} observations"
-        return [title, "", *align(facts, n_left=2)]
+        return facts
 
     def _concerns(self, with_advice: bool) -> list[str]:
         """What a reader must know before using the estimates, as one note or none."""
-        sentences = [*self._findings, *[self.status.advice] * with_advice]
-        return [" ".join(sentences)] if sentences else []
-
-    @cached_property
-    def _findings(self) -> list[str]:
-        """Kept, since some take a pass over the data."""
-        with full_precision():
-            flags = _flags(self.model.named(Names()), self._counts, self._blocks, self.fixed)
         wording = self.model.columns, self.model.latent_name
-        findings = dict.fromkeys(flag.describe(*wording) for flag in to_host(flags))
-        return list(filter(None, findings))
-
-    @cached_property
-    def _errors(self) -> Errors:
-        information.check_size(self.n_parameters)
-        if reason := self._reason_for_no_errors():
-            raise ValueError(reason)
-        model = self.model.named(Names())
-        with full_precision(), Workers(self._n_shares) as workers:
-            blocks = jax.device_put(self._blocks)
-            parts = workers.map(
-                lambda share: information.observed_information(model, share, self.fixed),
-                blocks.shares(self._n_shares),
-            )
-            total = add(*to_host(parts))
-            errors = information.errors_from(total, model, self._counts, blocks.profile, self.fixed)
-            errors = to_host(errors)
-        return {name: errors[name] for name in model.parameter_names()}
-
-
-@jax.jit
-def _log_certainty(model: Model, blocks: Blocks) -> Float[Array, ""]:
-    return model.log_certainty(blocks)
-
-
-@partial(jax.jit, static_argnames="fixed")
-def _flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
-    from_data = model.costly_flags(counts, blocks, fixed)
-    return model.flags(counts, blocks.profile, fixed) + from_data
+        findings = dict.fromkeys(flag.describe(*wording) for flag in self._evidence.flags)
+        sentences = [*filter(None, findings), *[self.status.advice] * with_advice]
+        return [" ".join(sentences)] if sentences else []

@@ -37,9 +37,8 @@ class CountVectors(Family):
         return totals / totals.sum()
 
     def draw_counts(self, key: PRNGKeyArray, row: Block, probabilities: Array) -> Array:
-        if row.trials is None:
-            raise ValueError(f"sampling {self.describe()} needs trials, the total of each row")
-        return jax.random.multinomial(key, row.trials.astype(float), probabilities.astype(float))
+        trials = row.y.sum() if row.trials is None else row.trials
+        return jax.random.multinomial(key, trials.astype(float), probabilities.astype(float))
 
     def embed(self, block: Block, profile: Profile) -> Float[Array, "columns rows"]:
         return jnp.sqrt(block.y / jnp.maximum(block.y.sum(0), 1))
@@ -54,6 +53,8 @@ class CountVectors(Family):
         if data.n_columns < 2:
             raise ValueError(f"{self.describe()} needs a column of counts for each category")
         data.require_counts(self.describe())
+        if data.trials is None and len(data.unseen_columns()) == data.n_columns:
+            raise ValueError(f"sampling {self.describe()} needs trials, the total of each row")
         if data.trials is not None:
             rule = "its row does not add up to its trials"
             data.require(lambda y: (y.sum(1) == np.asarray(data.trials))[:, None], rule)

@@ -6,6 +6,7 @@ longer to compile than the methods themselves.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ Uniforms = Float[Array, " draws"]
 Labels = Int[Array, " rows"]
 """A cell for each row. Labels from k up mark rows that were left out."""
 
+Used = Any
+"""How many of the k cells to use, if not all. It may be traced."""
+
 _LLOYD_STEPS = 10
 
 
@@ -29,24 +33,35 @@ def n_uniforms(n_rows: int, k: int) -> int:
     return max(n_rows + 1, k * _n_candidates(k))
 
 
-def nearest(points: Points, centres: Centres) -> Labels:
-    return jax.lax.argmin(_squared_distances(points, centres), 0, jnp.int32)
+def nearest(points: Points, centres: Centres, used: Used = None) -> Labels:
+    distances = _squared_distances(points, centres)
+    if used is not None:
+        distances = jnp.where(
+            jnp.arange(len(distances), dtype=jnp.int32)[:, None] < used, distances, jnp.inf
+        )
+    return jax.lax.argmin(distances, 0, jnp.int32)
 
 
-def random_rows(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+def random_rows(
+    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None
+) -> Labels:
     """Cells around k different rows."""
-    return nearest(points, points[:, _weighted_subset(weights, k, uniforms)])
+    return nearest(points, points[:, _weighted_subset(weights, k, uniforms)], used)
 
 
-def random_partition(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+def random_partition(
+    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None
+) -> Labels:
     """Random labels for a small subsample: in a large one all cells would look alike."""
-    n = len(weights)
+    n, cells = len(weights), jnp.asarray(k if used is None else used, weights.dtype)
     rows_per_cell = (len(points) + 1) * (1 + 3 * uniforms[n])
-    share = jnp.minimum(k * rows_per_cell / (weights > 0).sum(dtype=weights.dtype), 0.7)
-    return (uniforms[:n] * k / share).astype(jnp.int32)
+    share = jnp.minimum(cells * rows_per_cell / (weights > 0).sum(dtype=weights.dtype), 0.7)
+    return jnp.where(uniforms[:n] < share, (uniforms[:n] * cells / share).astype(jnp.int32), k)
 
 
-def kmeans_plus_plus(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+def kmeans_plus_plus(
+    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None
+) -> Labels:
     """Cells around rows drawn far from one another, each the best of a few draws."""
     draws = uniforms[: k * _n_candidates(k)].reshape(k, -1)
 
@@ -58,52 +73,58 @@ def kmeans_plus_plus(points: Points, weights: ByRow, k: int, uniforms: Uniforms)
 
     first = points[:, _draw(weights, draws[0, :1])]
     _, others = jax.lax.scan(add_centre, _squared_distances(points, first)[0], draws[1:])
-    return nearest(points, jnp.concatenate([first, others.T], axis=1))
+    return nearest(points, jnp.concatenate([first, others.T], axis=1), used)
 
 
-def kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+def kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None) -> Labels:
     """A few of Lloyd's steps from k-means++. EM does the rest."""
 
     def improve(_: int, labels: Labels) -> Labels:
         cells = jax.nn.one_hot(labels, k, dtype=weights.dtype) * weights[:, None]
         sizes = cells.sum(0)
-        return nearest(points, points @ cells / jnp.where(sizes > 0, sizes, 1))
+        return nearest(points, points @ cells / jnp.where(sizes > 0, sizes, 1), used)
 
     return jax.lax.fori_loop(
-        0, _LLOYD_STEPS, improve, kmeans_plus_plus(points, weights, k, uniforms)
+        0, _LLOYD_STEPS, improve, kmeans_plus_plus(points, weights, k, uniforms, used)
     )
 
 
-def whitened_kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+def whitened_kmeans(
+    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None
+) -> Labels:
     """k-means with the correlations removed, which separates long parallel clusters."""
     shares = weights / weights.sum()
     centred = points - (points @ shares)[:, None]
     covariance = (centred * shares) @ centred.T
     ridge = epsilon(points) ** 0.7 * (jnp.trace(covariance) + 1)
     _, whitener = factorize(covariance + ridge * jnp.eye(len(points), dtype=points.dtype))
-    return kmeans(whitener @ centred, weights, k, uniforms)
+    return kmeans(whitener @ centred, weights, k, uniforms, used)
 
 
-def smoothed_kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+def smoothed_kmeans(
+    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None
+) -> Labels:
     """k-means of moving averages, which tells apart lasting regimes whose values overlap."""
     n = len(weights)
     reach = (1.5 * 8 ** uniforms[n]).astype(jnp.int32)
     totals = jnp.pad(jnp.cumsum(jnp.vstack([points * weights, weights]), 1), ((0, 0), (1, 0)))
     rows = jnp.arange(n, dtype=jnp.int32)
     sums = totals[:, jnp.minimum(rows + reach + 1, n)] - totals[:, jnp.maximum(rows - reach, 0)]
-    return kmeans(sums[:-1] / jnp.where(sums[-1] > 0, sums[-1], 1), weights, k, uniforms)
+    return kmeans(sums[:-1] / jnp.where(sums[-1] > 0, sums[-1], 1), weights, k, uniforms, used)
 
 
-def hierarchical(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
+def hierarchical(
+    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None
+) -> Labels:
     """Ward's agglomeration, on a subsample if the rows are many: its cost is cubic."""
     n = len(weights)
     m = min(n, max(256, 8 * k))
     rows = _weighted_subset(weights, m, uniforms)
-    clusters = _ward(points[:, rows], weights[rows], k)
+    clusters = _ward(points[:, rows], weights[rows], k if used is None else used)
     return jnp.full(n, k, jnp.int32).at[rows].set(clusters)
 
 
-METHODS: dict[str, Callable[[Points, ByRow, int, Uniforms], Labels]] = {
+METHODS: dict[str, Callable[[Points, ByRow, int, Uniforms, Used], Labels]] = {
     "kmeans": kmeans,
     "kmeans++": kmeans_plus_plus,
     "whitened_kmeans": whitened_kmeans,
@@ -114,7 +135,7 @@ METHODS: dict[str, Callable[[Points, ByRow, int, Uniforms], Labels]] = {
 }
 
 
-def _ward(points: Points, weights: ByRow, k: int) -> Labels:
+def _ward(points: Points, weights: ByRow, k: Any) -> Labels:
     m = len(weights)
     index = jnp.arange(m, dtype=jnp.int32)
     # Weightless rows get a trace of weight, so they merge first and at no cost.

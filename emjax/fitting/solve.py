@@ -6,7 +6,6 @@ from typing import Any, Generic
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from emjax.algorithms.algorithm import Algorithm, M
@@ -18,13 +17,13 @@ from emjax.core.maximizer import primed, with_maximizers_of
 from emjax.core.parameters import Fixed
 from emjax.core.precision import call
 from emjax.core.problem import check_row_count, pose
-from emjax.core.status import RANKS, Status
+from emjax.core.status import Status
 from emjax.core.trees import replace, take
 from emjax.fitting import implicit, loop
 from emjax.fitting.gradients import Implicit, Unrolled
 from emjax.fitting.loop import Settings, State
-from emjax.fitting.many_runs import run_to_end
 from emjax.fitting.options import DEFAULT_MAX_ITER, read_max_iter, read_settings
+from emjax.fitting.runs import best_run
 from emjax.fitting.starts import plan_methods, traced_starts
 
 
@@ -148,7 +147,7 @@ def _solve(
         return _unroll(start, blocks, settings, steps)
 
     frozen = jax.lax.stop_gradient((model, data, blocks, settings))
-    state, status = _best_run(*frozen, max_iter, key, methods)
+    state, status = best_run(*frozen, max_iter, key, methods)
     fitted, counts = state.model, state.counts
     if sorts:
         fitted, counts = fitted.in_canonical_order(counts)
@@ -161,31 +160,6 @@ def _solve(
     )
     fitted = with_maximizers_of(fitted, model.updated(parameters))
     return Solution(fitted, log_likelihood, status, state.n_iter)
-
-
-def _best_run(
-    model: M,
-    data: Data,
-    blocks: Blocks,
-    settings: Settings,
-    max_iter: Int[Array, ""],
-    key: PRNGKeyArray,
-    methods: tuple[str, ...],
-) -> tuple[State[M], Int[Array, ""]]:
-    def run(start: M, key: PRNGKeyArray) -> tuple[State[M], Array]:
-        state = loop.begin(start, blocks, settings, key, loop.LEAST_HISTORY)
-        state = run_to_end(state, blocks, settings, max_iter)
-        return loop.concluded(state, blocks, settings), loop.verdict(state, blocks, settings)
-
-    starts = traced_starts(model, data, blocks.profile, key, methods)
-    if len(methods) == 1:
-        return run(take(starts, 0), jax.random.fold_in(key, 1))
-    states, statuses = jax.vmap(run)(
-        starts, jax.random.split(jax.random.fold_in(key, 1), len(methods))
-    )
-    ranks = jnp.asarray(RANKS)[statuses]
-    heights = loop.heights(states, ranks.argmin(), blocks, settings)
-    return take((states, statuses), jnp.lexsort((-heights, ranks))[0])
 
 
 def _unroll(start: M, blocks: Blocks, settings: Settings, steps: int) -> Solution[M]:

@@ -42,6 +42,7 @@ def initialize(model: M, data: Any, key: PRNGKeyArray | int, *, init: str = "kme
     problem = pose(model, data)
     check_row_count(model, problem.data)
     method = one_of("init", init, partitions.METHODS)
+    method = GIVEN if problem.model.is_anchored() else method
     start = call(
         _initialize, problem.data.y, problem.model, problem.data, as_key(key), method=method
     )
@@ -127,28 +128,6 @@ def _sample(data: Data, uniforms: Any, xp: Any) -> Data:
     return replace(runs, weights=xp.sign(runs.weights))
 
 
-def _start(
-    model: M,
-    sample: Data,
-    profile: Profile,
-    choice: Int[Array, ""] | int,
-    uniforms: Float[Array, " draws"],
-    methods: tuple[str, ...],
-) -> M:
-    assert isinstance(model, ClassModel)
-    block, k = Block.of(sample), model.n_latent
-    if k == 1:
-        return model.start(block, jnp.zeros(sample.n_rows, jnp.int32), profile)
-    points = model.embed(block, profile)
-    if (anchors := model.anchors(profile)) is not None:
-        return model.start(block, partitions.nearest(points, anchors), profile)
-    if methods == (GIVEN,):  # Only the weights are missing, and they start equal.
-        return model.start(block, jnp.arange(sample.n_rows, dtype=jnp.int32) % k, profile)
-    branches = [partial(partitions.METHODS[m], points, block.weights, k, uniforms) for m in methods]
-    return model.start(block, jax.lax.switch(choice, branches), profile)
-
-
-@partial(jax.jit, static_argnames="methods")
 def _starts(
     model: M,
     sample: Data,
@@ -157,10 +136,51 @@ def _starts(
     uniforms: Float[Array, "starts draws"],
     methods: tuple[str, ...],
 ) -> M:
+    """In three compiled parts, since the dearest, the partitions, is the same for many models."""
+    assert isinstance(model, ClassModel)
+    k, labels = model.n_latent, None
+    if k > 1 and methods != (GIVEN,):
+        points, weights = _points(model, sample, profile)
+        labels = _partitions(
+            points, weights, jnp.int32(model.n_in_use()), choices, uniforms, k, methods
+        )
+    return _from_labels(model, sample, profile, labels)
+
+
+@jax.jit
+def _points(model: ClassModel, sample: Data, profile: Profile) -> tuple[Array, Array]:
+    block = Block.of(sample)
+    return model.embed(block, profile), block.weights
+
+
+@partial(jax.jit, static_argnames=("k", "methods"))
+def _partitions(
+    points: Array,
+    weights: Array,
+    used: Any,
+    choices: Array,
+    uniforms: Array,
+    k: int,
+    methods: tuple[str, ...],
+) -> Int[Array, "starts rows"]:
+    def partition(job: tuple[Array, Array]) -> Array:
+        ways = [partial(partitions.METHODS[m], points, weights, k, job[1], used) for m in methods]
+        return jax.lax.switch(job[0], ways)
+
     # In turn, not by vmap, under which every start would run every method.
-    return jax.lax.map(
-        lambda job: _start(model, sample, profile, job[0], job[1], methods), (choices, uniforms)
-    )
+    return jax.lax.map(partition, (choices, uniforms))
+
+
+@jax.jit
+def _from_labels(model: Any, sample: Data, profile: Profile, labels: Array | None) -> Any:
+    block = Block.of(sample)
+    if labels is not None:
+        return jax.lax.map(lambda own: model.start(block, own, profile), labels)
+    if model.n_latent > 1 and (anchors := model.anchors(profile)) is not None:
+        own = partitions.nearest(model.embed(block, profile), anchors)
+    else:  # Only the weights can be missing, and they start equal.
+        own = jnp.arange(sample.n_rows, dtype=jnp.int32) % model.n_latent
+    return take(model.start(block, own, profile), None)
 
 
 @partial(jax.jit, static_argnames="methods")

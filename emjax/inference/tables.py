@@ -1,25 +1,35 @@
-"""Estimates as text."""
+"""Results as aligned text, as HTML and as data frames."""
 
+import html
+import importlib
 import math
-from collections.abc import Sequence
-from statistics import NormalDist
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
-import numpy as np
+from emjax.core.arguments import one_of
 
-from emjax.core.data import Header
-from emjax.core.model import Model
-from emjax.core.parameters import Axis, ComponentAxis, Fixed, RaggedAxis
-from emjax.inference.information import Errors
+Rows = Sequence[Sequence[str]]
 
 
 class Summary(str):
-    """Text that shows as itself at a prompt, without quotes."""
+    """Text that shows as itself at a prompt, and as tables in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def with_html(cls, text: str, markup: str) -> Self:
+        summary = cls(text)
+        summary._html = markup
+        return summary
 
     def __repr__(self) -> str:
         return str(self)
 
+    def _repr_html_(self) -> str:
+        return self._html
 
-def align(rows: Sequence[Sequence[str]], n_left: int = 1) -> list[str]:
+
+def align(rows: Rows, n_left: int = 1) -> list[str]:
     """Lines of a table whose first `n_left` columns are flush left and the rest flush right."""
     widths = [max(map(len, column)) for column in zip(*rows)]
     return [
@@ -31,50 +41,30 @@ def align(rows: Sequence[Sequence[str]], n_left: int = 1) -> list[str]:
     ]
 
 
-def estimate_table(
-    model: Model, header: Header, errors: Errors | None, fixed: Fixed, level: float
-) -> list[str]:
-    """One line to a distinct entry, grouped by component, with errors and intervals if given."""
-    z = NormalDist().inv_cdf((1 + level) / 2)
-    constraints, axes = model.constraints(None), model.layout(header)
-    sections: dict[str, list[list[str]]] = {}
-    for name, values in model.parameters().items():
-        values = np.asarray(values, np.float64)
-        error = np.full_like(values, np.nan) if errors is None else np.asarray(errors[name])
-        with np.errstate(all="ignore"):
-            low, high = constraints[name].interval(values, z * error)
-        for index in map(tuple, np.argwhere(constraints[name].distinct(values.shape))):
-            cells = _cells(
-                *(a.item(index) for a in (values, error, low, high)), is_fixed=name in fixed
-            )
-            section, label = _place(name, axes[name], index, model.latent_name)
-            sections.setdefault(section, []).append([label, *cells])
-
-    rows = [["", "estimate", "std. error", f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]]
-    for section, entries in sorted(sections.items(), key=lambda s: (not s[0], len(s[0]), s[0])):
-        if len(sections) > 1:
-            rows.append([section or "other parameters", "", "", "", ""])
-        rows += [["  " * (len(sections) > 1) + label, *cells] for label, *cells in entries]
-    return align([row[:2] for row in rows] if errors is None else rows)
+def element(tag: str, text: str, style: str = "") -> str:
+    """Users' names pass through here, so nothing in them can be markup, or a formula's `$`."""
+    escaped = html.escape(text).replace("$", "<span>$</span>")
+    return f'<{tag} style="{style}">{escaped}</{tag}>' if style else f"<{tag}>{escaped}</{tag}>"
 
 
-def _place(name: str, axes: tuple[Axis, ...], index: tuple[int, ...], noun: str) -> tuple[str, str]:
-    """The section and the label of one entry."""
-    labels = [
-        axis[position][before] if isinstance(axis, RaggedAxis) else axis[position]
-        for axis, position, before in zip(axes, index, (0, *index))
-    ]
-    section = f"{noun} {labels.pop(0)}" if axes and isinstance(axes[0], ComponentAxis) else ""
-    return section, f"{name}[{', '.join(labels)}]" if labels else name
+def html_table(rows: Rows, n_left: int = 1, has_header: bool = True) -> str:
+    def line(row: Sequence[str], tag: str) -> str:
+        styles = ["text-align:left;white-space:pre"] * n_left + ["text-align:right"] * len(row)
+        return f"<tr>{''.join(element(tag, *pair) for pair in zip(row, styles))}</tr>"
+
+    lines = [line(row, "th" if has_header and i == 0 else "td") for i, row in enumerate(rows)]
+    return "<table>" + "\n".join(lines) + "</table>"
 
 
-def _cells(value: float, error: float, low: float, high: float, is_fixed: bool) -> list[str]:
-    if is_fixed or not error > 0:
-        return [f"{value:.6g}", "fixed" if is_fixed or error == 0 else "none", "", ""]
-    return [_to_precision_of(error, number) for number in (value, error, low, high)]
+def frame(columns: Mapping[str, Any], library: str) -> Any:
+    one_of("library", library, ("pandas", "polars"))
+    try:
+        return importlib.import_module(library).DataFrame(dict(columns))
+    except ModuleNotFoundError:
+        raise ModuleNotFoundError(f"to_frame needs {library}: pip install {library}") from None
 
 
-def _to_precision_of(error: float, number: float) -> str:
+def to_precision_of(error: float, number: float) -> str:
     """Round a number to the third significant digit of its standard error."""
     last_digit = math.floor(math.log10(error)) - 2
     if -8 <= last_digit <= 4 and abs(number) < 1e12:

@@ -20,9 +20,12 @@ from emjax.core.parameters import ComponentAxis, Fixed, Layout, numbered, parame
 from emjax.core.posterior import ByComponent, Counts, Posterior
 from emjax.core.special import safe_log, times_log
 from emjax.core.status import Status
-from emjax.core.trees import is_traced, replace
+from emjax.core.trees import is_traced, replace, take
 from emjax.families.regression import design
 from emjax.models.switching import Selector
+
+_NEVER = -1e4
+"""Log-odds whose odds are exactly zero."""
 
 
 class Gate(Selector):
@@ -55,6 +58,9 @@ class ConstantGate(Gate):
 
     def start(self, shares: Counts, block: Block) -> Self:
         return self.completed({"weights": shares})
+
+    def first(self, count: int) -> Self:
+        return self.updated(take(self.parameters(), slice(count)))
 
     def stacked_layout(self, k: int, header: Header) -> Layout:
         return {"weights": (ComponentAxis(numbered(k)),)}
@@ -111,10 +117,22 @@ class SoftmaxGate(CovariateGate):
 
     def start(self, shares: Counts, block: Block) -> Self:
         is_intercept = jnp.eye(1, 1 + len(covariates_of(block)), dtype=shares.dtype)
-        return self.completed({"gate": jnp.log(shares / shares[..., :1])[..., None] * is_intercept})
+        return self.completed(
+            {
+                "gate": jnp.maximum(jnp.log(shares / shares[..., :1]), _NEVER)[..., None]
+                * is_intercept
+            }
+        )
 
     def reordered(self, order: np.ndarray) -> Self:
         return replace(self, coef=self.coef[..., order, :] - self.coef[..., order[:1], :])
+
+    def first(self, count: int) -> Self:
+        return (
+            self
+            if self.coef is None
+            else replace(self, coef=self.coef[(slice(count),) * (self.coef.ndim - 1)])
+        )
 
     def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]:
         if "gate" in fixed or len(self.coef) == 1:

@@ -3,14 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from emjax.core.blocks import Block, ByRow
 from emjax.core.data import Data
 from emjax.core.posterior import ByComponent, Scalar
 from emjax.core.reading import require
 from emjax.core.special import times_log
-from emjax.core.trees import is_traced
+from emjax.core.trees import is_traced, replace
 
 
 def given_labels(log_densities: ByComponent, block: Block) -> ByComponent:
@@ -34,7 +34,7 @@ def weigh(log_joint: ByComponent, block: Block) -> tuple[ByComponent, Scalar]:
     peak = jnp.where(block.weights > 0, peak, jnp.maximum(peak, jnp.finfo(peak.dtype).min))
     odds = jnp.exp(log_joint - peak)
     total = jnp.maximum(odds.sum(0), 0.5)  # Below 1 only for an impossible row of no weight.
-    weights = odds * (block.weights / total)
+    weights = odds * (block.total_weights / total)
     if block.groups is None:
         return weights, block.sum_of_logs(total, peak)
     return weights, (draws(block) * (jnp.log(total) + peak)).sum()
@@ -44,22 +44,40 @@ def draws(block: Block) -> ByRow:
     """How many draws of a component each row stands for. A group's rows share one."""
     if block.groups is None:
         return block.weights
-    return block.weights / jnp.where(block.weights > 0, _group_totals(block.weights, block), 1)
+    return block.total_weights / jnp.where(
+        block.weights > 0, _group_totals(block.weights, block), 1
+    )
 
 
 def as_draws(weights: ByComponent, block: Block) -> ByComponent:
     """From shares of the rows' weights to shares of their draws."""
     if block.groups is None:
         return weights
-    return weights * draws(block) / jnp.where(block.weights > 0, block.weights, 1)
+    return weights * draws(block) / jnp.where(block.total_weights > 0, block.total_weights, 1)
 
 
 def leads(block: Block) -> Bool[Array, " rows"]:
     """Whether each row is the first of its group."""
+    return leaders(block) == jnp.arange(len(block.weights))
+
+
+def leaders(block: Block) -> Int[Array, " rows"]:
+    """The first row of each row's group."""
     rows = jnp.arange(len(block.weights))
-    if block.groups is None:
-        return rows >= 0
-    return jax.ops.segment_min(rows, block.groups, len(rows))[block.groups] == rows
+    return (
+        rows
+        if block.groups is None
+        else jax.ops.segment_min(rows, block.groups, len(rows))[block.groups]
+    )
+
+
+def relabelled(data: Data, classes: Int[Array, " rows"]) -> Data:
+    """The same rows are known as before."""
+    return (
+        data
+        if data.labels is None
+        else replace(data, labels=jnp.where(data.labels < 0, -1, classes))
+    )
 
 
 def check_labels(data: Data, k: int, noun: str) -> None:

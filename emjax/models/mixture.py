@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.core.blocks import Block, Blocks, ByRow
+from emjax.core.data import Data
 from emjax.core.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
 from emjax.core.draws import pick
 from emjax.core.family import Family
@@ -115,11 +116,22 @@ class Mixture(Switching[Gate]):
         family = self.family.maximize(statistics, posterior, fixed)
         return replace(self, selector=gate, family=family)
 
-    def draw(self, key: PRNGKeyArray, block: Block) -> Float[Array, "n columns"]:
+    def _draw_with_labels(self, key: PRNGKeyArray, block: Block) -> tuple[Array, Int[Array, " n"]]:
         label_key, row_key = jax.random.split(key)
         logits = self.gate.log_weights(block)
         labels = jax.random.categorical(label_key, logits, axis=0, shape=block.weights.shape)
-        return self.family.draw_components(row_key, labels.astype(jnp.int32), block)
+        labels = labels.astype(jnp.int32)[membership.leaders(block)]
+        return self.family.draw_components(row_key, labels, block), labels
+
+    def draw(self, key: PRNGKeyArray, block: Block) -> Float[Array, "n columns"]:
+        return self._draw_with_labels(key, block)[0]
+
+    def redrawn(self, key: PRNGKeyArray, data: Data) -> Data:
+        y, labels = self._draw_with_labels(key, Block.of(data))
+        return membership.relabelled(data.with_y(y), labels)
+
+    def row_frequencies(self, block: Block) -> ByRow:
+        return block.weights if block.groups is None else jnp.ones_like(block.weights)
 
     def assign(self, blocks: Blocks, key: PRNGKeyArray | None) -> Int[Array, "blocks rows"]:
         def drawn(block: Block, uniforms: ByRow) -> Int[Array, " rows"]:
@@ -159,7 +171,8 @@ class Mixture(Switching[Gate]):
     # Starts and ends
 
     def start_selector(self, block: Block, weights: ByComponent) -> Gate:
-        return self.gate.start(weights.sum(1) / weights.sum(), block)
+        totals = jnp.where(self.in_use(), weights.sum(1), 0)
+        return self.gate.start(totals / totals.sum(), block)
 
     def selector_entries(self, empty: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
         can_vanish = isinstance(self.gate, ConstantGate) and not isinstance(self.prior, Dirichlet)

@@ -21,7 +21,7 @@ from emjax.core.model import Model
 from emjax.core.parameters import Fixed, Layout, Parametrised
 from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior
 from emjax.core.status import Status
-from emjax.core.trees import replace
+from emjax.core.trees import array_module, is_traced, replace
 from emjax.families.composite.assortment import Assortment
 from emjax.models import membership
 
@@ -38,9 +38,16 @@ class Selector(Parametrised):
     @abstractmethod
     def reordered(self, order: np.ndarray) -> Self: ...
 
+    @abstractmethod
+    def first(self, count: int) -> Self:
+        """For the first so many classes, where the others have no weight."""
+
     def is_symmetric(self) -> bool:
         """Whether the given values treat all classes alike."""
         return all((value == value[:1]).all() for value in self.parameters().values())
+
+    def can_reorder(self) -> bool:
+        return True
 
     def describe(self) -> str:
         """As the `gate` argument of a model, if it is one."""
@@ -67,6 +74,8 @@ class Switching(ClassModel, Generic[S]):
     family: Family
     selector: S
     _k: int = eqx.field(static=True)
+    _n_in_use: Int[Array, ""] | None = eqx.field(repr=False)
+    """If set, the components from here on are idle: they have no weight, and never gain any."""
 
     def _adopt(self, family: Any, k: int | None) -> None:
         if isinstance(family, list | tuple | Mapping):
@@ -76,6 +85,7 @@ class Switching(ClassModel, Generic[S]):
         name = f"n_{self.latent_name}s"
         if k is None and (k := _implied_count(family, self.selector)) is None:
             raise ValueError(f"give {name}, as in {type(self).__name__}(Gaussian(), 3)")
+        self._n_in_use = None
         self._k = whole_number(name, k, 1)
         self.family = family.named(Names()).stacked(self._k)
 
@@ -114,6 +124,42 @@ class Switching(ClassModel, Generic[S]):
 
     def row_imputations(self, block: Block) -> Float[Array, "columns rows"]:
         return block.filled(self.family.impute_components(block, self.row_posteriors(block)))
+
+    # Other numbers of components
+
+    def resized(self, count: int, room: int | None = None) -> Self:
+        """With `count` components; where that changes nothing, among idle ones that fill `room`."""
+        can_idle = not (
+            self.parameters() or self.has_prior() or isinstance(self.family, Assortment)
+        )
+        k = room if room and can_idle else count
+        in_use = np.int32(count) if room and can_idle else None
+        return replace(self, _k=k, _n_in_use=in_use, family=self.family.stacked(k))
+
+    def n_in_use(self) -> Any:
+        return self._k if self._n_in_use is None else self._n_in_use
+
+    def in_use(self) -> Bool[Array, " k"]:
+        return jnp.arange(self._k, dtype=jnp.int32) < self.n_in_use()
+
+    def without_idle_components(self) -> Self:
+        if (count := int(self.n_in_use())) == self._k:
+            return replace(self, _n_in_use=None)
+        family, selector = self.family.components(slice(count)), self.selector.first(count)
+        return replace(self, family=family, selector=selector).resized(count)
+
+    def can_reorder(self, fixed: Fixed) -> bool:
+        """Whether the components could trade places without changing what the model says."""
+        own = self.family.own_parameters()
+        if not own or isinstance(self.family, Assortment) or set(fixed) - set(self.family.shared()):
+            return False
+        return (
+            self.updated(dict.fromkeys(self.parameters())).is_exchangeable()
+            and self.selector.can_reorder()
+        )  # pyright: ignore
+
+    def without_start(self, fixed: Fixed) -> Self:
+        return replace(self, family=self.family.without_start(fixed))
 
     # Hard and random labels
 
@@ -176,7 +222,8 @@ class Switching(ClassModel, Generic[S]):
         is_answer = set(self.family.parameter_names()) <= set(fixed)
         status = Status.CONVERGED if is_answer else Status.EMPTY
         flags = self.family.component_flags(counts, profile, fixed)
-        return [Flag(status, "there are no rows", empty, entries=entries), *flags]
+        flags = [Flag(status, "there are no rows", empty, entries=entries), *flags]
+        return [replace(flag, raised=flag.raised & self.in_use()) for flag in flags]
 
     def has_alike_components(self) -> bool:
         given = self.family.own_parameters().values()
@@ -185,7 +232,12 @@ class Switching(ClassModel, Generic[S]):
 
     def canonical_order(self) -> Any:
         locations = self.family.locations()
-        return np.arange(self._k) if locations is None else locations.argsort(stable=True)
+        if locations is None:
+            return np.arange(self._k)
+        xp = array_module(locations)
+        return xp.where(np.arange(self._k) < self.n_in_use(), locations, np.inf).argsort(
+            stable=True
+        )
 
     def in_canonical_order(self, counts: Counts) -> tuple[Self, Counts]:
         order = self.canonical_order()
@@ -209,7 +261,9 @@ class Switching(ClassModel, Generic[S]):
         self.family.refuse_missing(data)
 
     def bound(self, data: Data) -> Self:
-        membership.check_labels(data, self._k, self.latent_name)
+        membership.check_labels(
+            data, self._k if is_traced(self._n_in_use) else int(self.n_in_use()), self.latent_name
+        )
         if data.x is not None and data.gate_x is not None and "x" not in self.family.uses():
             raise ValueError(f"the data have x, which {self.describe()} does not use beside gate_x")
         return replace(self, selector=self.selector.bound(data), family=self.family.bound(data))

@@ -137,6 +137,11 @@ class BaumWelch(Switching[Chain]):
 
         return blocks.sum_over_tiles(of_tile)
 
+    def row_frequencies(self, block: Block) -> ByRow:
+        # A step with only a label has a term too. Padding copies the first row, label and all.
+        counts = (block.weights > 0) | (jnp.asarray(block.positions) > 0)
+        return jnp.where(counts, jnp.asarray(block.step_weights), 0)
+
     def held_floats(self) -> int:
         return 4 * self.n_latent * (self.n_latent if self.selector.gate else 1)
 
@@ -159,7 +164,7 @@ class BaumWelch(Switching[Chain]):
         return super().start(block, labels, profile)
 
     def start_selector(self, block: Block, weights: ByComponent) -> Chain:
-        return self.selector.start(block, weights)
+        return self.selector.start(block, weights, self.in_use())
 
     def selector_entries(self, empty: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
         if self.selector.gate is not None or self.prior is not None:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from emjax.core.blocks import Block, Profile
 from emjax.core.constraints import Constraint, Simplex
@@ -109,6 +109,17 @@ class Chain(Selector):
     def describe(self) -> str:
         return self.gate.describe() if self.gate else ""
 
+    def can_reorder(self) -> bool:
+        return not self.supports and (not self.gate or self.gate.can_reorder())
+
+    def first(self, count: int) -> Self:
+        own = jax.tree.map(
+            lambda value: value[(slice(count),) * value.ndim], (self.initial, self.transition)
+        )
+        return replace(
+            self, initial=own[0], transition=own[1], gate=self.gate and self.gate.first(count)
+        )
+
     def is_left_to_right(self) -> bool:
         allowed = self.allowed("transition")
         return not isinstance(allowed, bool) and not np.tril(allowed, -1).any()
@@ -185,13 +196,17 @@ class Chain(Selector):
         }
         return self.updated({name: value for name, value in drawn.items() if name not in fixed})
 
-    def start(self, block: Block, weights: ByComponent) -> Self:
+    def start(self, block: Block, weights: ByComponent, in_use: Bool[Array, " k"]) -> Self:
         """The moves between a partition's cells, evened out so that none is ruled out."""
-        k, follows = len(weights), jnp.diff(jnp.asarray(block.positions)) == 1
+        follows, weights = (
+            jnp.diff(jnp.asarray(block.positions)) == 1,
+            jnp.where(in_use[:, None], weights, 0),
+        )
+        even = in_use.astype(weights.dtype) / in_use.sum(dtype=weights.dtype)
         pairs = jnp.where(follows, weights[:, :-1], 0) @ weights[:, 1:].T
-        matrix = (1 - _EVEN_SHARE) * ratio(pairs, pairs.sum(-1), 1 / k) + _EVEN_SHARE / k
+        matrix = (1 - _EVEN_SHARE) * ratio(pairs, pairs.sum(-1), even) + _EVEN_SHARE * even
         started = replace(self, gate=self.gate and self.gate.start(matrix, block))
-        return started.completed({"initial": jnp.full(k, 1 / k, pairs.dtype), "transition": matrix})
+        return started.completed({"initial": even, "transition": matrix})
 
     # Meeting the data
 

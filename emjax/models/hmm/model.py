@@ -23,6 +23,7 @@ from emjax.models.hmm.baum_welch import BaumWelch
 from emjax.models.hmm.chain import Chain, long_run
 from emjax.models.hmm.nested import Nested
 from emjax.models.hmm.simulation import Forecast, Past, Simulation
+from emjax.models.membership import relabelled
 from emjax.models.mixture import Mixture
 
 
@@ -203,9 +204,20 @@ class HMM(BaumWelch):
     def draw(self, key: PRNGKeyArray, block: Block) -> Float[Array, "n columns"]:
         return self.draw_after(key, block, None)[0].y
 
+    def redrawn(self, key: PRNGKeyArray, data: Data) -> Data:
+        (y, states), _, x = self.draw_after(key, Block.of(data), None)
+        return relabelled(replace(data.with_y(y), x=x), states)
+
+    def with_responses_of(self, drawn: Data, data: Data) -> Data:
+        data = super().with_responses_of(drawn, data)
+        if self.lags is None or data.x is None or drawn.x is None:
+            return data
+        order = self.lags.order
+        return replace(data, x=jnp.hstack([drawn.x[:, :order], data.x[:, order:]]))
+
     def draw_after(
         self, key: PRNGKeyArray, block: Block, past: Past | None
-    ) -> tuple[Simulation, Array]:
+    ) -> tuple[Simulation, Array, Array | None]:
         lagged = jnp.zeros(self.lags.order if self.lags else 0, block.y.dtype)
         past = past or Past(self.selector.opening(), lagged)
         return simulation.draw(self.family, self.selector, self.lags, key, block, past)
@@ -230,6 +242,6 @@ def _simulate(model: HMM, key: PRNGKeyArray, data: Data) -> Simulation:
 
 @jax.jit
 def _forecast(model: HMM, keys: PRNGKeyArray, data: Data, past: Past) -> Forecast:
-    drawn, expected = jax.vmap(lambda key: model.draw_after(key, Block.of(data), past))(keys)
+    drawn, expected, _ = jax.vmap(lambda key: model.draw_after(key, Block.of(data), past))(keys)
     # These are all the same, and exact, unless a gate reads the lags.
     return Forecast(expected.mean(0), drawn.y)

@@ -43,8 +43,8 @@ class Past(NamedTuple):
 
 def draw(
     family: Family, chain: Chain, lags: Lags | None, key: PRNGKeyArray, block: Block, past: Past
-) -> tuple[Simulation, Float[Array, "rows k"]]:
-    """Rows and states; and each step's state probabilities, given the covariates on the way."""
+) -> tuple[Simulation, Float[Array, "rows k"], Array | None]:
+    """Rows and states, each step's state probabilities, and its covariates with their lags."""
     state_key, row_key = jax.random.split(key)
     n, opening = len(block.weights), chain.opening()
     uniforms = jax.random.uniform(state_key, (n, 1), block.weights.dtype)
@@ -53,7 +53,7 @@ def draw(
         (odds, expected, lagged), (row, chance, index) = carry, step
         first: Array = row.positions == 0
         if lags is not None:
-            lagged = jnp.where(first, 0, jnp.asarray(lagged))
+            lagged = jnp.where(first, jnp.asarray(row.x)[: lags.order, 0], jnp.asarray(lagged))
             row = replace(row, x=row.x.at[: lags.order, 0].set(lagged))
         moves = jnp.where(first, opening, chain.moves(row)[..., 0])
         state, y = pick((odds @ moves)[:, None], chance), None
@@ -61,10 +61,10 @@ def draw(
             y = family.draw_components(jax.random.fold_in(row_key, index), state, row)[0]
             lagged = jnp.append(lags.scaled(y.astype(lagged.dtype)), lagged[:-1])
         odds, expected = jax.nn.one_hot(state[0], len(odds), dtype=odds.dtype), expected @ moves
-        return (odds, expected, lagged), (state[0], expected, y)
+        return (odds, expected, lagged), (state[0], expected, y, row.x)
 
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0)[..., None], block)
     carry, steps = (past.states, *past), (rows, uniforms, jnp.arange(n, dtype=jnp.int32))
-    states, expected, y = jax.lax.scan(advance, carry, steps)[1]
+    states, expected, y, x = jax.lax.scan(advance, carry, steps)[1]
     y = family.draw_components(row_key, states, block) if y is None else y
-    return Simulation(y.astype(block.y.dtype), states), expected
+    return Simulation(y.astype(block.y.dtype), states), expected, None if x is None else x[..., 0]

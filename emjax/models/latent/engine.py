@@ -27,6 +27,8 @@ _MOST_HALVINGS = 20
 
 class Definition(Model):
     reads: ClassVar[tuple[str, ...]] = ()
+    has_like_rows: ClassVar[bool] = True
+    """Whether the rows are independent and interchangeable, so that they may be resampled."""
 
     _shapes: tuple[tuple[int, ...], ...] | None = eqx.field(
         static=True, default_factory=lambda: None, init=False, repr=False
@@ -156,6 +158,38 @@ class Definition(Model):
         step = repeat_while(lambda s: ~(height(s) >= floor), lambda s: s / 2, step, _MOST_HALVINGS)
         return replace(
             chart.at(select(height(step) >= floor, step, 0 * step)), maximizer=moved.maximizer
+        )
+
+    # Rows
+
+    def row_log_prob(self, block: Block) -> Array:
+        return self.ask("log_density", replace(block, weights=jnp.ones_like(block.weights)))
+
+    def require_rows(self, purpose: str, data: Data) -> None:
+        self.require(purpose, "log_density")
+        with full_precision():
+            terms = jax.eval_shape(lambda: self.row_log_prob(Block.of(data)))
+        if (
+            terms.shape != (data.n_rows,)
+            or data.groups is not None
+            or not self.has_like_rows
+            or data.n_rows < 2
+        ):
+            raise ValueError(f"{purpose} needs many like rows, each with a term of the log-density")
+
+    def resampled(self, data: Data, copies: Array) -> Data:
+        if "weights" in self.reads:
+            return super().resampled(data, copies)
+        rows = jnp.repeat(
+            jnp.arange(data.n_rows), copies.astype(jnp.int32), total_repeat_length=data.n_rows
+        )
+        return take(data, rows)
+
+    def expected_score(self, at: Callable[[Array], Self], free: Array, blocks: Blocks) -> Array:
+        self.require("Louis's identity", "expect", "complete_log_density")
+        expected = self.ask("expect", blocks)
+        return jax.grad(lambda u: jnp.sum(at(u).ask("complete_log_density", expected, blocks)))(
+            free
         )
 
     # Draws

@@ -26,6 +26,7 @@ class TwoWayTable(LatentModel):
     """
 
     reads: ClassVar[tuple[str, ...]] = ("missing",)
+    has_like_rows: ClassVar[bool] = False
 
     mean: Scalar = parameter(Real())
     row_effects: Float[Array, " rows"] = parameter(SumToZero())

@@ -1,0 +1,90 @@
+"""Standard errors at scale; and selection and the bootstrap test, against R's mclust."""
+
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import emjax as em
+from benchmarks.harness import (
+    SAME_HEIGHT,
+    best_times,
+    has_r_package,
+    in_fresh_process,
+    peak_megabytes,
+    print_race,
+    print_table,
+    seconds,
+)
+from benchmarks.workloads import Workload
+
+STRUCTURES = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV"
+MCLUST_TOL = 1e-5
+"""On the last step's gain, relative to the log-likelihood."""
+
+
+def errors_at_scale() -> list[str]:
+    y = Workload(100_000, 8, 5, 1, 0).simulate()
+    model = em.fit(em.Mixture(em.Gaussian("full"), 5), y, restarts=2).model
+    fits = [em.fit(model, y, max_iter=0) for _ in range(6)]
+    cold, *warm = (seconds(fit.standard_errors) for fit in fits)
+    return [str(fits[0].n_parameters), f"{min(warm):.2f}", f"{cold:.1f}", f"{peak_megabytes():.0f}"]
+
+
+def run_mclust(y: np.ndarray, task: str) -> tuple[float, list[float], str]:
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(path := Path(folder) / "rows.csv", y, delimiter=",")
+        command = ["Rscript", Path(__file__).with_name("mclust.R"), path, task]
+        elapsed, *answer, version = subprocess.check_output(command, text=True).split()
+    return float(elapsed), list(map(float, answer)), f"mclust {version}"
+
+
+def selection(name: str) -> list[str]:
+    y, families = em.datasets.load(name).data.y, list(map(em.Gaussian, STRUCTURES.split()))
+    found = []
+    cold, warm = (
+        seconds(lambda: found.append(em.select(families, y, progress=False))) for _ in range(2)
+    )
+    (peer, (theirs,), _), best = run_mclust(y, "select"), found[0].best
+    assert best.bic < theirs + SAME_HEIGHT
+    choice = f"{best.model.family.structure}, {best.model.n_components}"
+    return [
+        name,
+        choice,
+        f"{best.bic:.2f}",
+        f"{theirs:.2f}",
+        f"{cold:.0f}",
+        f"{warm:.1f}",
+        f"{peer:.1f}",
+    ]
+
+
+def bootstrap_test() -> None:
+    y = em.datasets.load("faithful").data.y
+    fits = [em.fit(em.Mixture(em.Gaussian("full"), k), y) for k in (1, 2)]
+    tol = MCLUST_TOL * abs(fits[0].log_likelihood)
+    job = partial(em.likelihood_ratio_test, *fits, restarts=1, tol=tol, progress=False)
+    cold, warm, test = seconds(job), best_times({"emjax": job})["emjax"], job()
+    peer, (statistic, point), version = run_mclust(y, "test")
+    assert abs(test.statistic - statistic) < SAME_HEIGHT
+    np.testing.assert_allclose(np.quantile(test.replicates, 0.95), point, rtol=0.15)
+    print_race("One component against two on faithful: 999 replicates", version, peer, warm, cold)
+
+
+def main() -> None:
+    print_table(
+        "Standard errors: 100,000 rows, 8 columns, 5 full components",
+        ["Parameters", "Warm, s", "First call, s", "Peak of the whole process, MB"],
+        [in_fresh_process(errors_at_scale)],
+    )
+    if not has_r_package("mclust"):
+        print("\nSkipped: the comparisons with mclust need it and R (Debian: r-cran-mclust).")
+        return
+    bootstrap_test()
+    print_table(
+        "Selection over 14 structures and 1 to 9 components",
+        ["Data", "Choice", "BIC", "mclust's BIC", "Cold, s", "Warm, s", "mclust, s"],
+        (in_fresh_process(selection, name) for name in ("faithful", "iris")),
+    )

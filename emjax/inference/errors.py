@@ -1,0 +1,162 @@
+"""Standard errors by each method, as a pure function."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+from emjax.core.arguments import one_of
+from emjax.core.blocks import Profile
+from emjax.core.data import Data
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import Counts
+from emjax.core.precision import call
+from emjax.core.problem import pose
+from emjax.core.reading import read_groups
+from emjax.core.status import FitWarning
+from emjax.core.trees import is_traced, replace
+from emjax.inference import information
+from emjax.inference.information import Square
+from emjax.inference.spread import Errors, Loadings, Spread, invert
+
+METHODS = ("observed", "louis", "outer_product", "sandwich")
+MAX_PARAMETERS = 10_000
+
+Clusters = Int[Array, " rows"] | None
+
+
+def standard_errors(
+    model: Model,
+    data: Any,
+    *,
+    fixed: str | Iterable[str] = (),
+    method: str = "observed",
+    clusters: Any = None,
+) -> Errors:
+    """Standard errors of a maximum-likelihood estimate. Works under `jit` and `vmap`.
+
+    `method` and `clusters` are as for `Fit.standard_errors`.
+
+    Returns:
+        Arrays with the keys, shapes and scale of `model.parameters()`. A fixed parameter has 0.
+        One on a boundary or not identified has NaN, and outside `jit` a warning names it.
+    """
+    problem = pose(model, data, fixed)
+    model.require_parameters()
+    check_size(problem.model.n_free(problem.data.header(), problem.fixed))
+    clusters = read_clusters(problem.model, problem.data, method, clusters)
+    arguments = problem.model, problem.data, clusters
+    errors = call(_standard_errors, problem.data.y, *arguments, fixed=problem.fixed, method=method)
+    errors = {name: errors[name] for name in model.parameter_names()}
+    if not is_traced(errors):
+        warn_of_missing(errors)
+    return errors
+
+
+def check_size(n_parameters: int) -> None:
+    if n_parameters > MAX_PARAMETERS:
+        raise ValueError(
+            f"standard errors are limited to {MAX_PARAMETERS:,} free parameters, "
+            f"and this model has {n_parameters:,}"
+        )
+
+
+def needs_rows(method: str) -> bool:
+    return one_of("method", method, METHODS) in ("outer_product", "sandwich")
+
+
+def read_clusters(model: Model, data: Data, method: str, clusters: Any) -> Clusters:
+    if not needs_rows(method):
+        if clusters is not None:
+            raise ValueError("clusters need method='sandwich' or 'outer_product'")
+        return None
+    model.require_rows(f"method={method!r}", data)
+    if clusters is None:
+        return None
+    units = data.units()
+    if isinstance(clusters, str):
+        if (
+            one_of("clusters, unless it has a name for each row,", clusters, ["sequence"])
+            and data.positions is None
+        ):
+            raise ValueError("clusters is 'sequence', but the data have no sequences")
+        clusters = units
+    clusters = read_groups(clusters, data.n_rows, "clusters")
+    if not is_traced((clusters, units)):
+        if data.groups is not None and len(np.unique(np.c_[clusters, units], axis=0)) > len(
+            np.unique(units)
+        ):
+            raise ValueError("clusters must not part a group")
+        if (
+            len(
+                np.unique(
+                    clusters[np.asarray(data.weights) > 0] if data.weights is not None else clusters
+                )
+            )
+            < 2
+        ):
+            raise ValueError("clusters must make at least two, and many for errors to be trusted")
+    return clusters
+
+
+def spread_by(
+    method: str,
+    observed: Callable[[bool], Square],
+    products: Callable[[], Square],
+    model: Model,
+    counts: Counts,
+    profile: Profile,
+    fixed: Fixed,
+) -> tuple[Spread, Loadings, Errors]:
+    """`observed` gives the observed information, by Louis's identity if asked."""
+    if method != "outer_product":
+        matrix = observed(method == "louis")
+    elif model.has_prior():
+        matrix = products() + information.prior_information(model, profile, fixed)
+    else:
+        matrix = products()
+    return invert(
+        matrix, products() if method == "sandwich" else None, model, counts, profile, fixed
+    )
+
+
+def describe_missing(errors: Errors) -> str | None:
+    """A sentence that names the entries without a standard error, if there are any."""
+    names = []
+    for name, values in errors.items():
+        missing = np.isnan(values)
+        if missing.all() and missing.size:
+            names.append(name)
+        elif missing.any():
+            rows = np.flatnonzero(missing.reshape(len(missing), -1).any(1))
+            names += [f"{'' if missing[row].all() else 'part of '}{name}[{row}]" for row in rows]
+    if not names:
+        return None
+    return (
+        f"No standard error for {', '.join(names)}: "
+        "on a boundary, not identified, or not at a maximum."
+    )
+
+
+def warn_of_missing(errors: Errors) -> None:
+    if sentence := describe_missing(errors):
+        warnings.warn(sentence, FitWarning, stacklevel=3)
+
+
+@partial(jax.jit, static_argnames=("fixed", "method"))
+def _standard_errors(
+    model: Model, data: Data, clusters: Clusters, fixed: Fixed, method: str
+) -> Errors:
+    data = data.with_masked_rows_filled()
+    blocks = model.cut(data, model.block_rows(data.header(), information.DIRECTIONS_PER_PASS))
+    counts, profile = blocks.profile.total_weight[None], blocks.profile
+    if model.n_latent > 1:
+        counts = model.e_step(replace(blocks, is_brief=True)).counts
+    observed = partial(information.observed_information, model, blocks, fixed)
+    products = partial(information.score_products, model, data, profile, fixed, clusters)
+    return spread_by(method, observed, products, model, counts, profile, fixed)[2]

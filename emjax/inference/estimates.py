@@ -1,0 +1,57 @@
+"""A model's estimates with their errors and intervals, entry by entry."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emjax.inference.entries import Intervals, entries, labelled
+from emjax.inference.evidence import Evidence
+from emjax.inference.tables import frame, to_precision_of
+
+
+class Estimates(NamedTuple):
+    evidence: Evidence
+    errors: Mapping[str, Any] | None
+    intervals: Intervals | None
+    level: float
+
+    def _numbers(self) -> list[tuple[Any, list[float]]]:
+        model = self.evidence.model
+        arrays = [model.parameters(), *filter(None, (self.errors, self.intervals))]
+        return [
+            (entry, np.hstack([by_name[entry.name][entry.index] for by_name in arrays]).tolist())
+            for entry in entries(model, self.evidence.header)
+        ]
+
+    def rows(self) -> list[list[str]]:
+        """The cells of a table, grouped by component."""
+        sections: dict[str, list[list[str]]] = {}
+        for entry, (value, *doubt) in self._numbers():
+            labels, section = entry.labels, ""
+            if entry.is_of_component:
+                labels, section = labels[1:], f"{self.evidence.model.latent_name} {labels[0]}"
+            cells = _cells(value, doubt, entry.name in self.evidence.fixed)
+            sections.setdefault(section, []).append([labelled(entry.name, labels), *cells])
+
+        ends = [f"{50 + 50 * sign * self.level:g}%" for sign in (-1, 1)]
+        rows = [["", "estimate", "std. error", *ends]]
+        for section, own in sorted(sections.items(), key=lambda s: (not s[0], len(s[0]), s[0])):
+            if len(sections) > 1:
+                rows.append([section or "other parameters", "", "", "", ""])
+            rows += [["  " * (len(sections) > 1) + label, *cells] for label, *cells in own]
+        return [row[:2] for row in rows] if self.errors is None else rows
+
+    def to_frame(self, library: str) -> Any:
+        pairs = self._numbers()
+        numbers = zip(*(numbers for _, numbers in pairs))
+        names = {"name": [str(e) for e, _ in pairs], "parameter": [e.name for e, _ in pairs]}
+        columns = dict(zip(("estimate", "standard_error", "low", "high"), map(list, numbers)))
+        return frame(names | columns, library)
+
+
+def _cells(value: float, doubt: list[float], is_fixed: bool) -> list[str]:
+    error = doubt[0] if doubt else np.nan
+    if is_fixed or not error > 0:
+        return [f"{value:.6g}", "fixed" if is_fixed or error == 0 else "none", "", ""]
+    return [to_precision_of(error, number) for number in (value, *doubt)]

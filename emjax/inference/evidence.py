@@ -1,0 +1,123 @@
+"""A fitted model with its data: what every kind of inference starts from."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, Generic
+
+import jax
+import numpy as np
+
+from emjax.core.blocks import Blocks, uncut
+from emjax.core.coordinates import Chart
+from emjax.core.data import Data, Header
+from emjax.core.flags import Flag
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import Counts, Scalar
+from emjax.core.precision import full_precision, to_host
+from emjax.core.problem import M
+from emjax.core.reading import check_length
+from emjax.core.trees import add
+from emjax.fitting.loop import Settings
+from emjax.fitting.workers import Workers
+from emjax.inference import errors, information
+from emjax.inference.spread import Errors, Loadings, Spread
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence(Generic[M]):
+    model: M
+    """Without column names, like everything here but `header`."""
+    template: M
+    """As it was given."""
+    settings: Settings
+    counts: Counts
+    header: Header
+    blocks: Blocks
+    n_shares: int
+    data: Data | int
+    """Only the number of rows, where the blocks hold them in order and a copy would be waste."""
+    kept: np.ndarray | None
+    """Which of the user's rows these are, if some had no weight."""
+    _found: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @property
+    def fixed(self) -> Fixed:
+        return self.settings.fixed
+
+    def rows(self) -> Data:
+        return uncut(self.blocks, self.data) if isinstance(self.data, int) else self.data
+
+    def chart(self) -> Chart[M]:
+        return Chart(self.model, self.fixed, self.blocks.profile)
+
+    @cached_property
+    def n_parameters(self) -> int:
+        return self.model.n_free(self.header, self.fixed)
+
+    @cached_property
+    def flags(self) -> list[Flag]:
+        with full_precision():
+            return to_host(_flags(self.model, self.counts, self.blocks, self.fixed))
+
+    @cached_property
+    def log_certainty(self) -> float:
+        with full_precision():
+            return float(_log_certainty(self.model, self.blocks))
+
+    def reason_for_no_errors(self) -> str | None:
+        if not self.settings.algorithm.scores_likelihood:
+            name = type(self.settings.algorithm).__name__
+            return f"No standard errors: {name} does not maximise the likelihood."
+        if self.n_parameters > errors.MAX_PARAMETERS:
+            return f"No standard errors above {errors.MAX_PARAMETERS:,} parameters."
+        return None
+
+    def spread(
+        self, method: str = "observed", clusters: Any = None
+    ) -> tuple[Spread, Loadings, Errors]:
+        errors.check_size(self.n_parameters)
+        if reason := self.reason_for_no_errors():
+            raise ValueError(reason)
+        rows = self.rows() if errors.needs_rows(method) or clusters is not None else None
+        if clusters is None and method in self._found:
+            return self._found[method]
+        if rows is not None:
+            clusters = errors.read_clusters(self.model, rows, method, self._of_kept_rows(clusters))
+        model, profile = self.model, self.blocks.profile
+        products = partial(information.score_products, model, rows, profile, self.fixed, clusters)
+        with full_precision():
+            arguments = model, self.counts, profile, self.fixed
+            spread, loadings, found = to_host(
+                errors.spread_by(method, self._observed, products, *arguments)
+            )
+        result = spread, loadings, {name: found[name] for name in model.parameter_names()}
+        return result if clusters is not None else self._found.setdefault(method, result)
+
+    def _of_kept_rows(self, clusters: Any) -> Any:
+        if self.kept is None or clusters is None or isinstance(clusters, str):
+            return clusters
+        check_length(np.asarray(clusters), "clusters", len(self.kept))
+        return np.asarray(clusters)[self.kept]
+
+    def _observed(self, by_louis: bool) -> Any:
+        if by_louis not in self._found:
+            with Workers(self.n_shares) as workers:
+                parts = workers.map(
+                    lambda share: information.observed_information(
+                        self.model, share, self.fixed, by_louis
+                    ),
+                    jax.device_put(self.blocks).shares(self.n_shares),
+                )
+            self._found[by_louis] = add(*to_host(parts))
+        return self._found[by_louis]
+
+
+@jax.jit
+def _log_certainty(model: Model, blocks: Blocks) -> Scalar:
+    return model.log_certainty(blocks)
+
+
+@partial(jax.jit, static_argnames="fixed")
+def _flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
+    return model.flags(counts, blocks.profile, fixed) + model.costly_flags(counts, blocks, fixed)

@@ -1,0 +1,111 @@
+"""Intervals that hold every value whose profile likelihood is close enough to the maximum."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import jax
+import numpy as np
+import scipy
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+
+from emjax.core.blocks import Blocks
+from emjax.core.coordinates import Chart
+from emjax.core.model import Model, objective_on
+from emjax.core.parameters import Fixed
+from emjax.core.precision import cast, full_precision
+from emjax.core.status import FitWarning
+from emjax.inference.entries import Intervals, entries, flat_positions, normal_quantile
+from emjax.inference.evidence import Evidence
+
+_FARTHEST = 100.0
+"""In standard errors. A profile that is still high so far away is taken never to fall."""
+
+
+def profile_intervals(evidence: Evidence, names: Sequence[str], level: float) -> Intervals:
+    """Each end is the entry's extreme over the likelihood region, sought from the Wald end."""
+    if not evidence.model.has_likelihood():
+        raise TypeError(f"{evidence.model.describe()} defines no log_density to profile")
+    spread, _, errors = evidence.spread()
+    z, values = normal_quantile(level), evidence.model.parameters()
+    axes = np.asarray(spread.root * spread.scale[:, None], np.float64)
+    axes = axes[:, axes.any(0)]
+    intervals = {n: np.stack([np.where(errors[n] == 0, values[n], np.nan)] * 2, -1) for n in names}
+    chosen = [
+        e
+        for e in entries(evidence.model, evidence.header)
+        if e.name in names and errors[e.name][e.index] > 0
+    ]
+
+    with full_precision():
+        # Rounding in float32 would be as large as the fall that is sought.
+        model, blocks = jax.device_put(cast((evidence.model, evidence.blocks), np.float64))
+        for entry, place in zip(chosen, flat_positions(model, chosen)):
+            value, constraint = values[entry.name], model.constraints(None)[entry.name]
+            with np.errstate(all="ignore"):
+                limits = np.array(
+                    constraint.interval(np.asarray(value), np.full(value.shape, np.inf))
+                )
+            measure = cache(partial(_measure, model, blocks, evidence.fixed, axes, place))
+            for side, sign in enumerate((-1, 1)):
+                end = _extreme(measure, axes.shape[1], sign * z, limits[side, *entry.index])
+                intervals[entry.name][*entry.index, side] = end
+                if np.isnan(end):
+                    warnings.warn(
+                        f"The profile of {entry} could not be followed.", FitWarning, stacklevel=3
+                    )
+    for name, ends in intervals.items():
+        if (
+            not evidence.model.constraints(None)[name].distinct(values[name].shape).all()
+            and ends.ndim > 2
+            and ends.shape[-2] == ends.shape[-3]
+        ):
+            intervals[name] = np.where(
+                np.isnan(ends) & (errors[name] > 0)[..., None], ends.swapaxes(-2, -3), ends
+            )
+    return intervals
+
+
+def _extreme(measure: Callable, size: int, z: float, limit: float) -> float:
+    """`measure` gives the objective, the entry and their gradients, in units of standard errors."""
+    (top, centre), (_, slope) = measure((0.0,) * size)
+    error = np.linalg.norm(slope) * np.sign(z)
+    result = scipy.optimize.minimize(
+        lambda point: (centre - measure(tuple(point))[0][1]) / error,
+        z * slope / abs(error),
+        jac=lambda point: -measure(tuple(point))[1][1] / error,
+        method="SLSQP",
+        bounds=[(-_FARTHEST, _FARTHEST)] * size,
+        constraints={
+            "type": "ineq",
+            "fun": lambda point: measure(tuple(point))[0][0] - top + z * z / 2,
+            "jac": lambda point: measure(tuple(point))[1][0],
+        },
+        options={"ftol": 1e-9, "maxiter": 300},
+    )
+    height, end = measure(tuple(result.x))[0]
+    spare = height - top + z * z / 2
+    if spare > 1e-3 and np.abs(result.x).max() > 0.99 * _FARTHEST:
+        return limit
+    return end if spare > -1e-3 and (result.success or spare < 1e-3) else np.nan
+
+
+def _measure(
+    model: Model, blocks: Blocks, fixed: Fixed, axes: np.ndarray, place: int, point: tuple
+) -> tuple:
+    values, slopes = jax.device_get(_height_and_entry(model, blocks, fixed, place, axes @ point))
+    return np.nan_to_num(values, nan=-1e30, neginf=-1e30), np.nan_to_num(slopes) @ axes
+
+
+@partial(jax.jit, static_argnames="fixed")
+def _height_and_entry(
+    model: Model, blocks: Blocks, fixed: Fixed, place: Int[Array, ""], free: Float[Array, " free"]
+) -> tuple[Array, Array]:
+    chart = Chart(model, fixed, blocks.profile)
+    functions = (
+        objective_on(chart, blocks),
+        lambda u: ravel_pytree(chart.at(u).parameters())[0][place],
+    )
+    values, slopes = zip(*(jax.value_and_grad(function)(free) for function in functions))
+    return jax.numpy.stack(values), jax.numpy.stack(slopes)

@@ -1,0 +1,98 @@
+"""Data sets like the one that was fitted, and batches of fits to them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from emjax.core.blocks import Tree
+from emjax.core.data import Data
+from emjax.core.model import Model
+from emjax.core.problem import M
+from emjax.fitting.loop import Settings, State
+from emjax.fitting.options import DEFAULT_MAX_ITER
+from emjax.fitting.progress import progress_bar
+from emjax.fitting.runs import best_run
+from emjax.fitting.workers import Workers, available_threads
+
+_BATCH_FLOATS = 2**21
+_MOST_LANES = 256
+
+
+class Recipe(NamedTuple):
+    """What makes one replicate: a key, and for a resampled one each unit's number of copies."""
+
+    key: PRNGKeyArray
+    copies: Any
+
+
+def units_and_weights(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The independent unit of each row, and how often each unit counts."""
+    units = np.asarray(data.units())
+    if data.groups is not None or data.weights is None:
+        return units, np.ones(units.max() + 1)
+    weights = np.zeros(units.max() + 1)
+    np.maximum.at(weights, units, np.asarray(data.weights))
+    return units, weights
+
+
+def replicate(model: Model, data: Data, recipe: Recipe) -> Data:
+    if recipe.copies is None:
+        return model.redrawn(jax.random.fold_in(recipe.key, 2), data)
+    return model.resampled(data, recipe.copies)
+
+
+def refit(
+    model: M, data: Data, settings: Settings, key: PRNGKeyArray, methods: tuple[str, ...]
+) -> tuple[State[M], Int[Array, ""]]:
+    blocks = settings.algorithm.cut(model, data, model.block_rows(data.header()))
+    return best_run(model, data, blocks, settings, jax.numpy.int32(DEFAULT_MAX_ITER), key, methods)
+
+
+def in_batches(
+    run: Callable[[Recipe], Tree],
+    count: int,
+    floats_each: int,
+    seed: int,
+    resampled: Data | None = None,
+    progress: bool | None = None,
+) -> Tree:
+    """Join the results of `run`, which takes stacked recipes, over `count` replicates."""
+    threads = available_threads()
+    lanes = int(np.clip(_BATCH_FLOATS // floats_each, 1, _MOST_LANES))
+    n_batches = threads * -(-count // (lanes * threads))
+    lanes = -(-count // n_batches)
+    done: list[int] = []
+
+    with Workers(threads) as workers, progress_bar(count, progress, "replicate") as report:
+
+        def one_batch(batch: int) -> Tree:
+            # Each replicate has its own seed, so the results do not depend on the batches.
+            numbers = np.arange(batch * lanes, (batch + 1) * lanes, dtype=np.uint32)
+            copies = None if resampled is None else _copies(resampled, seed, numbers)
+            result = jax.device_get(run(Recipe(_keys(np.uint32(seed % 2**32), numbers), copies)))
+            done.append(lanes)
+            report(min(sum(done), count), None)
+            return result
+
+        results = workers.map(one_batch, range(n_batches))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def _copies(data: Data, seed: int, numbers: np.ndarray) -> np.ndarray:
+    """Whole weights are so many draws. Others belong to their unit, which is drawn as one."""
+    units, weights = units_and_weights(data)
+    are_counts = (weights == np.round(weights)).all()
+    odds = weights if are_counts else (weights > 0).astype(float)
+    drawn = [
+        np.random.default_rng([seed, n]).multinomial(round(odds.sum()), odds / odds.sum())
+        for n in numbers
+    ]
+    return (np.array(drawn) / np.where(odds > 0, odds, 1))[:, units].astype(data.y.dtype)
+
+
+@jax.jit
+def _keys(seed: Int[Array, ""], numbers: Int[Array, " lanes"]) -> PRNGKeyArray:
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(seed), numbers)

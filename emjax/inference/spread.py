@@ -1,0 +1,116 @@
+"""The inverse of an information matrix, as far as it has one, carried to any function."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from emjax.core.blocks import Profile
+from emjax.core.constraints import Free
+from emjax.core.coordinates import Chart
+from emjax.core.model import Model
+from emjax.core.parameters import Fixed
+from emjax.core.posterior import Counts
+from emjax.core.precision import epsilon
+from emjax.inference.information import Square
+
+Errors = dict[str, Array]
+
+_LEAST_INFORMATION = 1e-4
+"""In observations. Less than this in a coordinate with a natural unit determines nothing."""
+
+
+class Loadings(NamedTuple):
+    """Some numbers' covariance is `factor @ factor.T` times the outer product of `reach`.
+
+    Keeping their sizes apart means that squaring cannot overflow or underflow.
+    """
+
+    factor: Float[Array, "numbers free"]
+    reach: Float[Array, " numbers"]
+    """NaN for a number that has no standard error."""
+
+    def errors(self) -> Float[Array, " numbers"]:
+        return self.reach * (self.factor**2).sum(1) ** 0.5
+
+    def covariance(self) -> Float[Array, "numbers numbers"]:
+        return self.factor @ self.factor.T * self.reach * self.reach[:, None]
+
+
+class Spread(NamedTuple):
+    """In free coordinates over `scale`."""
+
+    scale: Free
+    root: Square
+    """Of the covariance."""
+    adrift: Square
+    """The directions that the data do not determine, as columns among zeros."""
+
+    def carried(self, jacobian: Float[Array, "numbers free"]) -> Loadings:
+        slopes = jacobian * self.scale
+        reach = abs(slopes).max(1, initial=0)
+        slopes /= (reach + (reach == 0))[:, None]
+        is_adrift = ((slopes @ self.adrift) ** 2).sum(1) > 1e-4 * (slopes**2).sum(1)
+        return Loadings(slopes @ self.root, jnp.where(is_adrift, jnp.nan, reach))
+
+
+@partial(jax.jit, static_argnames="fixed")
+def invert(
+    information: Square,
+    filling: Square | None,
+    model: Model,
+    counts: Counts,
+    profile: Profile,
+    fixed: Fixed,
+) -> tuple[Spread, Loadings, Errors]:
+    """The spread, and what it means for the parameters. With `filling` it is the sandwich."""
+    chart = Chart(model, fixed, profile)
+    values, unflatten = ravel_pytree(model.parameters())
+    on_boundary = ravel_pytree(_boundary(model, counts, profile, fixed))[0]
+    if chart.size == 0:
+        none = Loadings(jnp.zeros((len(values), 0), values.dtype), jnp.zeros_like(values))
+        return Spread(chart.origin(), information, information), none, unflatten(none.reach)
+    jacobian: Array = jax.jacfwd(lambda u: ravel_pytree(chart.at(u).parameters())[0])(
+        chart.origin()
+    )
+
+    # A coordinate that moves only boundary entries is held; the rest is inferred given that.
+    active = ((jacobian != 0) & ~on_boundary[:, None]).any(0)
+    threshold = math.pow(epsilon(values), 0.6)
+    least = jnp.where(
+        chart.has_natural_unit(), _LEAST_INFORMATION / threshold * profile.row_weight, 0
+    )
+    size = jnp.maximum(jnp.abs(jnp.diagonal(information)), least)
+    scale = jnp.where(size > 0, size, 1) ** -0.5
+
+    def scaled(matrix: Square) -> Square:
+        return jnp.where(active & active[:, None], matrix * scale * scale[:, None], 0)
+
+    strengths, axes = jnp.linalg.eigh(scaled(information))
+    identified = strengths > threshold
+    inverse = jnp.where(identified, 1 / strengths, 0)
+    root = axes * jnp.sqrt(inverse)
+    if filling is not None:
+        sizes, turns = jnp.linalg.eigh(axes.T @ scaled(filling) @ axes * inverse * inverse[:, None])
+        root = axes @ turns * jnp.sqrt(jnp.maximum(sizes, 0))
+    spread = Spread(scale, root, jnp.where(identified, 0, axes))
+    factor, reach = spread.carried(jacobian)
+    loadings = Loadings(factor, jnp.where(on_boundary, jnp.nan, reach))
+    return spread, loadings, unflatten(loadings.errors())
+
+
+def _boundary(
+    model: Model, counts: Counts, profile: Profile, fixed: Fixed
+) -> dict[str, Bool[Array, "..."]]:
+    """Which entries of each free parameter are on a boundary."""
+    constraints = model.constraints(profile)
+    masks = {
+        name: constraints[name].on_boundary(value) for name, value in model.parameters().items()
+    }
+    for flag in model.flags(counts, profile, fixed):
+        masks |= {name: masks[name] | mask for name, mask in flag.entries.items()}
+    return {name: mask & (name not in fixed) for name, mask in masks.items()}

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+
+import emjax as em
+from tests.helpers import IRIS, IRIS_MAXIMUM, PEERS, assert_same
+from tests.models.hmm.brute_force import gaussian_hmm
+
+MCLUST = list(PEERS["iris_14_models"]["models"])
+FEW = {"restarts": 2, "init": "kmeans++"}
+
+
+def test_the_table_equals_fits_made_one_by_one_and_counts_share_their_code(iris_fit, traces):
+    selection = em.select(em.Gaussian(), IRIS, components=range(1, 6))
+    assert traces.count("jit(_run)") <= 2  # Lowered once, and compiled once.
+    assert selection.best.model.n_components == 2
+    assert [row.bic for row in selection.table] == sorted(row.bic for row in selection.table)
+    rows = {row.components: row for row in selection.table}
+    assert rows[3].log_likelihood == pytest.approx(IRIS_MAXIMUM)
+    assert rows[3][3:7] == pytest.approx((44, iris_fit.aic, iris_fit.bic, iris_fit.icl), abs=1e-3)
+    assert_same(rows[3].fit.model.parameters(), iris_fit.model.parameters(), atol=1e-4)
+    assert_same(rows[3].fit.standard_errors(), iris_fit.standard_errors(), rtol=1e-3)
+    np.testing.assert_allclose(rows[1].fit.model.family.mean[0], IRIS.mean(0))
+    assert repr(selection).startswith("Best by bic: Mixture(Gaussian('full'), 2)")
+
+
+def test_failures_are_listed_with_their_reasons_and_held_out_data_decide():
+    generator = np.random.default_rng(0)
+    y, other = (generator.poisson(np.repeat([2, 10, 30], 40)) for _ in range(2))
+    families = {"<counts>": em.Poisson(), "amounts": em.Gamma()}
+    options = {"components": [1, 2, 3, 500], "criterion": "held_out", **FEW}
+    selection = em.select(families, y, held_out=other, **options)
+    assert selection.table[0][:2] == ("<counts>", 3)
+    assert selection.table[0].held_out == pytest.approx(selection.best.model.log_prob(other).sum())
+    reasons = {failure[:2]: failure.reason for failure in selection.failed}
+    assert "only 120 rows" in reasons["<counts>", 500]
+    assert "y holds 0" in reasons["amounts", 2]
+    assert len(selection.to_frame()) == len(selection.to_frame("polars")) == 8
+    assert "<counts>" not in selection._repr_html_()
+
+    split = em.select(em.Poisson(), y, **options)
+    assert (split.table[0].fit.n_observations, split.best.n_observations) == (90, 120)
+
+
+@pytest.mark.thorough
+def test_states_of_an_hmm_and_experts_under_a_gate():
+    y = gaussian_hmm(mean=[[0], [4], [9]]).sample(0, 350)
+    best = em.select(em.HMM(em.Gaussian("diag"), 1), y, components=range(1, 5), **FEW).best
+    assert best.model.transition.shape == (3, 3)
+    assert best.log_likelihood == pytest.approx(best.model.log_prob(y).sum())
+
+    x = np.random.default_rng(0).normal(size=350)
+    gate = em.SoftmaxGate(coef=[[0, 0], [0, 2]])
+    data = em.Data(
+        em.Mixture(em.GLM(coef=[[0, 1], [5, -1]], sigma=1), gate=gate).sample(0, x=x), x=x
+    )
+    best = em.select(
+        em.Mixture(em.GLM(), 1, gate=em.SoftmaxGate()), data, components=[1, 2, 3], **FEW
+    ).best
+    assert (best.model.n_components, best.n_parameters) == (2, 8)
+    assert best.log_likelihood == pytest.approx(best.model.log_prob(data).sum())
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["iris", "faithful"])
+def test_mclusts_choice_or_a_better_regular_fit(name):
+    best = em.select([em.Gaussian(s) for s in MCLUST], em.datasets.load(name).data).best
+    assert best.converged
+    assert best.bic < -PEERS[f"{name}_bic"]["bic"] + 1e-4
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"criterion": "BIC"}, "criterion must be one of"),
+        ({"restart": 3}, "did you mean 'restarts'"),
+        ({"components": [0, 1]}, "components must be at least 1"),
+        ({"components": [200]}, "no candidate could be chosen"),
+        ({"held_out": 25}, "a share between 0 and 1"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        em.select(em.Gaussian(), IRIS, **options)
