@@ -1,14 +1,18 @@
 # Each target builds its own environment on first use. Choose the interpreter with PYTHON=...
 PYTHON ?= python3
+PYTEST = .venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-all lint bench clean
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-demo/ready
 	.venv-demo/bin/emjax fit emjax/datasets/faithful.csv --components 2
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not thorough"
+
+test-all: .venv-test/ready
+	$(PYTEST)
 
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .

@@ -8,7 +8,11 @@ from tests.helpers import IRIS, mixture
 
 # Nearly all of the suite's time is compilation, which these flags halve. To test the code that
 # users get, set XLA_FLAGS to anything, even to nothing.
-_QUICK = ["--xla_backend_optimization_level=0"]
+_QUICK = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if jax.__version_info__ < (0, 10):
     _QUICK.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
@@ -19,6 +23,13 @@ jax.monitoring.register_event_duration_secs_listener(
         _traces.append(details.get("fun_name")) if "/jax/core/compile" in event else None
     )
 )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (quick := item.get_closest_marker("quick_cases")) and item.callspec.id not in quick.args:
+            item.add_marker(pytest.mark.thorough)
 
 
 @pytest.fixture

@@ -75,6 +75,12 @@ def assert_matches(fit, peer):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.quick_cases(
+    "gagurine_gamma_glm_2",
+    "nodata_experts",
+    "betablocker_binomial_glm_3_by_center",
+    "airquality_normal_missing",
+)
 def test_default_fit(name):
     assert_matches(em.fit(*CASES[name]), PEERS[name])
 
@@ -105,6 +111,7 @@ def test_latent_classes(k, family):
 
 
 @pytest.mark.parametrize("structure", PEERS["iris_14_models"]["models"])
+@pytest.mark.quick_cases("EII", "VEI", "EVE", "VEV", "EVV")
 def test_mclusts_structures_from_the_species(structure):
     peer, model = (
         PEERS["iris_14_models"]["models"][structure],

@@ -108,6 +108,7 @@ def test_exercise_4_with_common_scale_and_degrees_of_freedom():
 
 
 @pytest.mark.parametrize("q", range(1, 9))
+@pytest.mark.quick_cases("2")
 def test_table_5_2_factor_analyzers(q):
     wine, printed = em.datasets.load("wine"), PUBLISHED["table_5_2"]["printed"]
     y, cultivar = wine.data.y, wine["cultivar"] - 1

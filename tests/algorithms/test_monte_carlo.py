@@ -49,6 +49,7 @@ def test_the_cbpp_random_intercept_fit_without_a_likelihood():
         _ = fit.bic
 
 
+@pytest.mark.thorough
 def test_the_stopping_rule_allows_for_noise():
     linkage = PUBLISHED["linkage"]
     mle, error = linkage["recomputed"]["mle"], linkage["recomputed"]["se"]

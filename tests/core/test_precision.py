@@ -28,6 +28,7 @@ def test_host_data_closed_over_by_jit_takes_the_callers_precision():
     )
 
 
+@pytest.mark.thorough
 def test_float32_stays_sound_at_a_million_rows():
     generator = np.random.default_rng(0)
     y = generator.normal(size=1_000_000) + 2.5 * (generator.random(1_000_000) < 0.4) + 10

@@ -42,6 +42,7 @@ def test_a_weighted_poisson_mixture_matches_quadrature():
 
 
 @pytest.mark.parametrize("structure", ["full", "spherical"])
+@pytest.mark.quick_cases("full")
 def test_labelled_gaussians_match_the_conjugate_posterior(structure):
     y, prior = IRIS[40:60, :2], em.NormalInverseWishart(scale=0.5, df=4, mean=[5, 3], shrinkage=2)
     data = em.Data(y, labels=np.repeat([0, 1], 10))

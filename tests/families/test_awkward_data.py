@@ -33,6 +33,7 @@ def awkward(kind, generator):
     ],
     ids=lambda value: value if isinstance(value, str) else value.describe(),
 )
+@pytest.mark.quick_cases("GLM('gamma')-positive")
 def test_every_fit_ends_finite(family, kind):
     for seed in range(10):
         generator = np.random.default_rng(seed)

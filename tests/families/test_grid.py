@@ -14,6 +14,15 @@ WEIGHTS = np.r_[np.full(5, 3), np.zeros(5), np.ones(ROWS - 10)].astype(int)
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.quick_cases(
+    "student_t",
+    "categorical",
+    "dirichlet_multinomial",
+    "factor_analyzer",
+    "location_model",
+    "independent",
+    "glm_binomial",
+)
 def test_family(name):
     case = CASES[name]
     model = em.Mixture(case.family, 2)

@@ -95,6 +95,7 @@ def test_unrolled_newton_steps_have_the_gradient_of_what_they_compute():
     assert_matches_differences(loss, AMOUNTS, regressions().family.coef)
 
 
+@pytest.mark.thorough
 def test_unrolled_steps_are_plain_steps_even_from_identity_covariances():
     model = gaussians()
     solution = em.solve(model, POINTS, gradient=em.Unrolled(3))

@@ -18,6 +18,7 @@ PETALS = IRIS[:, 2:]
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.quick_cases("full")
 def test_errors_match_finite_differences_on_the_natural_scale(structure):
     model = em.solve(iris_start(structure, PETALS), PETALS, tol=1e-12).model
     weights, mean, covariance = model.parameters().values()

@@ -90,6 +90,7 @@ def test_mixtures_within_states_step_as_a_chain_over_state_and_component(y):
 
 
 @pytest.mark.parametrize("name", ["student_t", "glm_binomial"])
+@pytest.mark.quick_cases("glm_binomial")
 def test_a_chain_without_memory_steps_as_a_mixture(name):
     case, weights = CASES[name], np.array([0.4, 0.6])
     mixture = em.Mixture(case.family, 2, weights=weights).with_parameters(case.truth)
@@ -138,6 +139,7 @@ def test_geyser_from_default_starts_with_errors_beside_a_boundary():
 
 @pytest.mark.skipif(not EARTHQUAKES.exists(), reason="set EARTHQUAKES_CSV to the counts")
 @pytest.mark.parametrize("k", [2, 3])
+@pytest.mark.quick_cases("3")
 def test_earthquakes_from_default_starts(k):
     counts = pd.read_csv(EARTHQUAKES)["count"]
     fit = em.fit(em.HMM(em.Poisson(), k), counts)
