@@ -12,6 +12,7 @@ from benchmarks import (
     many_fits,
     regressions,
     sequences,
+    streams,
 )
 from benchmarks.harness import describe_machine
 
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "many_fits": many_fits.main,
     "inference": inference.main,
     "coverage": coverage.main,
+    "streams": streams.main,
     "sequences": sequences.main,
 }
 

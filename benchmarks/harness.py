@@ -13,6 +13,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
+import jax
+
 Key = TypeVar("Key", bound=Hashable)
 
 REPEATS = 5
@@ -63,7 +65,10 @@ def describe_machine() -> str:
     names = cpuinfo.read_text().split("model name")[1:2] if cpuinfo.exists() else []
     processor = names[0].split("\n")[0].strip(" \t:") if names else platform.machine()
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scikit-learn"))
-    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"
+    device = jax.devices()[0]
+    where = f"emjax on {device.platform} ({device.device_kind})"
+    software = f"Python {platform.python_version()}, {packages}"
+    return f"{processor}, {os.cpu_count()} cores; {where}; {software}"
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

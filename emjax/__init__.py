@@ -16,10 +16,12 @@ from emjax.core.gradient_steps import Optax
 from emjax.core.newton import Newton
 from emjax.core.parameters import parameter
 from emjax.core.status import FitWarning, Status
+from emjax.core.streams import Stream
 from emjax.estimation.augmentation import sample_posterior
 from emjax.estimation.fit import fit
 from emjax.estimation.likelihood_ratio import likelihood_ratio_test
-from emjax.estimation.result import Fit
+from emjax.estimation.online import fit_online
+from emjax.estimation.result import Fit, FitInterrupted
 from emjax.estimation.selection import select
 from emjax.families.binomial import Bernoulli, Binomial
 from emjax.families.categorical import Categorical
@@ -45,6 +47,7 @@ from emjax.fitting.solve import Solution, solve, step
 from emjax.fitting.starts import initialize
 from emjax.inference.draws import PosteriorDraws
 from emjax.inference.errors import standard_errors
+from emjax.io.saving import load, save
 from emjax.models.gates import SoftmaxGate
 from emjax.models.hmm.model import HMM
 from emjax.models.latent.grouped_counts import GroupedCounts, Linkage
@@ -75,6 +78,7 @@ __all__ = [
     "FactorAnalyzer",
     "Family",
     "Fit",
+    "FitInterrupted",
     "FitWarning",
     "Gamma",
     "GammaPrior",
@@ -113,6 +117,7 @@ __all__ = [
     "Solution",
     "Status",
     "StochasticEM",
+    "Stream",
     "StudentT",
     "SumToZero",
     "Transmitters",
@@ -120,10 +125,13 @@ __all__ = [
     "Uniform",
     "Unrolled",
     "fit",
+    "fit_online",
     "initialize",
     "likelihood_ratio_test",
+    "load",
     "parameter",
     "sample_posterior",
+    "save",
     "select",
     "solve",
     "standard_errors",

@@ -1,6 +1,6 @@
 """Incremental EM, after Neal & Hinton (1998), as in McLachlan & Ng 5.5."""
 
-from typing import ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from emjax.core.blocks import Blocks, cut_evenly
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.parameters import Fixed
-from emjax.core.posterior import Expectation, Posterior
+from emjax.core.posterior import Expectation, NoStatisticsError
 from emjax.core.trees import replace, select
 from emjax.models.mixture import Mixture
 
@@ -21,7 +21,7 @@ from emjax.models.mixture import Mixture
 class _Ledger(eqx.Module):
     by_part: Expectation
     """Each part's statistics, all stated about the start's locations."""
-    frame: Model
+    frame: Any
     is_filled: Bool[Array, ""]
 
 
@@ -46,8 +46,6 @@ class IncrementalEM(Algorithm):
     def check(self, model: Model, data: Data, fixed: Fixed) -> None:
         if not isinstance(model, Mixture) or data.groups is not None:
             raise TypeError("IncrementalEM needs a Mixture of independent rows, without groups")
-        if model.has_general_prior():
-            _refuse(model)
         if (self.blocks or 1) > data.n_rows:
             raise ValueError(f"blocks is {self.blocks}, but the data have only {data.n_rows} rows")
 
@@ -70,30 +68,17 @@ class IncrementalEM(Algorithm):
         def update(carry: tuple, part: tuple) -> tuple[tuple, Expectation]:
             (model, total), (index, old) = carry, part
             own = model.e_step(replace(task.blocks, share=index, n_shares=count))
-            own = _restated(own, model, frame)
+            own = frame.restated_score(own, model)
             total = jax.tree.map(lambda whole, out, into: whole - out + into, total, old, own)
-            posterior = Posterior(
-                jnp.maximum(total.counts, 0), task.blocks.profile, lambda _: _refuse(model), False
-            )
-            moved = model.maximize_parts(
-                _restated(total, frame, model).statistics, posterior, task.fixed
-            )
+            try:
+                moved = model.m_step_from(
+                    model.restated_score(total, frame), task.blocks.profile, task.fixed
+                )
+            except NoStatisticsError as error:
+                raise TypeError(f"{error}, which IncrementalEM needs; use EM or SQUAREM") from None
             return (select(ledger.is_filled | (index == count - 1), moved, model), total), own
 
         first = scored.proposal.model, jax.tree.map(lambda stack: stack.sum(0), ledger.by_part)
         parts = jnp.arange(count, dtype=jnp.int32), ledger.by_part
         (model, _), by_part = jax.lax.scan(update, first, parts)
         return Proposal(model, True, _Ledger(by_part, frame, jnp.array(True)))
-
-
-def _restated(score: Expectation, earlier: Model, later: Model) -> Expectation:
-    assert isinstance(earlier, Mixture)
-    assert isinstance(later, Mixture)
-    return replace(score, statistics=later.family.restated(score.statistics, earlier.family))
-
-
-def _refuse(model: Model) -> NoReturn:
-    raise TypeError(
-        f"IncrementalEM needs an M-step in closed form, and that of {model.describe()} reads "
-        "every row; use EM or SQUAREM"
-    )

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from emjax.core import hardware
 from emjax.core.data import EXTRAS, Data, Names
 from emjax.core.sequences import Positions
-from emjax.core.tiling import Tiling, lay_out, tile_edges
+from emjax.core.tiling import Tiling, in_lanes, lay_out, tile_edges
 from emjax.core.trees import add, array_module, assembled, is_traced, replace, take
 
 Tree = TypeVar("Tree")
 ByRow = Float[Array, " rows"]
 
-_CACHED_FLOATS = 2**16
 _ALIGNMENT = 64  # XLA reads a host buffer in place only if it is aligned to this many bytes.
 
 
@@ -107,6 +107,16 @@ class Blocks(eqx.Module):
     """How the rows lie, if they are the steps of sequences."""
     n_parts: int = eqx.field(static=True, default=1)
     """Into how many shares of equally many consecutive rows they divide."""
+    n_peers: int = eqx.field(static=True, default=1)
+    """Of how many parts of the data, on other devices or in a stream, these are one."""
+
+    def total(self, function: Callable[["Blocks"], Tree]) -> Tree:
+        """Add up a function over the parts of the data. Data that lie in parts have this too."""
+        return function(self)
+
+    def share_of(self, whole: Array) -> Array:
+        """Of a term that belongs to no row, such as a prior, so that it adds over the parts."""
+        return whole / (self.n_shares * self.n_peers)
 
     @property
     def tile_rows(self) -> int:
@@ -127,7 +137,7 @@ class Blocks(eqx.Module):
         After a block, it gets that block's entry of each stack in `beside`.
         """
         items, fetch = self._items()
-        return _sum(lambda item: function(fetch(item[0]), *item[1:]), (items, *beside))
+        return add_up(lambda item: function(fetch(item[0]), *item[1:]), (items, *beside))
 
     def map(self, function: Callable[..., Tree], *beside: Any) -> Tree:
         """As `sum`, but the results are stacked."""
@@ -135,7 +145,7 @@ class Blocks(eqx.Module):
         return _map(lambda item: function(fetch(item[0]), *item[1:]), (items, *beside))
 
     def sum_over_tiles(self, function: Callable[["Blocks"], Tree]) -> Tree:
-        return _sum(lambda index: function(self._tile(index)), self._tile_indices())
+        return add_up(lambda index: function(self._tile(index)), self._tile_indices())
 
     def map_over_tiles(self, function: Callable[["Blocks"], Tree]) -> Tree:
         """Join the stacks that `function` gives for the blocks of each tile."""
@@ -179,6 +189,13 @@ def cut_evenly(data: Data, block_rows: int, n_parts: int) -> Blocks:
     return Blocks(stack, _profile(stack), n_parts=n_parts)
 
 
+def cut_to_shape(data: Data, n_blocks: int, block_rows: int) -> Block:
+    """For sequences, as one tile."""
+    if data.positions is None:
+        return _fold(data, n_blocks, block_rows)
+    return _gather(data, in_lanes(np.array([0, data.n_rows]), n_blocks, block_rows, np))
+
+
 def in_one_block(data: Data) -> Blocks:
     stack = take(Block.of(data), None)
     return Blocks(stack, _profile(stack))
@@ -197,11 +214,6 @@ def map_rows(function: Callable[[Block], Array], data: Data, block_rows: int) ->
     return results.reshape(-1, *results.shape[2:])[: data.n_rows]
 
 
-def sum_rows(function: Callable[[Block], Tree], data: Data, block_rows: int) -> Tree:
-    """Add up a function over blocks that keep the rows in order, and sequences whole."""
-    return _sum(function, _stack(data, block_rows, 1))
-
-
 def uncut(blocks: Blocks, n_rows: int) -> Data:
     """On the host, the data that were cut into blocks of consecutive rows."""
 
@@ -214,14 +226,18 @@ def uncut(blocks: Blocks, n_rows: int) -> Data:
 
 def rows_per_block(floats_per_row: float) -> int:
     """As many rows as keep a block's working arrays in the cache, within useful limits."""
-    return int(np.clip(2 ** round(math.log2(_CACHED_FLOATS / floats_per_row)), 128, 1024))
+    rows = 2 ** round(math.log2(hardware.block_floats() / floats_per_row))
+    return int(np.clip(rows, 128, hardware.widened(1024)))
 
 
 def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
     count = n_shares * math.ceil(data.n_rows / (block_rows * n_shares))
     if data.groups is not None or data.positions is not None:
         count = 1  # A cut could part a group or a sequence.
-    size = 32 * math.ceil(data.n_rows / (count * 32))
+    return _fold(data, count, 32 * math.ceil(data.n_rows / (count * 32)))
+
+
+def _fold(data: Data, count: int, size: int) -> Block:
     weights = np.broadcast_to(np.ones((), data.y.dtype), data.n_rows)
     weights = weights if data.weights is None else data.weights
     fold = _fold_traced if is_traced(data) else _fold_on_host
@@ -283,10 +299,10 @@ def _matrix_profile(stack: Block) -> Profile:
         rows, seen = (weights > 0).sum(dtype=weights.dtype), block.observed.astype(weights.dtype)
         return weights.sum(), rows, seen @ weights, (block.filled(origin) - origin) @ weights
 
-    weight, rows, seen, offset = _sum(totals, stack)
+    weight, rows, seen, offset = add_up(totals, stack)
     seen = jnp.where(seen > 0, seen, 1)
     centre = origin + (offset / seen)[:, None]
-    squares = _sum(lambda block: (block.filled(centre) - centre) ** 2 @ block.weights, stack)
+    squares = add_up(lambda block: (block.filled(centre) - centre) ** 2 @ block.weights, stack)
     spread = jnp.sqrt(squares / seen)
     spread = jnp.where(spread > 0, spread, jnp.where(spread.any(), spread.max(), 1))
     return Profile(centre[:, 0], spread, weight, jnp.minimum(weight / rows, 1))
@@ -298,7 +314,7 @@ def _map(function: Callable[[Any], Tree], items: Any) -> Tree:
     return jax.lax.map(jax.checkpoint(function, prevent_cse=False), items)
 
 
-def _sum(function: Callable[[Any], Tree], items: Any) -> Tree:
+def add_up(function: Callable[[Any], Tree], items: Any) -> Tree:
     if len(jax.tree.leaves(items)[0]) == 1:
         return function(take(items, 0))
     # Recompute a block in the backward pass; storing its intermediates would grow with the rows.

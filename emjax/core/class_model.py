@@ -3,9 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree, map_rows
@@ -15,8 +16,16 @@ from emjax.core.flags import Flag
 from emjax.core.maximizer import Objective
 from emjax.core.model import Model
 from emjax.core.parameters import Fixed
-from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar
+from emjax.core.posterior import (
+    ByComponent,
+    Counts,
+    Expectation,
+    NoStatisticsError,
+    Posterior,
+    Scalar,
+)
 from emjax.core.precision import call
+from emjax.core.streams import as_stream
 
 
 class ClassModel(Model):
@@ -42,12 +51,15 @@ class ClassModel(Model):
     def for_each_row(self, method: str, data: Any, *arguments: Any) -> Array:
         """Apply a method that takes a block to all the rows of a user's data."""
         self.require_parameters()
+        if (stream := as_stream(data, "positions" in self.uses())) is not None:
+            batches = (batch for batch in stream if 0 not in getattr(batch, "shape", ())[:1])
+            return np.concatenate([self.for_each_row(method, b, *arguments) for b in batches])  # pyright: ignore
         data = self.prepared(self.read(data))
-        model, padded = self.conform(data).named(Names()), self.padded(data.unnamed())
+        model, padded = self.conform(data).named(Names()), data.unnamed().padded()
         return call(_for_each_row, data.y, model, padded, *arguments, method=method)[: data.n_rows]
 
-    def padded(self, data: Data) -> Data:
-        """With rows added that change nothing, so that data of like size share compiled code."""
+    def as_sequences(self, data: Data) -> Data:
+        """With its bounds marked, if the model takes it for one sequence."""
         return data
 
     # The M-step
@@ -72,7 +84,35 @@ class ClassModel(Model):
             )
             return self.maximizer.ascend(self, objective)
 
-        return self.with_posterior(maximize, score.counts, blocks)
+        return self._with_whole_posterior(maximize, score.counts, blocks)
+
+    def m_step_from(self, score: Expectation, profile: Profile, fixed: Fixed) -> Self:
+        """The M-step from statistics alone."""
+
+        def refuse(_: Any = None) -> NoReturn:
+            raise NoStatisticsError(f"the M-step of {self.describe()} has no closed form")
+
+        if self.has_general_prior():
+            refuse()
+        posterior = Posterior(jax.numpy.maximum(score.counts, 0), profile, refuse, False)
+        return self.maximize_parts(score.statistics, posterior, fixed)
+
+    @abstractmethod
+    def restated_score(self, score: Expectation, earlier: Any) -> Expectation:
+        """An earlier model's E-step, with its statistics about this one's locations."""
+
+    def _with_whole_posterior(
+        self, use: Callable[[Posterior], Tree], counts: Counts, blocks: Any
+    ) -> Tree:
+        if isinstance(blocks, Blocks):
+            return self.with_posterior(use, counts, blocks)
+
+        def total(term: Any) -> Any:
+            return blocks.total(
+                lambda part: self.with_posterior(lambda own: own.sum(term), counts, part)
+            )
+
+        return use(Posterior(counts, blocks.profile, total, False))
 
     def with_posterior(
         self, use: Callable[[Posterior], Tree], counts: Counts, blocks: Blocks
@@ -84,7 +124,7 @@ class ClassModel(Model):
 
         return use(Posterior(counts, blocks.profile, total, blocks.stack.groups is not None))
 
-    def expected_score(self, at: Callable[[Free], Self], free: Free, blocks: Blocks) -> Free:
+    def expected_score(self, at: Callable[[Free], Any], free: Free, blocks: Blocks) -> Free:
         def slope(*rows: Any) -> Free:
             return jax.grad(lambda free: at(free).complete_log_likelihood(*rows))(free)
 
@@ -113,7 +153,7 @@ class ClassModel(Model):
     def data_flags(self, posterior: Posterior, fixed: Fixed) -> list[Flag]: ...
 
     def costly_flags(self, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
-        return self.with_posterior(lambda rows: self.data_flags(rows, fixed), counts, blocks)
+        return self._with_whole_posterior(lambda rows: self.data_flags(rows, fixed), counts, blocks)
 
 
 @partial(jax.jit, static_argnames="method")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from emjax.core import reading, sequences
-from emjax.core.precision import as_floats
+from emjax.core.precision import as_floats, cast
 from emjax.core.reading import Labels
 from emjax.core.sequences import Positions
 from emjax.core.trees import is_traced, replace, take
@@ -19,6 +19,7 @@ EXTRAS = ("x", "gate_x", "offset", "trials", "labels", "groups", "positions", "s
 """What a row can carry besides its values and weight. A model must use all that is given."""
 
 _MOST_REPEATED_ROWS = 10**7
+_MOST_PADDED_ROWS = 2**17
 
 
 class Names(NamedTuple):
@@ -114,7 +115,7 @@ class Data(eqx.Module):
         self.gate_x, gate_names = _read_covariates(gate_x, "gate_x", rows)
         y_names = y_names if columns is None else reading.read_names(columns, n_columns)
         self.names = Names(y_names, x_names, gate_names)
-        self.has_missing = has_missing or (not is_traced(self.y) and bool(np.isnan(self.y).any()))
+        self.has_missing = has_missing or (not is_traced(self.y) and bool(np.isnan(np.min(self.y))))
 
         if trials is not None and np.ndim(trials) == 0:
             trials = trials + np.zeros(rows, int)
@@ -224,6 +225,40 @@ class Data(eqx.Module):
         y = y.astype(self.y.dtype)
         return replace(self, y=jnp.where(jnp.isnan(self.y), jnp.nan, y) if self.has_missing else y)
 
+    def on_host(self) -> "Data":
+        """As NumPy arrays of one precision."""
+        return cast(jax.tree.map(np.asarray, self), self.y.dtype)
+
+    def with_weight(self) -> "tuple[Data, np.ndarray | None]":
+        """The rows that have weight, and which those are. A sequence keeps all its steps."""
+        if self.weights is None or self.weights.all() or self.positions is not None:
+            return self, None
+        kept = np.asarray(self.weights > 0)
+        return self.only(kept), kept
+
+    def count_missing(self) -> int:
+        if not self.has_missing:
+            return 0
+        by_row = np.isnan(self.y).sum(1)
+        return int((by_row if self.weights is None else by_row[np.asarray(self.weights) > 0]).sum())
+
+    def padded(self) -> "Data":
+        """With up to half as many rows again, to be ignored, so that few lengths compile."""
+        if (
+            is_traced(self)
+            or self.groups is not None
+            or (self.positions is None and self.n_rows > _MOST_PADDED_ROWS)
+        ):
+            return self
+        extra = -self.n_rows % max(2 ** (self.n_rows.bit_length() - 2), 32)
+
+        def pad(rows: Any, mode: Any) -> Any:
+            return np.pad(rows, [(0, extra)] + [(0, 0)] * (rows.ndim - 1), mode)
+
+        zeroed = {name: getattr(self, name) for name in ("weights", "step_weights", "positions")}
+        zeroed = jax.tree.map(lambda rows: pad(rows, "constant"), zeroed)
+        return replace(jax.tree.map(lambda rows: pad(rows, "edge"), self), **zeroed)
+
     def only(self, rows: np.ndarray) -> "Data":
         kept = take(self, rows)
         return (
@@ -246,7 +281,8 @@ class Data(eqx.Module):
             return take(replace(self, weights=None), np.repeat(np.arange(self.n_rows), counts))
         rows = np.concatenate([np.flatnonzero(counts > copy) for copy in range(counts.max())])
         return take(
-            replace(self, weights=np.sign(self.weights), step_weights=np.sign(weights)), rows
+            replace(self, weights=np.sign(np.asarray(self.weights)), step_weights=np.sign(weights)),
+            rows,
         )  # pyright: ignore
 
     def unnamed(self) -> "Data":

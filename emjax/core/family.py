@@ -14,9 +14,18 @@ from emjax.core.data import Data, Header
 from emjax.core.flags import Flag, limit_flags
 from emjax.core.maximizer import Objective
 from emjax.core.parameters import ComponentAxis, Fixed, Layout, declared, numbered
-from emjax.core.posterior import ByComponent, Counts, Expectation, Posterior, Scalar, per_component
+from emjax.core.posterior import (
+    ByComponent,
+    Counts,
+    Expectation,
+    NoStatisticsError,
+    Posterior,
+    Scalar,
+    per_component,
+)
 from emjax.core.special import times_log
 from emjax.core.status import Status
+from emjax.core.trees import replace
 
 Weigh = Callable[[ByComponent, Block], tuple[ByComponent, Scalar]]
 """A structure's part in the E-step: from log-densities to weights and a log-likelihood."""
@@ -129,7 +138,9 @@ class Family(ClassModel):
         """Statistics that an earlier stack gathered, as this one would have with those weights."""
         if statistics is None:
             return None
-        raise TypeError(f"IncrementalEM cannot keep the statistics of {self.describe()}; use EM")
+        raise NoStatisticsError(
+            f"the statistics of {self.describe()} cannot be kept from step to step"
+        )
 
     def block_exponent(self) -> float:
         """Incremental EM takes the number of rows to this power for its number of blocks."""
@@ -300,6 +311,10 @@ class Family(ClassModel):
             return block.weights[None], times_log(block.weights, log_densities[0]).sum()
 
         return self.components(None).expect(blocks, weigh)
+
+    def restated_score(self, score: Expectation, earlier: Any) -> Expectation:
+        statistics = self.components(None).restated(score.statistics, earlier.components(None))
+        return replace(score, statistics=statistics)
 
     def maximize_parts(self, statistics: PyTree, posterior: Posterior, fixed: Fixed) -> Self:
         return self.components(None).maximize(statistics, posterior, fixed).components(0)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from emjax.core import hardware
 from emjax.core.arguments import as_key, one_of, whole_number
-from emjax.core.blocks import Block, Blocks, ByRow, Profile, can_share, cut, rows_per_block
+from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree, can_share, cut, rows_per_block
 from emjax.core.constraints import Constraint, Free
 from emjax.core.coordinates import Chart
 from emjax.core.data import EXTRAS, Data, Header, Names, as_data
@@ -24,8 +25,6 @@ from emjax.core.precision import as_floats, call
 from emjax.core.prior import Prior, as_prior
 from emjax.core.reading import Labels, require
 from emjax.core.trees import is_traced, replace
-
-_MOST_HELD_FLOATS = 2**25
 
 
 class Model(Parametrised):
@@ -160,11 +159,15 @@ class Model(Parametrised):
         """How often each term of `row_log_prob` counts."""
         return block.weights
 
+    def sum_in_order(self, function: Callable[[Block], Tree], blocks: Blocks) -> Tree:
+        """Over blocks that `row_log_prob` can read."""
+        return blocks.sum(function)
+
     def require_rows(self, purpose: str, data: Data) -> None:
         """Raise unless the likelihood has a term for each of many like rows."""
 
     @abstractmethod
-    def expected_score(self, at: Callable[[Free], Self], free: Free, blocks: Blocks) -> Free:
+    def expected_score(self, at: Callable[[Free], Any], free: Free, blocks: Blocks) -> Free:
         """The slope of the complete log-likelihood of `at(free)`, expected under this model."""
 
     def redrawn(self, key: PRNGKeyArray, data: Data) -> Data:
@@ -283,6 +286,10 @@ class Model(Parametrised):
     def implied_columns(self) -> int:
         """The number of data columns that the parameters describe."""
 
+    def with_own_shapes(self) -> Self:
+        """Where shapes come from the data and there are none, take those of the parameters."""
+        return self
+
     def conform(self, data: Data) -> Self:
         """Check the model and the data against each other."""
         self._refuse_unused(data)
@@ -349,7 +356,7 @@ class Model(Parametrised):
 
     def most_copies(self, rows: int, wanted: int) -> int:
         """How many starts or tangents can go side by side over a tile of so many rows."""
-        return int(np.clip(_MOST_HELD_FLOATS // max(self.held_floats() * rows, 1), 1, wanted))
+        return int(np.clip(hardware.held_floats() // max(self.held_floats() * rows, 1), 1, wanted))
 
 
 def objective_on(chart: Chart[Any], blocks: Blocks) -> Callable[[Free], Scalar]:
@@ -357,7 +364,7 @@ def objective_on(chart: Chart[Any], blocks: Blocks) -> Callable[[Free], Scalar]:
 
     def objective(free: Free) -> Scalar:
         model = chart.at(free)
-        return model.log_likelihood(blocks) + model.log_prior(chart.dtype) / blocks.n_shares
+        return model.log_likelihood(blocks) + blocks.share_of(model.log_prior(chart.dtype))
 
     return objective
 

@@ -68,7 +68,7 @@ class Parametrised(eqx.Module):
         values = {name: getattr(self, name) for name in self.parameter_names()}
         return {name: value for name, value in values.items() if value is not None}
 
-    def updated(self, parameters: Mapping[str, Array]) -> Self:
+    def updated(self, parameters: Mapping[str, Any]) -> Self:
         return replace(self, **parameters)
 
     def completed(self, guesses: Mapping[str, Array]) -> Self:

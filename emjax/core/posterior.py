@@ -39,6 +39,10 @@ class Expectation(eqx.Module):
         return Expectation(counts, statistics, parts[0].log_likelihood, cancelled)
 
 
+class NoStatisticsError(TypeError):
+    """An M-step needs more than sums that can be kept."""
+
+
 class Posterior(NamedTuple):
     """Each component's share of each row, for an M-step that has no finite statistics."""
 

@@ -7,6 +7,7 @@ from emjax.core.arguments import one_of
 from emjax.core.data import Data, Names
 from emjax.core.model import Model
 from emjax.core.parameters import Fixed
+from emjax.core.streams import Stream
 from emjax.core.trees import is_traced
 
 M = TypeVar("M", bound=Model)
@@ -33,14 +34,23 @@ class Problem(NamedTuple, Generic[M]):
         )
 
 
-def pose(model: M, data: Any, fixed: str | Iterable[str] = ()) -> Problem[M]:
+def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise TypeError(
             "model must be a model such as emjax.Mixture(emjax.Gaussian(), 3), "
             f"not {model.__name__ if isinstance(model, type) else type(model).__name__}"
         )
+
+
+def pose(model: M, data: Any, fixed: str | Iterable[str] = ()) -> Problem[M]:
+    check_model(model)
+    if isinstance(data, Stream):
+        raise TypeError("a Stream is for emjax.fit and a model's methods; this needs arrays")
     given = model.read(data)
-    data = model.prepared(given)
+    return pose_prepared(model, given, model.prepared(given), fixed)
+
+
+def pose_prepared(model: M, given: Data, data: Data, fixed: str | Iterable[str]) -> Problem[M]:
     conformed = model.conform(data).named(Names())
     names, shown = (
         Names(*(theirs or ours for ours, theirs in zip(model.names, d.names)))

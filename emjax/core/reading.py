@@ -38,8 +38,11 @@ def read_table(table: Any, name: str, allow_nan: bool = False) -> tuple[Array, L
         raise ValueError(f"{name} has no {'columns' if len(values) else 'rows'}")
     names = frame_names(table)
     if not is_traced(values):
-        valid = ~np.isinf(values) if allow_nan else np.isfinite(values)
-        require(valid, values, name, names, "values must be finite")
+        # The ends tell whether to look closer, without an array as large as the data.
+        least, most = (np.fmin, np.fmax) if allow_nan else (np.minimum, np.maximum)
+        if not np.isfinite([end.reduce(np.asarray(values), None) for end in (least, most)]).all():
+            valid = ~np.isinf(values) if allow_nan else np.isfinite(values)
+            require(valid, values, name, names, "values must be finite")
     return values, names  # pyright: ignore[reportReturnType]
 
 

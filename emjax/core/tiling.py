@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from emjax.core import hardware
 from emjax.core.sequences import Positions
 from emjax.core.trees import is_traced
 
@@ -32,7 +33,7 @@ def tile_edges(positions: Positions, n_shares: int) -> np.ndarray | None:
     if is_traced(positions):
         return np.array([0, rows]) if n_shares == 1 else None
     firsts = np.append(np.flatnonzero(np.asarray(positions) == 0), rows)
-    per_share = math.ceil(rows / (_TILE_ROWS * n_shares))
+    per_share = math.ceil(rows / (hardware.widened(_TILE_ROWS) * n_shares))
     while per_share:
         count = per_share * n_shares
         nearest = np.interp(np.linspace(0, rows, count + 1), firsts, np.arange(len(firsts)))
@@ -47,13 +48,20 @@ def lay_out(positions: Positions, block_rows: int, n_shares: int) -> tuple[Tilin
     """The tiling, and the row of the data in each place of each block, or -1 for padding."""
     edges = tile_edges(positions, n_shares)
     assert edges is not None
-    size = int(np.diff(edges).max())
-    lanes = min(2 ** int(math.log2(max(size / _LEAST_STEPS, 1))), _MOST_LANES, block_rows)
-    lanes = lanes if lanes >= _LEAST_LANES else 32 * math.ceil(size / 32)
-    tiling = Tiling(len(edges) - 1, math.ceil(size / lanes))
-
+    depth, lanes = tile_shape(int(np.diff(edges).max()), block_rows)
     xp = jnp if is_traced(positions) else np
-    within = xp.arange(lanes * tiling.depth, dtype=np.int32).reshape(lanes, -1).T
+    return Tiling(len(edges) - 1, depth), in_lanes(edges, depth, lanes, xp)
+
+
+def tile_shape(size: int, block_rows: int) -> tuple[int, int]:
+    """The blocks and the lanes of a tile that holds so many rows."""
+    lanes = 2 ** int(math.log2(max(size / _LEAST_STEPS, 1)))
+    lanes = min(lanes, hardware.widened(_MOST_LANES), block_rows)
+    lanes = lanes if lanes >= _LEAST_LANES else 32 * math.ceil(size / 32)
+    return math.ceil(size / lanes), lanes
+
+
+def in_lanes(edges: np.ndarray, depth: int, lanes: int, xp: Any) -> Any:
+    within = xp.arange(lanes * depth, dtype=np.int32).reshape(lanes, -1).T
     bounds = edges.astype(np.int32)[:, None, None]
-    rows = xp.where(bounds[:-1] + within < bounds[1:], bounds[:-1] + within, -1)
-    return tiling, rows.reshape(-1, lanes)
+    return xp.where(bounds[:-1] + within < bounds[1:], bounds[:-1] + within, -1).reshape(-1, lanes)

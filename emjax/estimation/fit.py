@@ -4,23 +4,27 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from emjax.algorithms.algorithm import Algorithm, M
+from emjax.core.archive import AnyPath
 from emjax.core.arguments import whole_number
-from emjax.core.class_model import ClassModel
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.precision import cast, full_precision, to_host
-from emjax.core.problem import Problem, check_row_count, pose
+from emjax.core.problem import Problem, check_model, check_row_count, pose
 from emjax.core.reading import column_label
 from emjax.core.status import FitWarning, Status
+from emjax.core.streams import Stream, as_stream
 from emjax.core.trees import is_traced, replace, take
 from emjax.estimation.outcomes import Outcome, Outcomes
-from emjax.estimation.result import Fit
-from emjax.fitting.batches import Runner, make_plan
+from emjax.estimation.result import Fit, FitInterrupted
+from emjax.fitting.checkpoints import Checkpoint, digest, digest_rows
+from emjax.fitting.interrupts import deferred_interrupt
 from emjax.fitting.options import DEFAULT_MAX_ITER, read_max_iter, read_settings
+from emjax.fitting.parts.peers import Peers, read_mesh
+from emjax.fitting.parts.survey import Survey
+from emjax.fitting.placement import place_in_memory, place_in_parts
 from emjax.fitting.progress import progress_bar
 from emjax.fitting.restarts import Race
 from emjax.fitting.starts import make_starts, plan_methods
@@ -43,11 +47,16 @@ class Options(NamedTuple):
     fixed: str | Iterable[str] = ()
     threads: int | None = None
     progress: bool | None = None
+    mesh: Any = None
+    checkpoint: AnyPath | None = None
+    checkpoint_every: float = 60.0
 
     def check(self) -> None:
         whole_number("restarts", self.restarts, 1)
         whole_number("seed", self.seed, 0)
         whole_number("threads", 1 if self.threads is None else self.threads, 1)
+        if not self.checkpoint_every >= 0:
+            raise ValueError(f"checkpoint_every must be seconds, not {self.checkpoint_every}")
 
 
 def fit(
@@ -64,12 +73,16 @@ def fit(
     fixed: str | Iterable[str] = (),
     threads: int | None = None,
     progress: bool | None = None,
+    mesh: Any = None,
+    checkpoint: AnyPath | None = None,
+    checkpoint_every: float = 60.0,
 ) -> Fit[M]:
     """Fit a model by maximum likelihood from many starts, and keep the best regular maximum.
 
     Args:
         model: A parameter that it has is the start; one that it lacks is initialised.
-        data: A `Data`, or an array, list or data frame of shape `(rows, columns)`.
+        data: A `Data`, or an array, list or data frame of shape `(rows, columns)`. For more
+            than memory holds: a `Stream`, a memory-mapped array, or the paths of Parquet files.
         restarts: The number of starts. A model that leaves nothing to chance has just one.
         init: The method of `initialize` that makes the starts, or a list to take in turn.
             The default mixes them all.
@@ -86,14 +99,43 @@ def fit(
         threads: How many cores to use. The default is all of them.
         progress: Whether to show a bar. By default a long fit shows one at a terminal or in a
             notebook.
+        mesh: A `jax.sharding.Mesh`, or a list of devices, over which to spread the rows; or the
+            starts, if its axis is named "starts". Over several processes, each gives its own rows.
+        checkpoint: A file in which to keep the fit's state. If it exists, the fit goes on from it.
+        checkpoint_every: The least time between two writes, in seconds.
+
+    Raises:
+        FitInterrupted: After Ctrl-C, once the round has ended. It holds the best fit so far.
 
     Warns:
         FitWarning: If the best start did not converge to a regular maximum inside the bounds.
     """
     options = Options(
-        restarts, init, seed, algorithm, stop, tol, max_iter, fixed, threads, progress
+        restarts,
+        init,
+        seed,
+        algorithm,
+        stop,
+        tol,
+        max_iter,
+        fixed,
+        threads,
+        progress,
+        mesh,
+        checkpoint,
+        checkpoint_every,
     )
-    result = fit_problem(pose(model, data, fixed), options)
+    options.check()
+    check_model(model)
+    mesh, stream = read_mesh(mesh), as_stream(data, "positions" in model.uses())
+    by_rows = mesh is not None and mesh.axis_names == ("rows",)
+    if stream is None and not by_rows:
+        result = fit_problem(pose(model, data, fixed), options)
+    elif mesh is not None and not by_rows:
+        raise ValueError("a mesh of starts needs the rows in memory")
+    else:
+        survey = Survey(model, stream or Stream([data]), fixed, seed, Peers.on(mesh))
+        result = fit_problem(survey.problem, options, survey)
     warn_of_concerns(result, options)
     return result
 
@@ -105,35 +147,40 @@ def warn_of_concerns(result: Fit, options: Options) -> None:
         warnings.warn(concern, FitWarning, stacklevel=3)
 
 
-def fit_problem(problem: Problem[M], options: Options) -> Fit[M]:
+def fit_problem(problem: Problem[M], options: Options, survey: Survey | None = None) -> Fit[M]:
+    """With a survey, the problem's data are only a few rows that stand for the rest."""
     model, data, fixed, names, prepared_names, given = problem
     if is_traced((model, data)):
         raise TypeError("fit runs on the host; under jit, vmap or grad use emjax.solve")
-    data, kept = _weighted_rows(data)
-    check_row_count(model, data)
-    named = replace(data, names=prepared_names)
+    data, kept = data.on_host().with_weight()
+    sample, named = survey.sample if survey else data, replace(data, names=prepared_names)
+    check_row_count(model, sample)
     _refuse_unseen_columns(named)
     model.check_estimable(named, fixed)
-    options.check()
     methods, seed = plan_methods(model, data, options.init, options.restarts), int(options.seed)
-    threads = options.threads or available_threads()
     settings = read_settings(model, data, options.algorithm, options.stop, options.tol, fixed)
     model, settings = cast(to_host((model, settings)), data.y.dtype)
-    plan = make_plan(model, data, settings, len(methods), threads)
+    max_iter, mesh = read_max_iter(options.max_iter), read_mesh(options.mesh)
+    peers, checkpoint = Peers.on(mesh), None
+    if options.checkpoint is not None or peers.count > 1:
+        identity = {"settings": digest((model, settings, methods, seed, max_iter))}
+        if len(set(peers.gather(identity["settings"]))) > 1:
+            raise ValueError("every process must be given the same model and options")
+        if options.checkpoint is not None:
+            rows = peers.attempt(lambda: digest_rows(survey.batches() if survey else [data]))
+            identity = {"data": digest(rows)} | identity
+            checkpoint = Checkpoint(options.checkpoint, options.checkpoint_every, identity, peers)
 
-    with (
-        full_precision(),
-        Workers(threads) as workers,
-        progress_bar(len(methods), options.progress) as bar,
-    ):
-        blocks = jax.device_get(settings.algorithm.cut(model, data, plan.block_rows, plan.n_shares))
-        starts = make_starts(model, data, blocks.profile, methods, seed, workers)
-        race = Race(
-            starts, Runner(blocks, settings, plan, workers), read_max_iter(options.max_iter), seed
-        )
-        race.run(bar)
+    with full_precision(), Workers(options.threads or available_threads()) as workers:
+        if survey is None:
+            placed, runner = place_in_memory(model, data, settings, len(methods), workers, mesh)
+        else:
+            placed, runner = place_in_parts(model, survey, settings, len(methods), workers, mesh)
+        starts = make_starts(model, sample, placed.blocks.profile, methods, seed, workers)
+        race = Race(starts, runner, max_iter, seed)
+        is_finished = _run(race, checkpoint, peers, options.progress)
         states, best = race.states, race.winner()
-        log_likelihood = race.runner.log_likelihood(take(states, best))
+        log_likelihood = runner.log_likelihood(take(states, best))
         fitted, counts = to_host(take((states.model, states.counts), best))
         if problem.may_sort():
             fitted, counts = to_host(fitted.in_canonical_order(counts))
@@ -142,15 +189,10 @@ def fit_problem(problem: Problem[M], options: Options) -> Fit[M]:
     outcomes = Outcomes(Outcome(*end) for end in ends)
     if outcomes[best].status == Status.NON_FINITE:
         subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
-        raise ValueError(f"{subject} failed. {_cause_of_failure(take(starts, best), given)}")
+        cause = Status.NON_FINITE.advice if survey else _cause_of_failure(take(starts, best), given)
+        raise ValueError(f"{subject} failed. {cause}")
     margin = _SAME_BY_DRAWS if settings.algorithm.is_noisy else _SAME_MAXIMUM
-    is_in_order = (
-        isinstance(model, ClassModel)
-        and blocks.tiling is None
-        and settings.algorithm.always_ascends
-    )
-    rows = data.n_rows if is_in_order else to_host(data)
-    return Fit(
+    result = Fit(
         model=fitted.named(names),
         log_likelihood=log_likelihood,
         status=outcomes[best].status,
@@ -159,25 +201,35 @@ def fit_problem(problem: Problem[M], options: Options) -> Fit[M]:
         start=to_host(take(starts, best)).named(names),
         starts=outcomes,
         n_agreed=outcomes.agreeing_with(outcomes[best], margin + 10 * float(states.rounding[best])),
-        n_missing=_count_missing(given),
-        _evidence=Evidence(
-            fitted, model, settings, counts, named.header(), blocks, plan.n_shares, rows, kept
-        ),
+        n_missing=survey.tally.n_missing if survey else given.count_missing(),
+        _evidence=Evidence(fitted, model, settings, counts, named.header(), placed, kept),
     )
+    if not is_finished:
+        raise FitInterrupted(result)
+    return result
 
 
-def _weighted_rows(data: Data) -> tuple[Data, np.ndarray | None]:
-    """The rows that have weight, as host arrays of one dtype. A sequence keeps all its steps."""
-    data = cast(jax.tree.map(np.asarray, data), data.y.dtype)
-    if data.weights is None or data.weights.all() or data.positions is not None:
-        return data, None
-    kept = np.asarray(data.weights > 0)
-    return data.only(kept), kept
-
-
-def _count_missing(data: Data) -> int:
-    by_row = np.isnan(data.y).sum(1) if data.has_missing else np.zeros(1)
-    return int((by_row * (True if data.weights is None else np.asarray(data.weights) > 0)).sum())
+def _run(race: Race, checkpoint: Checkpoint | None, peers: Peers, progress: bool | None) -> bool:
+    """Whether the race ran to its end. All processes stop after the same round."""
+    if checkpoint:
+        checkpoint.resume(race)
+    whole, stops = race.snapshot(), False
+    with progress_bar(len(race.verdicts), progress) as report, deferred_interrupt() as asked:
+        try:
+            for _ in race.rounds(report):
+                whole, stops = race.snapshot(), any(peers.gather(asked.is_set()))
+                if stops:
+                    break
+                if checkpoint:
+                    checkpoint.save(race, at_once=False)
+        except KeyboardInterrupt:  # A second one, which may have come half way through a round.
+            if peers.count > 1 or not any(map(len, whole["traces"])):
+                raise
+            race.restore(whole)
+            stops = True
+        if checkpoint:
+            checkpoint.save(race, at_once=True)
+    return not stops and (peers.count > 1 or not asked.is_set())
 
 
 def _cause_of_failure(start: Model, data: Data) -> str:

@@ -90,12 +90,12 @@ def likelihood_ratio_test(
         whole_number("restarts", restarts, 1),
     )
     truth, rows = (
-        null._evidence.model,
-        [f._evidence.rows().repeated("the bootstrap test") for f in (null, alternative)],
+        null._evidence.live().model,
+        [f._evidence.live().rows().repeated("the bootstrap test") for f in (null, alternative)],
     )
     data = rows[1]
     models, settings, methods = [], [], []
-    for evidence in null._evidence, alternative._evidence:
+    for evidence in null._evidence.live(), alternative._evidence.live():
         models.append(evidence.template.without_start(evidence.fixed))
         own = read_settings(models[-1], data, None, "gain", tol, evidence.fixed)
         settings.append(jax.tree.map(lambda leaf: leaf.astype(data.y.dtype), own))
@@ -116,13 +116,15 @@ def _check_pair(null: Fit, alternative: Fit) -> None:
     for name, fit in {"null": null, "alternative": alternative}.items():
         if not isinstance(fit, Fit):
             raise TypeError(f"{name} must be the result of emjax.fit, not {type(fit).__name__}")
-        if not (fit.model.has_likelihood() and fit._evidence.settings.algorithm.scores_likelihood):
+        if not (
+            fit.model.has_likelihood() and fit._evidence.live().settings.algorithm.scores_likelihood
+        ):
             raise ValueError(f"the {name} fit is not by maximum likelihood")
         if fit.status not in _USABLE:
             raise ValueError(f"the {name} fit is {fit.status}. {fit.status.advice}")
     rows = [
         (data.y, data.weights, data.positions)
-        for data in (f._evidence.rows() for f in (null, alternative))
+        for data in (f._evidence.live().rows() for f in (null, alternative))
     ]
     if not all(
         a is b or (a is not None and b is not None and np.array_equal(a, b, equal_nan=True))
@@ -154,7 +156,8 @@ def _gains(
         # The two models may read different covariates.
         sets = drawn, models[1].with_responses_of(drawn, rows[1])
         (low, first), (high, second) = (
-            refit(*job, recipe.key, kinds) for *job, kinds in zip(models, sets, settings, methods)
+            refit(model, data, own, recipe.key, kinds)
+            for model, data, own, kinds in zip(models, sets, settings, methods)
         )
         return high.log_likelihood - low.log_likelihood, jax.numpy.stack([first, second])
 

@@ -16,13 +16,15 @@ from emjax.estimation.outcomes import Outcomes
 from emjax.estimation.report import summarise
 from emjax.inference import derived
 from emjax.inference.bootstrap import Bootstrap, bootstrap
-from emjax.inference.derived import Covariance, Derived, MissingInformation
+from emjax.inference.covariance import Covariance
+from emjax.inference.derived import Derived, MissingInformation
 from emjax.inference.entries import Intervals, read_level, wald_intervals
 from emjax.inference.errors import METHODS, describe_missing, warn_of_missing
 from emjax.inference.estimates import Estimates
 from emjax.inference.evidence import Evidence
 from emjax.inference.profile import profile_likelihood
 from emjax.inference.profile_intervals import profile_intervals
+from emjax.inference.record import Record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +52,7 @@ class Fit(Generic[M]):
     starts: Outcomes
     n_agreed: int
     n_missing: int
-    _evidence: Evidence[M]
+    _evidence: Evidence[M] | Record
 
     @property
     def n_parameters(self) -> int:
@@ -70,7 +72,7 @@ class Fit(Generic[M]):
     @property
     def n_observations(self) -> float:
         """The number of rows, or the sum of their weights."""
-        return float(self._evidence.blocks.profile.total_weight)
+        return self._evidence.n_observations
 
     @property
     def aic(self) -> float:
@@ -100,15 +102,14 @@ class Fit(Generic[M]):
             clusters: For the last two: a name for each row, the same for rows that may depend on
                 one another; or for an HMM, "sequence".
         """
-        errors = self._evidence.spread(method, clusters)[2]
+        errors = self._evidence.errors(method, clusters)
         warn_of_missing(errors)
         return {name: np.array(values) for name, values in errors.items()}
 
     def covariance(self, method: str = "observed", *, clusters: Any = None) -> Covariance:
         """The covariance matrix of the estimates, with named rows."""
-        _, loadings, errors = self._evidence.spread(method, clusters)
-        warn_of_missing(errors)
-        return Covariance.of(self._evidence, loadings)
+        warn_of_missing(self._evidence.errors(method, clusters))
+        return self._evidence.covariance(method, clusters)
 
     def intervals(
         self,
@@ -130,10 +131,10 @@ class Fit(Generic[M]):
         names = known if names is None else [names] if isinstance(names, str) else list(names)
         names = [one_of("a name in names", name, known) for name in names]
         is_profile = one_of("method", method, (*METHODS, "profile")) == "profile"
-        errors = self._evidence.spread("observed" if is_profile else method, clusters)[2]
+        errors = self._evidence.errors("observed" if is_profile else method, clusters)
         warn_of_missing({name: errors[name] for name in names})
         if is_profile:
-            return profile_intervals(self._evidence, names, level)
+            return profile_intervals(self._evidence.live(), names, level)
         intervals = wald_intervals(self.model, errors, level)
         return {name: intervals[name] for name in names}
 
@@ -146,15 +147,15 @@ class Fit(Generic[M]):
         clusters: Any = None,
     ) -> Derived:
         """The estimate, error and Wald interval of any JAX function of the model."""
-        spread = self._evidence.spread(method, clusters)[0]
+        spread = self._evidence.live().spread(method, clusters)[0]
         return derived.delta(
-            self._evidence, spread, lambda m: function(m.named(self.model.names)), level
+            self._evidence.live(), spread, lambda m: function(m.named(self.model.names)), level
         )
 
     def missing_information(self) -> MissingInformation:
         """The fractions of information that are missing, and plain EM's rate of convergence."""
-        warn_of_missing(self._evidence.spread()[2])
-        return derived.missing_information(self._evidence)
+        warn_of_missing(self._evidence.errors("observed", None))
+        return derived.missing_information(self._evidence.live())
 
     def profile(self, name: str, values: Sequence[Any]) -> Float[np.ndarray, " values"]:
         """The log-likelihood, plus any log-prior, maximised with one parameter held at each value.
@@ -162,9 +163,10 @@ class Fit(Generic[M]):
         Each maximisation starts from the fitted model.
         """
         one_of("name", name, self.model.parameter_names())
-        header, blocks = self._evidence.header, self._evidence.blocks
+        header, blocks = self._evidence.header, self._evidence.live().blocks
         starts = [self.model.with_parameters({name: value}).shaped(header) for value in values]
-        return profile_likelihood(starts, blocks, tuple(sorted({*self.fixed, name})))
+        with self._evidence.live().placed.reading():
+            return profile_likelihood(starts, blocks, tuple(sorted({*self.fixed, name})))
 
     def bootstrap(
         self,
@@ -183,7 +185,7 @@ class Fit(Generic[M]):
             seed: The same seed gives the same replicates.
             progress: As for `fit`.
         """
-        return bootstrap(self._evidence, replicates, kind, seed, progress)
+        return bootstrap(self._evidence.live(), replicates, kind, seed, progress)
 
     def summary(
         self,
@@ -230,7 +232,7 @@ class Fit(Generic[M]):
         return f"<Fit of {self.model.describe()}: log-likelihood {self._height()}, {self.status}>"
 
     def _estimates(self, method: str, level: float, clusters: Any) -> Estimates:
-        errors = self._evidence.spread(method, clusters)[2]
+        errors = self._evidence.errors(method, clusters)
         return Estimates(self._evidence, errors, wald_intervals(self.model, errors, level), level)
 
     def _height(self) -> str:
@@ -263,7 +265,20 @@ class Fit(Generic[M]):
 
     def _concerns(self, with_advice: bool) -> list[str]:
         """What a reader must know before using the estimates, as one note or none."""
-        wording = self.model.columns, self.model.latent_name
-        findings = dict.fromkeys(flag.describe(*wording) for flag in self._evidence.flags)
-        sentences = [*filter(None, findings), *[self.status.advice] * with_advice]
+        sentences = [
+            *self._evidence.findings(self.model.columns),
+            *[self.status.advice] * with_advice,
+        ]
         return [" ".join(sentences)] if sentences else []
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a fit. At a prompt, `sys.last_value.fit` finds this.
+
+    Attributes:
+        fit: The best start as far as it had come.
+    """
+
+    def __init__(self, fit: Fit):
+        super().__init__(f"the best so far is in this exception's `fit`: {fit!r}")
+        self.fit = fit

@@ -15,6 +15,7 @@ from emjax.core.family import Family
 from emjax.core.precision import call, to_host
 from emjax.core.problem import pose
 from emjax.core.status import RANKS
+from emjax.core.streams import Stream
 from emjax.core.trees import replace, take
 from emjax.estimation.fit import Options, fit_problem, warn_of_concerns
 from emjax.estimation.result import Fit
@@ -128,6 +129,8 @@ def select(
     one_of("criterion", criterion, _CRITERIA)
     for name in options:
         one_of("a keyword", name, Options._fields)
+    if set(options) & {"mesh", "checkpoint"} or isinstance(data, Stream):
+        raise TypeError("select takes data in memory, and neither a mesh nor a checkpoint")
     chosen, templates, counts = (
         Options(**options),
         _read_families(families),
@@ -197,7 +200,7 @@ def _fit_each_count(
 
 
 def _without_idle_components(fit: Fit[Switching]) -> Fit:
-    evidence = fit._evidence
+    evidence = fit._evidence.live()
     model, template = (m.without_idle_components() for m in (evidence.model, evidence.template))
     evidence = dataclasses.replace(
         evidence, model=model, template=template, counts=evidence.counts[: model.n_latent]

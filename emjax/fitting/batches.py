@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from emjax.core import hardware
 from emjax.core.blocks import Blocks, Tree
 from emjax.core.data import Data
 from emjax.core.model import Model
@@ -34,16 +35,25 @@ class Plan(NamedTuple):
     """Whether the matrices are large enough for BLAS to start threads of its own."""
 
 
-def make_plan(model: Model, data: Data, settings: Settings, n_starts: int, threads: int) -> Plan:
+def make_plan(
+    model: Model,
+    data: Data,
+    settings: Settings,
+    n_starts: int,
+    threads: int,
+    n_rows: int | None = None,
+) -> Plan:
+    """`n_rows` is for data of which `data` is a sample."""
+    n_rows = n_rows or data.n_rows
     work_per_row = model.n_free(data.header()) + 32 * model.n_latent + 16 * model.held_floats()
-    milliseconds = data.n_rows * work_per_row / _WORK_PER_MILLISECOND
+    milliseconds = n_rows * work_per_row / _WORK_PER_MILLISECOND
     is_large = milliseconds > 1
     # Small passes need many lanes to hide the fixed cost of an iteration. Large ones need only
     # enough to share the features, and each idle lane is dear.
     widest = 16 if is_large else int(np.clip(1 / milliseconds, 4, 64))
     if data.positions is not None and is_large:
         widest = 1  # The lanes of a tile already fill the vector units.
-    widest = model.most_copies(data.n_rows, widest)
+    widest = model.most_copies(data.n_rows, min(hardware.widened(widest), 1024))
     n_batches = threads * math.ceil(n_starts / (threads * widest))
     lanes = math.ceil(n_starts / n_batches)
     n_shares = min(threads, math.ceil(2 * milliseconds)) if is_large else 1
@@ -58,9 +68,11 @@ def make_plan(model: Model, data: Data, settings: Settings, n_starts: int, threa
 class Runner:
     """Runs rounds for any subset of the starts, in at most two batch shapes."""
 
-    def __init__(self, blocks: Blocks, settings: Settings, plan: Plan, workers: Workers):
-        self.blocks, self.settings = jax.device_put((blocks, settings))
-        self.shares = jax.device_put(self.blocks.shares(plan.n_shares))
+    def __init__(self, blocks: Any, settings: Settings, plan: Plan, workers: Workers):
+        self.blocks, self.settings = blocks, settings
+        if isinstance(blocks, Blocks):
+            self.blocks, self.settings = jax.device_put((blocks, settings))
+            self.shares = jax.device_put(self.blocks.shares(plan.n_shares))
         self.plan, self.workers = plan, workers
         self.widths_used: set[int] = set()
 
@@ -74,11 +86,13 @@ class Runner:
         self, states: State, chosen: np.ndarray, until: np.ndarray, tick: Callable[[], None]
     ) -> np.ndarray:
         """Run the chosen starts to their iterations in `until`, and return their verdicts."""
-        lanes = self.plan.lanes
-        if self.plan.n_shares > 1 and len(chosen) <= lanes * self.workers.count // 2:
-            lanes = 1
+        lanes = self.lanes_for(len(chosen), len(until))
         with quiet_blas(self.plan.is_wide):
             return self._advance_in_batches(states, chosen, until, lanes, tick)
+
+    def lanes_for(self, n_chosen: int, n_starts: int) -> int:
+        are_few = self.plan.n_shares > 1 and n_chosen <= self.plan.lanes * self.workers.count // 2
+        return 1 if are_few else self.plan.lanes
 
     def heights(self, states: State, base: int) -> np.ndarray:
         """What the ended runs are compared by."""
@@ -112,26 +126,38 @@ class Runner:
 
         with Workers(self.workers.count if spare_threads else 1) as row_workers:
 
-            def run(batch: np.ndarray) -> tuple[State, Array]:
-                state, limit = take(states, batch), until[batch]
-                if self.plan.n_shares == 1:
-                    return _run(state, self.blocks, self.settings, limit)
-                return self._run_by_pass(state, limit, row_workers, tick)
+            def one(batch: np.ndarray) -> tuple[State, Array]:
+                return self.run_batch(take(states, batch), until[batch], row_workers, tick)
 
-            results = jax.device_get(self.workers.map(run, batches))
+            results = jax.device_get(self.workers.map(one, batches))
         for batch, (state, _) in zip(batches, results):
             for stored, new in zip(jax.tree.leaves(states), jax.tree.leaves(state)):
                 stored[batch] = new
         return np.concatenate([verdicts for _, verdicts in results])[: len(chosen)]
 
-    def _run_by_pass(
+    def run_batch(
         self, state: State, until: np.ndarray, workers: Workers, tick: Callable[[], None]
     ) -> tuple[State, Array]:
-        """As `_run`, but the host drives the loop so that threads can split each pass."""
+        if self.plan.n_shares == 1:
+            return run(state, self.blocks, self.settings, until)
+        return self.run_by_pass(
+            state,
+            until,
+            lambda now: workers.map(partial(score, now, self.settings), self.shares),
+            tick,
+        )
+
+    def run_by_pass(
+        self,
+        state: State,
+        until: np.ndarray,
+        scores: Callable[[State], list],
+        tick: Callable[[], None],
+    ) -> tuple[State, Array]:
+        """As `run`, but the host drives the loop so that threads can split each pass."""
         state, until = jax.device_put((state, until))
         while True:
-            scores = workers.map(partial(_score, state, self.settings), self.shares)
-            state, verdicts, due = _advance(state, scores, self.blocks, self.settings, until)
+            state, verdicts, due = _advance(state, scores(state), self.blocks, self.settings, until)
             tick()
             if not due:
                 return state, verdicts
@@ -151,18 +177,18 @@ def _begin(starts: Model, blocks: Blocks, settings: Settings, seed: Int[Array, "
 
 
 @jax.jit
-def _run(
+def run(
     states: State, blocks: Blocks, settings: Settings, until: Int[Array, " lanes"]
 ) -> tuple[State, Int[Array, " lanes"]]:
-    def run(state: State, until: Array) -> tuple[State, Array]:
+    def one(state: State, until: Array) -> tuple[State, Array]:
         state = loop.run(state, blocks, settings, until)
         return state, loop.verdict(state, blocks, settings)
 
-    return _in_lanes(run, states, until)
+    return _in_lanes(one, states, until)
 
 
 @jax.jit
-def _score(states: State, settings: Settings, share: Blocks) -> Expectation:
+def score(states: State, settings: Settings, share: Blocks) -> Expectation:
     return _in_lanes(lambda state: loop.score(state, share, settings), states)
 
 
@@ -174,9 +200,9 @@ def _advance(
     settings: Settings,
     until: Int[Array, " lanes"],
 ) -> tuple[State, Int[Array, " lanes"], Array]:
-    def advance(state: State, score: Expectation, until: Array) -> tuple[State, Array, Array]:
+    def advance(state: State, found: Expectation, until: Array) -> tuple[State, Array, Array]:
         state = select(
-            loop.is_due(state, until), loop.advance(state, score, blocks, settings), state
+            loop.is_due(state, until), loop.advance(state, found, blocks, settings), state
         )
         return state, loop.verdict(state, blocks, settings), loop.is_due(state, until)
 

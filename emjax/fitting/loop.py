@@ -82,7 +82,7 @@ def is_due(state: State, until: Int[Array, ""] | int) -> Array:
 
 
 def score(state: State, blocks: Blocks, settings: Settings) -> Expectation:
-    return settings.algorithm.score(state.proposal, settings.task(blocks))
+    return blocks.total(lambda part: settings.algorithm.score(state.proposal, settings.task(part)))
 
 
 def advance(state: State[M], found: Expectation, blocks: Blocks, settings: Settings) -> State[M]:

@@ -1,7 +1,10 @@
 """The race between starts: rounds, who keeps running, and who wins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 
 from emjax.core.model import Model
@@ -18,39 +21,50 @@ class Race:
 
     def __init__(self, starts: Model, runner: Runner, max_iter: int, seed: int):
         self.runner, self.max_iter = runner, max_iter
+        self.drops_none = bool(runner.settings.tol == 0)
         self.states = runner.begin(starts, seed)
         count = len(self.states.n_iter)
-        self.heights = self.states.objective
+        self.heights = self.states.objective  # A view, which follows the states.
         self.verdicts = np.full(count, RUNNING)
         self.traces: list[list[np.ndarray]] = [[] for _ in range(count)]
 
-    def run(self, report: Callable[[int, int], None]) -> None:
-        """Run to the end. `report` hears how many starts are done, and the iteration reached."""
-        active, passes = np.arange(len(self.verdicts)), 0
-        while len(active):
+    def rounds(self, report: Callable[[int, int], None]) -> Iterator[None]:
+        """Pause after each round. `report` hears how many starts are done, and the iteration."""
+        while len(active := np.flatnonzero(self._contenders())):
             before = self.states.n_iter.copy()
             until = np.minimum(before + self.runner.plan.round_length, self.max_iter)
-            done = len(before) - len(active)
-
-            def tick(done: int = done, passes: int = passes) -> None:
-                report(done, passes)
-
+            tick = partial(report, len(before) - len(active), max(int(before.max()), 0))
             self.verdicts[active] = self.runner.advance(self.states, active, until, tick)
-            self.heights = self.states.objective
             for start in active:
                 made = self.states.n_iter[start] - before[start]
                 self.traces[start].append(np.array(self.states.history[start, -made:]))
-            active, passes = np.flatnonzero(self._contenders()), int(self.states.n_iter.max())
-            report(len(before) - len(active), passes)
+            tick()
+            yield
         self.heights = self.runner.heights(self.states, self.winner())
         self.runner.compile_unused(self.states)
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that a round depends on."""
+        traces = [np.concatenate([self.heights[:0], *trace]) for trace in self.traces]
+        states = [leaf.copy() for leaf in jax.tree.leaves(self.states)]
+        return {"states": states, "verdicts": self.verdicts.copy(), "traces": traces}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        own, saved = jax.tree.leaves(self.states), snapshot["states"]
+        if [(a.shape, a.dtype) for a in own] != [(a.shape, a.dtype) for a in saved]:
+            raise ValueError(
+                "the checkpoint is from another version of emjax; delete it to begin again"
+            )
+        for array, values in zip(own, saved):
+            array[...] = values
+        self.verdicts, self.traces = snapshot["verdicts"], [[trace] for trace in snapshot["traces"]]
 
     def winner(self) -> int:
         return int(np.lexsort((-self.heights, self._ranks()))[0])
 
     def statuses(self) -> list[Status]:
         """How each start ended. One that was abandoned on its way has no other verdict."""
-        abandoned = self._unfinished() & (self.verdicts != Status.COLLAPSED)
+        abandoned = self._unfinished() & ~self._contenders() & (self.verdicts != Status.COLLAPSED)
         return [Status(code) for code in np.where(abandoned, Status.DROPPED, self.verdicts)]
 
     def _ranks(self) -> np.ndarray:
@@ -63,7 +77,7 @@ class Race:
         """Judged afresh each round, so a start resumes if the one that beat it degenerates."""
         algorithm = self.runner.settings.algorithm
         if (
-            self.runner.settings.tol == 0
+            self.drops_none
             or algorithm.is_noisy
             or self.states.n_iter.max() < algorithm.head_start()
         ):

@@ -9,6 +9,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from emjax.algorithms.algorithm import M
+from emjax.core import hardware
 from emjax.core.blocks import Blocks
 from emjax.core.data import Data
 from emjax.core.status import RANKS
@@ -17,7 +18,6 @@ from emjax.fitting import loop
 from emjax.fitting.loop import Settings, State
 from emjax.fitting.starts import traced_starts
 
-_CACHED_FLOATS = 2**16
 _ROUND = 6
 
 
@@ -92,8 +92,8 @@ def _in_rounds(varies: Any, states: State, until: Int[Array, " lanes"], *problem
     """Each round advances only the unfinished runs, a cache-full at a time."""
     run: Any = jax.vmap(loop.run, (0, *jax.tree.map(lambda b: 0 if b else None, varies[2:]), 0))
     floats = 3 * problem[0].stack.weights.shape[-1] * states.counts.shape[-1]
-    width = int(np.clip(_CACHED_FLOATS // floats, 4, 64))
-    if len(until) <= width or jax.default_backend() != "cpu":
+    width = int(np.clip(hardware.block_floats() // floats, 4, 64))
+    if len(until) <= width or not hardware.is_cpu():
         return run(states, *problem, until)
 
     def one_round(states: State) -> State:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from emjax.algorithms.algorithm import M
 from emjax.core.arguments import as_key, one_of
@@ -18,15 +18,14 @@ from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.precision import call
 from emjax.core.problem import check_row_count, pose
-from emjax.core.trees import replace, take
-from emjax.fitting import partitions
+from emjax.core.trees import take
+from emjax.fitting import partitions, samples
 from emjax.fitting.workers import Workers
 from emjax.models.latent.model import LatentModel
 
 GIVEN, OWN = "given", "initial"
 
 _STARTS_PER_CALL = 8
-_RUN_OF_STEPS = 64
 
 
 def initialize(model: M, data: Any, key: PRNGKeyArray | int, *, init: str = "kmeans") -> M:
@@ -84,8 +83,8 @@ def make_starts(
         key = jax.random.key(seed)
         return jax.device_get(traced_starts(model, data, profile, key, tuple(methods)))
     generator = np.random.default_rng(seed)
-    size = _sample_size(model, data)
-    sample = _sample(data, generator.random(size), np)
+    size = samples.size_for(model, data.n_rows, data.n_columns)
+    sample = samples.draw(data, generator.random(size), np)
     kinds = tuple(dict.fromkeys(methods))
     per_call = min(len(methods), _STARTS_PER_CALL)
     n_calls = -(-len(methods) // per_call)
@@ -101,39 +100,12 @@ def make_starts(
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(methods)], *batches)
 
 
-def _sample_size(model: Model, data: Data) -> int:
-    return min(data.n_rows, max(2048, model.n_latent * int(np.clip(4 * data.n_columns, 64, 1024))))
-
-
-def _sample(data: Data, uniforms: Any, xp: Any) -> Data:
-    """As many rows as there are uniforms: all of them, or a draw in proportion to weight."""
-    if len(uniforms) == data.n_rows:
-        return data
-    odds = data.weights
-    if data.labels is not None:  # A few labelled rows decide the numbering, so must be drawn.
-        known = data.labels >= 0
-        boosts = xp.where(known, xp.maximum(0.1 * len(known) / xp.maximum(known.sum(), 1), 1), 1)
-        odds = boosts if odds is None else odds * boosts
-    if odds is None:
-        rows = (uniforms * data.n_rows).astype(int)
-    else:
-        totals = xp.cumsum(odds, dtype=uniforms.dtype)
-        rows = xp.searchsorted(totals, uniforms * totals[-1], side="right")
-    if data.positions is None:
-        return take(replace(data, weights=None), xp.minimum(rows, data.n_rows - 1))
-    # Steps mean something only in a run.
-    within = xp.arange(len(rows)) % _RUN_OF_STEPS
-    rows = xp.clip(rows - _RUN_OF_STEPS // 2, 0, data.n_rows - _RUN_OF_STEPS)
-    runs = take(data, rows[xp.arange(len(rows)) - within] + within)
-    return replace(runs, weights=xp.sign(runs.weights))
-
-
 def _starts(
     model: M,
     sample: Data,
     profile: Profile,
-    choices: Int[Array, " starts"],
-    uniforms: Float[Array, "starts draws"],
+    choices: Int[ArrayLike, " starts"],
+    uniforms: Float[ArrayLike, "starts draws"],
     methods: tuple[str, ...],
 ) -> M:
     """In three compiled parts, since the dearest, the partitions, is the same for many models."""
@@ -193,11 +165,14 @@ def traced_starts(
     if isinstance(model, LatentModel):
         keys = jax.random.split(key, len(methods))
         return jax.vmap(lambda key: model.own_start(key, Block.of(data)))(keys)
-    size, kinds = _sample_size(model, data), tuple(dict.fromkeys(methods))
+    size, kinds = (
+        samples.size_for(model, data.n_rows, data.n_columns),
+        tuple(dict.fromkeys(methods)),
+    )
     count = size + partitions.n_uniforms(size, model.n_latent)
     uniforms = jax.random.uniform(key, (len(methods), count), data.y.dtype)
     sample, choices = (
-        _sample(data, uniforms[0, :size], jnp),
+        samples.draw(data, uniforms[0, :size], jnp),
         np.array(list(map(kinds.index, methods))),
     )
     return _starts(model, sample, profile, choices, uniforms[:, size:], kinds)

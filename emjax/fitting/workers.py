@@ -3,13 +3,15 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import jax
 from threadpoolctl import threadpool_limits
 
+from emjax.core import hardware
 from emjax.core.precision import full_precision
 
 Job = TypeVar("Job")
@@ -33,7 +35,7 @@ def quiet_blas(needed: bool) -> Iterator[None]:
 
 
 def available_threads() -> int:
-    if jax.default_backend() != "cpu":
+    if not hardware.is_cpu():
         return 1
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
@@ -52,11 +54,16 @@ class Workers:
     def __exit__(self, *exception: Any) -> None:
         self._pool.shutdown(cancel_futures=True)
 
-    def map(self, function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
-        def work(job: Job) -> Result:
-            with full_precision():
-                return jax.block_until_ready(function(job))
+    def submit(self, function: Callable[[Job], Result], job: Job) -> Future[Result]:
+        return self._pool.submit(_work, function, job)
 
+    def map(self, function: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+        work = partial(_work, function)
         if len(jobs) == 1 or self.count == 1:
             return [work(job) for job in jobs]
         return list(self._pool.map(work, jobs))
+
+
+def _work(function: Callable[[Job], Result], job: Job) -> Result:
+    with full_precision():
+        return jax.block_until_ready(function(job))

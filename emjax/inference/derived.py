@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -12,59 +11,10 @@ from jax.flatten_util import ravel_pytree
 
 from emjax.core.precision import full_precision, to_host
 from emjax.core.status import FitWarning
-from emjax.inference.entries import entries, flat_positions, normal_quantile
+from emjax.inference.entries import normal_quantile
 from emjax.inference.evidence import Evidence
 from emjax.inference.information import em_jacobian
-from emjax.inference.spread import Loadings, Spread
-from emjax.inference.tables import align, frame, html_table
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Covariance:
-    """The covariance of the estimates. Index it by two names, or use it as an array.
-
-    Attributes:
-        names: One to a distinct entry, such as "mean[0, height]".
-        matrix: It is singular where entries are tied, as weights that sum to one are.
-    """
-
-    names: tuple[str, ...]
-    matrix: np.ndarray
-
-    @staticmethod
-    def of(evidence: Evidence, loadings: Loadings) -> "Covariance":
-        chosen = list(entries(evidence.model, evidence.header))
-        places = flat_positions(evidence.model, chosen)
-        own = Loadings(loadings.factor[places, :], loadings.reach[np.array(places, int)])
-        return Covariance(tuple(map(str, chosen)), np.asarray(own.covariance()))
-
-    def __getitem__(self, pair: tuple[str, str]) -> float:
-        if unknown := [name for name in pair if name not in self.names]:
-            raise KeyError(f"no entry is named {unknown[0]!r}; see names")
-        return float(self.matrix[*map(self.names.index, pair)])
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self.matrix, dtype, copy=copy)
-
-    def _rows(self) -> list[list[str]]:
-        cells = ([name, *(f"{v:.3g}" for v in row)] for name, row in zip(self.names, self.matrix))
-        return [["", *self.names], *cells]
-
-    def __repr__(self) -> str:
-        is_small = len(self.names) <= 8
-        return (
-            "\n".join(align(self._rows()))
-            if is_small
-            else f"<Covariance of {len(self.names)} entries>"
-        )
-
-    def _repr_html_(self) -> str | None:
-        return html_table(self._rows()) if len(self.names) <= 60 else None
-
-    def to_frame(self, library: str = "pandas") -> Any:
-        """In pandas the names are the index; in Polars, the first column."""
-        table = frame({"name": self.names} | dict(zip(self.names, self.matrix.T)), library)
-        return table.set_index("name") if library == "pandas" else table
+from emjax.inference.spread import Spread
 
 
 class Derived(NamedTuple):
@@ -126,6 +76,7 @@ def missing_information(evidence: Evidence) -> MissingInformation:
     evidence.model.require_e_step("the missing information")
     spread, loadings, _ = evidence.spread()
     with full_precision():
+        evidence.rows()  # The derivative of a step over data in parts would need them all.
         jacobian = np.array(em_jacobian(evidence.model, evidence.blocks, evidence.fixed))
         _, unflatten = ravel_pytree(jax.tree.map(jnp.asarray, evidence.model.parameters()))
         # Where the observed information is the identity, the fraction is a symmetric matrix.
@@ -134,6 +85,6 @@ def missing_information(evidence: Evidence) -> MissingInformation:
         fraction, factor = inverse @ jacobian @ root, np.asarray(loadings.factor)
         total = (factor**2).sum(1)
         shares = (factor @ fraction * factor).sum(1) / np.where(total > 0, total, 1)
-        fractions = to_host(unflatten(np.where(np.isnan(loadings.reach), np.nan, shares)))
+        fractions = to_host(unflatten(jnp.where(np.isnan(loadings.reach), np.nan, shares)))
     rate = float(np.abs(np.linalg.eigvals(fraction)).max(initial=0))
     return MissingInformation(rate, {n: fractions[n] for n in evidence.model.parameter_names()})

@@ -16,7 +16,7 @@ Intervals = dict[str, np.ndarray]
 
 class Entry(NamedTuple):
     name: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
     labels: tuple[str, ...]
     """One to an axis."""
     is_of_component: bool
@@ -49,7 +49,7 @@ def flat_positions(model: Model, chosen: list[Entry]) -> list[int]:
     for name in sorted(values):
         places[name] = count + np.arange(values[name].size).reshape(values[name].shape)
         count += values[name].size
-    return [int(places[entry.name][entry.index]) for entry in chosen]
+    return [int(places[entry.name][entry.place]) for entry in chosen]
 
 
 def read_level(level: float) -> float:

@@ -158,5 +158,7 @@ def _standard_errors(
     if model.n_latent > 1:
         counts = model.e_step(replace(blocks, is_brief=True)).counts
     observed = partial(information.observed_information, model, blocks, fixed)
-    products = partial(information.score_products, model, data, profile, fixed, clusters)
+    products = partial(information.score_products, model, blocks, fixed)
+    if clusters is not None:
+        products = partial(information.cluster_products, model, data, profile, fixed, clusters)
     return spread_by(method, observed, products, model, counts, profile, fixed)[2]

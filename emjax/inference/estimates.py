@@ -7,11 +7,12 @@ import numpy as np
 
 from emjax.inference.entries import Intervals, entries, labelled
 from emjax.inference.evidence import Evidence
+from emjax.inference.record import Record
 from emjax.inference.tables import frame, to_precision_of
 
 
 class Estimates(NamedTuple):
-    evidence: Evidence
+    evidence: Evidence | Record
     errors: Mapping[str, Any] | None
     intervals: Intervals | None
     level: float
@@ -20,7 +21,7 @@ class Estimates(NamedTuple):
         model = self.evidence.model
         arrays = [model.parameters(), *filter(None, (self.errors, self.intervals))]
         return [
-            (entry, np.hstack([by_name[entry.name][entry.index] for by_name in arrays]).tolist())
+            (entry, np.hstack([by_name[entry.name][entry.place] for by_name in arrays]).tolist())
             for entry in entries(model, self.evidence.header)
         ]
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from emjax.core.blocks import Blocks, uncut
+from emjax.core.class_model import ClassModel
 from emjax.core.coordinates import Chart
 from emjax.core.data import Data, Header
 from emjax.core.flags import Flag
@@ -16,11 +17,13 @@ from emjax.core.parameters import Fixed
 from emjax.core.posterior import Counts, Scalar
 from emjax.core.precision import full_precision, to_host
 from emjax.core.problem import M
-from emjax.core.reading import check_length
+from emjax.core.reading import Labels, check_length
 from emjax.core.trees import add
 from emjax.fitting.loop import Settings
+from emjax.fitting.placement import Placed
 from emjax.fitting.workers import Workers
 from emjax.inference import errors, information
+from emjax.inference.covariance import Covariance
 from emjax.inference.spread import Errors, Loadings, Spread
 
 
@@ -33,10 +36,7 @@ class Evidence(Generic[M]):
     settings: Settings
     counts: Counts
     header: Header
-    blocks: Blocks
-    n_shares: int
-    data: Data | int
-    """Only the number of rows, where the blocks hold them in order and a copy would be waste."""
+    placed: Placed
     kept: np.ndarray | None
     """Which of the user's rows these are, if some had no weight."""
     _found: dict[Any, Any] = field(default_factory=dict, init=False)
@@ -45,8 +45,34 @@ class Evidence(Generic[M]):
     def fixed(self) -> Fixed:
         return self.settings.fixed
 
+    @property
+    def blocks(self) -> Blocks:
+        return self.placed.blocks
+
+    @property
+    def n_observations(self) -> float:
+        return float(self.blocks.profile.total_weight)
+
+    def live(self) -> "Evidence[M]":
+        """For what needs the data."""
+        return self
+
     def rows(self) -> Data:
-        return uncut(self.blocks, self.data) if isinstance(self.data, int) else self.data
+        if (rows := self.placed.rows) is None:
+            raise ValueError(
+                "this needs the rows in memory, and the fit was to a stream or on a mesh"
+            )
+        return uncut(self.blocks, rows) if isinstance(rows, int) else rows
+
+    def findings(self, columns: Labels) -> list[str]:
+        sentences = (flag.describe(columns, self.model.latent_name) for flag in self._flags)
+        return list(filter(None, dict.fromkeys(sentences)))
+
+    def errors(self, method: str, clusters: Any) -> Errors:
+        return self.spread(method, clusters)[2]
+
+    def covariance(self, method: str, clusters: Any) -> Covariance:
+        return Covariance.of(self.model, self.header, self.spread(method, clusters)[1])
 
     def chart(self) -> Chart[M]:
         return Chart(self.model, self.fixed, self.blocks.profile)
@@ -56,13 +82,13 @@ class Evidence(Generic[M]):
         return self.model.n_free(self.header, self.fixed)
 
     @cached_property
-    def flags(self) -> list[Flag]:
-        with full_precision():
+    def _flags(self) -> list[Flag]:
+        with full_precision(), self.placed.reading():
             return to_host(_flags(self.model, self.counts, self.blocks, self.fixed))
 
     @cached_property
     def log_certainty(self) -> float:
-        with full_precision():
+        with full_precision(), self.placed.reading():
             return float(_log_certainty(self.model, self.blocks))
 
     def reason_for_no_errors(self) -> str | None:
@@ -79,14 +105,20 @@ class Evidence(Generic[M]):
         errors.check_size(self.n_parameters)
         if reason := self.reason_for_no_errors():
             raise ValueError(reason)
-        rows = self.rows() if errors.needs_rows(method) or clusters is not None else None
         if clusters is None and method in self._found:
             return self._found[method]
-        if rows is not None:
-            clusters = errors.read_clusters(self.model, rows, method, self._of_kept_rows(clusters))
         model, profile = self.model, self.blocks.profile
-        products = partial(information.score_products, model, rows, profile, self.fixed, clusters)
-        with full_precision():
+        products = partial(information.score_products, model, self.blocks, self.fixed)
+        if clusters is not None or (
+            errors.needs_rows(method) and not isinstance(model, ClassModel)
+        ):
+            rows = self.rows()
+            clusters = errors.read_clusters(model, rows, method, self._of_kept_rows(clusters))
+            if clusters is not None:
+                products = partial(
+                    information.cluster_products, model, rows, profile, self.fixed, clusters
+                )
+        with full_precision(), self.placed.reading():
             arguments = model, self.counts, profile, self.fixed
             spread, loadings, found = to_host(
                 errors.spread_by(method, self._observed, products, *arguments)
@@ -102,12 +134,12 @@ class Evidence(Generic[M]):
 
     def _observed(self, by_louis: bool) -> Any:
         if by_louis not in self._found:
-            with Workers(self.n_shares) as workers:
+            with Workers(count := self.placed.n_shares) as workers, self.placed.reading():
                 parts = workers.map(
                     lambda share: information.observed_information(
                         self.model, share, self.fixed, by_louis
                     ),
-                    jax.device_put(self.blocks).shares(self.n_shares),
+                    jax.device_put(self.blocks).shares(count) if count > 1 else [self.blocks],
                 )
             self._found[by_louis] = add(*to_host(parts))
         return self._found[by_louis]
@@ -115,7 +147,7 @@ class Evidence(Generic[M]):
 
 @jax.jit
 def _log_certainty(model: Model, blocks: Blocks) -> Scalar:
-    return model.log_certainty(blocks)
+    return blocks.total(model.log_certainty)
 
 
 @partial(jax.jit, static_argnames="fixed")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from emjax.core.blocks import Block, Blocks, Profile, map_rows, sum_rows
+from emjax.core.blocks import Block, Blocks, Profile, map_rows
 from emjax.core.constraints import Free
 from emjax.core.coordinates import Chart
 from emjax.core.data import Data
@@ -30,6 +30,10 @@ def observed_information(
     model: Model, blocks: Blocks, fixed: Fixed, by_louis: bool = False
 ) -> Square:
     """Minus the Hessian of the objective. It adds over shares."""
+    return blocks.total(lambda part: _observed(model, part, fixed, by_louis))
+
+
+def _observed(model: Model, blocks: Blocks, fixed: Fixed, by_louis: bool) -> Square:
     chart = Chart(model, fixed, blocks.profile)
     needs_draws = not model.has_likelihood() or (by_louis and not model.has_e_step())
     if isinstance(model, LatentModel) and needs_draws and chart.size:
@@ -39,7 +43,7 @@ def observed_information(
     def expected_score(free: Free) -> Free:
         """Its derivative is the complete curvature plus the complete score's variance."""
         prior = jax.grad(lambda free: chart.at(free).log_prior(chart.dtype))(free)
-        return chart.at(free).expected_score(chart.at, free, blocks) + prior / blocks.n_shares
+        return chart.at(free).expected_score(chart.at, free, blocks) + blocks.share_of(prior)
 
     score = expected_score if by_louis else jax.grad(objective_on(chart, blocks))
     return -_jacobian(score, chart, blocks.tile_rows)
@@ -59,36 +63,39 @@ def em_jacobian(model: Model, blocks: Blocks, fixed: Fixed) -> Square:
 
 
 @partial(jax.jit, static_argnames="fixed")
-def score_products(
-    model: Model, data: Data, profile: Profile, fixed: Fixed, clusters: Int[Array, " rows"] | None
-) -> Square:
-    """The sum of the outer products of the scores of rows, or of clusters of them."""
-    chart = Chart(model, fixed, profile)
-
-    def scores(block: Block) -> Float[Array, "free rows"]:
-        each = _jacobian(lambda free: chart.at(free).row_log_prob(block), chart, len(block.weights))
-        return jnp.where(model.row_frequencies(block) > 0, each.T, 0)
+def score_products(model: Model, blocks: Blocks, fixed: Fixed) -> Square:
+    """The sum of the outer products of the rows' scores."""
+    chart = Chart(model, fixed, blocks.profile)
 
     def products(block: Block) -> Square:
-        each = scores(block)
+        each = _row_scores(chart, block)
         return each * model.row_frequencies(block) @ each.T
 
-    rows = model.block_rows(data.header(), DIRECTIONS_PER_PASS)
+    return blocks.total(lambda part: model.sum_in_order(products, part))
+
+
+@partial(jax.jit, static_argnames="fixed")
+def cluster_products(
+    model: Model, data: Data, profile: Profile, fixed: Fixed, clusters: Int[Array, " rows"]
+) -> Square:
+    """The same, for the scores of clusters of rows."""
+    scores, whole = partial(_row_scores, Chart(model, fixed, profile)), Block.of(data)
     if isinstance(model, LatentModel):
-        block = Block.of(data)
-        each, counts = scores(block).T, model.row_frequencies(block)
-    elif clusters is None:
-        return sum_rows(products, data, rows)
+        each = scores(whole).T
     else:
-        each, counts = map_rows(scores, data, rows), model.row_frequencies(Block.of(data))
-    if clusters is None:
-        return each.T * counts @ each
+        each = map_rows(scores, data, model.block_rows(data.header(), DIRECTIONS_PER_PASS))
+    counts = model.row_frequencies(whole)
     totals = jax.ops.segment_sum(each * counts[:, None], clusters, data.n_rows)
     if data.positions is None:
         return totals.T @ totals
     # A sequence of weight 3 stands for three clusters, not for one that is three times as large.
     copies = jax.ops.segment_max(counts, clusters, data.n_rows)
     return totals.T / jnp.where(copies > 0, copies, 1) @ totals
+
+
+def _row_scores(chart: Chart, block: Block) -> Float[Array, "free rows"]:
+    each = _jacobian(lambda free: chart.at(free).row_log_prob(block), chart, len(block.weights))
+    return jnp.where(chart.model.row_frequencies(block) > 0, each.T, 0)
 
 
 @partial(jax.jit, static_argnames="fixed")
@@ -98,7 +105,9 @@ def prior_information(model: Model, profile: Profile, fixed: Fixed) -> Square:
 
 
 def _sized(blocks: Blocks, chart: Chart) -> Blocks:
-    return replace(blocks, is_brief=blocks.stack.weights.size * chart.size**2 < _BRIEF_WORK)
+    return replace(
+        blocks, is_brief=blocks.stack.weights.size * blocks.n_peers * chart.size**2 < _BRIEF_WORK
+    )
 
 
 def _jacobian(

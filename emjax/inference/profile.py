@@ -30,7 +30,7 @@ def profile_likelihood(
     for position, start in enumerate(starts):
         start.require_e_step("a profile")
         with full_precision():
-            arguments = cast((start.named(Names()), settings), blocks.stack.y.dtype)
+            arguments = cast((start.named(Names()), settings), blocks.profile.centre.dtype)
             height, status = jax.device_get(_maximum(*arguments, blocks))
         if (status := Status(status)) != Status.CONVERGED:
             warnings.warn(f"At value {position}: {status.advice}", FitWarning, stacklevel=3)

@@ -27,6 +27,7 @@ def profile_intervals(evidence: Evidence, names: Sequence[str], level: float) ->
     """Each end is the entry's extreme over the likelihood region, sought from the Wald end."""
     if not evidence.model.has_likelihood():
         raise TypeError(f"{evidence.model.describe()} defines no log_density to profile")
+    evidence.rows()  # Its many passes would each read data that are in parts again.
     spread, _, errors = evidence.spread()
     z, values = normal_quantile(level), evidence.model.parameters()
     axes = np.asarray(spread.root * spread.scale[:, None], np.float64)
@@ -35,7 +36,7 @@ def profile_intervals(evidence: Evidence, names: Sequence[str], level: float) ->
     chosen = [
         e
         for e in entries(evidence.model, evidence.header)
-        if e.name in names and errors[e.name][e.index] > 0
+        if e.name in names and errors[e.name][e.place] > 0
     ]
 
     with full_precision():
@@ -49,8 +50,8 @@ def profile_intervals(evidence: Evidence, names: Sequence[str], level: float) ->
                 )
             measure = cache(partial(_measure, model, blocks, evidence.fixed, axes, place))
             for side, sign in enumerate((-1, 1)):
-                end = _extreme(measure, axes.shape[1], sign * z, limits[side, *entry.index])
-                intervals[entry.name][*entry.index, side] = end
+                end = _extreme(measure, axes.shape[1], sign * z, limits[side, *entry.place])
+                intervals[entry.name][*entry.place, side] = end
                 if np.isnan(end):
                     warnings.warn(
                         f"The profile of {entry} could not be followed.", FitWarning, stacklevel=3

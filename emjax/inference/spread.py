@@ -90,9 +90,10 @@ def invert(
     def scaled(matrix: Square) -> Square:
         return jnp.where(active & active[:, None], matrix * scale * scale[:, None], 0)
 
+    axes: Array
     strengths, axes = jnp.linalg.eigh(scaled(information))
-    identified = strengths > threshold
-    inverse = jnp.where(identified, 1 / strengths, 0)
+    identified: Array = strengths > threshold
+    inverse = jnp.where(identified, jnp.reciprocal(strengths), 0)
     root = axes * jnp.sqrt(inverse)
     if filling is not None:
         sizes, turns = jnp.linalg.eigh(axes.T @ scaled(filling) @ axes * inverse * inverse[:, None])

@@ -75,6 +75,12 @@ class CovariateGate(Gate):
     def describe(self) -> str:
         return f", gate={type(self).__name__}()"
 
+    def reads_gate_x(self) -> bool:
+        return self._has_own_covariates
+
+    def reading_gate_x(self, reads: bool) -> Self:
+        return replace(self, _has_own_covariates=bool(reads))
+
     def uses(self) -> set[str]:
         return {"x", "gate_x"}
 

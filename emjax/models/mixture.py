@@ -130,6 +130,9 @@ class Mixture(Switching[Gate]):
         y, labels = self._draw_with_labels(key, Block.of(data))
         return membership.relabelled(data.with_y(y), labels)
 
+    def restated_score(self, score: Expectation, earlier: Any) -> Expectation:
+        return replace(score, statistics=self.family.restated(score.statistics, earlier.family))
+
     def row_frequencies(self, block: Block) -> ByRow:
         return block.weights if block.groups is None else jnp.ones_like(block.weights)
 

@@ -105,7 +105,7 @@ class Switching(ClassModel, Generic[S]):
     def parameters(self) -> dict[str, Array]:
         return self.selector.parameters() | self.family.parameters()
 
-    def updated(self, parameters: Mapping[str, Array]) -> Self:
+    def updated(self, parameters: Mapping[str, Any]) -> Self:
         others = dict(parameters)
         own = {name: others.pop(name) for name in self.selector.parameter_names() if name in others}
         return replace(

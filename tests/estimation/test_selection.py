@@ -11,7 +11,7 @@ FEW = {"restarts": 2, "init": "kmeans++"}
 
 def test_the_table_equals_fits_made_one_by_one_and_counts_share_their_code(iris_fit, traces):
     selection = em.select(em.Gaussian(), IRIS, components=range(1, 6))
-    assert traces.count("jit(_run)") <= 2  # Lowered once, and compiled once.
+    assert traces.count("jit(run)") <= 2  # Lowered once, and compiled once.
     assert selection.best.model.n_components == 2
     assert [row.bic for row in selection.table] == sorted(row.bic for row in selection.table)
     rows = {row.components: row for row in selection.table}

@@ -142,6 +142,13 @@ class BaumWelch(Switching[Chain]):
         counts = (block.weights > 0) | (jnp.asarray(block.positions) > 0)
         return jnp.where(counts, jnp.asarray(block.step_weights), 0)
 
+    def sum_in_order(self, function: Callable[[Block], Tree], blocks: Blocks) -> Tree:
+        return blocks.sum_over_tiles(lambda tile: function(passes.in_order(tile)))
+
+    def restated_score(self, score: Expectation, earlier: Any) -> Expectation:
+        emitted, tallies = score.statistics
+        return replace(score, statistics=(self.family.restated(emitted, earlier.family), tallies))
+
     def held_floats(self) -> int:
         return 4 * self.n_latent * (self.n_latent if self.selector.gate else 1)
 
@@ -204,8 +211,8 @@ class BaumWelch(Switching[Chain]):
     def prepared(self, data: Data) -> Data:
         return steps.prepare(data, self.lags)
 
-    def padded(self, data: Data) -> Data:
-        return steps.padded(data)
+    def as_sequences(self, data: Data) -> Data:
+        return steps.with_positions(data)
 
     def blank(self, data: Data) -> Data:
         data, lags = steps.with_positions(data), self.lags

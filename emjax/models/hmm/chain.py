@@ -67,6 +67,9 @@ class Chain(Selector):
         ]
         return replace(self, supports=tuple(sorted([*kept, *_supports(own)], key=lambda s: s[0])))
 
+    def with_zeros(self, zeros: Mapping[str, np.ndarray]) -> Self:
+        return replace(self, supports=_supports({name: ~mask for name, mask in zeros.items()}))
+
     # The parameters
 
     def parameter_names(self) -> tuple[str, ...]:
@@ -100,7 +103,11 @@ class Chain(Selector):
 
     def allowed(self, name: str) -> Allowed:
         support = dict(self.supports).get(name)
-        return True if support is None else support.allowed(self.parameters()[name].shape)
+        return (
+            True
+            if support is None
+            else np.array(support.rows if name == "transition" else support.rows[0])
+        )
 
     def is_symmetric(self) -> bool:
         given = [np.asarray(value) for value in self.parameters().values()]

@@ -1,6 +1,5 @@
 """Data made ready for a chain: sequences, unobserved steps, and lagged responses."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -70,22 +69,6 @@ def prepare(data: Data, lags: Lags | None) -> Data:
         y, partial = data.y, True
     weights = xp.where(blank, 0, data.weights)
     return replace(data, y=y, trials=trials, weights=weights, has_missing=partial)
-
-
-def padded(data: Data) -> Data:
-    """Longer by at most half, with weightless steps, so that few lengths are ever compiled."""
-    if is_traced(data):
-        return data
-    unit = max(2 ** math.floor(math.log2(data.n_rows)) // 2, 32)
-    extra = -data.n_rows % unit
-
-    def pad(rows: Any, mode: str) -> Any:
-        return np.pad(rows, [(0, extra)] + [(0, 0)] * (rows.ndim - 1), mode)  # pyright: ignore
-
-    zeroed = {
-        n: pad(getattr(data, n), "constant") for n in ("weights", "step_weights", "positions")
-    }
-    return replace(jax.tree.map(lambda rows: pad(rows, "edge"), data), **zeroed)
 
 
 def _lagged(data: Data, lags: Lags) -> Data:

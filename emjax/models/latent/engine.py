@@ -185,7 +185,7 @@ class Definition(Model):
         )
         return take(data, rows)
 
-    def expected_score(self, at: Callable[[Array], Self], free: Array, blocks: Blocks) -> Array:
+    def expected_score(self, at: Callable[[Array], Any], free: Array, blocks: Blocks) -> Array:
         self.require("Louis's identity", "expect", "complete_log_density")
         expected = self.ask("expect", blocks)
         return jax.grad(lambda u: jnp.sum(at(u).ask("complete_log_density", expected, blocks)))(
@@ -282,6 +282,9 @@ class Definition(Model):
                 "give one, or return one from initial"
             )
         return replace(self, _shapes=tuple(shapes[name] for name in self.parameter_names()))
+
+    def with_own_shapes(self) -> Self:
+        return replace(self, _shapes=tuple(value.shape for value in self.parameters().values()))
 
     def _guess(self, data: Data) -> dict[str, Any]:
         return self.ask("initial", jax.random.key(0), Block.of(data))

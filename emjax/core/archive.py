@@ -1,0 +1,137 @@
+"""One file of JSON and arrays: a ZIP that is written whole or not at all, and runs no code."""
+
+import json
+import math
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+_INDEX = "emjax.json"
+_LARGEST_INDEX = 2**28
+
+AnyPath = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: AnyPath) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once all of it is on disk."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise ValueError(f"{path} is not a regular file")
+    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(path: AnyPath, kind: str, version: int, content: Any) -> None:
+    """`content` is JSON, with arrays and numbers that are not finite anywhere in it."""
+    arrays: list[np.ndarray] = []
+
+    def encode(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {key: encode(value) for key, value in node.items()}
+        if isinstance(node, list | tuple):
+            return list(map(encode, node))
+        if isinstance(node, np.ndarray | jax.Array):
+            arrays.append(np.asarray(node))
+            return {"$array": f"arrays/{len(arrays) - 1}.npy"}
+        node = node.item() if isinstance(node, np.generic) else node
+        return (
+            {"$number": str(node)} if isinstance(node, float) and not math.isfinite(node) else node
+        )
+
+    index = json.dumps({"format": kind, "version": version, "content": encode(content)}, indent=1)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_INDEX), index)
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read(path: AnyPath, kind: str, newest: int) -> Any:
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is not an {kind}")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(archive, kind, newest)
+        except _RefusedError as error:
+            raise ValueError(f"{path} {error}") from None
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+
+
+class _RefusedError(Exception):
+    pass
+
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    KeyError,
+    TypeError,
+    ValueError,
+    RuntimeError,
+)
+
+
+def _read(archive: zipfile.ZipFile, kind: str, newest: int) -> Any:
+    if _INDEX not in archive.namelist() or archive.getinfo(_INDEX).file_size > _LARGEST_INDEX:
+        raise _RefusedError(f"is not an {kind}")
+    index = json.loads(archive.read(_INDEX))
+    if index["format"] != kind:
+        raise _RefusedError(f"is not an {kind}, but an {index['format']!s:.40}")
+    if index["version"] > newest:
+        raise _RefusedError(
+            f"has format {index['version']}, and this emjax reads up to {newest}; upgrade emjax"
+        )
+
+    def decode(node: Any) -> Any:
+        if isinstance(node, list):
+            return list(map(decode, node))
+        if not isinstance(node, dict):
+            return node
+        if "$array" in node:
+            return _read_array(archive, node["$array"])
+        return (
+            float(node["$number"]) if "$number" in node else {k: decode(v) for k, v in node.items()}
+        )
+
+    return decode(index["content"])
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Memory is taken for the bytes that are there, not for the shape that a header claims."""
+    if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
+        raise ValueError(f"{name} is compressed")
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
+        if dtype.kind not in "biuf":
+            raise ValueError(f"{name} does not hold numbers")
+        return (
+            np.frombuffer(member.read(), dtype)
+            .reshape(shape, order="F" if is_fortran else "C")
+            .copy()
+        )

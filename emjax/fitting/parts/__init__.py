@@ -1,0 +1,1 @@
+"""Data in parts: on disk, on several devices, or on several hosts."""

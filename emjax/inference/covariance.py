@@ -1,0 +1,60 @@
+"""The covariance matrix of the estimates, with named rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from emjax.core.data import Header
+from emjax.core.model import Model
+from emjax.inference.entries import entries, flat_positions
+from emjax.inference.spread import Loadings
+from emjax.inference.tables import align, frame, html_table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Covariance:
+    """The covariance of the estimates. Index it by two names, or use it as an array.
+
+    Attributes:
+        names: One to a distinct entry, such as "mean[0, height]".
+        matrix: It is singular where entries are tied, as weights that sum to one are.
+    """
+
+    names: tuple[str, ...]
+    matrix: np.ndarray
+
+    @staticmethod
+    def of(model: Model, header: Header, loadings: Loadings) -> "Covariance":
+        chosen = list(entries(model, header))
+        places = flat_positions(model, chosen)
+        own = Loadings(loadings.factor[places, :], loadings.reach[np.array(places, int)])
+        return Covariance(tuple(map(str, chosen)), np.asarray(own.covariance()))
+
+    def __getitem__(self, pair: tuple[str, str]) -> float:
+        if unknown := [name for name in pair if name not in self.names]:
+            raise KeyError(f"no entry is named {unknown[0]!r}; see names")
+        return float(self.matrix[*map(self.names.index, pair)])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.matrix, dtype, copy=copy)
+
+    def _rows(self) -> list[list[str]]:
+        cells = ([name, *(f"{v:.3g}" for v in row)] for name, row in zip(self.names, self.matrix))
+        return [["", *self.names], *cells]
+
+    def __repr__(self) -> str:
+        is_small = len(self.names) <= 8
+        return (
+            "\n".join(align(self._rows()))
+            if is_small
+            else f"<Covariance of {len(self.names)} entries>"
+        )
+
+    def _repr_html_(self) -> str | None:
+        return html_table(self._rows()) if len(self.names) <= 60 else None
+
+    def to_frame(self, library: str = "pandas") -> Any:
+        """In pandas the names are the index; in Polars, the first column."""
+        table = frame({"name": self.names} | dict(zip(self.names, self.matrix.T)), library)
+        return table.set_index("name") if library == "pandas" else table

@@ -1,0 +1,138 @@
+"""`save` and `load`."""
+
+from typing import Any
+
+import numpy as np
+
+from emjax.core import archive
+from emjax.core.archive import AnyPath
+from emjax.core.data import Header, Names
+from emjax.core.model import Model
+from emjax.core.precision import to_host
+from emjax.core.status import Status
+from emjax.core.trees import is_traced
+from emjax.estimation.outcomes import Outcome, Outcomes
+from emjax.estimation.result import Fit
+from emjax.inference.covariance import Covariance
+from emjax.inference.record import Record
+from emjax.io import recipes
+
+FORMAT = 1
+
+_KIND = "emjax file"
+_LARGEST_COVARIANCE = 2000
+
+
+def save(path: AnyPath, value: Fit | Model, *, standard_errors: bool = True) -> None:
+    """Write a fit or a model to one file. A failure leaves any earlier file as it was.
+
+    The file holds none of the data.
+
+    Args:
+        path: Any name; `.emjax` is the usual ending.
+        value: A `Fit`, or a model with or without parameters.
+        standard_errors: Whether to keep a fit's errors and covariance, computing them if need be.
+    """
+    if isinstance(path, Fit | Model):
+        raise TypeError("the path comes first: save(path, fit)")
+    if not isinstance(value, Fit | Model) or is_traced(value):
+        raise TypeError(f"save takes a fit or a model, outside jit; not {type(value).__name__}")
+    model = value.model if isinstance(value, Fit) else value
+    content = {
+        "model": recipes.describe(model),
+        "parameters": list(model.parameters().items()),
+        "columns": model.names._asdict(),
+        "fit": _describe_fit(value, standard_errors) if isinstance(value, Fit) else None,
+    }
+    archive.write(path, _KIND, FORMAT, content)
+
+
+def load(path: AnyPath, *, like: Model | None = None) -> Any:
+    """Read what `save` wrote: a `Fit` or a model. No code in the file is run.
+
+    Args:
+        path: The file.
+        like: For a model that holds your own class, function, network or optimiser: one built in
+            the same way, with any parameters. Those parts are taken from it.
+    """
+    content = archive.read(path, _KIND, FORMAT)
+    try:
+        blank = recipes.build(content["model"], like)
+        names = Names(**{key: own and tuple(own) for key, own in content["columns"].items()})
+        model = _filled(blank, content["parameters"]).named(names)
+        return model if content["fit"] is None else _build_fit(model, content["fit"])
+    except recipes.TemplateNeededError as error:
+        raise ValueError(f"cannot load {path}: {error}") from None
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+        cause = "is damaged" if like is None else "is damaged, or does not suit like="
+        raise ValueError(f"{path} {cause}: {error}") from None
+
+
+def _filled(model: Model, parameters: list[list[Any]]) -> Any:
+    values = dict(map(tuple, parameters))
+    if unknown := values.keys() - set(model.parameter_names()):
+        raise ValueError(f"{model.describe()} has no parameter {unknown.pop()!r}")
+    if not all(isinstance(v, np.ndarray) and v.dtype.kind == "f" for v in values.values()):
+        raise ValueError("its parameters are not arrays of numbers")
+    blank = dict.fromkeys(model.parameters().keys() - values.keys())
+    return model.updated(blank | values)  # pyright: ignore[reportArgumentType]
+
+
+def _describe_fit(fit: Fit, standard_errors: bool) -> dict[str, Any]:
+    evidence = fit._evidence
+    reason = (
+        evidence.reason_for_no_errors() if standard_errors else "No standard errors were saved."
+    )
+    covariance = None
+    if not reason and fit.n_parameters <= _LARGEST_COVARIANCE:
+        covariance = evidence.covariance("observed", None)
+    return {
+        "log_likelihood": fit.log_likelihood,
+        "status": str(fit.status),
+        "n_iter": fit.n_iter,
+        "trace": fit.trace,
+        "start": list(fit.start.parameters().items()),
+        "starts": [[s.init, str(s.status), s.log_likelihood, s.n_iter] for s in fit.starts],
+        "n_agreed": fit.n_agreed,
+        "n_missing": fit.n_missing,
+        "n_parameters": fit.n_parameters,
+        "n_observations": fit.n_observations,
+        "fixed": fit.fixed,
+        "labels": evidence.header._asdict(),
+        "log_certainty": evidence.log_certainty,
+        "findings": evidence.findings(fit.model.columns),
+        "no_errors_because": reason,
+        "standard_errors": None if reason else list(evidence.errors("observed", None).items()),
+        "covariance": covariance and {"names": covariance.names, "matrix": covariance.matrix},
+    }
+
+
+def _build_fit(model: Model, saved: dict[str, Any]) -> Fit:
+    header = Header(**{key: tuple(labels) for key, labels in saved["labels"].items()})
+    model = to_host(model.with_own_shapes()).shaped(header)
+    errors, covariance = saved["standard_errors"], saved["covariance"]
+    record = Record(
+        model.named(Names()),
+        header,
+        tuple(saved["fixed"]),
+        saved["n_parameters"],
+        saved["n_observations"],
+        saved["log_certainty"],
+        saved["findings"],
+        saved["no_errors_because"],
+        errors and dict(map(tuple, errors)),
+        covariance and Covariance(tuple(covariance["names"]), covariance["matrix"]),
+    )
+    starts = (Outcome(init, Status[end.upper()], *rest) for init, end, *rest in saved["starts"])
+    return Fit(
+        model=model,
+        log_likelihood=saved["log_likelihood"],
+        status=Status[saved["status"].upper()],
+        n_iter=saved["n_iter"],
+        trace=saved["trace"],
+        start=_filled(model, saved["start"]),
+        starts=Outcomes(starts),
+        n_agreed=saved["n_agreed"],
+        n_missing=saved["n_missing"],
+        _evidence=record,
+    )
