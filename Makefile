@@ -2,17 +2,21 @@
 PYTHON ?= python3
 PYTEST = .venv-test/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint bench clean
+.PHONY: demo test test-thorough docs lint bench clean
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-demo/ready
 	.venv-demo/bin/emjax fit emjax/datasets/faithful.csv --components 2
 
 test: .venv-test/ready
-	$(PYTEST) -m "not thorough"
+	$(PYTEST) -m "not thorough and not docs"
 
-test-all: .venv-test/ready
-	$(PYTEST)
+test-thorough: .venv-test/ready
+	$(PYTEST) -m thorough --dist load
+
+docs: .venv-test/ready
+	$(PYTEST) -m docs --dist load
+	.venv-test/bin/mkdocs build --quiet
 
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .
@@ -23,7 +27,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python -m benchmarks $(ONLY)
 
 clean:
-	rm -rf .venv-demo .venv-test .venv-lint .venv-bench
+	rm -rf site .venv-demo .venv-test .venv-lint .venv-bench
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-$*

@@ -4,11 +4,14 @@ import json
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
 
 import emjax as em
+
+pytestmark = pytest.mark.docs
 
 ROOT = Path(__file__).parents[1]
 
@@ -29,10 +32,15 @@ PAGES = [
 
 
 @pytest.mark.parametrize("path", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
-def test_page_runs_and_prints(path, capsys):
+def test_page_runs_and_prints(path, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("Agg")
     namespace = {"__name__": "page"}
     for code in code_of(path):
         exec(compile(code, path.name, "exec", dont_inherit=True), namespace)
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
     printed = capsys.readouterr().out
     assert printed
     assert not re.search(r"\bnan\b", printed)

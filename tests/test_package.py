@@ -6,7 +6,8 @@ from pathlib import Path
 import emjax as em
 
 ROOT = Path(em.__file__).parent
-LAYERS = "core families models algorithms fitting inference estimation io datasets cli".split()  # noqa: SIM905
+ENGINE = ["core", "families", "models", "algorithms", "fitting", "inference", "estimation"]
+LAYERS = [*ENGINE, "io", "datasets", "sklearn", "plot", "cli"]
 
 
 def imported_layers(path):
@@ -14,7 +15,7 @@ def imported_layers(path):
         if isinstance(node, ast.ImportFrom | ast.Import):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             names = [(prefix + alias.name).split(".") for alias in node.names]
-            yield from (name[1] for name in names if name[0] == "emjax")
+            yield from (name[1] for name in names if name[0] == "emjax" and name[1:])
 
 
 def test_imports_point_only_down():
@@ -26,7 +27,7 @@ def test_imports_point_only_down():
 
 def test_importing_changes_no_setting_and_creates_no_array():
     script = (
-        "import jax; before = dict(jax.config.values); import emjax; "
+        "import jax; before = dict(jax.config.values); from emjax import *; "
         "assert all(jax.config.values[name] == value for name, value in before.items()); "
         "assert not jax.live_arrays()"
     )

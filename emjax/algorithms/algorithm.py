@@ -11,6 +11,7 @@ from emjax.core.blocks import Blocks
 from emjax.core.coordinates import Chart
 from emjax.core.data import Data
 from emjax.core.model import Model
+from emjax.core.module import Module
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import Expectation, Scalar
 from emjax.core.problem import M
@@ -27,7 +28,7 @@ class Task(NamedTuple):
         return Chart(model, self.fixed, self.blocks.profile)
 
 
-class Proposal(eqx.Module, Generic[M]):
+class Proposal(Module, Generic[M]):
     """The parameters to score in the next pass over the data."""
 
     model: M
@@ -54,7 +55,7 @@ class Scored(NamedTuple, Generic[M]):
         return self.proposal.model.m_step(self.score, task.blocks, task.fixed)
 
 
-class Algorithm(eqx.Module):
+class Algorithm(Module):
     """Chooses which parameters to score next. The loop keeps or rejects them, and stops."""
 
     always_ascends: ClassVar[bool] = True

@@ -12,13 +12,14 @@ from emjax.core.arguments import whole_number
 from emjax.core.blocks import Blocks, cut_evenly
 from emjax.core.data import Data
 from emjax.core.model import Model
+from emjax.core.module import Module
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import Expectation, NoStatisticsError
 from emjax.core.trees import replace, select
 from emjax.models.mixture import Mixture
 
 
-class _Ledger(eqx.Module):
+class _Ledger(Module):
     by_part: Expectation
     """Each part's statistics, all stated about the start's locations."""
     frame: Any

@@ -12,6 +12,7 @@ from emjax.core.data import Data
 from emjax.core.draws import split_raw
 from emjax.core.linalg import solve_by_magnitude
 from emjax.core.model import Model
+from emjax.core.module import Module
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import Expectation
 from emjax.models.latent.model import LatentModel
@@ -21,7 +22,7 @@ _GROWTH = 1.5
 _AGREEMENTS = 3
 
 
-class _Progress(eqx.Module):
+class _Progress(Module):
     key: UInt32[Array, "..."]
     latents: PyTree
     length: Int[Array, ""]

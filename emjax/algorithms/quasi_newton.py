@@ -4,7 +4,6 @@ An EM step is the gradient times the inverse of the complete information. BFGS u
 correction that turns this into the inverse of the observed information.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from emjax.algorithms.algorithm import Algorithm, M, Proposal, Scored, Task
 from emjax.core.constraints import Free
 from emjax.core.model import objective_on
+from emjax.core.module import Module
 from emjax.core.posterior import Expectation, Scalar
 from emjax.core.trees import replace, select
 
@@ -23,7 +23,7 @@ _CYCLE = 8
 """Two steps of each cycle are EM's own, by which the stopping rule judges."""
 
 
-class _Search(eqx.Module):
+class _Search(Module):
     """Everything is in the coordinates of the current model."""
 
     gradient: Free

@@ -1,10 +1,10 @@
 """Squared extrapolation, after Varadhan & Roland (2008)."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.algorithms.algorithm import Algorithm, M, Proposal, Scored, Task
+from emjax.core.module import Module
 from emjax.core.trees import select
 
 _GROWTH = 4.0
@@ -14,7 +14,7 @@ _GROWTH = 4.0
 _FIRST_STEP, _SECOND_STEP, _LEAP, _STEP_FROM_LEAP = range(4)
 
 
-class _Cycle(eqx.Module):
+class _Cycle(Module):
     phase: Int[Array, ""]
     length: Float[Array, ""]
     limit: Float[Array, ""]

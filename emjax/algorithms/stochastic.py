@@ -13,11 +13,12 @@ from emjax.core.data import Data
 from emjax.core.draws import split_raw
 from emjax.core.flags import worst_status
 from emjax.core.model import Model
+from emjax.core.module import Module
 from emjax.core.parameters import Fixed
 from emjax.core.trees import in_any_lane, select
 
 
-class _Walk(eqx.Module):
+class _Walk(Module):
     key: UInt32[Array, "..."]
     count: Int[Array, ""]
     latent: PyTree

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from emjax.core import hardware
 from emjax.core.data import EXTRAS, Data, Names
+from emjax.core.module import Module
 from emjax.core.sequences import Positions
 from emjax.core.tiling import Tiling, in_lanes, lay_out, tile_edges
 from emjax.core.trees import add, array_module, assembled, is_traced, replace, take
@@ -22,7 +23,7 @@ ByRow = Float[Array, " rows"]
 _ALIGNMENT = 64  # XLA reads a host buffer in place only if it is aligned to this many bytes.
 
 
-class Block(eqx.Module):
+class Block(Module):
     """Some rows of the data. Rows are on the last axis, where the CPU vectorises."""
 
     y: Float[Array, "columns rows"]
@@ -78,7 +79,7 @@ class Block(eqx.Module):
         return Block(data.y.T, data.frequencies, **extras, has_missing=data.has_missing)
 
 
-class Profile(eqx.Module):
+class Profile(Module):
     """The location, scale and amount of the whole data."""
 
     centre: Float[Array, " columns"]
@@ -94,7 +95,7 @@ class Profile(eqx.Module):
         return replace(self, centre=self.centre[index], spread=self.spread[index])
 
 
-class Blocks(eqx.Module):
+class Blocks(Module):
     """Equal blocks, stacked. Padding repeats a real row with weight zero."""
 
     stack: Block

@@ -54,7 +54,9 @@ class ClassModel(Model):
         if (stream := as_stream(data, "positions" in self.uses())) is not None:
             batches = (batch for batch in stream if 0 not in getattr(batch, "shape", ())[:1])
             return np.concatenate([self.for_each_row(method, b, *arguments) for b in batches])  # pyright: ignore
-        data = self.prepared(self.read(data))
+        return self.for_each_prepared_row(method, self.prepared(self.read(data)), *arguments)
+
+    def for_each_prepared_row(self, method: str, data: Data, *arguments: Any) -> Array:
         model, padded = self.conform(data).named(Names()), data.unnamed().padded()
         return call(_for_each_row, data.y, model, padded, *arguments, method=method)[: data.n_rows]
 

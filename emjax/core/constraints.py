@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from emjax.core.linalg import diagonal, diagonal_matrix, factorize, symmetric
+from emjax.core.module import Module
 
 Free = Float[Array, " free"]
 Interval = tuple[np.ndarray, np.ndarray]
@@ -21,7 +22,7 @@ Interval = tuple[np.ndarray, np.ndarray]
 _RARE = 1e-4
 
 
-class Constraint(eqx.Module):
+class Constraint(Module):
     """The set that one parameter array lies in."""
 
     def has_natural_unit(self) -> bool:

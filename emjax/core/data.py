@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from emjax.core import reading, sequences
+from emjax.core.module import Module
 from emjax.core.precision import as_floats, cast
 from emjax.core.reading import Labels
 from emjax.core.sequences import Positions
@@ -41,7 +42,7 @@ class Header(NamedTuple):
         return self._replace(y=tuple(self.y[column] for column in columns))
 
 
-class Data(eqx.Module):
+class Data(Module):
     """Observations, one to a row.
 
     Args:

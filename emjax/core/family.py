@@ -202,6 +202,10 @@ class Family(ClassModel):
         """A value for every cell, of which those for the missing cells are used."""
         return block.y
 
+    def is_discrete(self) -> bool:
+        """Whether its densities are probabilities of whole numbers."""
+        return False
+
     def imputes_means(self) -> bool:
         """Whether imputations are expectations, and so add over components."""
         return True

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from emjax.core.constraints import Constraint, Positive
+from emjax.core.module import Module
 from emjax.core.parameters import Fixed
 from emjax.core.reading import Labels, column_label
 from emjax.core.status import Status
@@ -17,7 +18,7 @@ from emjax.core.trees import replace
 _COLUMNS_NAMED = 6
 
 
-class Flag(eqx.Module):
+class Flag(Module):
     """One kind of irregularity, and the components that have it."""
 
     status: Status = eqx.field(static=True)

@@ -4,12 +4,12 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Self
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
 from emjax.core.blocks import Block, Tree
 from emjax.core.coordinates import Chart, P
+from emjax.core.module import Module
 from emjax.core.parameters import Fixed, Parametrised
 from emjax.core.posterior import ByComponent, Posterior
 from emjax.core.trees import add, replace
@@ -42,7 +42,7 @@ def whole_objective(height: Callable[[P], Array], like: Posterior, fixed: Fixed)
     return Objective(lambda model, *_: height(model)[None], once, fixed)
 
 
-class Maximizer(eqx.Module):
+class Maximizer(Module):
     @abstractmethod
     def ascend(
         self,

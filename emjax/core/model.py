@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -25,6 +25,11 @@ from emjax.core.precision import as_floats, call
 from emjax.core.prior import Prior, as_prior
 from emjax.core.reading import Labels, require
 from emjax.core.trees import is_traced, replace
+
+_FOR_USERS = frozenset(
+    {"log_prob", "predict", "predict_proba", "impute", "sample", "simulate"}
+    | {"sequence_log_prob", "filter", "sample_states", "forecast"}
+)
 
 
 class Model(Parametrised):
@@ -51,6 +56,12 @@ class Model(Parametrised):
 
     def __hash__(self) -> int:
         return id(self)  # Arrays have no hash, and `jax.jit(model.log_prob)` needs one.
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            """The methods for users stay pytrees, as in any Equinox module."""
+            return (eqx.Module if name in _FOR_USERS else object).__getattribute__(self, name)
 
     # For users
 

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from emjax.core.blocks import Profile
 from emjax.core.constraints import Constraint
 from emjax.core.data import Header
+from emjax.core.module import Module
 from emjax.core.precision import optional_floats
 from emjax.core.trees import replace
 
@@ -57,7 +58,7 @@ def declared(kind: type) -> dict[str, Mapping[str, Any]]:
     return {f.name: f.metadata for f in dataclasses.fields(kind) if "constraint" in f.metadata}
 
 
-class Parametrised(eqx.Module):
+class Parametrised(Module):
     """Anything with parameters. By default they are the fields declared with `parameter`."""
 
     def parameter_names(self) -> tuple[str, ...]:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from emjax.core.blocks import Block, Profile
+from emjax.core.module import Module
 from emjax.core.precision import epsilon
 
 ByComponent = Float[Array, "k rows"]
@@ -15,7 +15,7 @@ Counts = Float[Array, " k"]
 Scalar = Float[Array, ""]
 
 
-class Expectation(eqx.Module):
+class Expectation(Module):
     """What an E-step yields. Every field adds over disjoint sets of rows."""
 
     counts: Counts

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from emjax.core.module import Module
 from emjax.core.posterior import Scalar
 from emjax.core.precision import optional_floats
-from emjax.core.trees import Module, is_traced, replace
+from emjax.core.trees import AnyModule, is_traced, replace
 
 
-class Prior(eqx.Module):
+class Prior(Module):
     """A log-density over the parameters of the model that holds it, up to a constant."""
 
     is_conjugate: ClassVar[bool] = False
@@ -57,7 +58,7 @@ def as_prior(prior: Any) -> Prior | None:
     return FunctionPrior(prior)
 
 
-def with_conjugate_prior(holder: Module, default: Prior) -> Module:
+def with_conjugate_prior(holder: AnyModule, default: Prior) -> AnyModule:
     prior = getattr(holder, "prior", None)
     if prior is not None and not isinstance(prior, type(default)):
         raise TypeError(

@@ -70,7 +70,11 @@ def read_labels(labels: Any, rows: int) -> Int[Array, " rows"]:
 def read_groups(groups: Any, rows: int, name: str = "groups") -> Int[Array, " rows"]:
     """Group numbers below `rows`. On the host, any names will do."""
     if not is_traced(groups):
-        groups = np.asarray(groups)
+        groups = np.asarray(
+            groups.to_numpy(object, na_value=None)
+            if hasattr(groups, "isna") and groups.hasnans
+            else groups
+        )
         if unnamed := [i for i, g in enumerate(groups.ravel().tolist()) if g is None or g != g]:
             raise ValueError(f"{name} has no value in row {unnamed[0]}")
         groups = np.unique(groups, return_inverse=True)[1]
@@ -107,7 +111,13 @@ def find_columns(wanted: Sequence[str | int], present: Labels, count: int) -> tu
 
 
 def _read_column(frame: Any, label: Any, name: str) -> np.ndarray:
-    values = frame[label].to_numpy()
+    column = frame[label]
+    # pandas's own missing value is no number.
+    values = (
+        column.to_numpy(object, na_value=None)
+        if getattr(column, "hasnans", False)
+        else column.to_numpy()
+    )
     if values.ndim > 1:
         raise ValueError(f"{name} has more than one column named {label!r}")
     return as_floats(values, f"column {label!r} of {name}")

@@ -67,15 +67,11 @@ def as_stream(data: Any, takes_sequences: bool) -> Stream | None:
     """None for data that are to be held in memory."""
     if isinstance(data, Stream):
         return data
-    listed = isinstance(data, list | tuple) and len(data) > 0
-    if isinstance(data, str | os.PathLike) or (
-        listed and isinstance(data[0], os.PathLike | str) and Path(data[0]).suffix == ".parquet"
-    ):
+    first: Any = next(iter(data), None) if isinstance(data, list | tuple) else None
+    is_path = isinstance(first, os.PathLike | str) and Path(first).suffix == ".parquet"
+    if is_path or isinstance(data, str | os.PathLike):
         return Stream.parquet(data)
-    if listed and (
-        isinstance(data[0], Data)
-        or (not takes_sequences and len(getattr(data[0], "shape", ())) == 2)
-    ):
+    if isinstance(first, Data) or (not takes_sequences and len(getattr(first, "shape", ())) == 2):
         return Stream(data)
     whole = data.y if isinstance(data, Data) else data
     if _is_large_and_mapped(whole):
@@ -85,7 +81,10 @@ def as_stream(data: Any, takes_sequences: bool) -> Stream | None:
         or hasattr(data, "__array__")
         or isinstance(data, Data | Sequence | Mapping | set)
     )
-    return Stream(data) if not is_table and (isinstance(data, Iterable) or callable(data)) else None
+    source: Any = data
+    return (
+        Stream(source) if not is_table and (isinstance(data, Iterable) or callable(data)) else None
+    )
 
 
 def _is_large_and_mapped(array: Any) -> bool:

@@ -13,10 +13,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
-Module = TypeVar("Module", bound=eqx.Module)
+AnyModule = TypeVar("AnyModule", bound=eqx.Module)
 
 
-def replace(module: Module, **changes: Any) -> Module:
+def replace(module: AnyModule, **changes: Any) -> AnyModule:
     """Copy a module with new fields, static ones included, without running `__init__`."""
     fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
     if unknown := changes.keys() - fields.keys():
@@ -24,7 +24,7 @@ def replace(module: Module, **changes: Any) -> Module:
     return assembled(type(module), **fields | changes)
 
 
-def assembled(kind: type[Module], **fields: Any) -> Module:
+def assembled(kind: type[AnyModule], **fields: Any) -> AnyModule:
     """A module with these fields, without running `__init__`."""
     module = object.__new__(kind)
     for name, value in fields.items():

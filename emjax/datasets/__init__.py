@@ -13,7 +13,7 @@ import numpy as np
 from emjax.core.arguments import one_of
 from emjax.core.data import Data
 from emjax.datasets._catalogue import CATALOGUE
-from emjax.io.table import read_csv
+from emjax.io.table import read_table
 
 __all__ = ["Dataset", "load", "names"]
 
@@ -53,8 +53,8 @@ def load(name: str) -> Dataset:
     """Load a data set that ships with emjax."""
     entry = CATALOGUE[one_of("name", name, CATALOGUE)]
     with resources.as_file(resources.files(__name__) / f"{name}.csv") as path:
-        source = read_csv(path)
-    numeric = source.numeric_columns()
+        source = read_table(path)
+    numeric = [name for name in source.cells if source.kind(name) != "text"]
     table = {
         column: source.numbers(column) if column in numeric else np.array(cells)
         for column, cells in source.cells.items()

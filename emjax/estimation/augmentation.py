@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from emjax.algorithms.algorithm import M
 from emjax.core.arguments import whole_number
 from emjax.core.blocks import Blocks
 from emjax.core.data import Names
+from emjax.core.model import Model
 from emjax.core.parameters import Fixed
 from emjax.core.precision import cast, full_precision, to_host
 from emjax.core.problem import pose
@@ -25,7 +25,7 @@ _MOST_R_HAT = 1.1
 
 
 def sample_posterior(
-    model: M,
+    model: Model,
     data: Any,
     *,
     draws: int = 1000,
@@ -79,7 +79,7 @@ def sample_posterior(
 
 @partial(jax.jit, static_argnames=("fixed", "sorts", "length"))
 def _chains(
-    start: M, blocks: Blocks, keys: PRNGKeyArray, fixed: Fixed, sorts: bool, length: int
+    start: Model, blocks: Blocks, keys: PRNGKeyArray, fixed: Fixed, sorts: bool, length: int
 ) -> dict[str, Array]:
     def advance(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, dict[str, Array]]:
         (model, latent), (first, second) = carry, jax.random.split(key)

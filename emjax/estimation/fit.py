@@ -192,12 +192,16 @@ def fit_problem(problem: Problem[M], options: Options, survey: Survey | None = N
         cause = Status.NON_FINITE.advice if survey else _cause_of_failure(take(starts, best), given)
         raise ValueError(f"{subject} failed. {cause}")
     margin = _SAME_BY_DRAWS if settings.algorithm.is_noisy else _SAME_MAXIMUM
+    traces = tuple(
+        np.concatenate(t) * (1 if model.has_likelihood() else np.nan) for t in race.traces
+    )
     result = Fit(
         model=fitted.named(names),
         log_likelihood=log_likelihood,
         status=outcomes[best].status,
         n_iter=outcomes[best].n_iter,
-        trace=np.concatenate(race.traces[best]) * (1 if model.has_likelihood() else np.nan),
+        trace=traces[best],
+        traces=traces,
         start=to_host(take(starts, best)).named(names),
         starts=outcomes,
         n_agreed=outcomes.agreeing_with(outcomes[best], margin + 10 * float(states.rounding[best])),

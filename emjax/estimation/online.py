@@ -48,8 +48,8 @@ def fit_online(
 ) -> M:
     """Fit a model to batches that are seen only once, and return it.
 
-    The first sixteen steps' rows get a whole `fit`. After that, each `batch_rows` rows move the running statistics
-    a shrinking part of the way towards their own.
+    The first sixteen steps' rows get a whole `fit`. After that, each step moves the running
+    statistics a shrinking part of the way towards those of its own rows.
 
     Args:
         model: As for `fit`, like `fixed`.

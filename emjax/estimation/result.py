@@ -37,6 +37,7 @@ class Fit(Generic[M]):
         status: How the winning start ended.
         n_iter: The iterations it made.
         trace: Its log-likelihood, plus any log-prior, at the start and after each iteration.
+        traces: The same, for every start.
         start: Its starting values.
         starts: How each start ended: records of `init`, `status`, `log_likelihood` and `n_iter`.
         n_agreed: How many starts reached the same log-likelihood, the winner included.
@@ -48,6 +49,7 @@ class Fit(Generic[M]):
     status: Status
     n_iter: int
     trace: Float[np.ndarray, " n_iter+1"]
+    traces: tuple[np.ndarray, ...]
     start: M
     starts: Outcomes
     n_agreed: int

@@ -59,6 +59,9 @@ class Binomial(MeanMatched):
     def from_mean(self, mean: Cells, profile: Profile | None) -> dict[str, Cells]:
         return {"probability": jnp.minimum(mean, 1)}
 
+    def is_discrete(self) -> bool:
+        return True
+
     def expected(self) -> Cells:
         return self.probability
 

@@ -100,6 +100,9 @@ class Categorical(Family):
     def impute_components(self, block: Block, posteriors: ByComponent) -> Float[Array, "d rows"]:
         return self._decode(jnp.tensordot(self.probabilities, posteriors, (0, 0)).argmax(1))
 
+    def is_discrete(self) -> bool:
+        return True
+
     def imputes_means(self) -> bool:
         return False
 

@@ -49,6 +49,9 @@ class NegativeBinomial(Columnwise):
             "shape": jnp.clip(count / jnp.maximum(4 * variance - 1, 0.1), 0.1, 30),
         }
 
+    def is_discrete(self) -> bool:
+        return True
+
     def expected(self) -> Cells:
         return self.mean
 

@@ -46,6 +46,9 @@ class Poisson(MeanMatched):
         drawn = jax.random.gamma(key, total + 1, dtype=total.dtype) / exposure
         return self if "rate" in fixed else self.updated({"rate": drawn})
 
+    def is_discrete(self) -> bool:
+        return True
+
     def expected(self) -> Cells:
         return self.rate
 

@@ -3,9 +3,10 @@
 import equinox as eqx
 
 from emjax.core.arguments import whole_number
+from emjax.core.module import Module
 
 
-class Implicit(eqx.Module):
+class Implicit(Module):
     """Differentiate the maximum itself, however it was reached. This is the default.
 
     Time and memory do not depend on the number of iterations, and the start has no gradient. If
@@ -13,7 +14,7 @@ class Implicit(eqx.Module):
     """
 
 
-class Unrolled(eqx.Module):
+class Unrolled(Module):
     """Make exactly `steps` plain EM steps, and differentiate through them, to the start too."""
 
     steps: int = eqx.field(static=True)

@@ -17,6 +17,7 @@ from emjax.algorithms.algorithm import M
 from emjax.core.blocks import Blocks
 from emjax.core.constraints import Free
 from emjax.core.coordinates import Chart
+from emjax.core.module import Module
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import Counts, Scalar
 from emjax.core.precision import epsilon
@@ -59,7 +60,7 @@ def _attach_jvp(
         return eqx.filter_jvp(partial(_as_root, landing, fixed), primals, tangents)
 
 
-class _Equation(eqx.Module):
+class _Equation(Module):
     """The score, in coordinates around the landing that stay put while the inputs move."""
 
     given: Any

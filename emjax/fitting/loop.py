@@ -12,6 +12,7 @@ from emjax.core.blocks import Blocks, Profile
 from emjax.core.coordinates import Chart
 from emjax.core.flags import any_collapse, worst_status
 from emjax.core.maximizer import primed
+from emjax.core.module import Module
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import Counts, Expectation
 from emjax.core.precision import epsilon
@@ -30,7 +31,7 @@ RUNNING = Status.MAX_ITER
 """A run holds this status until something else ends it."""
 
 
-class Settings(eqx.Module):
+class Settings(Module):
     """How to iterate. Numbers are leaves, so changing them compiles nothing."""
 
     algorithm: Algorithm
@@ -42,7 +43,7 @@ class Settings(eqx.Module):
         return Task(blocks, self.fixed, jnp.asarray(self.tol))
 
 
-class State(eqx.Module, Generic[M]):
+class State(Module, Generic[M]):
     model: M
     counts: Counts
     log_likelihood: Float[Array, ""]

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Generic
 
-import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -14,6 +13,7 @@ from emjax.core.arguments import as_key, whole_number
 from emjax.core.blocks import Blocks
 from emjax.core.data import Data
 from emjax.core.maximizer import primed, with_maximizers_of
+from emjax.core.module import Module
 from emjax.core.parameters import Fixed
 from emjax.core.precision import call
 from emjax.core.problem import check_row_count, pose
@@ -27,7 +27,7 @@ from emjax.fitting.runs import best_run
 from emjax.fitting.starts import plan_methods, traced_starts
 
 
-class Solution(eqx.Module, Generic[M]):
+class Solution(Module, Generic[M]):
     """The end of one run.
 
     Attributes:

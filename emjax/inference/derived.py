@@ -85,6 +85,8 @@ def missing_information(evidence: Evidence) -> MissingInformation:
         fraction, factor = inverse @ jacobian @ root, np.asarray(loadings.factor)
         total = (factor**2).sum(1)
         shares = (factor @ fraction * factor).sum(1) / np.where(total > 0, total, 1)
-        fractions = to_host(unflatten(jnp.where(np.isnan(loadings.reach), np.nan, shares)))
+        fractions = to_host(
+            unflatten(jnp.asarray(np.where(np.isnan(loadings.reach), np.nan, shares)))
+        )
     rate = float(np.abs(np.linalg.eigvals(fraction)).max(initial=0))
     return MissingInformation(rate, {n: fractions[n] for n in evidence.model.parameter_names()})

@@ -121,7 +121,8 @@ def describe(node: Any) -> Any:
         return {"entries": [[key, describe(value)] for key, value in node.items()]}
     if not dataclasses.is_dataclass(node):
         return node
-    arguments, recipe = _arguments(node), {"class": _name_of(node)}
+    arguments = _arguments(node)
+    recipe: dict[str, Any] = {"class": _name_of(node)}
     if isinstance(node, CovariateGate):
         recipe["reads_gate_x"] = node.reads_gate_x()
     if arguments is None:

@@ -33,6 +33,11 @@ def save(path: AnyPath, value: Fit | Model, *, standard_errors: bool = True) -> 
         value: A `Fit`, or a model with or without parameters.
         standard_errors: Whether to keep a fit's errors and covariance, computing them if need be.
     """
+    write(path, value, standard_errors, None)
+
+
+def write(path: AnyPath, value: Fit | Model, standard_errors: bool, roles: dict | None) -> None:
+    """`roles` is how the command line read its table."""
     if isinstance(path, Fit | Model):
         raise TypeError("the path comes first: save(path, fit)")
     if not isinstance(value, Fit | Model) or is_traced(value):
@@ -43,6 +48,7 @@ def save(path: AnyPath, value: Fit | Model, *, standard_errors: bool = True) -> 
         "parameters": list(model.parameters().items()),
         "columns": model.names._asdict(),
         "fit": _describe_fit(value, standard_errors) if isinstance(value, Fit) else None,
+        "roles": roles,
     }
     archive.write(path, _KIND, FORMAT, content)
 
@@ -55,12 +61,18 @@ def load(path: AnyPath, *, like: Model | None = None) -> Any:
         like: For a model that holds your own class, function, network or optimiser: one built in
             the same way, with any parameters. Those parts are taken from it.
     """
+    return read(path, like)[0]
+
+
+def read(path: AnyPath, like: Model | None) -> tuple[Any, dict | None]:
     content = archive.read(path, _KIND, FORMAT)
     try:
         blank = recipes.build(content["model"], like)
         names = Names(**{key: own and tuple(own) for key, own in content["columns"].items()})
         model = _filled(blank, content["parameters"]).named(names)
-        return model if content["fit"] is None else _build_fit(model, content["fit"])
+        return model if content["fit"] is None else _build_fit(model, content["fit"]), content[
+            "roles"
+        ]
     except recipes.TemplateNeededError as error:
         raise ValueError(f"cannot load {path}: {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
@@ -91,6 +103,7 @@ def _describe_fit(fit: Fit, standard_errors: bool) -> dict[str, Any]:
         "status": str(fit.status),
         "n_iter": fit.n_iter,
         "trace": fit.trace,
+        "traces": np.concatenate(fit.traces),
         "start": list(fit.start.parameters().items()),
         "starts": [[s.init, str(s.status), s.log_likelihood, s.n_iter] for s in fit.starts],
         "n_agreed": fit.n_agreed,
@@ -130,6 +143,9 @@ def _build_fit(model: Model, saved: dict[str, Any]) -> Fit:
         status=Status[saved["status"].upper()],
         n_iter=saved["n_iter"],
         trace=saved["trace"],
+        traces=tuple(
+            np.split(saved["traces"], np.cumsum([s[-1] + 1 for s in saved["starts"]])[:-1])
+        ),
         start=_filled(model, saved["start"]),
         starts=Outcomes(starts),
         n_agreed=saved["n_agreed"],

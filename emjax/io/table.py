@@ -1,13 +1,20 @@
-"""A reader for clean CSV files: UTF-8, commas and a header. It refuses what it might misread."""
+"""A table from a file, read as it was meant or not at all."""
 
-import csv
-import math
+import re
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from emjax.core.arguments import one_of
+from emjax.io.grids import Hints, read_grid
+from emjax.io.layout import find_table
+from emjax.io.numerals import find_decimal, is_absent, is_no_number, to_number
+
+_NAMELESS = re.compile(r"|Unnamed: \d+|\.\.\.\d+")
+_COUNTERS = frozenset({"index", "id", "x", "row", "rownames", "row.names", "no", "nr", "#", "obs"})
 
 
 @dataclass(frozen=True)
@@ -15,63 +22,79 @@ class Table:
     """The cells of a file by column, and the line that each row stands on."""
 
     cells: dict[str, tuple[str, ...]]
-    lines: list[int]
+    lines: np.ndarray
+    decimal: str
+    na: tuple[str, ...]
+    nameless: tuple[str, ...]
+    notes: list[str]
+
+    @cached_property
+    def _parsed(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return {name: self._parse(cells) for name, cells in self.cells.items()}
+
+    def _parse(self, cells: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers, with NaN elsewhere; and the rows that hold words."""
+        known = {
+            c: np.nan if is_no_number(c) or c in self.na else to_number(c, self.decimal)
+            for c in set(cells)
+        }
+        values = [known[cell] for cell in cells]
+        return np.array(values, float), np.flatnonzero([value is None for value in values])
+
+    def find(self, name: str) -> str:
+        return one_of("a column's name", " ".join(name.split()), self.cells)
+
+    def kind(self, name: str) -> str:
+        """One of "numbers", "text", "empty" and "row labels"."""
+        values, words = self._parsed[name]
+        n_numbers = np.count_nonzero(~np.isnan(values))
+        if not n_numbers and not len(words):
+            return "empty"
+        counts_rows = values[0] in (0, 1) and (np.diff(values) == 1).all() and len(self.cells) > 1
+        if name in self.nameless or (counts_rows and name.lower() in _COUNTERS):
+            return "row labels"
+        return "numbers" if n_numbers >= len(words) else "text"
 
     def numeric_columns(self) -> list[str]:
-        """The columns in which most filled cells are numbers."""
-        return [
-            name
-            for name, cells in self.cells.items()
-            if 2 * sum(_is_number(cell) for cell in cells) > sum(map(_is_filled, cells))
-        ]
+        return [name for name in self.cells if self.kind(name) == "numbers"]
 
-    def numbers(self, column: str) -> np.ndarray:
-        cells = self.cells[one_of("a column's name", column, self.cells)]
-        for line, cell in zip(self.lines, cells):
-            if not _is_number(cell):
-                found = f"holds {cell!r}, not a finite number" if cell else "is empty"
-                raise ValueError(f"line {line}, column {column!r} {found}")
-        return np.array([float(cell) for cell in cells])
+    def numbers(self, name: str) -> np.ndarray:
+        """With NaN where a cell is missing."""
+        values, words = self._parsed[self.find(name)]
+        if len(words):
+            more = f" (and {len(words) - 1:,} more such)" * (len(words) > 1)
+            line, word = self.lines[words[0]], self.cells[name][words[0]][:40]
+            raise ValueError(
+                f"line {line}, column {name!r} holds {word!r}{more}, which is not a finite number; "
+                "correct it, or give --na if it means missing"
+            )
+        return values
+
+    def words(self, name: str) -> list[str | None]:
+        return [None if is_absent(c) or c in self.na else c for c in self.cells[self.find(name)]]
 
 
-def read_csv(path: str | Path) -> Table:
+def read_table(path: str | Path, hints: Hints | None = None) -> Table:
+    hints = hints or Hints()
     try:
-        with open(path, newline="", encoding="utf-8-sig") as file:
-            reader = csv.reader(file, strict=True)
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    except UnicodeDecodeError:
-        raise ValueError(f"{path} is not UTF-8 text; save it as CSV in UTF-8") from None
-    except csv.Error as error:
-        raise ValueError(f"{path} is not valid CSV: {error}") from None
-    rows = [(line, row) for line, row in rows if any(row)]
-    if len(rows) < 2:
-        raise ValueError(f"{path} needs a header and at least one row")
-    (_, header), *body = rows
-    _check_header(header, path)
-    for line, row in body:
-        if len(row) != len(header):
-            raise ValueError(f"line {line} has {len(row)} cells, but the header has {len(header)}")
-    columns = zip(*(row for _, row in body))
-    return Table(dict(zip(header, columns)), [line for line, _ in body])
-
-
-def _check_header(header: list[str], path: str | Path) -> None:
-    if len(header) == 1 and set(header[0]) & set(";\t|"):
-        raise ValueError(f"{path} is not separated by commas; save it as comma-separated CSV")
-    if 2 * sum(map(_is_number, header)) >= len(header):
-        raise ValueError(f"the first line of {path} holds numbers; add a header of column names")
-    if "" in header:
-        raise ValueError(f"column {header.index('') + 1} has no name; name it or remove it")
-    if repeated := [name for name in header if header.count(name) > 1]:
-        raise ValueError(f"the header names {repeated[0]!r} more than once")
-
-
-def _is_filled(cell: str) -> bool:
-    return cell.upper() not in ("", "NA", "N/A", "NAN", "NULL")
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        return "_" not in cell and math.isfinite(float(cell))
-    except ValueError:
-        return False
+        grid = read_grid(path, hints)
+        names, body, notes = find_table(grid, hints)
+        cells = ((line, cell) for line, row in body for cell in row)
+        decimal = hints.decimal or find_decimal(cells, grid.delimiter)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    columns = dict(enumerate(zip(*(row for _, row in body))))
+    nameless = {i: f"column {i + 1}" for i, name in enumerate(names) if _NAMELESS.fullmatch(name)}
+    kept = [i for i in range(len(names)) if i not in nameless or any(columns[i])]
+    names = [nameless.get(i, names[i]) for i in kept]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"{path}: the header names {repeated[0]!r} more than once")
+    # A column without a name holds row labels if it comes first or last, as R and pandas put them.
+    ends = [
+        nameless[i] for i in {*kept[:1], *kept[-1:] * (grid.names is not None)} if i in nameless
+    ]
+    by_name, lines = (
+        dict(zip(names, (columns[i] for i in kept))),
+        np.array([line for line, _ in body]),
+    )
+    return Table(by_name, lines, decimal, hints.na, tuple(ends), notes)

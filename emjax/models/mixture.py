@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from emjax.core.arguments import as_key
 from emjax.core.blocks import Block, Blocks, ByRow
 from emjax.core.data import Data
 from emjax.core.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
@@ -17,11 +18,11 @@ from emjax.core.flags import Flag
 from emjax.core.maximizer import Maximizer
 from emjax.core.parameters import Fixed
 from emjax.core.posterior import ByComponent, Expectation, Posterior, Scalar
-from emjax.core.precision import optional_floats
+from emjax.core.precision import call, optional_floats
 from emjax.core.trees import is_traced, replace
 from emjax.models import membership
 from emjax.models.gates import ConstantGate, Gate
-from emjax.models.switching import Switching
+from emjax.models.switching import Switching, covariates_only
 
 
 class Mixture(Switching[Gate]):
@@ -73,6 +74,13 @@ class Mixture(Switching[Gate]):
     def predict(self, data: Any) -> Int[Array, " rows"]:
         """The most probable component of each row."""
         return self.for_each_row("row_labels", data)
+
+    def simulate(
+        self, key: PRNGKeyArray | int, n: int | None = None, **extras: Any
+    ) -> tuple[Array, Array]:
+        """As `sample`, but it returns the rows and the components that they came from."""
+        model, data = self.ready_to_draw(n, **covariates_only(extras))
+        return call(_simulate, model.leading_parameter(), model, as_key(key), data)
 
     # The likelihood and the two steps
 
@@ -195,3 +203,9 @@ class Mixture(Switching[Gate]):
 
     def uses(self) -> set[str]:
         return super().uses() | {"groups"}
+
+
+@jax.jit
+def _simulate(model: Mixture, key: PRNGKeyArray, data: Data) -> tuple[Array, Array]:
+    y, labels = model._draw_with_labels(key, Block.of(data))
+    return y.astype(data.y.dtype), labels

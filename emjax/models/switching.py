@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from emjax.core.arguments import whole_number
+from emjax.core.arguments import one_of, whole_number
 from emjax.core.blocks import Block, Blocks, Profile
 from emjax.core.class_model import ClassModel
 from emjax.core.constraints import Constraint
@@ -275,6 +275,12 @@ class Switching(ClassModel, Generic[S]):
         if self.prior is None or self.prior.is_conjugate:
             self.selector.check_estimable(data, fixed)
             self.family.check_estimable(data, fixed)
+
+
+def covariates_only(extras: dict[str, Any]) -> dict[str, Any]:
+    for name in extras:
+        one_of("a keyword", name, ("x", "gate_x", "offset", "trials"))
+    return extras
 
 
 def _implied_count(family: Family, selector: Selector) -> int | None:

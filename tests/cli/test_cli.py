@@ -1,52 +1,135 @@
+import io
+import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import emjax as em
 from emjax.cli import main
+from tests.helpers import IRIS_MAXIMUM, PEERS, table
 
-DATA = Path(em.datasets.__file__).parent
+IRIS_FILE = Path(em.datasets.__file__).parent / "iris.csv"
+DATA = Path(__file__).parents[1] / "data"
 
 
-def test_fit_prints_what_it_used_and_the_summary(capsys):
-    assert main(["fit", str(DATA / "iris.csv"), "--components", "3"]) == 0
-    printed = capsys.readouterr().out
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        words = [w for a in arguments for w in (a.split() if isinstance(a, str) else [str(a)])]
+        assert main(words) == 0, capsys.readouterr().err
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_fit_save_plot_predict_and_sample(run):
+    printed = run("fit", IRIS_FILE, "--components 3 --save iris.emjax --plot iris.png")
     assert "Used 150 rows of: sepal_length, sepal_width, petal_length, petal_width" in printed
-    assert "Left out: species" in printed
+    assert "Left out: species (text)" in printed
     assert "-180.185" in printed
+    assert Path("iris.png").read_bytes().startswith(b"\x89PNG")
+
+    iris = table("iris")
+    iris[::-1][list(iris)[::-1]].to_csv("reversed.csv", sep=";", decimal=",", index=False)
+    labelled = pd.read_csv(io.StringIO(run("predict iris.emjax reversed.csv")))[::-1]
+    np.testing.assert_array_equal(labelled["component"], em.load("iris.emjax").model.predict(iris))
+    np.testing.assert_array_equal(labelled["sepal_width"], iris["sepal_width"])
+    run("sample iris.emjax --rows 2000 --output drawn.csv")
+    np.testing.assert_allclose(pd.read_csv("drawn.csv").mean(), iris.iloc[:, :4].mean(), atol=0.15)
 
 
-def test_columns_weights_and_covariance(capsys):
-    options = "--components 1 --columns spells --weights frequency --covariance diag"
-    assert main(["fit", str(DATA / "thai_illness.csv"), *options.split()]) == 0
-    illness = em.datasets.load("thai_illness")
-    printed = capsys.readouterr().out
-    assert "Mixture(Gaussian('diag'), 1) fitted to 602 observations" in printed
-    assert f"{illness['spells'] @ illness['frequency'] / 602:.3f}" in printed
+def test_json_holds_the_librarys_numbers(run, iris_fit):
+    found = json.loads(run("fit", IRIS_FILE, "--components 3 --json"))
+    assert found["log_likelihood"] == pytest.approx(IRIS_MAXIMUM)
+    assert (found["rows_used"], found["columns_left_out"]) == (150, ["species"])
+    np.testing.assert_allclose(found["parameters"]["mean"], iris_fit.model.family.mean)
+    np.testing.assert_allclose(found["standard_errors"]["mean"], iris_fit.standard_errors()["mean"])
+
+
+def test_select(run):
+    printed = run("select", IRIS_FILE, "--components 1:5 --no-errors")
+    assert "Best by bic: Mixture(Gaussian('full'), 2)" in printed
+    assert "580.84" in printed
+
+
+def test_a_regression_codes_text_and_leaves_out_rows_with_gaps(run, capsys):
+    trials = pd.read_csv(DATA / "betablocker.csv")
+    trials["treatment"] = np.where(trials["treatment"].isin([1, "Treated"]), "treated", "control")
+    pd.concat([trials, pd.DataFrame({"deaths": [3], "total": [9]})]).to_csv(
+        "trials.csv", index=False
+    )
+    flags = "--family binomial --response deaths --trials total --covariates treatment --restarts 4"
+    found = json.loads(run("fit trials.csv --components 2 --json --no-errors --save fit", flags))
+    assert found["log_likelihood"] == pytest.approx(PEERS["betablocker_binomial_glm_2"]["loglik"])
+    assert (found["covariates"], found["lines_left_out"]) == (["treatment=treated"], [46])
+
+    labels = json.loads(run("predict fit trials.csv --json"))["component"]
+    assert (set(labels[:-1]), labels[-1]) == ({0, 1}, None)
+    trials.replace("control", "placebo").to_csv("other.csv", index=False)
+    assert main(["predict", "fit", "other.csv"]) == 1
+    assert "holds 'placebo', which the fit never saw" in capsys.readouterr().err
+
+
+def test_an_hmm_reads_interleaved_sequences_with_a_gap(run):
+    runs = np.random.default_rng(0).poisson(np.repeat([[2, 9], [9, 2]], 20, 0)).astype(float)
+    runs[5, 1] = np.nan
+    pd.DataFrame({"who": ["b", "a"] * 40, "count": runs.ravel()}).to_csv("runs.csv", index=False)
+    flags = "--states 2 --family poisson --sequence who --restarts 2 --no-errors --save fit"
+    assert "Unobserved: 1 row with missing cells, on line 13" in run("fit runs.csv", flags)
+    fit = em.load("fit")
+    assert fit.log_likelihood == pytest.approx(fit.model.log_prob(list(runs.T)).sum())
+    states = pd.read_csv(io.StringIO(run("predict fit runs.csv")))["state"]
+    np.testing.assert_array_equal(states, fit.model.predict(list(runs.T)).reshape(2, 40).T.ravel())
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
+    ("arguments", "message"),
     [
-        (None, "cannot read"),
-        (b"", "needs a header"),
-        (b"1,2\n3,4\n", "add a header"),
-        (b"a;b\n1;2\n", "not separated by commas"),
-        (b"a,a\n1,2\n", "'a' more than once"),
-        (b",a\n1,2\n", "column 1 has no name"),
-        (b"a,b\n1,2\n3\n", "line 3 has 1 cells"),
-        (b"a,b\n1,2\n3,4\n\n5,oops\n", "line 5, column 'b' holds 'oops'"),
-        (b"a\nx\ny\n", "no numeric column"),
-        (b"a\n1\n", "only 1 row"),
-        ("a\n1\n".encode("utf-16"), "not UTF-8"),
+        ("fit absent.csv --components 2", "absent.csv: No such file"),
+        ("fit data.csv", "required: --components"),
+        ("fit data.csv --components 100000", "from 1 to 1,000"),
+        ("select data.csv --components 5:2", "the range 5:2 is empty"),
+        ("fit data.csv --components 9", "only 4 rows"),
+        ("fit data.csv --components 2 --columns alpah", "did you mean 'alpha'"),
+        ("fit data.csv --components 2 --columns name", "line 2, column 'name' holds 'w'"),
+        ("fit data.csv --components 2 --family poisson", "holds -4 on line 6, column 'beta'"),
+        ("fit data.csv --components 2 --family gauss", "needs one of gaussian"),
+        ("fit data.csv --components 2 --covariates beta", "--covariates needs --response"),
+        ("fit data.csv --components 2 --save data.csv", "would be lost"),
+        ("fit data.csv --components 2 --save no/such", "its folder does not exist"),
+        ("fit data.csv --components 2 --plot fit.doc", "ends in .png"),
+        ("fit wide.csv --components 2", "past the limit"),
+        ("predict data.csv data.csv", "not an emjax file"),
     ],
 )
-def test_a_bad_file_gets_one_line_and_a_failing_exit(tmp_path, capsys, content, message):
-    path = tmp_path / "data.csv"
-    if content is not None:
-        path.write_bytes(content)
-    assert main(["fit", str(path), "--components", "2"]) == 1
+def test_a_mistake_gets_one_line_and_a_failing_exit(run, capsys, arguments, message):
+    Path("data.csv").write_text("alpha,beta,name\n1,2,w\n2,5,x\n\n3,1,y\n4,-4,z\n")
+    np.savetxt("wide.csv", np.random.default_rng(0).random((3, 3000)), "%.2f", ",")
+    with pytest.raises(SystemExit) as caught:
+        sys.exit(main(arguments.split()))
     printed = capsys.readouterr()
-    assert printed.out == ""
-    assert printed.err.count("\n") == 1
+    assert caught.value.code
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
     assert message in printed.err
+
+
+def test_help_imports_no_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "emjax", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--components" in done.stdout
+    assert " jax" not in done.stderr
+
+
+def test_compiled_code_is_kept_on_disk(tmp_path):
+    em.save(tmp_path / "model", em.Poisson(rate=3))
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    command = [sys.executable, "-m", "emjax", "sample", tmp_path / "model", "--rows", "3"]
+    assert len(subprocess.check_output(command, env=environment).split()) == 4
+    assert list((tmp_path / "cache").iterdir())

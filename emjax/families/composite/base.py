@@ -66,6 +66,9 @@ class Composite(Family):
     def prior_holders(self) -> list[Model]:
         return super().prior_holders() + [h for part in self.parts for h in part.prior_holders()]
 
+    def is_discrete(self) -> bool:
+        return any(part.is_discrete() for part in self.parts)
+
     def imputes_means(self) -> bool:
         return all(part.imputes_means() for part in self.parts)
 

@@ -9,7 +9,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from emjax.core.blocks import Block, Blocks
 from emjax.core.linalg import sum_of_products
+from emjax.core.module import Module
 from emjax.core.posterior import ByComponent, Counts
 from emjax.core.precision import epsilon
 from emjax.core.trees import in_any_lane
@@ -25,7 +25,7 @@ from emjax.families.elliptical.metrics import ByColumn, Conditional, Dense, Matr
 Result = TypeVar("Result")
 
 
-class Moments(eqx.Module):
+class Moments(Module):
     """Weighted sums of the rows' deviations from each component's current mean."""
 
     count: Counts

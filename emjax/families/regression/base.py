@@ -60,6 +60,9 @@ class Regression(Family):
         }
         return Law(eta, self._link, extras, block.trials)
 
+    def means(self, block: Block) -> ByComponent:
+        return self._law(block).mean
+
     def log_densities(self, block: Block) -> ByComponent:
         return self._response.log_density(block.y[0], self._law(block))
 

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from emjax.core.blocks import Blocks, Profile, Tree
 from emjax.core.data import Data
+from emjax.core.module import Module
 from emjax.core.trees import replace
 from emjax.fitting.parts.chunks import Shape, recut
 from emjax.fitting.parts.survey import Survey
@@ -18,7 +19,7 @@ from emjax.fitting.parts.survey import Survey
 _BY_ROWS, _EVERYWHERE = PartitionSpec("rows"), PartitionSpec()
 
 
-class Sharded(eqx.Module):
+class Sharded(Module):
     """Everything but the rows is the same on every device, so all take the same steps."""
 
     blocks: Blocks
@@ -32,7 +33,7 @@ class Sharded(eqx.Module):
         def on_device(stack: Any) -> Tree:
             return jax.lax.psum(function(replace(self.blocks, stack=stack)), "rows")
 
-        specs = {"in_specs": _BY_ROWS, "out_specs": _EVERYWHERE}
+        specs: Any = {"in_specs": _BY_ROWS, "out_specs": _EVERYWHERE}
         return jax.shard_map(on_device, mesh=self.mesh, check_vma=False, **specs)(self.blocks.stack)
 
 
@@ -51,7 +52,7 @@ def shard(survey: Survey, mesh: Mesh, block_rows: int) -> Sharded:
     each = max(survey.peers.attempt(read))
     chunks += [None] * (each * n_local - len(chunks))
 
-    def on_device(number: int, device: jax.Device) -> Any:
+    def on_device(number: int, device: Any) -> Any:
         stacks = map(shape.stack, chunks[number::n_local])
         return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *stacks), device)
 

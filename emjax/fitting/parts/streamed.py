@@ -17,10 +17,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from emjax.core.blocks import Block, Blocks, Profile, Tree, add_up
 from emjax.core.data import Data
+from emjax.core.module import Module
 from emjax.fitting.parts.chunks import Shape, recut
 from emjax.fitting.parts.survey import Survey
 from emjax.fitting.workers import Workers
@@ -116,9 +117,9 @@ class Reader:
             raise failure
 
 
-class Streamed(eqx.Module):
+class Streamed(Module):
     profile: Profile
-    reader: Int[Array, ""]
+    reader: Int[ArrayLike, ""]
     n_chunks: int = eqx.field(static=True)
     form: Any = eqx.field(static=True)
     tiling: Any = eqx.field(static=True)

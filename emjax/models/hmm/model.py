@@ -25,6 +25,7 @@ from emjax.models.hmm.nested import Nested
 from emjax.models.hmm.simulation import Forecast, Past, Simulation
 from emjax.models.membership import relabelled
 from emjax.models.mixture import Mixture
+from emjax.models.switching import covariates_only
 
 
 class HMM(BaumWelch):
@@ -161,7 +162,7 @@ class HMM(BaumWelch):
         `extras` are `x`, `gate_x`, `offset` and `trials`. An autoregression's lags begin at zero.
         """
         n = int(np.sum(lengths)) if n is None and lengths is not None else n
-        model, data = self.ready_to_draw(n, **_covariates(extras))
+        model, data = self.ready_to_draw(n, **covariates_only(extras))
         if lengths is not None:
             positions = positions_from(read_lengths(lengths, data.n_rows), data.n_rows)
             data = replace(data, positions=positions)
@@ -182,7 +183,7 @@ class HMM(BaumWelch):
         """
         past = self._past(self.read(data))
         steps = None if steps is None else whole_number("steps", steps, 1)
-        model, future = self.ready_to_draw(steps, **_covariates(extras))
+        model, future = self.ready_to_draw(steps, **covariates_only(extras))
         future = replace(future, positions=np.arange(1, future.n_rows + 1, dtype=np.int32))
         keys = jax.random.split(as_key(key), whole_number("n_draws", n_draws, 1))
         return call(_forecast, past.states, model, keys, future, past)
@@ -221,12 +222,6 @@ class HMM(BaumWelch):
         lagged = jnp.zeros(self.lags.order if self.lags else 0, block.y.dtype)
         past = past or Past(self.selector.opening(), lagged)
         return simulation.draw(self.family, self.selector, self.lags, key, block, past)
-
-
-def _covariates(extras: dict[str, Any]) -> dict[str, Any]:
-    for name in extras:
-        one_of("a keyword", name, ("x", "gate_x", "offset", "trials"))
-    return extras
 
 
 @jax.jit

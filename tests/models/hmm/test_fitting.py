@@ -1,7 +1,6 @@
 """Baum-Welch against hmmlearn, textbook loops and finite differences."""
 
 import os
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -17,9 +16,7 @@ from tests.helpers import PEERS, WAITING, assert_same, numerical_covariance
 from tests.models.hmm.brute_force import ROWS, TRUTH, forward, gaussian_hmm, log_emissions
 
 LENGTHS = [1, 1, 5, 300, 93, 500]
-EARTHQUAKES = Path(
-    os.environ.get("EARTHQUAKES_CSV", Path(__file__).parents[4] / "shared/data/earthquakes.csv")
-)
+EARTHQUAKES = os.environ.get("EARTHQUAKES_CSV")
 CHAIN = {name: TRUTH[name] for name in ("initial", "transition")}
 OFF = {"n_iter": 5, "tol": -np.inf, "init_params": "", "implementation": "log"}
 
@@ -137,7 +134,7 @@ def test_geyser_from_default_starts_with_errors_beside_a_boundary():
     assert "state 1\n  initial" in fit.summary()
 
 
-@pytest.mark.skipif(not EARTHQUAKES.exists(), reason="set EARTHQUAKES_CSV to the counts")
+@pytest.mark.skipif(not EARTHQUAKES, reason="set EARTHQUAKES_CSV to the counts")
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.quick_cases("3")
 def test_earthquakes_from_default_starts(k):

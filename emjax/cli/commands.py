@@ -1,0 +1,246 @@
+"""What each command does."""
+
+import dataclasses
+import importlib
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import platformdirs
+
+import emjax
+from emjax.cli import models, reports
+from emjax.cli.roles import Roles, Rows, naming_lines
+from emjax.core.archive import replacing
+from emjax.core.status import FitWarning
+from emjax.estimation.result import Fit
+from emjax.io import saving
+from emjax.io.grids import Hints
+from emjax.io.layout import describe_lines
+from emjax.io.table import Table, read_table
+from emjax.io.writing import as_csv
+from emjax.models.switching import Switching
+
+MAX_PARAMETERS_WITH_ERRORS = 2000
+
+_SMALL_WORK = 5000
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def fit(options: Namespace) -> None:
+    table, roles, rows, candidates = _begin(options, options.components)
+    if len(candidates) > 1:
+        raise ValueError("fit takes one --covariance; select compares several")
+    with _warnings() as notes, naming_lines(table, rows.places):
+        result = emjax.fit(candidates[0], rows.data, **_run_options(options))
+        _finish(options, table, roles, rows, result, notes)
+    if options.plot:
+        _plotting().overview(result).savefig(options.plot, dpi=150)
+
+
+def select(options: Namespace) -> None:
+    table, roles, rows, candidates = _begin(options, max(options.components))
+    with _warnings() as notes, naming_lines(table, rows.places):
+        criterion = options.criterion.replace("-", "_")
+        selection = emjax.select(
+            candidates,
+            rows.data,
+            components=options.components,
+            criterion=criterion,
+            **_run_options(options),
+        )
+        _finish(options, table, roles, rows, selection.best, notes, selection)
+    if options.plot:
+        _plotting().criteria(selection).figure.savefig(options.plot, dpi=150)
+
+
+def predict(options: Namespace) -> None:
+    model, roles, table = _load(options)
+    assert table is not None
+    roles.weights = None
+    rows = roles.rows(table, model)
+    with naming_lines(table, rows.places):
+        labels, chances = model.predict(rows.data), model.predict_proba(rows.data)
+    found = {model.latent_name: labels} | {
+        f"probability_{j}": own for j, own in enumerate(chances.T)
+    }
+    columns = _copied(table)
+    for name, values in found.items():
+        whole = np.full(len(table.lines), np.nan)
+        whole[rows.places] = values
+        while name in columns:
+            name += "_new"
+        columns[name] = whole.tolist()
+    _write(options, columns)
+    print(reports.account_in_words(table, roles, rows), file=sys.stderr)
+
+
+def sample(options: Namespace) -> None:
+    model, roles, table = _load(options)
+    needed = [name for name in (*roles.x, *roles.gate_x, roles.trials, roles.offset) if name]
+    if bool(needed) != (table is not None) or (needed and options.rows):
+        purpose = (
+            f"one row for each of a FILE with {', '.join(needed)}"
+            if needed
+            else "--rows rows, and takes no FILE"
+        )
+        raise ValueError(f"this fit draws {purpose}")
+    extras, columns = {}, {}
+    if table is not None:
+        extras, columns = (
+            roles.covariates(table)[0],
+            {n: c for n, c in _copied(table).items() if n in needed},
+        )
+        if (gaps := np.isnan(np.column_stack(list(extras.values()))).any(1)).any():
+            raise ValueError(f"{describe_lines(table.lines[gaps].tolist())}: a cell is missing")
+    y = model.sample(options.seed, None if needed else options.rows or 100, **extras)
+    _write(
+        options,
+        columns | {name: roles.decoded(name, own) for name, own in zip(roles.y, np.asarray(y).T)},
+    )
+
+
+def _begin(options: Namespace, count: int) -> tuple[Table, Roles, Rows, list[Switching]]:
+    """Whatever can be refused is refused here, before the wait."""
+    models.check_flags(options)
+    _check_targets(options, options.save, options.plot)
+    if options.plot:
+        if Path(options.plot).suffix.lower() not in _PICTURES:
+            raise ValueError(f"--plot needs a name that ends in {', '.join(_PICTURES)}")
+        _plotting()
+    table = _read(options)
+    roles = Roles.chosen(table, options)
+    candidates = models.make_models(options, roles, count)
+    rows = roles.rows(table, candidates[0])
+    with naming_lines(table, rows.places):
+        for model in candidates:
+            models.check_size(model, rows.data, options.restarts)
+    _set_up_jax(options, rows.data.y.size * count * options.restarts // 32)
+    return table, roles, rows, candidates
+
+
+def _finish(
+    options: Namespace,
+    table: Table,
+    roles: Roles,
+    rows: Rows,
+    result: Fit,
+    notes: list,
+    selection: Any = None,
+) -> None:
+    with_errors = not options.no_errors and result.n_parameters <= MAX_PARAMETERS_WITH_ERRORS
+    skipped = [f"No standard errors above {MAX_PARAMETERS_WITH_ERRORS:,} parameters."]
+    skipped *= not (with_errors or options.no_errors)
+    if options.json:
+        found = reports.results(result, with_errors) | reports.account(table, roles, rows)
+        if selection is not None:
+            found["table"] = [dict(zip(row._fields[:-1], row)) for row in selection.table]
+            found["failed"] = [row._asdict() for row in selection.failed]
+        print(reports.as_json(found | {"notes": [str(note.message) for note in notes] + skipped}))
+    else:
+        parts = [
+            reports.account_in_words(table, roles, rows),
+            *skipped,
+            *filter(None, [selection and repr(selection)]),
+        ]
+        print(reports.printable("\n\n".join([*parts, result.summary(standard_errors=with_errors)])))
+    if options.save:
+        saving.write(options.save, result, with_errors, dataclasses.asdict(roles))
+
+
+def _run_options(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in ("restarts", "seed", "max_iter", "progress")}
+
+
+def _read(options: Namespace) -> Table:
+    hints = Hints(*(getattr(options, name) for name in Hints._fields))
+    return read_table(options.file, hints._replace(na=tuple(options.na)))
+
+
+def _load(options: Namespace) -> tuple[Any, Roles, Table | None]:
+    _check_targets(options, options.output)
+    loaded, saved = saving.read(options.model, None)
+    model = loaded.model if isinstance(loaded, Fit) else loaded
+    if options.command == "predict" and not isinstance(model, Switching):
+        raise ValueError(f"{model.describe()} has no components to predict")
+    model.require_parameters()
+    table = _read(options) if options.file else None
+    _set_up_jax(options, len(table.lines) if table else 0)
+    return model, Roles(**saved) if saved else Roles.implied(model, table), table
+
+
+def _check_targets(options: Namespace, *targets: str | None) -> None:
+    taken = [
+        Path(name).resolve() for name in (options.file, getattr(options, "model", None)) if name
+    ]
+    for target in filter(None, targets):
+        path = Path(target).resolve()
+        if any(
+            path == other or (path.exists() and other.exists() and path.samefile(other))
+            for other in taken
+        ):
+            raise ValueError(f"{target} is also another of this command's files, and would be lost")
+        if path.is_dir() or not path.parent.is_dir():
+            raise ValueError(f"cannot write {target}: it is a folder, or its folder does not exist")
+        taken.append(path)
+
+
+def _copied(table: Table) -> dict[str, Any]:
+    """The table's own cells, with any decimal commas as points."""
+
+    def plain(name: str) -> Any:
+        with suppress(ValueError):
+            if table.decimal == "," and table.kind(name) == "numbers":
+                return table.numbers(name).tolist()
+        return table.cells[name]
+
+    return {name: plain(name) for name in table.cells}
+
+
+def _write(options: Namespace, columns: dict[str, Any]) -> None:
+    text = reports.as_json(columns) + "\n" if options.json else as_csv(columns)
+    if options.output is None:
+        sys.stdout.write(text)
+        return
+    with replacing(options.output) as file:
+        # Without the mark, Excel would read any accents in a Windows code page.
+        file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def _plotting() -> Any:
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    return importlib.import_module("emjax.plot")
+
+
+@contextmanager
+def _warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """The summary repeats them as notes."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        yield caught
+
+
+def _set_up_jax(options: Namespace, work: int) -> None:
+    if not options.owns_process:
+        return
+    if work < _SMALL_WORK and options.command != "select":
+        # On so few numbers, optimising the compiled code takes longer than running it.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    if options.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+        return
+    folder = Path(
+        os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("emjax")
+    )
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

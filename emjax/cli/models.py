@@ -1,0 +1,77 @@
+"""From flags to models, within limits that keep a mistake from filling the memory."""
+
+from argparse import Namespace
+from typing import Any
+
+import emjax
+from emjax.cli.parser import FAMILIES
+from emjax.cli.roles import Roles
+from emjax.core.arguments import one_of
+from emjax.core.data import Data
+from emjax.families.elliptical.catalogue import STRUCTURES
+from emjax.families.regression.responses import RESPONSES
+from emjax.models.switching import Switching
+
+MAX_NUMBERS = 5_000_000
+
+_NEEDS = {"covariates": "response", "link": "response", "offset": "response", "lags": "response"}
+
+
+def check_flags(options: Namespace) -> None:
+    for flag, needed in _NEEDS.items():
+        if getattr(options, flag) and not getattr(options, needed):
+            raise ValueError(f"--{flag} needs --{needed}")
+    if options.lags and not options.sequence:
+        raise ValueError("--lags needs --sequence")
+    if options.response and options.columns:
+        raise ValueError("give --covariates with --response, not --columns")
+    if options.covariance and (options.response or options.family not in ("gaussian", "student-t")):
+        raise ValueError(
+            "--covariance is for the families gaussian and student-t, without --response"
+        )
+    if options.factors and options.family != "factor-analyzer":
+        raise ValueError("--factors needs --family factor-analyzer")
+    if options.response:
+        one_of(
+            "with --response, --family", options.family, [r.replace("_", "-") for r in RESPONSES]
+        )
+
+
+def make_models(options: Namespace, roles: Roles, count: int) -> list[Switching]:
+    """One to each form of covariance that was asked for."""
+    gate = emjax.SoftmaxGate() if roles.gate_x else None
+    families = _families(options, roles)
+    if options.lags:
+        scale = "identity" if options.family in ("gaussian", "student-t") else "log1p"
+        return [
+            emjax.HMM.autoregressive(
+                families[0], count, order=options.lags, lag_scale=scale, gate=gate
+            )
+        ]
+    return [
+        (emjax.HMM if options.sequence else emjax.Mixture)(f, count, gate=gate) for f in families
+    ]
+
+
+def _families(options: Namespace, roles: Roles) -> list[Any]:
+    kind = getattr(emjax, FAMILIES[options.family])
+    if options.response:
+        return [emjax.GLM(options.family.replace("-", "_"), link=options.link)]
+    if options.covariance == ["all"]:
+        return [kind(form) for form in STRUCTURES if form.isupper()]
+    if options.covariance:
+        return [kind(one_of("--covariance", form, STRUCTURES)) for form in options.covariance]
+    if options.family == "location-model":
+        return [kind([name for name, _ in roles.levels if name in roles.y])]
+    return [kind(options.factors or 1) if options.family == "factor-analyzer" else kind()]
+
+
+def check_size(model: Switching, data: Data, restarts: int) -> None:
+    data = model.prepared(data)
+    count = model.conform(data).n_free(data.header())
+    if count > MAX_NUMBERS or count * restarts > 32 * MAX_NUMBERS:
+        raise ValueError(
+            f"{model.describe()} would have {count:,} parameters in each of {restarts} starts, "
+            "which is past the limit; use fewer columns, components or restarts, "
+            "or --covariance diag"
+        )

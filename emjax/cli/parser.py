@@ -1,0 +1,201 @@
+"""The flags. Nothing here imports JAX."""
+
+import argparse
+import csv
+from collections.abc import Callable
+from typing import NoReturn
+
+import emjax
+
+MAX_COMPONENTS = 1000
+
+FAMILIES = {
+    "gaussian": "Gaussian",
+    "student-t": "StudentT",
+    "factor-analyzer": "FactorAnalyzer",
+    "poisson": "Poisson",
+    "negative-binomial": "NegativeBinomial",
+    "bernoulli": "Bernoulli",
+    "binomial": "Binomial",
+    "categorical": "Categorical",
+    "multinomial": "Multinomial",
+    "dirichlet-multinomial": "DirichletMultinomial",
+    "exponential": "Exponential",
+    "gamma": "Gamma",
+    "log-normal": "LogNormal",
+    "gumbel": "Gumbel",
+    "location-model": "LocationModel",
+    "lanes": "Lanes",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"emjax: {message} (see {self.prog} --help)\n")
+
+
+def _whole(least: int, most: int) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if not text.isdecimal() or not least <= int(text) <= most:
+            raise argparse.ArgumentTypeError(
+                f"needs a whole number from {least} to {most:,}, not {text!r}"
+            )
+        return int(text)
+
+    return read
+
+
+def _counts(text: str) -> list[int]:
+    read = _whole(1, MAX_COMPONENTS)
+    if ":" not in text:
+        return list(map(read, text.split(",")))
+    first, last = map(read, text.split(":", 1))
+    if first > last:
+        raise argparse.ArgumentTypeError(f"the range {text} is empty")
+    return list(range(first, last + 1))
+
+
+def _names(text: str) -> list[str]:
+    """Separated by commas. One that holds a comma goes in double quotes."""
+    if not (names := [name.strip() for name in next(csv.reader([text]), []) if name.strip()]):
+        raise argparse.ArgumentTypeError("needs at least one name")
+    return names
+
+
+def _family(text: str) -> str:
+    name = {"t": "student-t", "normal": "gaussian"}.get(
+        text.lower(), text.lower().replace("_", "-")
+    )
+    if name not in FAMILIES:
+        raise argparse.ArgumentTypeError(f"needs one of {', '.join(FAMILIES)}, not {text!r}")
+    return name
+
+
+def _delimiter(text: str) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(mark) != 1:
+        raise argparse.ArgumentTypeError(f"needs one character, tab or space, not {text!r}")
+    return mark
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="emjax", description="Mixtures and hidden Markov models, with standard errors."
+    )
+    parser.add_argument("--version", action="version", version=f"emjax {emjax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name, help=purpose, description=f"{purpose.capitalize()}.", allow_abbrev=False
+        )
+        own.add_argument("--json", action="store_true", help="print JSON")
+        own.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
+        return own
+
+    fit = command("fit", "fit a model, and print its estimates")
+    fit.add_argument(
+        "--components",
+        "--states",
+        type=_whole(1, MAX_COMPONENTS),
+        required=True,
+        metavar="K",
+        help="how many components, or states",
+    )
+    select = command("select", "compare numbers of components")
+    select.add_argument(
+        "--components",
+        "--states",
+        type=_counts,
+        default="1:6",
+        metavar="A:B",
+        help="a range with both ends, or a list (default: 1:6)",
+    )
+    select.add_argument("--criterion", choices=["bic", "aic", "icl", "held-out"], default="bic")
+    for own in fit, select:
+        _add_model(own)
+        _add_file(own)
+
+    predict = command("predict", "label rows with a saved fit")
+    sample = command("sample", "draw rows from a saved fit")
+    for own in predict, sample:
+        own.add_argument("model", metavar="FIT", help="a file written by --save")
+        own.add_argument("--output", "-o", metavar="FILE", help="write the result here")
+    _add_file(predict)
+    sample.add_argument(
+        "--rows", "-n", type=_whole(1, 10**7), metavar="N", help="how many (default: 100)"
+    )
+    sample.add_argument("--seed", type=_whole(0, 2**31 - 1), default=0, metavar="N")
+    _add_file(sample, optional=True)
+    return parser
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "--family",
+        type=_family,
+        default="gaussian",
+        help=f"{', '.join(FAMILIES)} (default: the first)",
+    )
+    add(
+        "--covariance",
+        type=_names,
+        metavar="FORM",
+        help="full (default), tied, diag, spherical or an mclust name; select takes several or all",
+    )
+    add("--factors", type=_whole(1, 1000), metavar="Q", help="of a factor analyzer (default: 1)")
+    add("--link", help="of a regression")
+    add("--lags", type=_whole(1, 1000), metavar="P", help="make a regression HMM autoregressive")
+
+    add = parser.add_argument_group("the columns").add_argument
+    add("--columns", type=_names, metavar="A,B", help="those to fit (default: all numeric ones)")
+    add("--response", metavar="COLUMN", help="fit regressions of this column")
+    add(
+        "--covariates",
+        type=_names,
+        metavar="A,B",
+        help="text is dummy-coded (default: the other numeric columns)",
+    )
+    add("--gate", type=_names, metavar="A,B", help="covariates of the weights or transitions")
+    add(
+        "--sequence",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="fit an HMM, to the sequences that COLUMN names or to the whole file",
+    )
+    add("--weights", metavar="COLUMN", help="row frequencies")
+    add("--trials", metavar="COLUMN", help="for binomial counts")
+    add("--offset", metavar="COLUMN", help="a known term of a regression")
+
+    add = parser.add_argument_group("the run").add_argument
+    add(
+        "--restarts",
+        type=_whole(1, 10_000),
+        default=32,
+        metavar="N",
+        help="how many starts (default: 32)",
+    )
+    add("--seed", type=_whole(0, 2**31 - 1), default=0, metavar="N")
+    add("--max-iter", type=_whole(0, 10**7), default=5000, metavar="N")
+    add("--progress", action=argparse.BooleanOptionalAction, help="by default, at a terminal")
+    add("--no-errors", action="store_true", help="skip the standard errors")
+    add("--save", metavar="FILE", help="keep the fit, for predict, sample or emjax.load")
+    add("--plot", metavar="FILE", help="a .png, .pdf or .svg picture; needs emjax[plot]")
+
+
+def _add_file(parser: argparse.ArgumentParser, optional: bool = False) -> None:
+    purpose = (
+        "the covariates of the rows to draw" if optional else "CSV, TSV, .xlsx, Parquet or .npy"
+    )
+    parser.add_argument("file", metavar="FILE", nargs="?" if optional else None, help=purpose)
+    add = parser.add_argument_group("the file, where it could be read in two ways").add_argument
+    add("--encoding", metavar="NAME", help="such as cp1250 or shift_jis")
+    add("--delimiter", type=_delimiter, metavar="CHARACTER")
+    add("--decimal", choices=".,", metavar="MARK", help="a point or a comma")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first line is names")
+    add("--skip", type=_whole(0, 10**9), default=0, metavar="N", help="lines to skip at the top")
+    add("--skip-last", type=_whole(0, 10**9), metavar="N", help="rows to skip at the bottom")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--na", action="append", default=[], metavar="TEXT", help="another spelling of missing")

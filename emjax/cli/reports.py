@@ -1,0 +1,93 @@
+"""What a command says about its file and its fit."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from emjax.cli.roles import Roles, Rows
+from emjax.estimation.result import Fit
+from emjax.io.layout import describe_lines
+from emjax.io.table import Table
+
+_ROLES = {
+    "x": "Covariates",
+    "gate_x": "Gate",
+    "weights": "Weighted by",
+    "trials": "Trials",
+    "offset": "Offset",
+    "sequence": "Sequences named by",
+}
+
+
+def account(table: Table, roles: Roles, rows: Rows) -> dict[str, Any]:
+    used = roles.used()
+    return {
+        "rows_used": len(table.lines) - len(rows.left_out),
+        "lines_left_out": rows.left_out.tolist(),
+        "columns": roles.y,
+        "columns_left_out": [name for name in table.cells if name not in used],
+        "levels": dict(roles.levels),
+        "file_notes": table.notes,
+    }
+
+
+def account_in_words(table: Table, roles: Roles, rows: Rows) -> str:
+    facts = account(table, roles, rows)
+    lines = [f"Used {facts['rows_used']:,} rows of: {', '.join(roles.y)}"]
+    for role, title in _ROLES.items():
+        if names := getattr(roles, role):
+            lines.append(f"{title}: {names if isinstance(names, str) else ', '.join(names)}")
+    for name, levels in roles.levels:
+        codes = ", ".join(f"{code} is {level}" for code, level in enumerate(levels))
+        lines.append(
+            f"In {name}, {codes}" if name in roles.y else f"The reference of {name} is {levels[0]}"
+        )
+    if unused := facts["columns_left_out"]:
+        kinds = {name: table.kind(name) for name in unused}
+        shown = (name if kind == "numbers" else f"{name} ({kind})" for name, kind in kinds.items())
+        lines.append(f"Left out: {', '.join(shown)}")
+    if count := len(rows.left_out):
+        fate = (
+            "Left out"
+            if rows.data.positions is None and len(rows.places) < len(table.lines)
+            else "Unobserved"
+        )
+        where = describe_lines(facts["lines_left_out"])
+        lines.append(f"{fate}: {count:,} row{'s' * (count > 1)} with missing cells, on {where}")
+    return printable("\n".join(lines + table.notes))
+
+
+def results(fit: Fit, with_errors: bool) -> dict[str, Any]:
+    names = (
+        "log_likelihood n_parameters n_observations n_missing aic bic icl converged n_iter n_agreed"
+    )
+    return {
+        "model": fit.model.describe(),
+        "components": fit.model.n_latent,
+        "status": str(fit.status),
+        **{name: getattr(fit, name) for name in names.split()},
+        "covariates": fit._evidence.header.x,
+        "parameters": fit.model.parameters(),
+        "standard_errors": fit.standard_errors() if with_errors else None,
+    }
+
+
+def as_json(value: Any) -> str:
+    """A number that is not finite, such as a missing standard error, is null."""
+
+    def plain(node: Any) -> Any:
+        node = node.tolist() if isinstance(node, np.ndarray | np.generic) else node
+        if isinstance(node, dict):
+            return {key: plain(entry) for key, entry in node.items()}
+        if isinstance(node, list | tuple):
+            return list(map(plain, node))
+        return None if isinstance(node, float) and not math.isfinite(node) else node
+
+    return json.dumps(plain(value), allow_nan=False)
+
+
+def printable(text: str) -> str:
+    """A file's names must not be able to drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "\ufffd" for c in text)

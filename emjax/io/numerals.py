@@ -1,0 +1,80 @@
+"""Numbers and missing values as people write them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_ABSENT = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
+_NO_NUMBER = _ABSENT | {
+    "n.a.",
+    "#na",
+    "-nan",
+    "none",
+    "missing",
+    "\\n",
+    ".",
+    "?",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+}
+"""In a column of text, the further ones may well be categories."""
+
+_SPACERS = " \u00a0\u202f\u2009'\u2019"
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    groups = _SPACERS + ("," if decimal == "." else ".")
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{groups}]\d{{3}})+)"
+    return re.compile(
+        rf"[-+\u2212]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?", re.ASCII
+    )
+
+
+_PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
+_PLAIN = {
+    ".": str.maketrans("\u2212", "-", _SPACERS + ","),
+    ",": str.maketrans("\u2212,", "-.", _SPACERS + "."),
+}
+
+
+def is_absent(cell: str) -> bool:
+    return cell.lower() in _ABSENT
+
+
+def is_no_number(cell: str) -> bool:
+    return cell.lower() in _NO_NUMBER
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    if not _PATTERNS[decimal].fullmatch(cell):
+        return None
+    number = float(cell.translate(_PLAIN[decimal]))
+    return number if math.isfinite(number) else None
+
+
+def looks_numeric(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def find_decimal(cells: Iterable[tuple[int, str]], delimiter: str | None) -> str:
+    """The mark that most cells show to be the decimal one. Those like 1,234 show nothing."""
+    votes, doubtful = {".": 0, ",": 0}, {}
+    for line, cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+            elif marks:
+                doubtful.setdefault("," if "," in cell else ".", (line, cell))
+            if sum(votes.values()) > 1000:
+                break
+    if any(votes.values()):
+        return max(votes, key=lambda mark: votes[mark])
+    if found := doubtful.get(",") or (delimiter == ";" and doubtful.get(".")):
+        raise ValueError(
+            f"line {found[0]} holds {found[1]!r}, which may be a fraction or a thousand times "
+            "that; give the decimal mark as --decimal . or --decimal ,"
+        )
+    return "."

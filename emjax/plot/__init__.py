@@ -1,0 +1,23 @@
+"""Pictures of fits, by Matplotlib. Each returns its axes or figure, for you to show or save.
+
+`data` may be left out: a fit then shows the rows that it was fitted to.
+"""
+
+import importlib.util
+
+if importlib.util.find_spec("matplotlib") is None:
+    raise ModuleNotFoundError("plots need Matplotlib: pip install matplotlib")
+
+from emjax.plot.components import density, overview, pairs, regression, states
+from emjax.plot.results import criteria, estimates, traces
+
+__all__ = [
+    "criteria",
+    "density",
+    "estimates",
+    "overview",
+    "pairs",
+    "regression",
+    "states",
+    "traces",
+]

@@ -1,0 +1,102 @@
+"""What the pictures share."""
+
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from emjax.core.data import Data, Names
+from emjax.core.family import Family
+from emjax.core.reading import find_columns
+from emjax.core.trees import replace
+from emjax.estimation.result import Fit
+from emjax.models.mixture import Mixture
+from emjax.models.switching import Switching
+
+_OKABE_ITO = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+    "#F0E442",
+    "#555555",
+)
+"""Told apart by readers who are colour-blind too."""
+
+GREY = "#c8c8c8"
+
+
+class Scene(NamedTuple):
+    """A model, and prepared data that it has been checked against."""
+
+    model: Switching
+    data: Data
+    names: list[str]
+    covariates: list[str]
+
+    @staticmethod
+    def of(subject: Any, data: Any) -> "Scene":
+        model = subject.model if isinstance(subject, Fit) else subject
+        if isinstance(model, Family):
+            model = Mixture(model.components(None), 1, weights=[1]).named(model.names)
+        if not isinstance(model, Switching):
+            raise TypeError(f"this shows a mixture, an HMM or a family, not {type(model).__name__}")
+        if data is not None:
+            data = model.prepared(model.read(data)).on_host()
+            header = replace(
+                data, names=Names(*(a or b for a, b in zip(data.names, model.names)))
+            ).header()
+        elif isinstance(subject, Fit):
+            data, header = subject._evidence.live().rows(), subject._evidence.header
+        else:
+            raise ValueError("give the data to show; only a fit knows its own")
+        names, covariates = (
+            [f"{noun} {n}" if n.isdecimal() else n for n in own]
+            for noun, own in (("column", header.y), ("covariate", header.x))
+        )
+        return Scene(model.conform(data).named(Names()), data.unnamed(), names, covariates)
+
+    def rows_of(self, method: str) -> np.ndarray:
+        return np.asarray(self.model.for_each_prepared_row(method, self.data))
+
+    def weights(self) -> np.ndarray:
+        return (
+            np.ones(self.data.n_rows)
+            if self.data.weights is None
+            else np.asarray(self.data.weights)
+        )
+
+    def label(self, component: int) -> str:
+        return f"{self.model.latent_name} {component}"
+
+
+def position_of(column: str | int, names: list[str]) -> int:
+    return find_columns([column], tuple(names), len(names))[0]
+
+
+def colours(count: int) -> list[Any]:
+    return (
+        list(_OKABE_ITO[:count])
+        if count <= len(_OKABE_ITO)
+        else list(plt.get_cmap("turbo")(np.linspace(0.05, 0.95, count)))
+    )
+
+
+def literal(text: str) -> str:
+    """A name with dollar signs is no formula."""
+    return text.replace("$", r"\$")
+
+
+def axes_for(ax: Axes | None, size: tuple[float, float] = (6.4, 4)) -> Axes:
+    ax = plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def add_legend(ax: Axes) -> None:
+    """Beside the axes, where it hides nothing."""
+    if 0 < len(ax.get_legend_handles_labels()[1]) <= 16:
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,0 +1,143 @@
+"""How the starts fared, how the candidates compare, and how sure the estimates are."""
+
+from collections.abc import Iterable
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from emjax.core.status import RANKS
+from emjax.estimation.result import Fit
+from emjax.estimation.selection import Selection
+from emjax.inference.entries import entries, labelled
+from emjax.plot.common import GREY, add_legend, axes_for, colours, literal
+
+_MOST_ENTRIES = 150
+
+
+def traces(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The log-likelihood of every start by iteration, with the winner marked."""
+    if not fit.model.has_likelihood():
+        raise TypeError(f"{fit.model.describe()} has no likelihood to trace")
+    ax, (blue, orange), drawn = axes_for(ax), colours(2), set()
+    for start, trace in zip(fit.starts, fit.traces):
+        label, tint = (
+            ("irregular starts", orange) if RANKS[start.status] else ("other starts", GREY)
+        )
+        ax.plot(
+            trace,
+            color=tint,
+            linewidth=0.9,
+            marker="o",
+            markevery=[-1],
+            markersize=3,
+            label=label * (label not in drawn),
+        )
+        drawn.add(label)
+    ax.plot(fit.trace, color=blue, linewidth=2.2, marker="o", markevery=[-1], label="chosen")
+    # The first steps are far below the maxima, and would flatten what matters.
+    ends = np.array(
+        [trace[-1] for start, trace in zip(fit.starts, fit.traces) if RANKS[start.status] < 2]
+        or fit.trace[-1:]
+    )
+    margin = max(np.ptp(ends), (fit.trace[-1] - fit.trace[0]) / 2, 1e-3)
+    ax.set(
+        xlabel="iteration",
+        ylabel="log-likelihood",
+        ylim=(ends.min() - margin / 2, ends.max() + margin / 15),
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    add_legend(ax)
+    return ax
+
+
+def criteria(selection: Selection, *, ax: Axes | None = None) -> Axes:
+    """The criterion by number of components, one line to a family, with the best one ringed."""
+    ax, name = axes_for(ax), selection.criterion
+    families = list(dict.fromkeys(row.family for row in selection.table))
+    for number, (family, tint) in enumerate(zip(families, colours(len(families)))):
+        points = sorted(
+            (row.components, getattr(row, name)) for row in selection.table if row.family == family
+        )
+        ax.plot(
+            *zip(*points),
+            color=tint,
+            marker="osD^v"[number % 5],
+            markersize=4,
+            label=literal(family),
+        )
+    best = selection.table[0]
+    ax.plot(
+        best.components,
+        getattr(best, name),
+        "o",
+        color="black",
+        markersize=13,
+        fillstyle="none",
+        label="best",
+    )
+    title = (
+        "held-out log-likelihood (higher is better)"
+        if name == "held_out"
+        else f"{name.upper()} (lower is better)"
+    )
+    ax.set(xlabel=f"{selection.best.model.latent_name}s", ylabel=title)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    add_legend(ax)
+    return ax
+
+
+def estimates(
+    fit: Fit,
+    names: str | Iterable[str] | None = None,
+    *,
+    method: str = "observed",
+    level: float = 0.95,
+) -> Figure:
+    """Estimates with their intervals, a panel to a parameter. One with no interval is hollow."""
+    intervals, values = fit.intervals(method, level=level, names=names), fit.model.parameters()
+    panels: dict[str, dict[str, list]] = {}
+    for entry in entries(fit.model, fit._evidence.header):
+        if entry.name in intervals:
+            row = labelled(entry.name, entry.labels[entry.is_of_component :])
+            panels.setdefault(entry.name, {}).setdefault(row, []).append(entry)
+    sizes = [sum(map(len, rows.values())) for rows in panels.values()]
+    if not 0 < sum(sizes) <= _MOST_ENTRIES:
+        raise ValueError(
+            f"there are {sum(sizes)} estimates to show; choose 1 to {_MOST_ENTRIES} by names="
+        )
+    heights, palette = (
+        [0.13 * size + 0.12 * len(rows) + 0.1 for size, rows in zip(sizes, panels.values())],
+        colours(fit.model.n_latent),
+    )
+    size = 7, sum(heights) + 0.4 * len(panels) + 0.5
+    figure, grid = plt.subplots(
+        len(panels), figsize=size, height_ratios=heights, squeeze=False, layout="constrained"
+    )
+    keys = {}
+    for ax, (name, rows) in zip(grid[:, 0], panels.items()):
+        for number, own in enumerate(rows.values()):
+            for place, entry in zip(
+                number + 0.7 * ((np.arange(len(own)) + 0.5) / len(own) - 0.5), own
+            ):
+                ends = intervals[name][entry.place]
+                tint = palette[int(entry.labels[0])] if entry.is_of_component else "black"
+                ax.plot(ends, [place] * 2, color=tint)
+                fill = "none" if np.isnan(ends).any() else "full"
+                (dot,) = ax.plot(
+                    values[name][entry.place], place, "o", color=tint, markersize=4, fillstyle=fill
+                )
+                if entry.is_of_component and (fill == "full" or entry.labels[0] not in keys):
+                    keys[entry.labels[0]] = dot
+        axes_for(ax).set(
+            yticks=range(len(rows)),
+            yticklabels=list(map(literal, rows)),
+            ylim=(len(rows) - 0.5, -0.5),
+        )
+    grid[-1, 0].set_xlabel(f"estimate, and {100 * level:g}% interval")
+    if keys:
+        labels = [f"{fit.model.latent_name} {label}" for label in keys]
+        figure.legend(keys.values(), labels, frameon=False, loc="outside right upper")
+    return figure

@@ -1,0 +1,75 @@
+"""emjax models from those that other libraries have fitted."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from emjax.core.data import Names
+from emjax.families.categorical import Categorical
+from emjax.families.gaussian import Gaussian
+from emjax.families.multinomial import Multinomial
+from emjax.families.poisson import Poisson
+from emjax.models.hmm.model import HMM
+from emjax.models.mixture import Mixture
+
+
+def from_sklearn(estimator: Any) -> Mixture:
+    """The mixture that a fitted scikit-learn `GaussianMixture` describes."""
+    if "GaussianMixture" not in _kinds(estimator):
+        raise TypeError(f"estimator must be a GaussianMixture, not {type(estimator).__name__}")
+    check_is_fitted(estimator)
+    values = {
+        "weights": estimator.weights_,
+        "mean": estimator.means_,
+        "covariance": estimator.covariances_,
+    }
+    model = Mixture(Gaussian(estimator.covariance_type), len(estimator.weights_))
+    names = getattr(estimator, "feature_names_in_", None)
+    return model.with_parameters(_copies(values)).named(
+        Names(None if names is None else tuple(names))
+    )
+
+
+def from_hmmlearn(model: Any) -> HMM:
+    """The HMM that a fitted hmmlearn model describes."""
+    kinds = _kinds(model) & _EMISSIONS.keys()
+    if not kinds:
+        raise TypeError(f"model must be one of {', '.join(_EMISSIONS)}, not {type(model).__name__}")
+    check_is_fitted(model, "transmat_")
+    family, values = _EMISSIONS[kinds.pop()](model)
+    chain = {"initial": model.startprob_, "transition": model.transmat_}
+    return HMM(family, model.n_components).with_parameters(_copies(chain | values))
+
+
+def _gaussian(model: Any) -> tuple[Any, dict[str, Any]]:
+    form, matrices = model.covariance_type, model.covars_  # Always full, whatever the form.
+    # Under "spherical" it may repeat each state's matrix.
+    variances = np.diagonal(matrices, axis1=1, axis2=2)[:: len(matrices) // model.n_components]
+    own = {"full": matrices, "tied": matrices[0], "diag": variances, "spherical": variances[:, 0]}
+    return Gaussian(form), {"mean": model.means_, "covariance": own[form]}
+
+
+def _gaussian_mixture(model: Any) -> tuple[Any, dict[str, Any]]:
+    values = {"weights": model.weights_, "mean": model.means_, "covariance": model.covars_}
+    return Mixture(Gaussian(model.covariance_type), model.n_mix), values
+
+
+_EMISSIONS = {
+    "GaussianHMM": _gaussian,
+    "GMMHMM": _gaussian_mixture,
+    "CategoricalHMM": lambda model: (
+        Categorical(),
+        {"probabilities": model.emissionprob_[:, None]},
+    ),
+    "MultinomialHMM": lambda model: (Multinomial(), {"probabilities": model.emissionprob_}),
+    "PoissonHMM": lambda model: (Poisson(), {"rate": model.lambdas_}),
+}
+
+
+def _kinds(estimator: Any) -> set[str]:
+    return {kind.__name__ for kind in type(estimator).__mro__}
+
+
+def _copies(values: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {name: np.array(value) for name, value in values.items()}

@@ -1,0 +1,80 @@
+"""Any emjax mixture as a scikit-learn estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from emjax.core.arguments import whole_number
+from emjax.core.data import Data
+from emjax.estimation.fit import fit
+from emjax.families.gaussian import Gaussian
+from emjax.fitting.options import DEFAULT_MAX_ITER
+from emjax.models.mixture import Mixture
+from emjax.sklearn.base import BaseMixture
+
+
+class MixtureEstimator(BaseMixture):
+    """Fit an emjax mixture within scikit-learn.
+
+    For a model with covariates, `X` holds them and every method needs the response as `y`.
+
+    Args:
+        model: A `Mixture`. By default, one spherical Gaussian.
+        n_components: In place of the model's own, so that a grid search can vary it.
+        random_state: As elsewhere in scikit-learn.
+        restarts: As for `emjax.fit`, like the remaining arguments.
+
+    Attributes:
+        fit_: The `emjax.Fit`, with its standard errors and summary.
+        model_: The fitted mixture.
+    """
+
+    def __init__(
+        self,
+        model: Mixture | None = None,
+        *,
+        n_components: int | None = None,
+        restarts: int = 32,
+        init: Any = None,
+        algorithm: Any = None,
+        tol: float | None = None,
+        max_iter: int = DEFAULT_MAX_ITER,
+        fixed: Any = (),
+        random_state: Any = 0,
+    ):
+        self.model, self.n_components, self.restarts = model, n_components, restarts
+        self.init, self.algorithm, self.tol, self.max_iter = init, algorithm, tol, max_iter
+        self.fixed, self.random_state = fixed, random_state
+
+    def _template(self) -> Mixture:
+        return Mixture(Gaussian("spherical"), 1) if self.model is None else self.model
+
+    def __sklearn_tags__(self) -> Any:
+        tags, model = super().__sklearn_tags__(), self._template()
+        if isinstance(model, Mixture):
+            tags.input_tags.allow_nan = model.family.accepts_missing() and "x" not in model.uses()
+        return tags
+
+    def _wrapped(self, X: Any, y: Any) -> Data:
+        if "x" not in self._template().uses():
+            return super()._wrapped(X, y)
+        if y is None:
+            raise ValueError(
+                f"{self._template().describe()} requires y to be passed, as its response"
+            )
+        return Data(np.asarray(y), x=X)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the mixture to the rows of `X`."""
+        if not isinstance(model := self._template(), Mixture):
+            raise TypeError(f"model must be an emjax.Mixture, not {type(model).__name__}")
+        if self.n_components is not None:
+            model = model.resized(whole_number("n_components", self.n_components, 1))
+        options = {
+            n: getattr(self, n)
+            for n in ("restarts", "init", "algorithm", "tol", "max_iter", "fixed")
+        }
+        self.fit_ = fit(model, self._data(X, y, True), seed=self._seed(), progress=False, **options)
+        self.model_, self.n_parameters_ = self.fit_.model, self.fit_.n_parameters
+        self.converged_, self.n_iter_ = self.fit_.converged, self.fit_.n_iter
+        return self

@@ -1,0 +1,29 @@
+site_name: emjax
+strict: true
+theme: readthedocs
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            docstring_options:
+              warnings: false
+nav:
+  - index.md
+  - fitting.md
+  - command-line.md
+  - coming-from.md
+  - Models: [families.md, regression.md, sequences.md, partial-knowledge.md, own-models.md]
+  - Inference: [standard-errors.md, choosing.md, plots.md]
+  - Computing: [algorithms.md, jax.md, scale.md, saving.md]
+  - api.md
+  - reference.md
+  - benchmarks.md
+  - architecture.md

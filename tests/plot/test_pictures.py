@@ -1,0 +1,68 @@
+"""What is drawn is the fit's own numbers, under the user's names."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from scipy import stats
+
+import emjax as em
+from tests.helpers import IRIS
+from tests.models.hmm.brute_force import gaussian_hmm
+
+
+@pytest.fixture(autouse=True)
+def drawn_and_closed():
+    plt.switch_backend("Agg")
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_density_is_the_marginal_and_names_come_from_the_frame(iris_fit, library):
+    frame = library.DataFrame(dict(zip(["a", "b", r"$\cost$", "d"], IRIS.T)))
+    ax = em.plot.density(iris_fit.model, frame, column=r"$\cost$")
+    weights, mean, covariance = iris_fit.model.parameters().values()
+    grid, heights = ax.lines[0].get_data()
+    expected = stats.norm.pdf(grid[:, None], mean[:, 2], covariance[:, 2, 2] ** 0.5) @ weights
+    np.testing.assert_allclose(heights, expected, rtol=1e-4)
+    assert "cost" in ax.get_xlabel()
+
+
+def test_ellipses_hold_nine_tenths(iris_fit):
+    ellipse = em.plot.pairs(iris_fit, columns=[2, 3]).axes[0].patches[1]
+    mean, covariance = (
+        iris_fit.model.family.mean[1, 2:],
+        iris_fit.model.family.covariance[1, 2:, 2:],
+    )
+    points = np.random.default_rng(0).multivariate_normal(mean, covariance, 20_000)
+    on_circle = ellipse.get_patch_transform().inverted().transform(points)
+    assert (np.hypot(*on_circle.T) < 1).mean() == pytest.approx(0.9, abs=0.01)
+
+
+def test_regression_lines_and_states():
+    x = np.linspace(0, 2, 40)
+    model = em.Mixture(em.GLM("poisson", coef=[[0, 1], [3, -1]]), weights=[0.5, 0.5])
+    grid, means = em.plot.regression(model, em.Data(np.arange(40), x=x)).lines[1].get_data()
+    np.testing.assert_allclose(means, np.exp(3 - grid))
+
+    runs = [np.array([0.0, 0.1, 5, 5.2]), np.array([5.1, np.nan, 2])]
+    ax = em.plot.states(gaussian_hmm(), runs)
+    assert ax.collections[2].get_offsets().tolist()[:3] == [[2, 5], [3, 5.2], [4, 5.1]]
+    with pytest.raises(TypeError, match="has no states"):
+        em.plot.states(model, em.Data(np.arange(40), x=x))
+
+
+def test_traces_estimates_and_criteria(iris_fit):
+    lines = em.plot.traces(iris_fit).lines
+    assert [line.get_ydata()[-1] for line in lines[:-1]] == [
+        s.log_likelihood for s in iris_fit.starts
+    ]
+    bars = em.plot.estimates(iris_fit, "weights").axes[0].lines[::2]
+    np.testing.assert_allclose([bar.get_xdata() for bar in bars], iris_fit.intervals()["weights"])
+    selection = em.select(em.Gaussian(), IRIS, components=range(1, 6))
+    line, best = em.plot.criteria(selection).lines
+    assert best.get_xydata().tolist() == [[2, line.get_ydata().min()]] == [[2, selection.best.bic]]
