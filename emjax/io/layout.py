@@ -31,6 +31,8 @@ def find_table(grid: Grid, hints: Hints) -> tuple[list[str], list[Row], list[str
     width = max(Counter(len(cells) for _, cells in rows).items(), key=lambda item: item[::-1])[0]
     numeric = _numeric_columns(rows[-500:], width)
     above, header, body = _top(rows, width, numeric, hints.header)
+    if header and len(body) > 1 and _gives_units(body[0][1], numeric):
+        notes.append(f"Skipped line {body.pop(0)[0]}, which gives units.")
     below = []
     while len(body) > 1 and _is_remark(body[-1][1], numeric, width):
         below.insert(0, body.pop())
@@ -73,6 +75,13 @@ def _count(cells: list[str], numeric: list[int]) -> tuple[int, int]:
     own = [cells[i] for i in numeric if i < len(cells) and not is_no_number(cells[i])]
     numbers = sum(map(looks_numeric, own))
     return numbers, len(own) - numbers
+
+
+def _gives_units(cells: list[str], numeric: list[int]) -> bool:
+    """Only dashes, or a word over each of several numeric columns and nothing else."""
+    filled = [position for position, cell in enumerate(cells) if cell not in ("", "-")]
+    numbers, words = _count(cells, numeric)
+    return not filled or (not numbers and words == len(filled) > 1)
 
 
 def _is_remark(cells: list[str], numeric: list[int], width: int) -> bool:

@@ -103,31 +103,32 @@ def estimates(
         if entry.name in intervals:
             row = labelled(entry.name, entry.labels[entry.is_of_component :])
             panels.setdefault(entry.name, {}).setdefault(row, []).append(entry)
-    sizes = [sum(map(len, rows.values())) for rows in panels.values()]
+    parted = [part for name, rows in panels.items() for part in _by_scale(rows, intervals[name])]
+    sizes = [sum(map(len, rows.values())) for rows in parted]
     if not 0 < sum(sizes) <= _MOST_ENTRIES:
         raise ValueError(
             f"there are {sum(sizes)} estimates to show; choose 1 to {_MOST_ENTRIES} by names="
         )
     heights, palette = (
-        [0.13 * size + 0.12 * len(rows) + 0.1 for size, rows in zip(sizes, panels.values())],
+        [0.13 * size + 0.12 * len(rows) + 0.1 for size, rows in zip(sizes, parted)],
         colours(fit.model.n_latent),
     )
-    size = 7, sum(heights) + 0.4 * len(panels) + 0.5
+    size = 7, sum(heights) + 0.4 * len(parted) + 0.5
     figure, grid = plt.subplots(
-        len(panels), figsize=size, height_ratios=heights, squeeze=False, layout="constrained"
+        len(parted), figsize=size, height_ratios=heights, squeeze=False, layout="constrained"
     )
     keys = {}
-    for ax, (name, rows) in zip(grid[:, 0], panels.items()):
+    for ax, rows in zip(grid[:, 0], parted):
         for number, own in enumerate(rows.values()):
             for place, entry in zip(
                 number + 0.7 * ((np.arange(len(own)) + 0.5) / len(own) - 0.5), own
             ):
-                ends = intervals[name][entry.place]
+                ends = intervals[entry.name][entry.place]
                 tint = palette[int(entry.labels[0])] if entry.is_of_component else "black"
                 ax.plot(ends, [place] * 2, color=tint)
                 fill = "none" if np.isnan(ends).any() else "full"
                 (dot,) = ax.plot(
-                    values[name][entry.place], place, "o", color=tint, markersize=4, fillstyle=fill
+                    values[entry.name][entry.place], place, "o", color=tint, markersize=4, fillstyle=fill
                 )
                 if entry.is_of_component and (fill == "full" or entry.labels[0] not in keys):
                     keys[entry.labels[0]] = dot
@@ -141,3 +142,11 @@ def estimates(
         labels = [f"{fit.model.latent_name} {label}" for label in keys]
         figure.legend(keys.values(), labels, frameon=False, loc="outside right upper")
     return figure
+
+
+def _by_scale(rows: dict[str, list], intervals: np.ndarray) -> list[dict[str, list]]:
+    """A panel to each row, if one axis would shrink some intervals to dots."""
+    spans = np.array([np.ptp(intervals[entry.place]) for own in rows.values() for entry in own])
+    whole = np.ptp(intervals[np.isfinite(intervals)]) if np.isfinite(spans).any() else 0
+    are_apart = (spans < whole / 30).any() and len(rows) <= 10
+    return [{label: own} for label, own in rows.items()] if are_apart else [rows]

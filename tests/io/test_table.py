@@ -40,6 +40,7 @@ FORMS = {
     "quoted commas": AIR.to_csv(index=False, decimal=",", quoting=csv.QUOTE_ALL),
     "title": "Air quality, New York, 1973\n\n" + CLEAN,
     "padded title": "Air quality,,,,,\n,,,,,\n" + CLEAN,
+    **{f"units {u}": CLEAN.replace("\n", f"\n{u},{u},-,,,\n", 1) for u in ("ppb", "-")},
     "footnote": CLEAN + "\nSource: the weather service\n",
     "empty rows": CLEAN.replace("\n", "\n,,,,,\n\n", 3),
     "trailing commas": CLEAN.replace("\n", ",\n"),

@@ -77,7 +77,7 @@ COUNTS = np.random.default_rng(0).multinomial(5, [0.2, 0.3, 0.5], 150)
 PEER_HMMS = {
     **{form: (hmm.GaussianHMM(2, form, random_state=0), IRIS) for form in STRUCTURES},
     **{
-        f"gmm_{form}": (hmm.GMMHMM(2, 2, covariance_type=form, random_state=0), IRIS)
+        f"gmm_{form}": (hmm.GMMHMM(2, 2, covariance_type=form, random_state=0, n_iter=2), IRIS)
         for form in STRUCTURES
     },
     "categorical": (hmm.CategoricalHMM(2, random_state=0), COUNTS[:, :1]),
