@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import plot as plot
 from . import sklearn as sklearn
+from .algorithms.anderson import Anderson as Anderson
 from .algorithms.classification import ClassificationEM as ClassificationEM
 from .algorithms.em import EM as EM
 from .algorithms.incremental import IncrementalEM as IncrementalEM

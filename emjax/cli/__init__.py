@@ -12,6 +12,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
     options.owns_process = arguments is None
     if options.owns_process:
+        # XLA logs harmless errors about processor features each time it reads its cache.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         for stream in sys.stdout, sys.stderr:
             stream.reconfigure(errors="backslashreplace")  # pyright: ignore
     try:

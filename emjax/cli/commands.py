@@ -30,7 +30,6 @@ from emjax.models.switching import Switching
 
 MAX_PARAMETERS_WITH_ERRORS = 2000
 
-_SMALL_WORK = 5000
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -122,7 +121,7 @@ def _begin(options: Namespace, count: int) -> tuple[Table, Roles, Rows, list[Swi
     with naming_lines(table, rows.places):
         for model in candidates:
             models.check_size(model, rows.data, options.restarts)
-    _set_up_jax(options, rows.data.y.size * count * options.restarts // 32)
+    _set_up_cache(options)
     return table, roles, rows, candidates
 
 
@@ -172,7 +171,7 @@ def _load(options: Namespace) -> tuple[Any, Roles, Table | None]:
         raise ValueError(f"{model.describe()} has no components to predict")
     model.require_parameters()
     table = _read(options) if options.file else None
-    _set_up_jax(options, len(table.lines) if table else 0)
+    _set_up_cache(options)
     return model, Roles(**saved) if saved else Roles.implied(model, table), table
 
 
@@ -227,12 +226,9 @@ def _warnings() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
 
 
-def _set_up_jax(options: Namespace, work: int) -> None:
+def _set_up_cache(options: Namespace) -> None:
     if not options.owns_process:
         return
-    if work < _SMALL_WORK and options.command != "select":
-        # On so few numbers, optimising the compiled code takes longer than running it.
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     if options.no_cache:
         jax.config.update("jax_enable_compilation_cache", False)
         return

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from emjax.core import hardware
+from emjax.core.compiling import compiled
 from emjax.core.data import EXTRAS, Data, Names
 from emjax.core.module import Module
 from emjax.core.sequences import Positions
@@ -228,7 +229,7 @@ def uncut(blocks: Blocks, n_rows: int) -> Data:
 def rows_per_block(floats_per_row: float) -> int:
     """As many rows as keep a block's working arrays in the cache, within useful limits."""
     rows = 2 ** round(math.log2(hardware.block_floats() / floats_per_row))
-    return int(np.clip(rows, 128, hardware.widened(1024)))
+    return int(np.clip(rows, 128 if rows > 32 else 64, hardware.widened(1024)))
 
 
 def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
@@ -282,7 +283,7 @@ def _fold_on_host(rows: Any, count: int, size: int, padding: Any) -> Any:
     return folded
 
 
-@jax.jit
+@compiled()
 def _profile(stack: Block) -> Profile:
     stack = jax.lax.stop_gradient(stack)
     x, gate_x = (

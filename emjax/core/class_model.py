@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NoReturn, Self
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree, map_rows
+from emjax.core.compiling import compiled
 from emjax.core.constraints import Free
 from emjax.core.data import Data, Names
 from emjax.core.flags import Flag
@@ -158,7 +158,7 @@ class ClassModel(Model):
         return self._with_whole_posterior(lambda rows: self.data_flags(rows, fixed), counts, blocks)
 
 
-@partial(jax.jit, static_argnames="method")
+@compiled("method")
 def _for_each_row(model: ClassModel, data: Data, *arguments: Any, method: str) -> Array:
     block_rows = model.block_rows(data.header())
     return map_rows(lambda block: getattr(model, method)(block, *arguments), data, block_rows)

@@ -44,6 +44,10 @@ class Constraint(Module):
         """A slope over the information that one observation holds, roughly."""
         return slope
 
+    def weighed(self, value: Array, step: Free) -> Free:
+        """A step times that information. Next to a boundary, a long step counts for little."""
+        return step
+
     def violation(self, value: np.ndarray) -> str | None:
         """What a finite value fails to be, if it lies outside the set."""
         return None
@@ -191,6 +195,9 @@ class Probability(Constraint):
     def eased(self, value: Array, slope: Free) -> Free:
         return slope / (value * (1 - value) + _RARE).ravel()
 
+    def weighed(self, value: Array, step: Free) -> Free:
+        return step * (value * (1 - value)).ravel()
+
     def violation(self, value: np.ndarray) -> str | None:
         return None if ((value >= 0) & (value <= 1)).all() else "between 0 and 1"
 
@@ -221,6 +228,11 @@ class Simplex(Constraint):
         basis = contrasts(value.shape[-1]).astype(value.dtype)
         by_entry = slope.reshape(*value.shape[:-1], len(basis)) @ basis
         return (by_entry / (value + _RARE) @ basis.T).ravel()
+
+    def weighed(self, value: Array, step: Free) -> Free:
+        basis = contrasts(value.shape[-1]).astype(value.dtype)
+        moves = value * (step.reshape(*value.shape[:-1], len(basis)) @ basis)
+        return ((moves - value * moves.sum(-1, keepdims=True)) @ basis.T).ravel()
 
     def violation(self, value: np.ndarray) -> str | None:
         valid = (value >= 0).all() and np.allclose(value.sum(-1), 1, rtol=0, atol=1e-5)

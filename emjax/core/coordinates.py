@@ -62,13 +62,28 @@ class Chart(Generic[P]):
         """A cheap guess at the step that EM would make for this slope."""
 
         def eased(name: str, part: Array) -> Array:
-            k, value = len(counts), self.values[name]
-            is_by_component = value.shape[:1] == (k,) and len(part) % k == 0
-            rows = jnp.repeat(counts, len(part) // k) if is_by_component else profile.total_weight
-            scale = (rows + profile.row_weight) ** -0.5
-            return scale * self.constraints[name].eased(value, scale * part)
+            scale = 1 / self._root_rows(name, counts, profile)
+            return scale * self.constraints[name].eased(self.values[name], scale * part)
 
         return self._join([eased(*pair) for pair in self.split(slope).items()])
+
+    def times_complete_information(
+        self, step: Coordinates, counts: Array, profile: Profile
+    ) -> Coordinates:
+        """As rough, and the other way."""
+
+        def weighed(name: str, part: Array) -> Array:
+            scale = self._root_rows(name, counts, profile)
+            return scale * self.constraints[name].weighed(self.values[name], scale * part)
+
+        return self._join([weighed(*pair) for pair in self.split(step).items()])
+
+    def _root_rows(self, name: str, counts: Array, profile: Profile) -> Array:
+        """Of the number of rows that bear on each coordinate of a parameter."""
+        k, size = len(counts), self.sizes[name]
+        is_by_component = self.values[name].shape[:1] == (k,) and size % k == 0
+        rows = jnp.repeat(counts, size // k) if is_by_component else profile.total_weight
+        return jnp.sqrt(rows + profile.row_weight)
 
     def has_natural_unit(self) -> np.ndarray:
         flags = np.array([c.has_natural_unit() for c in self.constraints.values()], bool)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from emjax.core import hardware
 from emjax.core.arguments import as_key, one_of, whole_number
 from emjax.core.blocks import Block, Blocks, ByRow, Profile, Tree, can_share, cut, rows_per_block
+from emjax.core.compiling import compiled
 from emjax.core.constraints import Constraint, Free
 from emjax.core.coordinates import Chart
 from emjax.core.data import EXTRAS, Data, Header, Names, as_data
@@ -385,6 +385,6 @@ def _check_value(name: str, value: np.ndarray, constraint: Constraint) -> None:
         raise ValueError(f"{name} must be {violation}")
 
 
-@jax.jit
+@compiled()
 def _draw(model: Model, key: PRNGKeyArray, data: Data) -> Float[Array, "n columns"]:
     return model.draw(key, Block.of(data)).astype(data.y.dtype)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.core.trees import is_traced
+from emjax.core.trees import is_traced, is_transformed
 
 Tree = TypeVar("Tree")
 
@@ -83,9 +83,7 @@ def call(function: Callable[..., Tree], leading: Any, *arguments: Any, **static:
     Host arrays keep their precision and get NumPy results, since a float64 JAX array would not
     survive outside the scope. Under a transformation, or for JAX arrays, the caller's rules.
     """
-    # Under jit even an operation on a constant is traced.
-    transformed = is_traced((arguments, jax.device_put(np.float32(0))))
-    on_host = not transformed and not isinstance(leading, jax.Array)
+    on_host = not is_transformed(arguments) and not isinstance(leading, jax.Array)
     with full_precision(on_host or jax.dtypes.canonicalize_dtype(float) == np.float64):
         dtype = jax.dtypes.canonicalize_dtype(leading.dtype)
         result = function(*cast(arguments, dtype), **static)

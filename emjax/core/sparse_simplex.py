@@ -1,6 +1,7 @@
 """Probabilities of which some are zero by design."""
 
 import math
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -49,15 +50,18 @@ class SparseSimplex(Simplex):
         steps = super().difference(packed, self._permuted(other, order))
         return steps.reshape(packed[..., 1:].shape)[:, *places].ravel()
 
-    def eased(self, value: Array, slope: Free) -> Free:
+    def _on_packed(self, method: Callable[[Array, Free], Free], value: Array, free: Free) -> Free:
         order, places = self._packing()
         packed = self._permuted(value, order)
-        full = (
-            jnp.zeros_like(packed[..., 1:])
-            .at[:, *places]
-            .set(slope.reshape(len(packed), len(places[0])))
-        )
-        return super().eased(packed, full).reshape(full.shape)[:, *places].ravel()
+        steps = free.reshape(len(packed), len(places[0]))
+        full = jnp.zeros_like(packed[..., 1:]).at[:, *places].set(steps)
+        return method(packed, full).reshape(full.shape)[:, *places].ravel()
+
+    def eased(self, value: Array, slope: Free) -> Free:
+        return self._on_packed(super().eased, value, slope)
+
+    def weighed(self, value: Array, step: Free) -> Free:
+        return self._on_packed(super().weighed, value, step)
 
     def violation(self, value: np.ndarray) -> str | None:
         return self.rule if value[~self.allowed(value.shape)].any() else super().violation(value)

@@ -49,6 +49,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_transformed(tree: Any) -> bool:
+    """As `is_traced`, but also under a `jit` that holds the tree as a constant."""
+    return is_traced((tree, jax.device_put(np.float32(0))))
+
+
 def array_module(*arrays: Any) -> Any:
     """NumPy for host arrays, so that they keep their precision and compile nothing."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np

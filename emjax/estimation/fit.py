@@ -1,7 +1,8 @@
 """`fit`: the host-side shell of checks, starts, rounds, threads and warnings around the loop."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from emjax.core.streams import Stream, as_stream
 from emjax.core.trees import is_traced, replace, take
 from emjax.estimation.outcomes import Outcome, Outcomes
 from emjax.estimation.result import Fit, FitInterrupted
+from emjax.fitting import samples
 from emjax.fitting.checkpoints import Checkpoint, digest, digest_rows
 from emjax.fitting.interrupts import deferred_interrupt
 from emjax.fitting.options import DEFAULT_MAX_ITER, read_max_iter, read_settings
@@ -27,11 +29,12 @@ from emjax.fitting.parts.survey import Survey
 from emjax.fitting.placement import place_in_memory, place_in_parts
 from emjax.fitting.progress import progress_bar
 from emjax.fitting.restarts import Race
+from emjax.fitting.search import search
 from emjax.fitting.starts import make_starts, plan_methods
 from emjax.fitting.workers import Workers, available_threads
 from emjax.inference.evidence import Evidence
 
-_SAME_MAXIMUM, _SAME_BY_DRAWS = 1e-3, 0.1
+Stage = Callable[[Callable[[int, int], None]], Iterator[None]]
 
 
 class Options(NamedTuple):
@@ -39,6 +42,7 @@ class Options(NamedTuple):
 
     restarts: int = 32
     init: str | Sequence[str] | None = None
+    search: bool = True
     seed: int = 0
     algorithm: Algorithm | None = None
     stop: str = "gain"
@@ -65,6 +69,7 @@ def fit(
     *,
     restarts: int = 32,
     init: str | Sequence[str] | None = None,
+    search: bool = True,
     seed: int = 0,
     algorithm: Algorithm | None = None,
     stop: str = "gain",
@@ -86,9 +91,11 @@ def fit(
         restarts: The number of starts. A model that leaves nothing to chance has just one.
         init: The method of `initialize` that makes the starts, or a list to take in turn.
             The default mixes them all.
+        search: Whether to go on by split-and-merge moves, where a mixture has four components or
+            more and fewer than three starts agree.
         seed: The same seed gives the same fit.
-        algorithm: `SQUAREM()`, the default, or `EM()`, `QuasiNewton()`, `StochasticEM()`,
-            `ClassificationEM()`, `IncrementalEM()` or `MonteCarloEM()`.
+        algorithm: `Anderson()`, the default, or `EM()`, `SQUAREM()`, `QuasiNewton()`,
+            `StochasticEM()`, `ClassificationEM()`, `IncrementalEM()` or `MonteCarloEM()`.
         stop: "gain" stops when the log-likelihood still to be gained is below `tol` (1e-8).
             "parameters" stops when no parameter moves by `tol` of its own scale (1e-6).
             "emmix" stops when ten iterations change the log-likelihood by less than `tol` of
@@ -113,6 +120,7 @@ def fit(
     options = Options(
         restarts,
         init,
+        search,
         seed,
         algorithm,
         stop,
@@ -163,7 +171,7 @@ def fit_problem(problem: Problem[M], options: Options, survey: Survey | None = N
     max_iter, mesh = read_max_iter(options.max_iter), read_mesh(options.mesh)
     peers, checkpoint = Peers.on(mesh), None
     if options.checkpoint is not None or peers.count > 1:
-        identity = {"settings": digest((model, settings, methods, seed, max_iter))}
+        identity = {"settings": digest((model, settings, methods, seed, max_iter, options.search))}
         if len(set(peers.gather(identity["settings"]))) > 1:
             raise ValueError("every process must be given the same model and options")
         if options.checkpoint is not None:
@@ -176,9 +184,11 @@ def fit_problem(problem: Problem[M], options: Options, survey: Survey | None = N
             placed, runner = place_in_memory(model, data, settings, len(methods), workers, mesh)
         else:
             placed, runner = place_in_parts(model, survey, settings, len(methods), workers, mesh)
-        starts = make_starts(model, sample, placed.blocks.profile, methods, seed, workers)
+        sample = samples.for_starts(model, sample, generator := np.random.default_rng(seed))
+        starts = make_starts(model, sample, placed.blocks.profile, methods, generator, workers)
         race = Race(starts, runner, max_iter, seed)
-        is_finished = _run(race, checkpoint, peers, options.progress)
+        stages = [race.rounds, *[partial(search, race, model, sample)] * bool(options.search)]
+        is_finished = _run(race, stages, checkpoint, peers, options.progress)
         states, best = race.states, race.winner()
         log_likelihood = runner.log_likelihood(take(states, best))
         fitted, counts = to_host(take((states.model, states.counts), best))
@@ -191,7 +201,6 @@ def fit_problem(problem: Problem[M], options: Options, survey: Survey | None = N
         subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
         cause = Status.NON_FINITE.advice if survey else _cause_of_failure(take(starts, best), given)
         raise ValueError(f"{subject} failed. {cause}")
-    margin = _SAME_BY_DRAWS if settings.algorithm.is_noisy else _SAME_MAXIMUM
     traces = tuple(
         np.concatenate(t) * (1 if model.has_likelihood() else np.nan) for t in race.traces
     )
@@ -202,9 +211,10 @@ def fit_problem(problem: Problem[M], options: Options, survey: Survey | None = N
         n_iter=outcomes[best].n_iter,
         trace=traces[best],
         traces=traces,
-        start=to_host(take(starts, best)).named(names),
+        start=to_host(take(race.starts, best)).named(names),
         starts=outcomes,
-        n_agreed=outcomes.agreeing_with(outcomes[best], margin + 10 * float(states.rounding[best])),
+        n_agreed=race.n_agreed(),
+        n_moves=race.n_moves,
         n_missing=survey.tally.n_missing if survey else given.count_missing(),
         _evidence=Evidence(fitted, model, settings, counts, named.header(), placed, kept),
     )
@@ -213,14 +223,20 @@ def fit_problem(problem: Problem[M], options: Options, survey: Survey | None = N
     return result
 
 
-def _run(race: Race, checkpoint: Checkpoint | None, peers: Peers, progress: bool | None) -> bool:
+def _run(
+    race: Race,
+    stages: list[Stage],
+    checkpoint: Checkpoint | None,
+    peers: Peers,
+    progress: bool | None,
+) -> bool:
     """Whether the race ran to its end. All processes stop after the same round."""
     if checkpoint:
         checkpoint.resume(race)
     whole, stops = race.snapshot(), False
     with progress_bar(len(race.verdicts), progress) as report, deferred_interrupt() as asked:
         try:
-            for _ in race.rounds(report):
+            for _ in (pause for stage in stages for pause in stage(report)):
                 whole, stops = race.snapshot(), any(peers.gather(asked.is_set()))
                 if stops:
                     break

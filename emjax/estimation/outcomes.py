@@ -37,14 +37,6 @@ class Outcomes(tuple[Outcome, ...]):
             rows[_MAXIMA_SHOWN:n_maxima] = [["others", "lower", str(lower)]]
         return "\n".join(align([["status", "log-likelihood", "starts"], *rows]))
 
-    def agreeing_with(self, best: Outcome, margin: float) -> int:
-        """How many starts ended as the best one did, and at its height."""
-        return sum(
-            outcome.status == best.status
-            and abs(outcome.log_likelihood - best.log_likelihood) <= margin
-            for outcome in self
-        )
-
     def tally(self) -> str:
         counts = Counter(outcome.status for outcome in self)
         return ", ".join(f"{counts[status]} {status}" for status in sorted(counts))

@@ -41,6 +41,8 @@ class Fit(Generic[M]):
         start: Its starting values.
         starts: How each start ended: records of `init`, `status`, `log_likelihood` and `n_iter`.
         n_agreed: How many starts reached the same log-likelihood, the winner included.
+        n_moves: How often a split-and-merge move improved on the winner. If any did, its
+            `start`, `trace` and `n_iter` are those of the last.
         n_missing: The number of missing cells.
     """
 
@@ -53,6 +55,7 @@ class Fit(Generic[M]):
     start: M
     starts: Outcomes
     n_agreed: int
+    n_moves: int
     n_missing: int
     _evidence: Evidence[M] | Record
 
@@ -263,6 +266,8 @@ class Fit(Generic[M]):
         if len(self.starts) > 1:
             agreement = f"{self.n_agreed} of {len(self.starts)} agreed on this maximum"
             facts.append(["starts", f"{agreement} ({self.starts.tally()})"])
+        if self.n_moves:
+            facts.append(["split-and-merge moves", str(self.n_moves)])
         return facts
 
     def _concerns(self, with_advice: bool) -> list[str]:

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from emjax.core.arguments import one_of, whole_number
+from emjax.core.compiling import compiled
 from emjax.core.data import Data
 from emjax.core.family import Family
 from emjax.core.precision import call, to_host
@@ -211,7 +211,7 @@ def _without_idle_components(fit: Fit[Switching]) -> Fit:
     )
 
 
-@jax.jit
+@compiled()
 def _log_likelihood(model: Switching, data: Data) -> Any:
     blocks = model.cut(data.with_masked_rows_filled(), model.block_rows(data.header()))
     return model.log_likelihood(replace(blocks, is_brief=True))

@@ -95,7 +95,9 @@ class LocationModel(Family):
         tallies = weights @ indicators.T + weights.mean() * len(weights)
         offsets = indicators @ ((y - centres[..., None]) * weights[:, None]).mT
         mean = centres[:, None] + offsets / tallies[..., None] if self.mean is None else self.mean
-        covariance = first_scatter(y - mean.mT @ indicators, weights, centres, Full(), profile)
+        covariance = first_scatter(
+            lambda own: y - own.T @ indicators, mean, weights, centres, Full(), profile
+        )
         probabilities = tallies / tallies.sum(-1, keepdims=True)
         return self.completed(
             {"probabilities": probabilities, "mean": mean, "covariance": covariance}

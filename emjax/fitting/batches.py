@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 
 from emjax.core import hardware
 from emjax.core.blocks import Blocks, Tree
+from emjax.core.compiling import Effort, compiled
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.posterior import Expectation
@@ -20,6 +21,7 @@ from emjax.fitting.loop import Settings, State
 from emjax.fitting.workers import Workers, quiet_blas
 
 _WORK_PER_MILLISECOND = 1e7
+_SMALL_MILLISECONDS = 0.5
 
 
 class Plan(NamedTuple):
@@ -33,6 +35,7 @@ class Plan(NamedTuple):
     round_length: int
     is_wide: bool
     """Whether the matrices are large enough for BLAS to start threads of its own."""
+    effort: Effort
 
 
 def make_plan(
@@ -62,7 +65,9 @@ def make_plan(
     )
     round_length = 16 if milliseconds > 0.1 else loop.HISTORY
     block_rows = model.block_rows(data.header(), lanes)
-    return Plan(lanes, block_rows, n_shares, round_length, is_wide=data.n_columns >= 32)
+    is_small = milliseconds * max(n_starts, 32) < _SMALL_MILLISECONDS
+    effort = Effort.LEAST if is_small else Effort.FULL
+    return Plan(lanes, block_rows, n_shares, round_length, data.n_columns >= 32, effort)
 
 
 class Runner:
@@ -139,13 +144,12 @@ class Runner:
         self, state: State, until: np.ndarray, workers: Workers, tick: Callable[[], None]
     ) -> tuple[State, Array]:
         if self.plan.n_shares == 1:
-            return run(state, self.blocks, self.settings, until)
-        return self.run_by_pass(
-            state,
-            until,
-            lambda now: workers.map(partial(score, now, self.settings), self.shares),
-            tick,
-        )
+            return run.at(self.plan.effort)(state, self.blocks, self.settings, until)
+
+        def scores(now: State) -> list:
+            return workers.map(partial(score.at(Effort.FULL), now, self.settings), self.shares)
+
+        return self.run_by_pass(state, until, scores, tick)
 
     def run_by_pass(
         self,
@@ -170,13 +174,13 @@ def _in_lanes(function: Callable[..., Tree], *batches: Any) -> Tree:
     return take(function(*take(batches, 0)), None)
 
 
-@jax.jit
+@compiled()
 def _begin(starts: Model, blocks: Blocks, settings: Settings, seed: Int[Array, ""]) -> State:
     keys = jax.random.split(jax.random.key(seed), len(jax.tree.leaves(starts)[0]))
     return jax.vmap(lambda start, key: loop.begin(start, blocks, settings, key))(starts, keys)
 
 
-@jax.jit
+@compiled()
 def run(
     states: State, blocks: Blocks, settings: Settings, until: Int[Array, " lanes"]
 ) -> tuple[State, Int[Array, " lanes"]]:
@@ -187,12 +191,12 @@ def run(
     return _in_lanes(one, states, until)
 
 
-@jax.jit
+@compiled()
 def score(states: State, settings: Settings, share: Blocks) -> Expectation:
     return _in_lanes(lambda state: loop.score(state, share, settings), states)
 
 
-@jax.jit
+@compiled()
 def _advance(
     states: State,
     scores: list[Expectation],

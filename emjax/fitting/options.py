@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from emjax.algorithms.algorithm import Algorithm
+from emjax.algorithms.anderson import Anderson
 from emjax.algorithms.monte_carlo import MonteCarloEM
-from emjax.algorithms.squarem import SQUAREM
 from emjax.core.arguments import one_of, whole_number
 from emjax.core.data import Data
 from emjax.core.model import Model
@@ -23,7 +23,7 @@ def read_settings(
     model: Model, data: Data, algorithm: Algorithm | None, stop: str, tol: Any, fixed: Fixed
 ) -> Settings:
     if algorithm is None:
-        algorithm = SQUAREM() if model.has_e_step() else MonteCarloEM()
+        algorithm = Anderson() if model.has_e_step() else MonteCarloEM()
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm must be an object such as emjax.EM(), not {algorithm!r}")
     rule = RULES[one_of("stop", stop, RULES)]

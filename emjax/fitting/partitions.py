@@ -5,7 +5,7 @@ longer to compile than the methods themselves.
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,6 +26,8 @@ Used = Any
 """How many of the k cells to use, if not all. It may be traced."""
 
 _LLOYD_STEPS = 10
+_MANY_TERMS = 200
+"""From here, distances come from a matrix product, which is quicker and rounds more."""
 
 
 def n_uniforms(n_rows: int, k: int) -> int:
@@ -59,10 +61,10 @@ def random_partition(
     return jnp.where(uniforms[:n] < share, (uniforms[:n] * cells / share).astype(jnp.int32), k)
 
 
-def kmeans_plus_plus(
-    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None
+def kmeans(
+    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used, steps: Any
 ) -> Labels:
-    """Cells around rows drawn far from one another, each the best of a few draws."""
+    """Cells around rows drawn far from one another (k-means++), then so many of Lloyd's steps."""
     draws = uniforms[: k * _n_candidates(k)].reshape(k, -1)
 
     def add_centre(gaps: ByRow, draws: Uniforms) -> tuple[ByRow, Array]:
@@ -71,46 +73,38 @@ def kmeans_plus_plus(
         best = (options @ weights).argmin()
         return options[best], candidates[:, best]
 
+    def improve(_: int, state: tuple[Centres, Labels]) -> tuple[Centres, Labels]:
+        labels = nearest(points, state[0], used)
+        totals = jax.ops.segment_sum(jnp.vstack([points * weights, weights]).T, labels, k).T
+        return totals[:-1] / jnp.where(totals[-1] > 0, totals[-1], 1), labels
+
     first = points[:, _draw(weights, draws[0, :1])]
     _, others = jax.lax.scan(add_centre, _squared_distances(points, first)[0], draws[1:])
-    return nearest(points, jnp.concatenate([first, others.T], axis=1), used)
+    state = jnp.concatenate([first, others.T], axis=1), jnp.zeros(len(weights), jnp.int32)
+    return jax.lax.fori_loop(jnp.int32(-1), steps, improve, state)[1]
 
 
-def kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None) -> Labels:
-    """A few of Lloyd's steps from k-means++. EM does the rest."""
-
-    def improve(_: int, labels: Labels) -> Labels:
-        cells = jax.nn.one_hot(labels, k, dtype=weights.dtype) * weights[:, None]
-        sizes = cells.sum(0)
-        return nearest(points, points @ cells / jnp.where(sizes > 0, sizes, 1), used)
-
-    return jax.lax.fori_loop(
-        0, _LLOYD_STEPS, improve, kmeans_plus_plus(points, weights, k, uniforms, used)
-    )
+def _unchanged(points: Points, weights: ByRow, uniforms: Uniforms) -> Points:
+    return points
 
 
-def whitened_kmeans(
-    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None
-) -> Labels:
-    """k-means with the correlations removed, which separates long parallel clusters."""
+def _whitened(points: Points, weights: ByRow, uniforms: Uniforms) -> Points:
+    """Without the correlations, which separates long parallel clusters."""
     shares = weights / weights.sum()
     centred = points - (points @ shares)[:, None]
     covariance = (centred * shares) @ centred.T
     ridge = epsilon(points) ** 0.7 * (jnp.trace(covariance) + 1)
-    _, whitener = factorize(covariance + ridge * jnp.eye(len(points), dtype=points.dtype))
-    return kmeans(whitener @ centred, weights, k, uniforms, used)
+    return factorize(covariance + ridge * jnp.eye(len(points), dtype=points.dtype))[1] @ centred
 
 
-def smoothed_kmeans(
-    points: Points, weights: ByRow, k: int, uniforms: Uniforms, used: Used = None
-) -> Labels:
-    """k-means of moving averages, which tells apart lasting regimes whose values overlap."""
+def _smoothed(points: Points, weights: ByRow, uniforms: Uniforms) -> Points:
+    """Moving averages, which tell apart lasting regimes whose values overlap."""
     n = len(weights)
     reach = (1.5 * 8 ** uniforms[n]).astype(jnp.int32)
     totals = jnp.pad(jnp.cumsum(jnp.vstack([points * weights, weights]), 1), ((0, 0), (1, 0)))
     rows = jnp.arange(n, dtype=jnp.int32)
     sums = totals[:, jnp.minimum(rows + reach + 1, n)] - totals[:, jnp.maximum(rows - reach, 0)]
-    return kmeans(sums[:-1] / jnp.where(sums[-1] > 0, sums[-1], 1), weights, k, uniforms, used)
+    return sums[:-1] / jnp.where(sums[-1] > 0, sums[-1], 1)
 
 
 def hierarchical(
@@ -118,21 +112,45 @@ def hierarchical(
 ) -> Labels:
     """Ward's agglomeration, on a subsample if the rows are many: its cost is cubic."""
     n = len(weights)
-    m = min(n, max(256, 8 * k))
+    m = min(n, max(256, min(8 * k, 512), 2 * k))
     rows = _weighted_subset(weights, m, uniforms)
     clusters = _ward(points[:, rows], weights[rows], k if used is None else used)
     return jnp.full(n, k, jnp.int32).at[rows].set(clusters)
 
 
-METHODS: dict[str, Callable[[Points, ByRow, int, Uniforms, Used], Labels]] = {
-    "kmeans": kmeans,
-    "kmeans++": kmeans_plus_plus,
-    "whitened_kmeans": whitened_kmeans,
-    "random_rows": random_rows,
-    "random_partition": random_partition,
-    "hierarchical": hierarchical,
-    "smoothed_kmeans": smoothed_kmeans,
+_KMEANS = {
+    "kmeans": (_unchanged, _LLOYD_STEPS),
+    "kmeans++": (_unchanged, 0),
+    "whitened_kmeans": (_whitened, _LLOYD_STEPS),
+    "smoothed_kmeans": (_smoothed, _LLOYD_STEPS),
 }
+_OTHERS = {way.__name__: way for way in (random_rows, random_partition, hierarchical)}
+METHODS = (*list(_KMEANS)[:-1], *_OTHERS, "smoothed_kmeans")
+
+
+def by_method(
+    methods: tuple[str, ...],
+    choice: Int[Array, ""],
+    points: Points,
+    weights: ByRow,
+    k: int,
+    uniforms: Uniforms,
+    used: Used = None,
+) -> Labels:
+    """By the chosen one of `methods`. The kinds of k-means share their compiled code."""
+    others = [name for name in methods if name in _OTHERS]
+    ways: list[Any] = [
+        partial(_OTHERS[name], points, weights, k, uniforms, used) for name in others
+    ]
+
+    def by_kmeans() -> Labels:
+        views, steps = zip(*(_KMEANS.get(name, _KMEANS["kmeans"]) for name in methods))
+        seen = jax.lax.switch(choice, views, points, weights, uniforms)
+        return kmeans(seen, weights, k, uniforms, used, jnp.array(steps, jnp.int32)[choice])
+
+    branches = [others.index(name) if name in others else len(others) for name in methods]
+    ways += [by_kmeans] * (len(others) < len(methods))
+    return jax.lax.switch(jnp.array(branches, jnp.int32)[choice], ways)
 
 
 def _ward(points: Points, weights: ByRow, k: Any) -> Labels:
@@ -167,7 +185,10 @@ def _n_candidates(k: int) -> int:
 
 
 def _squared_distances(points: Points, centres: Centres) -> Float[Array, "k rows"]:
-    return ((points[:, None, :] - centres[:, :, None]) ** 2).sum(0)
+    if centres.size < _MANY_TERMS:
+        return ((points[:, None, :] - centres[:, :, None]) ** 2).sum(0)
+    lengths = (points**2).sum(0) + (centres**2).sum(0)[:, None]
+    return jnp.maximum(lengths - 2 * centres.T @ points, 0)
 
 
 def _draw(odds: ByRow, uniforms: Uniforms) -> Int[Array, " draws"]:

@@ -8,19 +8,22 @@ import jax
 import numpy as np
 
 from emjax.core.model import Model
+from emjax.core.precision import to_host
 from emjax.core.status import RANKS, Status
 from emjax.fitting.batches import Runner
 from emjax.fitting.loop import RUNNING, is_due
 
 _PATIENCE = 400
 """A start is hopeless if this many iterations at its present pace would leave it behind."""
+_SAME_MAXIMUM, _SAME_BY_DRAWS = 1e-3, 0.1
 
 
 class Race:
     """Runs starts in rounds. Likelihood decides only between starts that are equally regular."""
 
     def __init__(self, starts: Model, runner: Runner, max_iter: int, seed: int):
-        self.runner, self.max_iter = runner, max_iter
+        self.runner, self.max_iter, self.seed = runner, max_iter, seed
+        self.starts, self.n_moves = to_host(starts), 0
         self.drops_none = bool(runner.settings.tol == 0)
         self.states = runner.begin(starts, seed)
         count = len(self.states.n_iter)
@@ -46,18 +49,37 @@ class Race:
     def snapshot(self) -> dict[str, Any]:
         """All that a round depends on."""
         traces = [np.concatenate([self.heights[:0], *trace]) for trace in self.traces]
-        states = [leaf.copy() for leaf in jax.tree.leaves(self.states)]
-        return {"states": states, "verdicts": self.verdicts.copy(), "traces": traces}
+        arrays = [array.copy() for array in self._arrays()]
+        return {"arrays": arrays, "traces": traces, "n_moves": self.n_moves}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        own, saved = jax.tree.leaves(self.states), snapshot["states"]
+        own, saved = self._arrays(), snapshot["arrays"]
         if [(a.shape, a.dtype) for a in own] != [(a.shape, a.dtype) for a in saved]:
             raise ValueError(
                 "the checkpoint is from another version of emjax; delete it to begin again"
             )
         for array, values in zip(own, saved):
             array[...] = values
-        self.verdicts, self.traces = snapshot["verdicts"], [[trace] for trace in snapshot["traces"]]
+        self.n_moves, self.traces = snapshot["n_moves"], [[trace] for trace in snapshot["traces"]]
+
+    def adopt(self, slot: int, other: "Race", source: int) -> None:
+        """Put another race's run in the place of one of these."""
+        for own, theirs in zip(self._arrays(), other._arrays()):
+            own[slot] = theirs[source]
+        self.traces[slot] = list(other.traces[source])
+
+    def is_clearly_ahead(self, run: int, other: int) -> bool:
+        ranks, lead = self._ranks(), self.heights[run] - self.heights[other]
+        # Among collapsed runs, a higher likelihood means nothing.
+        counts = ranks[run] == ranks[other] < RANKS[Status.COLLAPSED]
+        return bool(ranks[run] < ranks[other] or (counts and lead > self._margin(other)))
+
+    def n_agreed(self) -> int:
+        """How many starts ended as the winner did, and at its height."""
+        best, statuses = self.winner(), np.array(self.statuses())
+        with np.errstate(invalid="ignore"):
+            are_level = np.abs(self.heights - self.heights[best]) <= self._margin(best)
+        return int((are_level & (statuses == statuses[best])).sum())
 
     def winner(self) -> int:
         return int(np.lexsort((-self.heights, self._ranks()))[0])
@@ -66,6 +88,13 @@ class Race:
         """How each start ended. One that was abandoned on its way has no other verdict."""
         abandoned = self._unfinished() & ~self._contenders() & (self.verdicts != Status.COLLAPSED)
         return [Status(code) for code in np.where(abandoned, Status.DROPPED, self.verdicts)]
+
+    def _arrays(self) -> list[np.ndarray]:
+        return jax.tree.leaves((self.states, self.starts, self.verdicts))
+
+    def _margin(self, run: int) -> float:
+        is_noisy = self.runner.settings.algorithm.is_noisy
+        return (_SAME_BY_DRAWS if is_noisy else _SAME_MAXIMUM) + 10 * self.states.rounding[run]
 
     def _ranks(self) -> np.ndarray:
         return np.array(RANKS)[self.verdicts]

@@ -4,15 +4,25 @@ from typing import Any
 
 import numpy as np
 
+from emjax.core.class_model import ClassModel
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.trees import replace, take
 
 _RUN_OF_STEPS = 64
+_MOST_WORK = 2**28
 
 
 def size_for(model: Model, n_rows: int, n_columns: int) -> int:
-    return min(n_rows, max(2048, model.n_latent * int(np.clip(4 * n_columns, 64, 1024))))
+    k = model.n_latent
+    affordable = max(_MOST_WORK // (k * k * n_columns), 16)
+    return min(n_rows, max(2048, k * min(int(np.clip(4 * n_columns, 256, 1024)), affordable)))
+
+
+def for_starts(model: Model, data: Data, generator: np.random.Generator) -> Data:
+    if not isinstance(model, ClassModel) or model.is_complete():
+        return data
+    return draw(data, generator.random(size_for(model, data.n_rows, data.n_columns)), np)
 
 
 def draw(data: Data, uniforms: Any, xp: Any) -> Data:

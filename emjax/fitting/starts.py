@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from emjax.algorithms.algorithm import M
 from emjax.core.arguments import as_key, one_of
 from emjax.core.blocks import Block, Profile
 from emjax.core.class_model import ClassModel
+from emjax.core.compiling import compiled
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.precision import call
@@ -25,7 +25,7 @@ from emjax.models.latent.model import LatentModel
 
 GIVEN, OWN = "given", "initial"
 
-_STARTS_PER_CALL = 8
+PER_CALL = 8
 
 
 def initialize(model: M, data: Any, key: PRNGKeyArray | int, *, init: str = "kmeans") -> M:
@@ -74,26 +74,28 @@ def plan_methods(
 
 
 def make_starts(
-    model: M, data: Data, profile: Profile, methods: list[str], seed: int, workers: Workers
+    model: M,
+    sample: Data,
+    profile: Profile,
+    methods: list[str],
+    generator: np.random.Generator,
+    workers: Workers,
 ) -> M:
     """One start for each method, stacked on a leading axis."""
     if model.is_complete():
         return take(model, None)
     if isinstance(model, LatentModel):
-        key = jax.random.key(seed)
-        return jax.device_get(traced_starts(model, data, profile, key, tuple(methods)))
-    generator = np.random.default_rng(seed)
-    size = samples.size_for(model, data.n_rows, data.n_columns)
-    sample = samples.draw(data, generator.random(size), np)
+        key = jax.random.key(generator.integers(2**31))
+        return jax.device_get(traced_starts(model, sample, profile, key, tuple(methods)))
     kinds = tuple(dict.fromkeys(methods))
-    per_call = min(len(methods), _STARTS_PER_CALL)
+    per_call = min(len(methods), PER_CALL)
     n_calls = -(-len(methods) // per_call)
     choices = np.resize([kinds.index(method) for method in methods], (n_calls, per_call))
 
     def make(job: tuple[np.ndarray, np.random.Generator]) -> M:
         choice, generator = job
-        shape = per_call, partitions.n_uniforms(size, model.n_latent)
-        uniforms = generator.random(shape, data.y.dtype)
+        shape = per_call, partitions.n_uniforms(sample.n_rows, model.n_latent)
+        uniforms = generator.random(shape, sample.y.dtype)
         return jax.device_get(_starts(model, sample, profile, choice, uniforms, kinds))
 
     batches = workers.map(make, list(zip(choices, generator.spawn(n_calls))))
@@ -112,20 +114,20 @@ def _starts(
     assert isinstance(model, ClassModel)
     k, labels = model.n_latent, None
     if k > 1 and methods != (GIVEN,):
-        points, weights = _points(model, sample, profile)
+        points, weights = embedded(model, sample, profile)
         labels = _partitions(
             points, weights, jnp.int32(model.n_in_use()), choices, uniforms, k, methods
         )
-    return _from_labels(model, sample, profile, labels)
+    return from_labels(model, sample, profile, labels)
 
 
-@jax.jit
-def _points(model: ClassModel, sample: Data, profile: Profile) -> tuple[Array, Array]:
+@compiled()
+def embedded(model: ClassModel, sample: Data, profile: Profile) -> tuple[Array, Array]:
     block = Block.of(sample)
     return model.embed(block, profile), block.weights
 
 
-@partial(jax.jit, static_argnames=("k", "methods"))
+@compiled("k", "methods")
 def _partitions(
     points: Array,
     weights: Array,
@@ -136,15 +138,14 @@ def _partitions(
     methods: tuple[str, ...],
 ) -> Int[Array, "starts rows"]:
     def partition(job: tuple[Array, Array]) -> Array:
-        ways = [partial(partitions.METHODS[m], points, weights, k, job[1], used) for m in methods]
-        return jax.lax.switch(job[0], ways)
+        return partitions.by_method(methods, job[0], points, weights, k, job[1], used)
 
     # In turn, not by vmap, under which every start would run every method.
     return jax.lax.map(partition, (choices, uniforms))
 
 
-@jax.jit
-def _from_labels(model: Any, sample: Data, profile: Profile, labels: Array | None) -> Any:
+@compiled()
+def from_labels(model: Any, sample: Data, profile: Profile, labels: Array | None) -> Any:
     block = Block.of(sample)
     if labels is not None:
         return jax.lax.map(lambda own: model.start(block, own, profile), labels)
@@ -155,7 +156,7 @@ def _from_labels(model: Any, sample: Data, profile: Profile, labels: Array | Non
     return take(model.start(block, own, profile), None)
 
 
-@partial(jax.jit, static_argnames="methods")
+@compiled("methods")
 def traced_starts(
     model: M, data: Data, profile: Profile, key: PRNGKeyArray, methods: tuple[str, ...]
 ) -> M:
@@ -178,7 +179,7 @@ def traced_starts(
     return _starts(model, sample, profile, choices, uniforms[:, size:], kinds)
 
 
-@partial(jax.jit, static_argnames="method")
+@compiled("method")
 def _initialize(model: M, data: Data, key: PRNGKeyArray, method: str) -> M:
     data = data.with_masked_rows_filled()
     profile = model.cut(data, model.block_rows(data.header())).profile

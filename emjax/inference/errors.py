@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Int
 
 from emjax.core.arguments import one_of
 from emjax.core.blocks import Profile
+from emjax.core.compiling import compiled
 from emjax.core.data import Data
 from emjax.core.model import Model
 from emjax.core.parameters import Fixed
@@ -148,7 +148,7 @@ def warn_of_missing(errors: Errors) -> None:
         warnings.warn(sentence, FitWarning, stacklevel=3)
 
 
-@partial(jax.jit, static_argnames=("fixed", "method"))
+@compiled("fixed", "method")
 def _standard_errors(
     model: Model, data: Data, clusters: Clusters, fixed: Fixed, method: str
 ) -> Errors:

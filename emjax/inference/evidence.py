@@ -9,6 +9,7 @@ import numpy as np
 
 from emjax.core.blocks import Blocks, uncut
 from emjax.core.class_model import ClassModel
+from emjax.core.compiling import compiled
 from emjax.core.coordinates import Chart
 from emjax.core.data import Data, Header
 from emjax.core.flags import Flag
@@ -145,11 +146,11 @@ class Evidence(Generic[M]):
         return self._found[by_louis]
 
 
-@jax.jit
+@compiled()
 def _log_certainty(model: Model, blocks: Blocks) -> Scalar:
     return blocks.total(model.log_certainty)
 
 
-@partial(jax.jit, static_argnames="fixed")
+@compiled("fixed")
 def _flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
     return model.flags(counts, blocks.profile, fixed) + model.costly_flags(counts, blocks, fixed)

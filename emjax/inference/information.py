@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from emjax.core.blocks import Block, Blocks, Profile, map_rows
+from emjax.core.compiling import compiled
 from emjax.core.constraints import Free
 from emjax.core.coordinates import Chart
 from emjax.core.data import Data
@@ -25,7 +26,7 @@ DIRECTIONS_PER_PASS = 32
 _BRIEF_WORK = 3e7
 
 
-@partial(jax.jit, static_argnames=("fixed", "by_louis"))
+@compiled("fixed", "by_louis")
 def observed_information(
     model: Model, blocks: Blocks, fixed: Fixed, by_louis: bool = False
 ) -> Square:
@@ -49,7 +50,7 @@ def _observed(model: Model, blocks: Blocks, fixed: Fixed, by_louis: bool) -> Squ
     return -_jacobian(score, chart, blocks.tile_rows)
 
 
-@partial(jax.jit, static_argnames="fixed")
+@compiled("fixed")
 def em_jacobian(model: Model, blocks: Blocks, fixed: Fixed) -> Square:
     """At a maximum, this is the fraction of the information that is missing."""
     chart = Chart(primed(model), fixed, blocks.profile)
@@ -62,7 +63,7 @@ def em_jacobian(model: Model, blocks: Blocks, fixed: Fixed) -> Square:
     return _jacobian(step, chart, blocks.tile_rows)
 
 
-@partial(jax.jit, static_argnames="fixed")
+@compiled("fixed")
 def score_products(model: Model, blocks: Blocks, fixed: Fixed) -> Square:
     """The sum of the outer products of the rows' scores."""
     chart = Chart(model, fixed, blocks.profile)
@@ -74,7 +75,7 @@ def score_products(model: Model, blocks: Blocks, fixed: Fixed) -> Square:
     return blocks.total(lambda part: model.sum_in_order(products, part))
 
 
-@partial(jax.jit, static_argnames="fixed")
+@compiled("fixed")
 def cluster_products(
     model: Model, data: Data, profile: Profile, fixed: Fixed, clusters: Int[Array, " rows"]
 ) -> Square:
@@ -98,7 +99,7 @@ def _row_scores(chart: Chart, block: Block) -> Float[Array, "free rows"]:
     return jnp.where(chart.model.row_frequencies(block) > 0, each.T, 0)
 
 
-@partial(jax.jit, static_argnames="fixed")
+@compiled("fixed")
 def prior_information(model: Model, profile: Profile, fixed: Fixed) -> Square:
     chart = Chart(model, fixed, profile)
     return -jax.hessian(lambda free: chart.at(free).log_prior(chart.dtype))(chart.origin())

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.algorithms.squarem import SQUAREM
+from emjax.algorithms.anderson import Anderson
 from emjax.core.blocks import Blocks
 from emjax.core.data import Names
 from emjax.core.model import Model
@@ -24,7 +24,7 @@ def profile_likelihood(
 ) -> Float[np.ndarray, " n"]:
     """The maximum reached from each start, with the fixed parameters held."""
     settings, heights = (
-        loop.Settings(SQUAREM(), np.array(RULES["gain"].default_tol), "gain", fixed),
+        loop.Settings(Anderson(), np.array(RULES["gain"].default_tol), "gain", fixed),
         [],
     )
     for position, start in enumerate(starts):

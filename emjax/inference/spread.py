@@ -1,7 +1,6 @@
 """The inverse of an information matrix, as far as it has one, carried to any function."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from emjax.core.blocks import Profile
+from emjax.core.compiling import compiled
 from emjax.core.constraints import Free
 from emjax.core.coordinates import Chart
 from emjax.core.model import Model
@@ -58,7 +58,7 @@ class Spread(NamedTuple):
         return Loadings(slopes @ self.root, jnp.where(is_adrift, jnp.nan, reach))
 
 
-@partial(jax.jit, static_argnames="fixed")
+@compiled("fixed")
 def invert(
     information: Square,
     filling: Square | None,

@@ -107,6 +107,7 @@ def _describe_fit(fit: Fit, standard_errors: bool) -> dict[str, Any]:
         "start": list(fit.start.parameters().items()),
         "starts": [[s.init, str(s.status), s.log_likelihood, s.n_iter] for s in fit.starts],
         "n_agreed": fit.n_agreed,
+        "n_moves": fit.n_moves,
         "n_missing": fit.n_missing,
         "n_parameters": fit.n_parameters,
         "n_observations": fit.n_observations,
@@ -149,6 +150,7 @@ def _build_fit(model: Model, saved: dict[str, Any]) -> Fit:
         start=_filled(model, saved["start"]),
         starts=Outcomes(starts),
         n_agreed=saved["n_agreed"],
+        n_moves=saved["n_moves"],
         n_missing=saved["n_missing"],
         _evidence=record,
     )

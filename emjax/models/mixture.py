@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.core.arguments import as_key
 from emjax.core.blocks import Block, Blocks, ByRow
+from emjax.core.compiling import compiled
 from emjax.core.data import Data
 from emjax.core.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
 from emjax.core.draws import pick
@@ -205,7 +206,7 @@ class Mixture(Switching[Gate]):
         return super().uses() | {"groups"}
 
 
-@jax.jit
+@compiled()
 def _simulate(model: Mixture, key: PRNGKeyArray, data: Data) -> tuple[Array, Array]:
     y, labels = model._draw_with_labels(key, Block.of(data))
     return y.astype(data.y.dtype), labels

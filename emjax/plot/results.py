@@ -128,7 +128,12 @@ def estimates(
                 ax.plot(ends, [place] * 2, color=tint)
                 fill = "none" if np.isnan(ends).any() else "full"
                 (dot,) = ax.plot(
-                    values[entry.name][entry.place], place, "o", color=tint, markersize=4, fillstyle=fill
+                    values[entry.name][entry.place],
+                    place,
+                    "o",
+                    color=tint,
+                    markersize=4,
+                    fillstyle=fill,
                 )
                 if entry.is_of_component and (fill == "full" or entry.labels[0] not in keys):
                     keys[entry.labels[0]] = dot

@@ -108,6 +108,7 @@ class GaussianMixture(BaseMixture):
         options = Options(
             restarts=whole_number("n_init", self.n_init, 1),
             init=_INITS[one_of("init_params", self.init_params, _INITS)],
+            search=False,
             seed=self._seed(),
             algorithm=_RidgedEM(),
             tol=self.tol * data.n_rows,

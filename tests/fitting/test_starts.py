@@ -13,8 +13,8 @@ from tests.helpers import IRIS, IRIS_MAXIMUM, iris_start, mixture
 def partition(method, y, weights, k, seed=0):
     uniforms = np.random.default_rng(seed).random(partitions.n_uniforms(len(y), k))
     with full_precision():
-        run = jax.jit(partitions.METHODS[method], static_argnums=2)
-        return np.asarray(run(y.T, weights, k, uniforms))
+        run = jax.jit(partitions.by_method, static_argnums=(0, 4))
+        return np.asarray(run((method,), 0, y.T, weights, k, uniforms))
 
 
 def test_hierarchical_is_wards_method():

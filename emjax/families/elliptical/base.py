@@ -135,8 +135,11 @@ class Elliptical(Family):
 
     def start_components(self, block: Block, weights: ByComponent, profile: Profile) -> Self:
         mean = cell_means(block, weights, profile) if self.mean is None else self.mean
-        deviations = jnp.where(block.observed, block.filled(0) - mean[..., None], 0)
-        pooled = first_scatter(deviations, weights, mean, self.form, profile)
+
+        def deviations(centre: Float[Array, " d"]) -> Float[Array, "d rows"]:
+            return jnp.where(block.observed, block.filled(0) - centre[:, None], 0)
+
+        pooled = first_scatter(deviations, mean, weights, mean, self.form, profile)
         matrix = self.form.estimate(pooled, weights.sum(-1), pooled)
         return self.completed(
             {**self.other_starts(len(mean), mean.dtype), "mean": mean, self.matrix_name: matrix}
@@ -180,7 +183,8 @@ def cell_means(block: Block, weights: ByComponent, profile: Profile) -> ByColumn
 
 
 def first_scatter(
-    deviations: Float[Array, "k d rows"],
+    deviations: Callable[[Array], Float[Array, "d rows"]],
+    locations: Float[Array, "k ..."],
     weights: ByComponent,
     mean: ByColumn,
     form: Structure,
@@ -188,7 +192,12 @@ def first_scatter(
 ) -> Matrices:
     """Each cell's covariance, with one row's worth of the common one so that none is singular."""
     metric, counts = form.metric, weights.sum(-1)
-    second = metric.sum_of_outers(deviations * weights[:, None], deviations)
+
+    def squares(cell: tuple[Array, Array]) -> Array:
+        own = deviations(cell[0])[None]
+        return metric.sum_of_outers(own * cell[1], own)[0]
+
+    second = jax.lax.map(squares, (locations, weights))  # In turn, to spare the memory.
     common = average(second / per_component(counts, second), counts)[None]
     common += metric.from_diagonal(1e-3 * metric.diagonal(common) + 1e-9 * profile.spread**2)
     row = weights.sum() / (weights.sum(0) > 0).sum(dtype=counts.dtype)

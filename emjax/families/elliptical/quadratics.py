@@ -24,6 +24,8 @@ from emjax.families.elliptical.metrics import ByColumn, Conditional, Dense, Matr
 
 Result = TypeVar("Result")
 
+_MANY_FEATURES = 100
+
 
 class Moments(Module):
     """Weighted sums of the rows' deviations from each component's current mean."""
@@ -130,21 +132,25 @@ class Expanded(Quadratic):
 
     def features(self, block: Block) -> Float[Array, "features rows"]:
         augmented = jnp.pad(block.y - self.origin[:, None], ((0, 1), (0, 0)), constant_values=1)
-        return augmented[self.left] * augmented[self.right]
+        left, right = (
+            augmented.at[rows.astype(np.int32)].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            for rows in (self.left, self.right)
+        )
+        return left * right
 
     def exponents(self, block: Block) -> ByComponent:
         return self.coefficients @ self.features(block)
 
-    def sums(
-        self, block: Block, weights: ByComponent, shares: ByComponent
-    ) -> Float[Array, "k features"]:
-        features = self.features(block)
-        # The product transposes its right operand, so that should be the smaller one.
-        return (
-            (features @ weights.T).T if len(features) > 100 else sum_of_products(weights, features)
-        )
+    def sums(self, block: Block, weights: ByComponent, shares: ByComponent) -> Float[Array, "a b"]:
+        """Features by components if the features are many, since the product copies its right
+        operand. XLA would undo that order if the result were transposed here."""
+        pair = self.features(block), weights
+        return sum_of_products(*(pair if len(self.left) > _MANY_FEATURES else pair[::-1]))
 
-    def moments(self, sums: Float[Array, "k features"]) -> Moments:
+    def moments(self, sums: Float[Array, "a b"]) -> Moments:
+        sums = sums.T if len(self.left) > _MANY_FEATURES else sums
         metric, offset, d = self.metric, self.offset, len(self.origin)
         count, first, second = (
             sums[:, -1],

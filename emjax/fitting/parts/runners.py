@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from emjax.core.blocks import Blocks
+from emjax.core.compiling import Effort
 from emjax.fitting import batches
 from emjax.fitting.batches import Plan, Runner
 from emjax.fitting.loop import Settings, State
@@ -33,9 +34,8 @@ class StreamRunner(Runner):
         self, state: State, until: np.ndarray, workers: Workers, tick: Callable[[], None]
     ) -> tuple[State, Array]:
         def scores(state: State) -> list:
-            return [
-                self.reader.total(partial(batches.score, state, self.settings), self.workers, tick)
-            ]
+            score = partial(batches.score.at(Effort.FULL), state, self.settings)
+            return [self.reader.total(score, self.workers, tick)]
 
         with self.reader.raising():
             return jax.block_until_ready(self.run_by_pass(state, until, scores, tick))
@@ -64,6 +64,6 @@ class StartsRunner(Runner):
 def _run_on_mesh(states: State, blocks: Blocks, settings: Settings, until: Any, mesh: Mesh) -> Any:
     own, whole = PartitionSpec("starts"), PartitionSpec()
     specs = {"in_specs": (own, whole, whole, own), "out_specs": own}
-    return jax.shard_map(batches.run, mesh=mesh, check_vma=False, **specs)(
+    return jax.shard_map(batches.run.function, mesh=mesh, check_vma=False, **specs)(
         states, blocks, settings, until
     )

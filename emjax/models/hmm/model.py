@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from emjax.core.arguments import as_key, one_of, whole_number
 from emjax.core.blocks import Block
+from emjax.core.compiling import compiled
 from emjax.core.data import Data
 from emjax.core.dirichlet import Dirichlet, check_shape
 from emjax.core.family import Family
@@ -224,18 +225,18 @@ class HMM(BaumWelch):
         return simulation.draw(self.family, self.selector, self.lags, key, block, past)
 
 
-@jax.jit
+@compiled()
 def _stationary(chain: Chain) -> Float[Array, " k"]:
     shares = long_run(chain.matrix())
     return shares.mean(0) if chain.initial is None else chain.opening() @ shares
 
 
-@jax.jit
+@compiled()
 def _simulate(model: HMM, key: PRNGKeyArray, data: Data) -> Simulation:
     return model.draw_after(key, Block.of(data), None)[0]
 
 
-@jax.jit
+@compiled()
 def _forecast(model: HMM, keys: PRNGKeyArray, data: Data, past: Past) -> Forecast:
     drawn, expected, _ = jax.vmap(lambda key: model.draw_after(key, Block.of(data), past))(keys)
     # These are all the same, and exact, unless a gate reads the lags.

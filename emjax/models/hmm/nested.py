@@ -224,6 +224,10 @@ class _InEachState(Constraint):
         slopes = slope.reshape(len(value), len(slope) // len(value))
         return jax.vmap(type(self.each).eased)(self.each, value, slopes).ravel()
 
+    def weighed(self, value: Array, step: Free) -> Free:
+        steps = step.reshape(len(value), len(step) // len(value))
+        return jax.vmap(type(self.each).weighed)(self.each, value, steps).ravel()
+
     def on_boundary(self, value: Array) -> Bool[Array, "..."]:
         return jax.vmap(type(self.each).on_boundary)(self.each, value)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from emjax.core.blocks import Block, Blocks, Profile, in_one_block
+from emjax.core.compiling import compiled
 from emjax.core.constraints import Positive
 from emjax.core.coordinates import Chart
 from emjax.core.data import Data, Header, Names
@@ -309,12 +310,12 @@ def _is_list(node: Any) -> bool:
     return isinstance(node, list | tuple)
 
 
-@jax.jit
+@compiled()
 def _impute(model: Definition, data: Data) -> Array:
     return model.row_imputations(Block.of(data)).T
 
 
-@jax.jit
+@compiled()
 def _log_prob(model: Definition, data: Data) -> Array:
     model.require("log_prob", "log_density")
     return model.ask("log_density", Block.of(data))
