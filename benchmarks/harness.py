@@ -7,13 +7,16 @@ import resource
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -38,6 +41,15 @@ def best_times(jobs: dict[Key, Callable[[], object]], repeats: int = REPEATS) ->
     return {key: min(values) for key, values in times.items()}
 
 
+def seconds_per_iteration(
+    fits: dict[Key, Callable[[int], object]], counts: dict[Key, int]
+) -> dict[Key, float]:
+    """Each side's time for 1 + n iterations less its time for 1, so that set-up cancels."""
+    jobs = {(who, n): partial(fits[who], 1 + n) for who in fits for n in (0, counts[who])}
+    times = best_times(jobs, repeats=3)
+    return {who: (times[who, n] - times[who, 0]) / n for who, n in counts.items()}
+
+
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a module-level function in a new interpreter, and return its result through JSON."""
     call = f"{function.__name__}(*{arguments!r})"
@@ -58,6 +70,16 @@ def has_r_package(name: str) -> bool:
     if not shutil.which("Rscript"):
         return False
     return not subprocess.run(["Rscript", "-e", f"library({name})"], capture_output=True).returncode
+
+
+def run_r(script: str, matrices: Sequence[np.ndarray], *arguments: object) -> list[str]:
+    """What a script prints. It gets the arguments, then a file and a width for each matrix."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["Rscript", Path(__file__).with_name(script), *map(str, arguments)]
+        for number, matrix in enumerate(matrices):
+            np.asarray(matrix, float).tofile(path := Path(folder) / str(number))
+            command += [path, str(matrix.shape[1])]
+        return subprocess.check_output(command, text=True).split()
 
 
 def describe_machine() -> str:

@@ -1,9 +1,6 @@
 """Standard errors at scale; and selection and the bootstrap test, against R's mclust."""
 
-import subprocess
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -16,6 +13,7 @@ from benchmarks.harness import (
     peak_megabytes,
     print_race,
     print_table,
+    run_r,
     seconds,
 )
 from benchmarks.workloads import Workload
@@ -34,10 +32,7 @@ def errors_at_scale() -> list[str]:
 
 
 def run_mclust(y: np.ndarray, task: str) -> tuple[float, list[float], str]:
-    with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(path := Path(folder) / "rows.csv", y, delimiter=",")
-        command = ["Rscript", Path(__file__).with_name("mclust.R"), path, task]
-        elapsed, *answer, version = subprocess.check_output(command, text=True).split()
+    elapsed, *answer, version = run_r("mclust.R", [y], task)
     return float(elapsed), list(map(float, answer)), f"mclust {version}"
 
 

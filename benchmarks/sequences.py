@@ -13,7 +13,7 @@ from hmmlearn.hmm import GaussianHMM
 from threadpoolctl import threadpool_limits
 
 import emjax as em
-from benchmarks.harness import best_times, in_fresh_process, peak_megabytes, print_table
+from benchmarks.harness import in_fresh_process, peak_megabytes, print_table, seconds_per_iteration
 
 logging.getLogger("hmmlearn").setLevel(logging.ERROR)
 warnings.simplefilter("ignore", em.FitWarning)
@@ -110,7 +110,6 @@ def dynamax_fit(start: em.HMM, y: np.ndarray) -> Callable[[int], float]:
 
 
 def time_per_iteration(chains: Chains) -> list[str]:
-    """Each side's time for 1 + n iterations less its time for 1, so that set-up cancels."""
     y = chains.simulate()
     ours = fit_emjax(chains, y, _OWN_ITERATIONS + 1)
     assert all(start.n_iter == _OWN_ITERATIONS + 1 for start in ours.starts)
@@ -124,9 +123,7 @@ def time_per_iteration(chains: Chains) -> list[str]:
     thread_counts = sorted({1, os.cpu_count() or 1})
     fits |= {t: partial(fit_hmmlearn, ours.start, y, threads=t) for t in thread_counts}
     counts = {who: _OWN_ITERATIONS if who == "emjax" else _PEER_ITERATIONS for who in fits}
-    jobs = {(who, n): partial(fits[who], 1 + n) for who in fits for n in (0, counts[who])}
-    times = best_times(jobs, repeats=3)
-    each = {who: 1e3 * (times[who, n] - times[who, 0]) / n for who, n in counts.items()}
+    each = {who: 1e3 * time for who, time in seconds_per_iteration(fits, counts).items()}
     own, peers = each["emjax"] / chains.starts, (min(map(each.get, thread_counts)), each["dynamax"])
     shape = f"{chains.sequences} of {chains.steps:,}; {'; '.join(map(str, chains[2:]))}"
     return [shape, f"{own:.3g}", *(cell for t in peers for cell in (f"{t:.3g}", f"{t / own:.1f}x"))]

@@ -361,6 +361,10 @@ class Model(Parametrised):
         """The block size that suits this model when `lanes` copies share each block."""
         return rows_per_block(self.n_free(header) / self.n_latent + 3 * self.n_latent * lanes)
 
+    def stands_for_many(self) -> bool:
+        """Whether its compiled code will serve a series of fits, as in `select`."""
+        return False
+
     def held_floats(self) -> int:
         """How many numbers an E-step holds for each row of a tile, beyond its current block."""
         return 0

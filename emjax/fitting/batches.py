@@ -66,7 +66,8 @@ def make_plan(
     round_length = 16 if milliseconds > 0.1 else loop.HISTORY
     block_rows = model.block_rows(data.header(), lanes)
     is_small = milliseconds * max(n_starts, 32) < _SMALL_MILLISECONDS
-    effort = Effort.LEAST if is_small else Effort.FULL
+    effort = Effort.MODEST if model.stands_for_many() else Effort.LEAST
+    effort = effort if is_small else Effort.FULL
     return Plan(lanes, block_rows, n_shares, round_length, data.n_columns >= 32, effort)
 
 

@@ -23,7 +23,8 @@ class Race:
 
     def __init__(self, starts: Model, runner: Runner, max_iter: int, seed: int):
         self.runner, self.max_iter, self.seed = runner, max_iter, seed
-        self.starts, self.n_moves = to_host(starts), 0
+        self.starts: Any = to_host(starts)
+        self.n_moves = 0
         self.drops_none = bool(runner.settings.tol == 0)
         self.states = runner.begin(starts, seed)
         count = len(self.states.n_iter)
@@ -94,7 +95,7 @@ class Race:
 
     def _margin(self, run: int) -> float:
         is_noisy = self.runner.settings.algorithm.is_noisy
-        return (_SAME_BY_DRAWS if is_noisy else _SAME_MAXIMUM) + 10 * self.states.rounding[run]
+        return (_SAME_BY_DRAWS if is_noisy else _SAME_MAXIMUM) + 10 * float(self.states.rounding[run])
 
     def _ranks(self) -> np.ndarray:
         return np.array(RANKS)[self.verdicts]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -17,6 +18,8 @@ from emjax.models.mixture import Mixture
 
 _LEAST_COMPONENTS = 4
 _ENOUGH_AGREEMENT = 3
+_LEAST_ROWS_EACH = 40
+"""With fewer to a component, the higher maxima are mostly chance patterns."""
 
 
 def search(
@@ -51,8 +54,10 @@ def search(
 def _is_worthwhile(race: Race, model: Mixture, sample: Data) -> bool:
     """Only where the starts were free to go anywhere, ran to their end, and did not agree."""
     algorithm, verdict = race.runner.settings.algorithm, race.verdicts[race.winner()]
-    return (
-        model.n_in_use() >= _LEAST_COMPONENTS
+    k, profile = model.n_in_use(), jax.device_get(race.runner.blocks.profile)
+    return bool(
+        k >= _LEAST_COMPONENTS
+        and profile.total_weight >= _LEAST_ROWS_EACH * k * profile.row_weight
         and len(race.verdicts) > 1
         and not (race.drops_none or algorithm.is_noisy)
         and sample.labels is None

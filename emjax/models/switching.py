@@ -139,6 +139,9 @@ class Switching(ClassModel, Generic[S]):
     def n_in_use(self) -> Any:
         return self._k if self._n_in_use is None else self._n_in_use
 
+    def stands_for_many(self) -> bool:
+        return self._n_in_use is not None
+
     def in_use(self) -> Bool[Array, " k"]:
         return jnp.arange(self._k, dtype=jnp.int32) < self.n_in_use()
 
