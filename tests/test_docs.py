@@ -2,6 +2,8 @@
 
 import json
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,6 +12,7 @@ import pytest
 from scipy import stats
 
 import emjax as em
+from emjax.cli import main
 
 pytestmark = pytest.mark.docs
 
@@ -47,6 +50,16 @@ def test_page_runs_and_prints(path, capsys, tmp_path, monkeypatch):
     if path.name == "composing.ipynb":
         assert namespace["loss_after"] < namespace["loss_before"] / 5
         assert namespace["heights"]["neural"] > namespace["heights"]["linear"] + 0.3
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/command-line.md"])
+def test_commands_run(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in "flowers.csv", "new.csv":
+        shutil.copy(ROOT / "emjax/datasets/iris.csv", name)
+    commands = re.findall(r"^emjax (.*)", (ROOT / page).read_text(encoding="utf-8"), re.MULTILINE)
+    assert {main(shlex.split(command, comments=True)) for command in commands} == {0}
+    assert "-180.185" in capsys.readouterr().out
 
 
 def test_the_manuals_own_family_is_short_and_right():

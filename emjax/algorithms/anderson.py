@@ -1,4 +1,4 @@
-"""Anderson acceleration, damped and kept monotone, after Henderson & Varadhan (2019).
+"""Anderson acceleration, damped and kept monotone, as in DAAREM.
 
 An EM step is a function of the point that it starts from. Recent steps give its secants, and the
 leap goes to where they say that it vanishes.

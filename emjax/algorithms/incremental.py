@@ -76,7 +76,7 @@ class IncrementalEM(Algorithm):
                     model.restated_score(total, frame), task.blocks.profile, task.fixed
                 )
             except NoStatisticsError as error:
-                raise TypeError(f"{error}, which IncrementalEM needs; use EM or SQUAREM") from None
+                raise TypeError(f"{error}, which IncrementalEM needs; use EM or Anderson") from None
             return (select(ledger.is_filled | (index == count - 1), moved, model), total), own
 
         first = scored.proposal.model, jax.tree.map(lambda stack: stack.sum(0), ledger.by_part)

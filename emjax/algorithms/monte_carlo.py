@@ -58,7 +58,7 @@ class MonteCarloEM(Algorithm):
         if not isinstance(model, LatentModel):
             raise TypeError(
                 f"MonteCarloEM is for a LatentModel with a sampler; the E-step of "
-                f"{model.describe()} is exact and cheaper, so use EM, SQUAREM or StochasticEM"
+                f"{model.describe()} is exact and cheaper, so use EM, Anderson or StochasticEM"
             )
         model.require("MonteCarloEM", "complete_log_density", "draw_latent")
         model.refuse_weighted_draws(data, "MonteCarloEM")

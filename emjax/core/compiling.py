@@ -1,14 +1,16 @@
 """How hard XLA works on a program. On small data, optimising takes far longer than running."""
 
 import functools
+import math
 from collections.abc import Callable
 from enum import Enum
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 import numpy as np
 
 from emjax.core import hardware
+from emjax.core.module import Module
 from emjax.core.trees import is_transformed
 
 Result = TypeVar("Result")
@@ -30,6 +32,12 @@ class Effort(Enum):
     FULL = (("xla_cpu_prefer_vector_width", 512),)
 
 
+class Elsewhere(Module):
+    """An argument that stands for data which are not among its leaves."""
+
+    size: ClassVar[float] = math.inf
+
+
 class Program(Generic[Result]):
     """`jax.jit`, with an effort that follows the shapes, so that like calls round alike."""
 
@@ -42,10 +50,10 @@ class Program(Generic[Result]):
         return jax.jit(self.function, static_argnames=self.static, compiler_options=options or None)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Result:
-        leaves = jax.tree.leaves((arguments, keywords))
-        if is_transformed(leaves):  # Only the outermost program may have options.
+        if is_transformed((arguments, keywords)):  # Only the outermost program may have options.
             return self.at(None)(*arguments, **keywords)
-        are_few = sum(getattr(leaf, "size", 0) for leaf in leaves) <= _FEW_NUMBERS
+        parts = jax.tree.leaves((arguments, keywords), lambda node: isinstance(node, Elsewhere))
+        are_few = sum(getattr(part, "size", 0) for part in parts) <= _FEW_NUMBERS
         return self.at(Effort.LEAST if are_few else Effort.MODEST)(*arguments, **keywords)
 
 

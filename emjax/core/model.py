@@ -361,8 +361,8 @@ class Model(Parametrised):
         """The block size that suits this model when `lanes` copies share each block."""
         return rows_per_block(self.n_free(header) / self.n_latent + 3 * self.n_latent * lanes)
 
-    def stands_for_many(self) -> bool:
-        """Whether its compiled code will serve a series of fits, as in `select`."""
+    def has_cheap_steps(self) -> bool:
+        """Whether its M-step is a short closed form. This only guides compilation."""
         return False
 
     def held_floats(self) -> int:

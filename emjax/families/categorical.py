@@ -82,6 +82,9 @@ class Categorical(Family):
     def statistics(self, block: Block, weights: ByComponent) -> Float[Array, "k columns*levels"]:
         return weights @ self._indicators(block).T
 
+    def has_cheap_steps(self) -> bool:
+        return True
+
     def maximize(self, statistics: Array, posterior: Posterior, fixed: Fixed) -> Self:
         if "probabilities" in fixed:
             return self

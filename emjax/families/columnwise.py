@@ -81,6 +81,9 @@ class MeanMatched(Columnwise):
     def statistics(self, block: Block, weights: ByComponent) -> tuple[Cells, Cells]:
         return weights @ block.filled(0).T, weights @ self.exposure(block).T
 
+    def has_cheap_steps(self) -> bool:
+        return True
+
     def maximize(self, statistics: tuple[Cells, Cells], posterior: Posterior, fixed: Fixed) -> Self:
         if set(self.parameter_names()) <= set(fixed):
             return self

@@ -44,6 +44,9 @@ class Gaussian(Elliptical):
     def kernel_over(self, quadratic: Quadratic) -> Kernel:
         return _Kernel(quadratic)
 
+    def has_cheap_steps(self) -> bool:
+        return True
+
     def maximize(self, statistics: Moments, posterior: Posterior, fixed: Fixed) -> Self:
         counts = posterior.counts
         if isinstance(self.prior, NormalInverseWishart):

@@ -72,6 +72,9 @@ class Multinomial(CountVectors):
     def statistics(self, block: Block, weights: ByComponent) -> Float[Array, "k columns"]:
         return weights @ block.y.T
 
+    def has_cheap_steps(self) -> bool:
+        return True
+
     def maximize(self, statistics: Array, posterior: Posterior, fixed: Fixed) -> Self:
         if "probabilities" in fixed:
             return self

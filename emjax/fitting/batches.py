@@ -66,8 +66,8 @@ def make_plan(
     round_length = 16 if milliseconds > 0.1 else loop.HISTORY
     block_rows = model.block_rows(data.header(), lanes)
     is_small = milliseconds * max(n_starts, 32) < _SMALL_MILLISECONDS
-    effort = Effort.MODEST if model.stands_for_many() else Effort.LEAST
-    effort = effort if is_small else Effort.FULL
+    is_cheap = model.has_cheap_steps() and not data.has_missing
+    effort = (Effort.LEAST if is_cheap else Effort.MODEST) if is_small else Effort.FULL
     return Plan(lanes, block_rows, n_shares, round_length, data.n_columns >= 32, effort)
 
 
@@ -161,8 +161,9 @@ class Runner:
     ) -> tuple[State, Array]:
         """As `run`, but the host drives the loop so that threads can split each pass."""
         state, until = jax.device_put((state, until))
+        advance = _advance.at(Effort.MODEST if state.model.has_cheap_steps() else Effort.FULL)
         while True:
-            state, verdicts, due = _advance(state, scores(state), self.blocks, self.settings, until)
+            state, verdicts, due = advance(state, scores(state), self.blocks, self.settings, until)
             tick()
             if not due:
                 return state, verdicts

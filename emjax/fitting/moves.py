@@ -1,4 +1,4 @@
-"""Split-and-merge moves (Ueda et al. 2000), as new partitions of a sample of the rows.
+"""Split-and-merge moves, as new partitions of a sample of the rows.
 
 Whatever the family, moves are ranked as if the rows were Gaussian. EM then judges them truly.
 """

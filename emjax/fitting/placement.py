@@ -63,7 +63,7 @@ def place_in_parts(
 ) -> tuple[Placed, Runner]:
     if not settings.algorithm.is_shareable:
         name = type(settings.algorithm).__name__
-        raise ValueError(f"{name} needs all the rows in one place; use EM, SQUAREM or QuasiNewton")
+        raise ValueError(f"{name} needs all the rows in one place; use EM or the default")
     plan = make_plan(model, survey.sample, settings, n_starts, 1, survey.tally.n_rows)
     if mesh is not None:
         sharded = shard(survey, mesh, plan.block_rows)

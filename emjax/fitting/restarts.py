@@ -95,7 +95,9 @@ class Race:
 
     def _margin(self, run: int) -> float:
         is_noisy = self.runner.settings.algorithm.is_noisy
-        return (_SAME_BY_DRAWS if is_noisy else _SAME_MAXIMUM) + 10 * float(self.states.rounding[run])
+        return (_SAME_BY_DRAWS if is_noisy else _SAME_MAXIMUM) + 10 * float(
+            self.states.rounding[run]
+        )
 
     def _ranks(self) -> np.ndarray:
         return np.array(RANKS)[self.verdicts]

@@ -139,8 +139,10 @@ class Switching(ClassModel, Generic[S]):
     def n_in_use(self) -> Any:
         return self._k if self._n_in_use is None else self._n_in_use
 
-    def stands_for_many(self) -> bool:
-        return self._n_in_use is not None
+    def has_cheap_steps(self) -> bool:
+        # With idle components it serves a series of fits, whose steps add up.
+        is_plain = self._n_in_use is None and not (self.selector.uses() or self.has_general_prior())
+        return is_plain and self.family.has_cheap_steps()
 
     def in_use(self) -> Bool[Array, " k"]:
         return jnp.arange(self._k, dtype=jnp.int32) < self.n_in_use()

@@ -133,3 +133,4 @@ def test_compiled_code_is_kept_on_disk(tmp_path):
     command = [sys.executable, "-m", "emjax", "sample", tmp_path / "model", "--rows", "3"]
     assert len(subprocess.check_output(command, env=environment).split()) == 4
     assert list((tmp_path / "cache").iterdir())
+    assert subprocess.run(command, env=environment, capture_output=True, check=True).stderr == b""

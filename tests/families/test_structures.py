@@ -68,3 +68,8 @@ def test_alone_a_restriction_across_components_restricts_nothing(name, count):
     expected = IRIS.var(0) if name == "EVI" else np.cov(IRIS.T, bias=True)
     assert (fit.converged, fit.n_parameters) == (True, count)
     np.testing.assert_allclose(fit.model.parameters()["covariance"], expected, atol=1e-6)
+
+
+def test_principal_axes_refuse_columns_whose_units_are_too_unlike():
+    with pytest.raises(ValueError, match=r"column 0 varies 2e\+10 times as much as column 1"):
+        em.fit(em.Mixture(em.Gaussian("VEV"), 2), IRIS * [1e5, 1e-5, 1, 1])

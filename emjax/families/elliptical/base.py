@@ -1,5 +1,6 @@
 """A mean and a scale matrix: everything about them that does not depend on the tails."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -7,6 +8,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from emjax.core.arguments import one_of
@@ -17,6 +19,7 @@ from emjax.core.family import Family, Kernel
 from emjax.core.flags import Flag
 from emjax.core.parameters import Fixed, Layout, parameter
 from emjax.core.posterior import ByComponent, Counts, per_component, ratio
+from emjax.core.precision import epsilon
 from emjax.core.reading import column_label
 from emjax.families.elliptical import degeneracy
 from emjax.families.elliptical.catalogue import STRUCTURES
@@ -166,6 +169,21 @@ class Elliptical(Family):
                 f"{data.n_columns} columns; use fewer columns, or 'diag' or 'spherical'"
             )
         refuse_constant_columns(data, tolerated=0 if self.form.n_axes else data.n_columns - 1)
+        if self.form.has_principal_axes:
+            _refuse_unlike_units(data, self.structure)
+
+
+def _refuse_unlike_units(data: Data, structure: str) -> None:
+    """An eigenvalue is known only to the rounding error of the largest."""
+    spreads = np.nanstd(data.y, 0, float)
+    if spreads.min() < math.sqrt(10 * epsilon(data.y)) * spreads.max():
+        wide, narrow = (
+            column_label(data.columns, int(i)) for i in (spreads.argmax(), spreads.argmin())
+        )
+        raise ValueError(
+            f"{wide} varies {spreads.max() / spreads.min():.0e} times as much as {narrow}, "
+            f"too much for the principal axes of {structure!r}; rescale the columns, or use 'full'"
+        )
 
 
 def refuse_constant_columns(data: Data, tolerated: int = 0) -> None:

@@ -20,7 +20,7 @@ _SWEEPS = 3
 
 
 class _Turned(Structure):
-    metric, n_axes = Dense, 2
+    metric, n_axes, has_principal_axes = Dense, 2, True
 
     def __init__(self, spectrum: Structure):
         self.spectrum = spectrum

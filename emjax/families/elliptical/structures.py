@@ -20,6 +20,7 @@ class Structure(ABC):
     n_axes: int
     """The number of column axes in one covariance parameter."""
     is_shared = False
+    has_principal_axes = False
 
     def expand(self, covariance: Array, k: int, d: int) -> Matrices:
         """One matrix to a component."""

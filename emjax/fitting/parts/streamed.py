@@ -20,8 +20,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from emjax.core.blocks import Block, Blocks, Profile, Tree, add_up
+from emjax.core.compiling import Elsewhere
 from emjax.core.data import Data
-from emjax.core.module import Module
 from emjax.fitting.parts.chunks import Shape, recut
 from emjax.fitting.parts.survey import Survey
 from emjax.fitting.workers import Workers
@@ -117,7 +117,7 @@ class Reader:
             raise failure
 
 
-class Streamed(Module):
+class Streamed(Elsewhere):
     profile: Profile
     reader: Int[ArrayLike, ""]
     n_chunks: int = eqx.field(static=True)
