@@ -17,7 +17,9 @@ warnings.simplefilter("ignore")
 
 SHAPES = (20, 2), (30, 3), (40, 5), (50, 2)
 """Components and columns."""
-ROWS_EACH, RUNS = 200, 8
+ROWS_EACH, RUNS = 200, 10
+PEER_RUNS = 3
+"""Of each shape. The others need fewer runs to show where they stand."""
 FIRST_SEED = 100
 """Lower seeds served to tune the search."""
 
@@ -64,6 +66,8 @@ def main() -> None:
         if not (oracle := em.fit(truth, y, progress=False)).converged:
             continue
         for name, fitter in fitters.items():
+            if name != "emjax" and seed >= FIRST_SEED + PEER_RUNS:
+                continue
             begin = time.perf_counter()
             shortfalls[name].append(oracle.log_likelihood - fitter(y, k))
             times[name].append(time.perf_counter() - begin)

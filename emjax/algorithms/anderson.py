@@ -86,7 +86,7 @@ class Anderson(Algorithm):
 
 def _ridge_solve(matrix: Float[Array, "m m"], vector: Float[Array, " m"], ridge: Scalar) -> Array:
     sizes = jnp.diagonal(matrix)
-    scale = jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1.0))
+    scale = jax.lax.rsqrt(jax.lax.select(sizes > 0, sizes, jnp.ones_like(sizes)))
     identity = jnp.eye(len(vector), dtype=vector.dtype)
     _, whitener = factorize(matrix * scale * scale[:, None] + ridge * identity)
     return scale * ((whitener @ (scale * vector)) @ whitener)
