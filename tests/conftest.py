@@ -4,6 +4,7 @@ import jax
 import pytest
 
 import emjax as em
+from emjax.core import code_space
 from tests.helpers import IRIS, mixture
 
 # Nearly all of the suite's time is compilation, which these flags halve. To test the code that
@@ -30,6 +31,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if (quick := item.get_closest_marker("quick_cases")) and item.callspec.id not in quick.args:
             item.add_marker(pytest.mark.thorough)
+
+
+@pytest.fixture(autouse=True)
+def room_for_code():
+    """Between tests, and sooner than emjax would, since some tests count what is compiled."""
+    code_space.make_room(0.6)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import jax
 import numpy as np
 
-from emjax.core import hardware
+from emjax.core import code_space, hardware
 from emjax.core.module import Module
 from emjax.core.trees import is_transformed
 
@@ -42,7 +42,12 @@ class Program(Generic[Result]):
     """`jax.jit`, with an effort that follows the shapes, so that like calls round alike."""
 
     def __init__(self, function: Callable[..., Result], static: tuple[str, ...]):
-        self.function, self.static = function, static
+        @functools.wraps(function)
+        def traced(*arguments: Any, **keywords: Any) -> Result:
+            code_space.make_room()
+            return function(*arguments, **keywords)
+
+        self.function, self.static = traced, static
         self.at = functools.cache(self._at)
 
     def _at(self, effort: Effort | None) -> Callable[..., Result]:

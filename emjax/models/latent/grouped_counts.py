@@ -58,8 +58,9 @@ class GroupedCounts(LatentModel):
 
     def simulate(self, key: PRNGKeyArray, data: Data) -> Float[Array, "rows columns"]:
         totals = data.y.sum(1) if data.trials is None else data.trials
-        chances = self.probabilities() @ self._grouping(data.y)
-        return jax.random.multinomial(key, totals, chances, shape=data.y.shape, dtype=data.y.dtype)
+        # JAX's releases disagree on what `shape=` means here, so broadcast instead.
+        chances = jnp.broadcast_to(self.probabilities() @ self._grouping(data.y), data.y.shape)
+        return jax.random.multinomial(key, totals, chances, dtype=data.y.dtype)
 
     def check(self, data: Data) -> None:
         data.require_counts(self.describe())

@@ -1,0 +1,31 @@
+"""Room for compiled code. Each kernel maps memory, and XLA aborts once Linux grants no more maps."""
+
+import gc
+import math
+import time
+from pathlib import Path
+
+import jax
+
+_LIMIT = Path("/proc/sys/vm/max_map_count")
+_SECONDS_BETWEEN_LOOKS = 3.0
+"""A look takes milliseconds, and compilation uses under a hundredth of the limit in a second."""
+_last_look = -math.inf
+
+
+def make_room(most: float = 0.8) -> None:
+    """Drop JAX's compiled code if the process holds more than this share of its maps."""
+    global _last_look
+    if time.monotonic() < _last_look + _SECONDS_BETWEEN_LOOKS:
+        return
+    _last_look = time.monotonic()
+    if share_used() > most:
+        jax.clear_caches()
+        gc.collect()
+
+
+def share_used() -> float:
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(_LIMIT.read_text())
+    except OSError:
+        return 0.0
