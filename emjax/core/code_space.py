@@ -1,4 +1,4 @@
-"""Room for compiled code. Each kernel maps memory, and XLA aborts once Linux grants no more maps."""
+"""Room for compiled code. Each kernel maps memory, and XLA aborts if Linux refuses a map."""
 
 import gc
 import math
