@@ -27,11 +27,7 @@ def code_of(path):
     return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
 
 
-PAGES = [
-    ROOT / "README.md",
-    *sorted(ROOT.glob("docs/*.md")),
-    *sorted(ROOT.glob("notebooks/*.ipynb")),
-]
+PAGES = [*sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("notebooks/*.ipynb"))]
 
 
 @pytest.mark.parametrize("path", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
@@ -52,13 +48,30 @@ def test_page_runs_and_prints(path, capsys, tmp_path, monkeypatch):
         assert namespace["heights"]["neural"] > namespace["heights"]["linear"] + 0.3
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/command-line.md"])
-def test_commands_run(page, capsys, tmp_path, monkeypatch):
+def run_commands(path):
+    commands = re.findall(r"^emjax (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+    assert {main(shlex.split(command, comments=True)) for command in commands} == {0}
+
+
+def test_the_readme_needs_nothing_but_an_empty_folder(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("Agg")
+    readme = ROOT / "README.md"
+    exec("\n".join(code_of(readme)), {"__name__": "page"})
+    shown = re.search(r"```text\n(.*?)```", readme.read_text(encoding="utf-8"), re.DOTALL)[1]
+    assert set(shown.splitlines()) - {"..."} <= set(capsys.readouterr().out.splitlines())
+
+    run_commands(readme)
+    plt.close("all")
+    assert "-1130.264" in capsys.readouterr().out
+    assert {path.name for path in tmp_path.glob("*.png")} == {"faithful.png", "geyser.png"}
+
+
+def test_the_manuals_commands_run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in "flowers.csv", "new.csv":
         shutil.copy(ROOT / "emjax/datasets/iris.csv", name)
-    commands = re.findall(r"^emjax (.*)", (ROOT / page).read_text(encoding="utf-8"), re.MULTILINE)
-    assert {main(shlex.split(command, comments=True)) for command in commands} == {0}
+    run_commands(ROOT / "docs/command-line.md")
     assert "-180.185" in capsys.readouterr().out
 
 
