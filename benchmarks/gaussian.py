@@ -102,11 +102,12 @@ def ten_million_rows() -> list[str]:
 
 def main() -> None:
     header = ["Workload", "Rows; columns; components; starts", "emjax, ms", "scikit-learn, ms"]
-    for dtype in np.float64, np.float32:
+    # Without its ridge, scikit-learn's variances vanish on the diagonal workload in float32.
+    for dtype, names in (np.float64, [*WORKLOADS, "diagonal"]), (np.float32, WORKLOADS):
         print_table(
             f"Per iteration and start, {dtype.__name__}; peak {peak_speed(dtype):.0f} GFLOP/s",
             [*header, "Ratio", "emjax, GFLOP/s"],
-            (time_per_iteration(name, dtype) for name in (*WORKLOADS, "diagonal")),
+            (time_per_iteration(name, dtype) for name in names),
         )
     print_table(
         "Compilation and peak memory, each in a fresh process",

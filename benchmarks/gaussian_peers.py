@@ -20,15 +20,13 @@ Peer = Callable[[int], float]
 def gmmx_from(start: em.Mixture, y: np.ndarray) -> Peer:
     import gmmx  # noqa: PLC0415 - only this benchmark needs it
 
-    weights, mean, covariance = start.parameters().values()
-    with jax.enable_x64(True):
-        first = gmmx.GaussianMixtureModelJax.from_squeezed(mean, covariance, weights)
-        rows = jax.device_put(y)
+    weights, mean, covariance = map(np.float32, start.parameters().values())
+    first = gmmx.GaussianMixtureModelJax.from_squeezed(mean, covariance, weights)
+    rows = jax.device_put(y)
 
     def run(iterations: int) -> float:
-        with jax.enable_x64(True):
-            fitter = gmmx.EMFitter(max_iter=iterations, tol=0, reg_covar=0)
-            return float(fitter.fit(rows, first).log_likelihood) * len(y)
+        fitter = gmmx.EMFitter(max_iter=iterations, tol=0, reg_covar=0)
+        return float(fitter.fit(rows, first).log_likelihood) * len(y)
 
     return run
 
@@ -37,6 +35,7 @@ def pomegranate_from(start: em.Mixture, y: np.ndarray, threads: int) -> Peer:
     import torch  # noqa: PLC0415 - it takes seconds
     from pomegranate import distributions, gmm  # noqa: PLC0415
 
+    torch.set_default_dtype(torch.float64)  # Or its counts are float32.
     rows = torch.tensor(y)
 
     def run(iterations: int) -> float:
@@ -58,23 +57,27 @@ def compare(name: str) -> list[str]:
     ours = fit_emjax(workload, y, count + 1)
     thread_counts = sorted({1, os.cpu_count() or 1})
     peers = {t: pomegranate_from(ours.start, y, t) for t in thread_counts}
-    peers |= {"gmmx": gmmx_from(ours.start, y)}
-    for peer in peers.values():
-        np.testing.assert_allclose(peer(count + 1), ours.trace[count], rtol=1e-6)
-    counts = dict.fromkeys(peers, count) | {"emjax": workload.iterations}
-    each = seconds_per_iteration(peers | {"emjax": partial(fit_emjax, workload, y)}, counts)
-    times = [each["gmmx"], min(each[t] for t in thread_counts)]
+    single = y.astype(np.float32)  # gmmx takes nothing else.
+    peers |= {"gmmx": gmmx_from(ours.start, single)}
+    for who, peer in peers.items():
+        rtol = 1e-4 if who == "gmmx" else 1e-6
+        np.testing.assert_allclose(peer(count + 1), ours.trace[count], rtol=rtol)
+    own = {rows.dtype.name: partial(fit_emjax, workload, rows) for rows in (single, y)}
+    counts = dict.fromkeys(peers, count) | dict.fromkeys(own, workload.iterations)
+    each = seconds_per_iteration(peers | own, counts)
+    ratios = [each["gmmx"] / each["float32"], min(map(each.get, thread_counts)) / each["float64"]]
     if has_r_package("mclust"):
         time, height, _ = run_r("mclust.R", [y, ours.start.predict_proba(y)], f"steps:{count}")
         np.testing.assert_allclose(float(height), ours.log_likelihood, rtol=1e-6)
-        times.append(float(time))
-    return [name, *(f"{time * workload.starts / each['emjax']:.1f}x" for time in times)]
+        ratios.append(float(time) / each["float64"])
+    return [name, *(f"{ratio * workload.starts:.1f}x" for ratio in ratios)]
 
 
 def main() -> None:
     header = [
         "Workload",
-        *(f"{name} {version(name)}" for name in ("gmmx", "pomegranate")),
+        f"gmmx {version('gmmx')}, float32",
+        f"pomegranate {version('pomegranate')}",
         "mclust",
     ]
     print_table("Their time per iteration and start over emjax's", header, map(compare, WORKLOADS))

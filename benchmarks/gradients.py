@@ -47,7 +47,7 @@ def compare(name: str, model: em.Mixture | em.HMM, y: np.ndarray, extras: dict) 
     def run(function: object) -> None:
         jax.block_until_ready(function(y, 1e-8))
 
-    times = best_times({function: partial(run, function) for function in (forward, both)})
+    times = best_times({function: partial(run, function) for function in (forward, both)}, 15)
     backward = times[both] - times[forward]
     shown = [f"{1e3 * time:.1f}" for time in (times[forward], backward)]
     return [name, str(n_iter), *shown, f"{backward / times[forward]:.1f}"]
