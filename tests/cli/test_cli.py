@@ -130,6 +130,7 @@ def test_help_imports_no_jax():
 def test_compiled_code_is_kept_on_disk(tmp_path):
     em.save(tmp_path / "model", em.Poisson(rate=3))
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    environment.pop("TF_CPP_MIN_LOG_LEVEL", None)  # A shell lacks it, but importing JAX sets it.
     command = [sys.executable, "-m", "emjax", "sample", tmp_path / "model", "--rows", "3"]
     assert len(subprocess.check_output(command, env=environment).split()) == 4
     assert list((tmp_path / "cache").iterdir())

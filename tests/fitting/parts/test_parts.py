@@ -201,6 +201,15 @@ def test_a_killed_fit_resumes_to_the_undisturbed_result(tmp_path):
         em.fit(model, part(0, 1), checkpoint=path, seed=1, **options)
 
 
+@pytest.fixture
+def in_the_foreground():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("in_the_foreground")
 @pytest.mark.parametrize("presses", [1, 2])
 def test_ctrl_c_leaves_the_best_fit_so_far(presses, monkeypatch, tmp_path):
     (model, part), rounds = problem("gaussians"), Race.rounds
