@@ -29,7 +29,8 @@ class Covariance:
         chosen = list(entries(model, header))
         places = flat_positions(model, chosen)
         own = Loadings(loadings.factor[places, :], loadings.reach[np.array(places, int)])
-        return Covariance(tuple(map(str, chosen)), np.asarray(own.covariance()))
+        matrix = np.asarray(own.covariance())  # Its two triangles round differently.
+        return Covariance(tuple(map(str, chosen)), np.tril(matrix) + np.tril(matrix, -1).T)
 
     def __getitem__(self, pair: tuple[str, str]) -> float:
         if unknown := [name for name in pair if name not in self.names]:

@@ -69,6 +69,7 @@ def test_sandwich_and_outer_product_of_a_regression(regression):
     found = regression.covariance("outer_product")
     np.testing.assert_allclose(found, np.linalg.inv(scores.T * WEIGHTS @ scores), rtol=1e-8)
     assert found.names == ("coef[intercept]", "coef[x0]", "sigma")
+    np.testing.assert_array_equal(found.matrix, found.matrix.T)
     assert found["sigma", "coef[x0]"] == found.to_frame().loc["coef[x0]", "sigma"] != 0
 
 
