@@ -65,6 +65,7 @@ def test_states_of_an_hmm_and_experts_under_a_gate():
 def test_mclusts_choice_or_a_better_regular_fit(name):
     best = em.select([em.Gaussian(s) for s in MCLUST], em.datasets.load(name).data).best
     assert best.converged
+    assert np.linalg.eigvalsh(best.model.family.metric().covariance).min() > 1e-3
     assert best.bic < -PEERS[f"{name}_bic"]["bic"] + 1e-4
 
 

@@ -75,6 +75,17 @@ def test_on_rounded_data_no_collapsed_start_beats_a_regular_one():
     assert np.linalg.eigvalsh(fit.model.parameters()["covariance"]).min() > 1e-3
 
 
+@pytest.mark.quick_cases("VVE", "EVI")
+@pytest.mark.parametrize("structure", ["VVE", "EVE", "EVI", "EVV"])
+def test_a_restricted_structure_does_not_hide_a_cluster_of_tied_values(structure):
+    y = np.random.default_rng(0).normal(size=(150, 4)) + 6 * (np.arange(150) % 3)[:, None]
+    options = {"restarts": 1, "init": "kmeans"}
+    assert em.fit(mixture(3, structure), y, **options).converged
+    y[::3, 1] = 1
+    with pytest.warns(em.FitWarning, match="no spread along a direction in column 1"):
+        assert em.fit(mixture(3, structure), y, **options).status == em.Status.COLLAPSED
+
+
 def test_the_spurious_maximum_of_iris_is_shown_but_not_chosen():
     fit = em.fit(mixture(3), IRIS, restarts=1000, seed=1)
     higher = [

@@ -54,7 +54,13 @@ def floored(
 
 def flatness(mean: ByColumn, metric: Metric, structure: Structure, profile: Profile) -> ByColumn:
     """The floor over each column's variance given the others. A row sums to 1 at a collapse."""
-    floor = variance_floor(mean, metric.diagonal(metric.covariance), profile)
+    variances = metric.diagonal(metric.covariance)
+    floor = variance_floor(mean, variances, profile)
+    if structure.has_principal_axes:  # No eigenvalue gets below the rounding error of the largest.
+        floor += epsilon(mean) * variances.sum(-1, keepdims=True)
+    if structure.rescales:  # That lifts a floored variance, but the others with it.
+        usual = jnp.maximum(jnp.minimum(variances.max(0), profile.spread**2), floor)
+        floor += epsilon(mean) * usual * (variances / usual).sum(-1, keepdims=True)
     return _pool_floor(floor, structure) * metric.diagonal(metric.precision)
 
 

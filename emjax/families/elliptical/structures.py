@@ -21,6 +21,8 @@ class Structure(ABC):
     """The number of column axes in one covariance parameter."""
     is_shared = False
     has_principal_axes = False
+    rescales = False
+    """Whether a flat component is blown up to the volume of the others."""
 
     def expand(self, covariance: Array, k: int, d: int) -> Matrices:
         """One matrix to a component."""

@@ -22,6 +22,8 @@ class _Restriction(Structure):
 
 
 class EqualVolume(_Restriction):
+    rescales = True
+
     def estimate(self, pooled: Matrices, counts: Counts, current: Matrices) -> Array:
         volumes = jnp.exp(_log_volumes(pooled))
         return pooled * per_component(average(volumes, counts) / volumes, pooled)
