@@ -44,6 +44,7 @@ def selection(name: str) -> list[str]:
     )
     (peer, (theirs,), _), best = run_mclust(y, "select"), found[0].best
     assert best.bic < theirs + SAME_HEIGHT
+    assert np.linalg.eigvalsh(best.model.family.metric().covariance).min() > 1e-3
     choice = f"{best.model.family.structure}, {best.model.n_components}"
     return [
         name,

@@ -74,10 +74,11 @@ def dynamax_fit(start: em.HMM, y: np.ndarray) -> Callable[[int], float]:
     from dynamax.hidden_markov_model import DiagonalGaussianHMM  # noqa: PLC0415 - it takes seconds
 
     initial, transition, mean, variance = start.parameters().values()
+    # It keeps these in float32, and its M-step gives NaN if they round to 1.
     peer = DiagonalGaussianHMM(
         *mean.shape,
-        initial_probs_concentration=1 + 1e-10,
-        transition_matrix_concentration=1 + 1e-10,
+        initial_probs_concentration=1 + 1e-6,
+        transition_matrix_concentration=1 + 1e-6,
         emission_prior_mean_concentration=1e-10,
         emission_prior_concentration=1e-10,
         emission_prior_scale=1e-10,

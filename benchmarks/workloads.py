@@ -44,7 +44,7 @@ WORKLOADS = {
     "restarts": Workload(20_480, 8, 8, 32, 20),
     "tall": Workload(1_024_000, 2, 5, 1, 32),
     "wide": Workload(20_480, 64, 16, 1, 16),
-    "tiny": Workload(256, 4, 3, 256, 100),
+    "tiny": Workload(256, 4, 3, 256, 400),
 }
 
 DIAGONAL = Workload(200_000, 64, 256, 1, 6, "diag")
