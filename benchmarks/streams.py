@@ -10,20 +10,21 @@ from pathlib import Path
 import numpy as np
 
 import emjax as em
-from benchmarks.harness import best_times, in_fresh_process, print_table, seconds
+from benchmarks.harness import in_fresh_process, print_table, seconds_per_iteration
 from benchmarks.workloads import Workload
 
 warnings.simplefilter("ignore", em.FitWarning)
 
-ROWS, _PART, _ITERATIONS = 100_000_000, 10_000_000, 6
+ROWS, _PART = 100_000_000, 10_000_000
+_TIMED_ROWS = 300_000_000
+"""Over all iterations. With fewer, the noise in setting up a large fit swamps them."""
 
 
 def write(path: Path) -> None:
     """One simulated part, again and again."""
-    part = Workload(_PART, 8, 8, 1, 0).simulate()
-    np.lib.format.open_memmap(path, "w+", float, (ROWS // _PART * _PART, 8)).reshape(-1, _PART, 8)[
-        :
-    ] = part
+    rows = np.lib.format.open_memmap(path, "w+", float, (ROWS, 8))
+    rows.reshape(-1, _PART, 8)[:] = Workload(_PART, 8, 8, 1, 0).simulate()
+    rows.flush()  # Or the system would write it out while the fits are timed.
 
 
 def private_megabytes() -> float:
@@ -31,7 +32,14 @@ def private_megabytes() -> float:
     return int(Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0]) * 1024 / 1e6
 
 
-def measure(path: str, rows: int, in_memory: bool) -> list[float]:
+def fit(y: np.ndarray, iterations: int) -> float:
+    """The log-likelihood of an average row."""
+    start = em.initialize(em.Mixture(em.Gaussian("full"), 8), np.array(y[:2000]), 0)
+    options = {"algorithm": em.EM(), "tol": 0, "max_iter": iterations, "progress": False}
+    return em.fit(start, y, **options).log_likelihood / len(y)
+
+
+def private_peak(path: str) -> float:
     peak = [0.0]
 
     def watch() -> None:
@@ -40,50 +48,28 @@ def measure(path: str, rows: int, in_memory: bool) -> list[float]:
             time.sleep(0.05)
 
     threading.Thread(target=watch, daemon=True).start()
-    y = np.load(path, mmap_mode="r")[:rows]
-    y, ends = np.array(y) if in_memory else y, []
-    start = em.initialize(em.Mixture(em.Gaussian("full"), 8), np.array(y[:2000]), 0)
+    fit(np.load(path, mmap_mode="r"), 2)
+    return peak[0]
 
-    def fit(iterations: int) -> None:
-        options = {"algorithm": em.EM(), "tol": 0, "max_iter": iterations, "progress": False}
-        ends.append(em.fit(start, y, **options).log_likelihood / rows)
 
-    em.fit(start, y[:_PART], algorithm=em.EM(), max_iter=0, progress=False)
-    if rows > _PART:
-        times = {n: seconds(partial(fit, n)) for n in (0, _ITERATIONS)}
-    else:
-        times = best_times({n: partial(fit, n) for n in (0, _ITERATIONS)}, repeats=3)
-    return [(times[_ITERATIONS] - times[0]) / _ITERATIONS, times[_ITERATIONS], peak[0], ends[-1]]
+def compare(path: Path) -> list[list[str]]:
+    whole = np.load(path, mmap_mode="r")
+    sources = [("in memory", np.array(whole[:_PART])), ("mapped", whole[:_PART]), ("mapped", whole)]
+    fits = {(name, len(y)): partial(fit, y) for name, y in sources}
+    heights = [own(2) for own in fits.values()]
+    np.testing.assert_allclose(heights, heights[0], rtol=1e-9)
+    each = seconds_per_iteration(fits, {key: _TIMED_ROWS // key[1] for key in fits})
+    speeds = {(name, rows): rows / time for (name, rows), time in each.items()}
+    return [
+        [name, f"{rows:,}", f"{speed / 1e6:.1f}", f"{speed / speeds['in memory', _PART]:.0%}"]
+        for (name, rows), speed in speeds.items()
+    ]
 
 
 def main() -> None:
-    cases = {"in memory": (_PART, True), "mapped": (_PART, False), "mapped, whole": (ROWS, False)}
     with tempfile.TemporaryDirectory() as folder:
         write(path := Path(folder) / "rows.npy")
-        found = {name: in_fresh_process(measure, str(path), *case) for name, case in cases.items()}
-    np.testing.assert_allclose(
-        [own[-1] for own in found.values()], found["in memory"][-1], rtol=1e-9
-    )
-    speeds = {name: cases[name][0] / own[0] for name, own in found.items()}
-    print_table(
-        f"8 full Gaussians on 8 columns, one start, {_ITERATIONS} iterations",
-        [
-            "Data",
-            "Rows",
-            "Million rows a second",
-            "Of that in memory",
-            "Whole fit, s",
-            "Private memory, MB",
-        ],
-        (
-            [
-                name.split(",")[0],
-                f"{cases[name][0]:,}",
-                f"{speed / 1e6:.1f}",
-                f"{speed / speeds['in memory']:.0%}",
-                f"{found[name][1]:.1f}",
-                f"{found[name][2]:.0f}",
-            ]
-            for name, speed in speeds.items()
-        ),
-    )
+        header = ["Data", "Rows", "Million rows a second", "Of that in memory"]
+        print_table("A pass of 8 full Gaussians on 8 columns, one start", header, compare(path))
+        peak = in_fresh_process(private_peak, str(path))
+    print_table(f"{ROWS:,} mapped rows", ["Peak of private memory, MB"], [[f"{peak:.0f}"]])
