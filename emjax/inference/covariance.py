@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from emjax.core.data import Header
+from emjax.core.linalg import symmetric
 from emjax.core.model import Model
 from emjax.inference.entries import entries, flat_positions
 from emjax.inference.spread import Loadings
@@ -29,8 +30,8 @@ class Covariance:
         chosen = list(entries(model, header))
         places = flat_positions(model, chosen)
         own = Loadings(loadings.factor[places, :], loadings.reach[np.array(places, int)])
-        matrix = np.asarray(own.covariance())  # Its two triangles round differently.
-        return Covariance(tuple(map(str, chosen)), np.tril(matrix) + np.tril(matrix, -1).T)
+        matrix = symmetric(own.covariance())  # Its two triangles round differently.
+        return Covariance(tuple(map(str, chosen)), np.asarray(matrix))
 
     def __getitem__(self, pair: tuple[str, str]) -> float:
         if unknown := [name for name in pair if name not in self.names]:
