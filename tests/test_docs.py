@@ -27,7 +27,11 @@ def code_of(path):
     return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
 
 
-PAGES = [*sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("notebooks/*.ipynb"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("notebooks/*.ipynb")),
+]
 
 
 @pytest.mark.parametrize("path", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
