@@ -1,6 +1,6 @@
 """Every released name, argument, default and flag still exists.
 
-`released.json` describes commit c39d0b1. Add to it when a release adds names; never take away.
+`released/` has a file for each release, with what it added or widened. Never change an old one.
 """
 
 import argparse
@@ -13,7 +13,11 @@ import pytest
 
 from emjax.cli.parser import make_parser
 
-RELEASED = json.loads((Path(__file__).parent / "released.json").read_text())
+RELEASES = {
+    path.stem: json.loads(path.read_text())
+    for path in sorted((Path(__file__).parent / "released").glob("*.json"))
+}
+NAMES = [(release, name) for release, added in RELEASES.items() for name in added["names"]]
 
 
 def find(name):
@@ -44,9 +48,9 @@ def flags():
     }
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_released_name_takes_its_released_arguments(name):
-    found, released = find(name), RELEASED["names"][name]
+@pytest.mark.parametrize(("release", "name"), NAMES)
+def test_a_released_name_takes_its_released_arguments(release, name):
+    found, released = find(name), RELEASES[release]["names"][name]
     if released is None:
         return
     now = arguments_of(found)
@@ -56,5 +60,6 @@ def test_a_released_name_takes_its_released_arguments(name):
     assert [a for a in now if a not in released and a[2] == "required" and "VAR" not in a[1]] == []
 
 
-def test_the_released_flags_keep_their_defaults():
-    assert RELEASED["flags"].items() <= flags().items()
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_released_flags_keep_their_defaults(release):
+    assert RELEASES[release]["flags"].items() <= flags().items()

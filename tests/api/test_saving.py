@@ -14,17 +14,20 @@ import pytest
 
 import emjax as em
 from emjax.cli import main
-from tests.api.kinds import TEMPLATES, log_prior
+from tests.api.kinds import FORMAT_1, TEMPLATES, log_prior
 from tests.helpers import IRIS, PEERS, assert_same
 
-FORMAT_1 = Path(__file__).parents[1] / "io" / "format_1"
-EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
+EXPECTED = {
+    name: entry | {"path": listing.with_name(f"{name}.emjax")}
+    for listing in sorted(FORMAT_1.rglob("expected.json"))
+    for name, entry in json.loads(listing.read_text()).items()
+}
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_format_1_opens_and_saves_again_to_the_same_model(name, tmp_path):
     like, expected = TEMPLATES[name]() if name in TEMPLATES else None, EXPECTED[name]
-    model = em.load(FORMAT_1 / f"{name}.emjax", like=like)
+    model = em.load(expected["path"], like=like)
     assert model.describe() == expected["description"]
     height = model.log_prob(em.Data(**expected["data"])).sum()
     assert height == pytest.approx(expected["log_likelihood"], rel=1e-11)
@@ -40,7 +43,12 @@ def test_a_fit_in_format_1_keeps_its_results():
     fit = em.load(FORMAT_1 / "fit.emjax")
     assert fit.log_likelihood == pytest.approx(PEERS["geyser_gaussian_hmm_2"]["loglik"])
     assert (fit.converged, len(fit.starts), fit.model.columns) == (True, 32, ("waiting",))
-    assert fit.summary().split() == (FORMAT_1 / "fit.txt").read_text(encoding="utf-8").split()
+
+
+@pytest.mark.parametrize("summary", sorted(FORMAT_1.rglob("*.txt")), ids=lambda path: path.stem)
+def test_a_fit_in_format_1_keeps_its_summary(summary):
+    fit = em.load(summary.with_suffix(".emjax"))
+    assert fit.summary().split() == summary.read_text(encoding="utf-8").split()
 
 
 def test_a_fit_that_the_command_saved_in_format_1_predicts_as_it_did(capsys):

@@ -214,6 +214,13 @@ def test_a_released_checkpoint_is_refused_by_name_and_left_as_it_is(tmp_path):
     assert path.read_bytes() == frozen
 
 
+def test_the_last_releases_checkpoint_is_resumed(tmp_path):
+    frozen = (Path(__file__).parents[1] / "io/format_1/2cf84a5/released.checkpoint").read_bytes()
+    (path := tmp_path / "old").write_bytes(frozen)
+    fit = em.fit(em.Mixture(em.Poisson(), 2), [1, 2, 3, 11, 12, 13], restarts=2, checkpoint=path)
+    np.testing.assert_allclose(np.sort(fit.model.family.rate.ravel()), [2, 12], atol=0.05)
+
+
 @pytest.mark.usefixtures("in_the_foreground")
 @pytest.mark.parametrize("presses", [1, 2])
 def test_ctrl_c_leaves_the_best_fit_so_far(presses, monkeypatch, tmp_path):
