@@ -29,6 +29,11 @@ def test_imports_point_only_down():
             assert set(imported_layers(path)) <= set(LAYERS[: height + 1]), path
 
 
+def test_emjax_refuses_with_its_own_class_so_that_a_bug_is_never_taken_for_a_refusal():
+    plain = [p for p in ROOT.rglob("*.py") if "raise ValueError" in p.read_text(encoding="utf-8")]
+    assert plain == []
+
+
 def test_importing_changes_no_setting_and_creates_no_array():
     script = (
         "import jax; before = dict(jax.config.values); from emjax import *; "

@@ -26,6 +26,7 @@ from emjax.models.problem import Problem, check_row_count
 from emjax.runtime.archive import AnyPath
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.precision import cast, full_precision, to_host
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace, take
 from emjax.search.ladder import Ladder
 from emjax.search.race import Race
@@ -61,7 +62,7 @@ class Options(NamedTuple):
         whole_number("seed", self.seed, 0)
         whole_number("threads", 1 if self.threads is None else self.threads, 1)
         if not self.checkpoint_every >= 0:
-            raise ValueError(f"checkpoint_every must be seconds, not {self.checkpoint_every}")
+            raise RefusalError(f"checkpoint_every must be seconds, not {self.checkpoint_every}")
 
 
 class Attempt:
@@ -87,7 +88,9 @@ class Attempt:
         self.data, self.header = data, named.header()
         check_row_count(problem.model, scan.reservoir.rows if scan else data)
         if unseen := named.unseen_columns():
-            raise ValueError(f"{name_column(named.columns, unseen[0])} has no values; leave it out")
+            raise RefusalError(
+                f"{name_column(named.columns, unseen[0])} has no values; leave it out"
+            )
         problem.model.check_estimable(named, problem.fixed)
         self.methods = plan_methods(problem.model, data, options.init, options.restarts)
         settings = options.algorithm, options.stop, options.tol, options.max_iter
@@ -138,7 +141,7 @@ class Attempt:
         if outcomes[winner].status == Status.NON_FINITE:
             subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
             cause = None if self.scan else _cause_of_failure(start, self.problem.given)
-            raise ValueError(f"{subject} failed. {cause or Status.NON_FINITE.advice}")
+            raise RefusalError(f"{subject} failed. {cause or Status.NON_FINITE.advice}")
         state = to_host(take(runs.states, best))
         model, counts = self.site.restored(state.model), state.counts[: self.model.n_latent]
         with full_precision():

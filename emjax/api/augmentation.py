@@ -22,6 +22,7 @@ from emjax.parameters.restrictions import restrictions_in
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.precision import cast, full_precision, to_host
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 _MOST_R_HAT = 1.1
@@ -82,7 +83,7 @@ def sample_posterior(
         found = _chains(mode._fitted.model, blocks, keys, problem.fixed, sorts, warmup + draws)
     values = {name: np.array(found[name])[:, warmup:] for name in problem.model.parameter_names()}
     if not all(np.isfinite(value).all() for value in values.values()):
-        raise ValueError("some draws were not finite; give priors that say more")
+        raise RefusalError("some draws were not finite; give priors that say more")
     result = PosteriorDraws(values, mode.model)
     if unmixed := [name for name, r in result.r_hat().items() if (r > _MOST_R_HAT).any()]:
         message = f"The chains disagree about {', '.join(unmixed)}. Raise warmup and draws."

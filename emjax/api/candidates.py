@@ -20,6 +20,7 @@ from emjax.models.switching import Switching
 from emjax.runtime.compiling import compiled
 from emjax.runtime.notices import silenced
 from emjax.runtime.precision import call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 Entry = tuple[str, int]
@@ -131,7 +132,7 @@ class Contest(NamedTuple):
                     attempt.add_remaining_starts()
                 yield from attempt.job(is_hurried=not is_last_stage)
                 results[entry] = self._judged(entry, attempt)
-            except ValueError as error:
+            except RefusalError as error:
                 attempts.pop(entry, None)
                 results[entry] = Failure(*entry, str(error))
             report(min(len(results), len(entries) - 1), None)

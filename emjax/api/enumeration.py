@@ -8,6 +8,7 @@ from emjax.api.candidates import Candidate
 from emjax.api.likelihood_ratio import likelihood_ratio_test
 from emjax.inference.classes import Membership
 from emjax.inference.tables import Rows, align, element, frame, html_table
+from emjax.runtime.refusals import RefusalError
 
 
 class Line(NamedTuple):
@@ -87,7 +88,7 @@ def enumerate_classes(
             try:
                 test = likelihood_ratio_test(smaller, fit, replicates=replicates, seed=seed)
                 p_value = test.p_value
-            except ValueError as error:
+            except RefusalError as error:
                 notes = [*notes, f"No test of {family} with {count}: {error}"]
         sizes = membership.table().sum(1)
         criteria = fit.log_likelihood, fit.n_parameters, fit.aic, fit.bic, fit.sabic, fit.caic

@@ -20,6 +20,7 @@ from emjax.models.model import as_model
 from emjax.models.problem import Problem, pose
 from emjax.runtime.archive import AnyPath
 from emjax.runtime.notices import silenced
+from emjax.runtime.refusals import RefusalError
 
 
 def fit(
@@ -94,7 +95,7 @@ def fit(
         if stream is None and not by_rows:
             result = fit_problem(pose(model, data, fixed), options)
         elif mesh is not None and not by_rows:
-            raise ValueError("a mesh of starts needs the rows in memory")
+            raise RefusalError("a mesh of starts needs the rows in memory")
         else:
             scan = Scan(own, stream or Stream([data]), fixed, seed, Processes.on(mesh))
             result = fit_problem(scan.problem, options, scan)
@@ -134,7 +135,7 @@ def _checkpoint(attempt: Attempt, processes: Processes) -> Checkpoint | None:
         return None
     settings = digest((attempt.model, attempt.task, attempt.methods, attempt.seed, options.search))
     if len(set(processes.gather(settings))) > 1:
-        raise ValueError("every process must be given the same model and options")
+        raise RefusalError("every process must be given the same model and options")
     if options.checkpoint is None:
         return None
     rows = processes.attempt(lambda: digest_rows(scan.batches() if scan else [attempt.data]))

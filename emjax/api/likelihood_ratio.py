@@ -31,6 +31,7 @@ from emjax.parameters.prior import has_prior
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.precision import cast
+from emjax.runtime.refusals import RefusalError
 from emjax.search.starts import plan_methods
 
 _USABLE = (Status.CONVERGED, Status.MAX_ITER, Status.EMPTY)
@@ -115,7 +116,7 @@ def likelihood_ratio_test(
     df = alternative.n_parameters - null.n_parameters
     if method == "chi_squared":
         if null._fitted.model.n_latent != alternative._fitted.model.n_latent:
-            raise ValueError(
+            raise RefusalError(
                 "the statistic is not chi-squared when the numbers of "
                 f"{null._fitted.model.latent_name}s differ; use method='bootstrap'"
             )
@@ -163,21 +164,21 @@ def _check_pair(null: Fit, alternative: Fit) -> None:
             raise TypeError(f"{name} must be the result of emjax.fit, not {type(fit).__name__}")
         has_likelihood = fit._fitted.model.traits.has_likelihood
         if not (has_likelihood and fit._fitted.live().task.algorithm.maximizes_likelihood):
-            raise ValueError(f"the {name} fit is not by maximum likelihood")
+            raise RefusalError(f"the {name} fit is not by maximum likelihood")
         fit._fitted.live().refuse_survey("a likelihood-ratio test")
         if fit.status not in _USABLE:
-            raise ValueError(f"the {name} fit is {fit.status}. {fit.status.advice}")
+            raise RefusalError(f"the {name} fit is {fit.status}. {fit.status.advice}")
     both = (fit._fitted.live().rows() for fit in (null, alternative))
     pairs = zip(*((data.y, data.weights, data.positions) for data in both))
     if not all(_are_equal(*pair) for pair in pairs):
-        raise ValueError("the two fits are not to the same rows")
+        raise RefusalError("the two fits are not to the same rows")
     if alternative.n_parameters <= null.n_parameters:
-        raise ValueError(
+        raise RefusalError(
             f"the alternative has {alternative.n_parameters} parameters, and needs more than the "
             f"null's {null.n_parameters}"
         )
     is_worse = alternative.log_likelihood < null.log_likelihood - 0.01
     if is_worse and not has_prior(null._fitted.model):
-        raise ValueError(
+        raise RefusalError(
             "the alternative fits worse, so it does not contain the null or needs more restarts"
         )

@@ -29,6 +29,7 @@ from emjax.parameters.priming import with_maximizers_of
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import read_strings, whole_number
 from emjax.runtime.precision import call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced, replace
 
 _FIRST_STEPS = 16
@@ -107,7 +108,7 @@ class OnlineEM(Module, Generic[F]):
         memory = jax.tree.map(_in_type_of, memory, self._memory)
         values = memory.average.parameters().values()
         if not is_traced(memory) and not all(np.isfinite(value).all() for value in values):
-            raise ValueError(
+            raise RefusalError(
                 f"the estimate was not finite after {int(memory.n_rows):,} rows; "
                 "check them and the start, or make the batches larger"
             )
@@ -148,7 +149,7 @@ def fit_online(
     model = _checked(model, decay)
     chunks = recut(_read(model, batches), whole_number("batch_rows", batch_rows, 1))
     if not (early := list(itertools.islice(chunks, _FIRST_STEPS))):
-        raise ValueError("the data have no rows")
+        raise RefusalError("the data have no rows")
     first = joined(early)
     begun = fit(model.presented(), first, fixed=fixed, **options)
     start, marks = begun._fitted.model, begun._fitted.fixed
@@ -160,7 +161,7 @@ def fit_online(
         try:
             bound = conform(state._memory.model, data)
         except ValueError as error:
-            raise ValueError(f"in the step that begins at row {n_rows:,}: {error}") from None
+            raise RefusalError(f"in the step that begins at row {n_rows:,}: {error}") from None
         # Steps are padded to a few sizes, so that they share their compiled code.
         room = batch_rows * 2 ** math.ceil(math.log2(max(data.n_rows / batch_rows, 1)))
         padded = alike(data.unnamed(), True, data.has_missing).padded(room)
@@ -175,7 +176,7 @@ def _checked(model: Any, decay: Any) -> Any:
             f"{model.describe()} reads all its data at once, so cannot be fitted online"
         )
     if not is_traced(decay) and not 0.5 < decay <= 1:
-        raise ValueError(f"decay must lie above 0.5 and be at most 1, not {decay}")
+        raise RefusalError(f"decay must lie above 0.5 and be at most 1, not {decay}")
     return model
 
 
@@ -185,7 +186,7 @@ def _read(model: RowModel, batches: Iterable[Any]) -> Iterator[Data]:
             data = model.read(batch).on_host()
             if data.groups is not None or data.design is not None:
                 what = "groups" if data.design is None else "surveys"
-                raise ValueError(f"{what} cannot be streamed")
+                raise RefusalError(f"{what} cannot be streamed")
             model = model if any(model.names) else model.named(data.names)
             yield with_positions(data) if isinstance(model, Sequential) else data
 

@@ -31,6 +31,7 @@ from emjax.models.model import as_model
 from emjax.parameters.prior import has_prior
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import one_of, whole_number
+from emjax.runtime.refusals import RefusalError
 
 _REACHED_ONCE = (
     "Only one start reached this maximum, so there may be a higher one. Raise restarts, which "
@@ -185,7 +186,7 @@ class Fit(Generic[F]):
         names = [one_of("a name in names", name, known) for name in names]
         is_profile = one_of("method", method, (*METHODS, "profile")) == "profile"
         if is_profile and clusters is not None:
-            raise ValueError(
+            raise RefusalError(
                 "profile intervals cannot allow for clusters; leave clusters out, "
                 "or use method='sandwich' for Wald intervals"
             )

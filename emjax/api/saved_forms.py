@@ -18,6 +18,7 @@ from emjax.models.hmm.model import HMM
 from emjax.models.hmm.nested import Nested
 from emjax.models.mixture import Mixture
 from emjax.parameters.prior import FunctionPrior
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _COMMON = {"prior": "prior", "maximizer": "maximizer"}
@@ -165,7 +166,7 @@ def build(form: Any, like: Any) -> Any:
     name = form["class"]
     if "arguments" in form:
         if name not in _PLAIN and name not in _BUILDERS:
-            raise ValueError(f"it holds a {name!s:.40}, which this emjax does not know")
+            raise RefusalError(f"it holds a {name!s:.40}, which this emjax does not know")
         others = _arguments(like) or {}
         builder = getattr(emjax, name) if name in _PLAIN else _BUILDERS[name]
         node = builder(**{n: build(v, others.get(n)) for n, v in form["arguments"].items()})
@@ -179,5 +180,5 @@ def build(form: Any, like: Any) -> Any:
     return node.reading_gate_x(form["reads_gate_x"]) if isinstance(node, CovariateGate) else node
 
 
-class TemplateNeededError(ValueError):
+class TemplateNeededError(RefusalError):
     """A file holds a part whose code is not saved, and `like` does not supply it."""

@@ -20,6 +20,7 @@ from emjax.parameters.scales import Header
 from emjax.runtime import archive
 from emjax.runtime.archive import AnyPath
 from emjax.runtime.precision import to_host
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 FORMAT = 1
@@ -101,10 +102,10 @@ def read(path: AnyPath, like: Fittable | None) -> tuple[Any, dict | None]:
         value = model.presented() if content["fit"] is None else _build_fit(model, content["fit"])
         return value, content["roles"]
     except saved_forms.TemplateNeededError as error:
-        raise ValueError(f"cannot load {path}: {error}") from None
+        raise RefusalError(f"cannot load {path}: {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         cause = "is damaged" if like is None else "is damaged, or does not suit like="
-        raise ValueError(f"{path} {cause}: {error}") from None
+        raise RefusalError(f"{path} {cause}: {error}") from None
 
 
 def _tuples(node: Any) -> Any:
@@ -114,9 +115,9 @@ def _tuples(node: Any) -> Any:
 def _filled(model: Model, parameters: list[list[Any]]) -> Any:
     values = dict(map(tuple, parameters))
     if unknown := values.keys() - set(model.parameter_names()):
-        raise ValueError(f"{model.describe()} has no parameter {unknown.pop()!r}")
+        raise RefusalError(f"{model.describe()} has no parameter {unknown.pop()!r}")
     if not all(isinstance(v, np.ndarray) and v.dtype.kind == "f" for v in values.values()):
-        raise ValueError("its parameters are not arrays of numbers")
+        raise RefusalError("its parameters are not arrays of numbers")
     blank = dict.fromkeys(model.parameters().keys() - values.keys())
     return model.updated(blank | values)  # pyright: ignore[reportArgumentType]
 

@@ -29,6 +29,7 @@ from emjax.models.switching import Switching
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.precision import to_host
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
 
 _CRITERIA = ("bic", "aic", "icl", "sabic", "caic", "held_out")
@@ -166,7 +167,7 @@ def select(
     if not table or math.isinf(badness(table[0], criterion)):
         impossible = "none gives the held-out data a likelihood above zero"
         reason = impossible if table else failed[0].reason
-        raise ValueError(f"no candidate could be chosen: {reason}")
+        raise RefusalError(f"no candidate could be chosen: {reason}")
     best = table[0].fit
     if is_split:
         model = templates[table[0].family].resized(table[0].components)
@@ -187,7 +188,7 @@ def _read_families(families: Any) -> dict[str, Any]:
         )
     names = list(map(str, families)) if isinstance(families, Mapping) else list(map(_name, entries))
     if len(set(names)) < len(names):
-        raise ValueError("some families have the same description; name them in a dict")
+        raise RefusalError("some families have the same description; name them in a dict")
     return {n: Mixture(e, 1) if isinstance(e, Family) else e for n, e in zip(names, entries)}
 
 
@@ -203,14 +204,14 @@ def _name(entry: Family | Switching | StateSpace) -> str:
 def _read_counts(components: Any) -> list[int]:
     listed = components if isinstance(components, Iterable) else [components]
     if not (counts := sorted({whole_number("components", count, 1) for count in listed})):
-        raise ValueError("components is empty")
+        raise RefusalError("components is empty")
     return counts
 
 
 def _split(model: Switching, data: Any, fraction: float, seed: int) -> tuple[Data, Data]:
     """Set aside random rows, groups, sequences or clusters; or the end of a single sequence."""
     if not 0 < fraction < 1:
-        raise ValueError(f"held_out must be data, or a share between 0 and 1, not {fraction}")
+        raise RefusalError(f"held_out must be data, or a share between 0 and 1, not {fraction}")
     data, generator = to_host(model.read(data)), np.random.default_rng(seed)
     units, weights = np.asarray(data.units()), data.weights
     if data.design is not None:  # Rows of one cluster are alike, so must stay on one side.
@@ -227,5 +228,5 @@ def _split(model: Switching, data: Any, fraction: float, seed: int) -> tuple[Dat
         aside = (generator.permutation(n_units) < fraction * n_units)[units]
         subsets = data.only(~aside), data.only(aside)
     if not all(rows.n_rows and (rows.weights is None or rows.weights.any()) for rows in subsets):
-        raise ValueError(f"the data are too few to hold out {fraction:g} of them")
+        raise RefusalError(f"the data are too few to hold out {fraction:g} of them")
     return subsets

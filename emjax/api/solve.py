@@ -29,6 +29,7 @@ from emjax.parameters.priming import primed, with_maximizers_of
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import as_key, whole_number
 from emjax.runtime.precision import call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, replace, take
 from emjax.search.starts import draw_starts, plan_methods
 from emjax.search.winner import ranks_of, winner_of
@@ -138,7 +139,7 @@ def solve(
         raise TypeError(f"gradient must be emjax.Implicit() or emjax.Unrolled(n), not {gradient!r}")
     if isinstance(gradient, Unrolled):
         if not isinstance(algorithm, EM | None) or len(methods) > 1:
-            raise ValueError("Unrolled runs plain EM from one start")
+            raise RefusalError("Unrolled runs plain EM from one start")
         algorithm = EM()
     task = read_task(*problem[:3], algorithm, stop, tol, max_iter)
     arguments = problem.model, problem.data, task, as_key(key)

@@ -24,6 +24,7 @@ from emjax.models.mixture import Mixture
 from emjax.models.problem import Problem, pose
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import cast, full_precision, to_host
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _LEAST_SEPARATION = 1e-6
@@ -63,7 +64,7 @@ def three_step(
     """
     fitted = _first_step(fit)
     if outcome is None and (covariates is None or family is not None):
-        raise ValueError("three_step needs an outcome, or covariates alone")
+        raise RefusalError("three_step needs an outcome, or covariates alone")
     if isinstance(outcome, str) or isinstance(covariates, str):
         raise TypeError("outcome and covariates take columns, such as frame[['age', 'region']]")
     method = one_of("method", method or ("ml" if outcome is None else "bch"), ("bch", "ml"))
@@ -71,7 +72,7 @@ def three_step(
     table = membership.table()
     shares = table / np.maximum(table.sum(1, keepdims=True), np.finfo(float).tiny)
     if np.linalg.svd(shares, compute_uv=False)[-1] < _LEAST_SEPARATION:
-        raise ValueError("a class is the likeliest for no row, so cannot be related to anything")
+        raise RefusalError("a class is the likeliest for no row, so cannot be related to anything")
 
     data, is_used = _read(fitted, membership, outcome, covariates)
     problem = _posed(data, len(table), family, method, outcome is not None)
@@ -115,7 +116,7 @@ def _read(
     data = Data(np.zeros(len(kept)) if outcome is None else outcome)
     for name, matrix in {"outcome": data.y, "covariates": x}.items():
         if matrix is not None and len(matrix) != len(kept):
-            raise ValueError(
+            raise RefusalError(
                 f"{name} has {len(matrix)} rows, but the fit has {len(kept)}; "
                 "if a formula left some out, choose the others by its data's `kept`"
             )
@@ -124,11 +125,11 @@ def _read(
     if (groups := fitted.rows().groups) is not None:
         firsts = values[membership.rows[np.unique(groups, return_inverse=True)[1]]]
         if not np.array_equal(values, firsts, equal_nan=True):
-            raise ValueError("a group has one class, so its rows must all have the same values")
+            raise RefusalError("a group has one class, so its rows must all have the same values")
     data = replace(data.only(membership.rows), weights=membership.weights)
     is_used: Any = ~np.isnan(data.y).all(1) & (True if data.x is None else ~np.isnan(data.x).any(1))
     if not is_used.any():
-        raise ValueError("every row lacks the outcome or a covariate")
+        raise RefusalError("every row lacks the outcome or a covariate")
     data = data.only(is_used)
     return replace(data, has_missing=bool(np.isnan(data.y).any())), is_used
 
@@ -147,7 +148,7 @@ def _covariates(covariates: Any) -> tuple[np.ndarray, Any]:
                 term = f"{name}[T.{levels[int(code)]}]"
                 columns[term] = np.where(codes >= 0, codes == code, np.nan)
     if not columns:
-        raise ValueError("covariates has just one level")
+        raise RefusalError("covariates has just one level")
     return np.column_stack(list(columns.values())), tuple(columns)
 
 

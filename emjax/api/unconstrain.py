@@ -24,6 +24,7 @@ from emjax.parameters.restricted import free_constraints
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.precision import as_floats, call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, array_module, replace
 
 
@@ -56,11 +57,11 @@ class Constrain(Module, Generic[F]):
     def _mapped(self, free: dict[str, Any]) -> tuple[dict[str, Array], Array]:
         shapes = dict(self._shapes)
         if not isinstance(free, dict) or free.keys() != shapes.keys():
-            raise ValueError(f"free must be a dict of {', '.join(shapes)}, as unconstrain gives")
+            raise RefusalError(f"free must be a dict of {', '.join(shapes)}, as unconstrain gives")
         free = {name: as_floats(value, name) for name, value in free.items()}
         for name, value in free.items():
             if value.shape != shapes[name]:
-                raise ValueError(
+                raise RefusalError(
                     f"free[{name!r}] has shape {value.shape}, not {shapes[name]}; "
                     "for many draws, use jax.vmap"
                 )

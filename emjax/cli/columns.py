@@ -9,6 +9,7 @@ import numpy as np
 
 from emjax.cli import inexact
 from emjax.data.files.table import Table
+from emjax.runtime.refusals import RefusalError
 
 if TYPE_CHECKING:
     from emjax.models.model import Model
@@ -94,16 +95,16 @@ class ColumnUses:
         taken = {*singles.values(), *named, *gate, *chain(*ranges.values())}
         free = [name for name in table.cells if table.kind(name) in kinds and name not in taken]
         if not (y := named or free):
-            raise ValueError(f"{options.file} has no numeric column to fit{table.advice}")
+            raise RefusalError(f"{options.file} has no numeric column to fit{table.advice}")
         takes_free = options.response and not (options.lags or options.formula)
         x = found(options.covariates) or (free if takes_free else [])
         if both := [name for name in y if name in (*x, *gate, *singles.values())]:
-            raise ValueError(f"column {both[0]!r} is both fitted and given another role")
+            raise RefusalError(f"column {both[0]!r} is both fitted and given another role")
         codable = dict.fromkeys([*y, *x, *gate] if takes_text else [*x, *gate])
         levels = [(name, _levels(table, name)) for name in codable if table.kind(name) == "text"]
         if options.levels:
             if len(y) != 1 or y[0] not in dict(levels):
-                raise ValueError("--levels needs one fitted column, of text")
+                raise RefusalError("--levels needs one fitted column, of text")
             levels = list((dict(levels) | {y[0]: options.levels}).items())
         return ColumnUses(y, x, gate, levels=levels, inexact=ranges, **singles)
 
@@ -128,7 +129,7 @@ class ColumnUses:
         codes, words = {level: code for code, level in enumerate(levels)}, table.words(name)
         for line, word in zip(table.lines, words):
             if word is not None and word not in codes:
-                raise ValueError(
+                raise RefusalError(
                     f"line {line}, column {name!r} holds {word!r}, which the fit never saw"
                 )
         return np.array([np.nan if word is None else codes[word] for word in words], float)
@@ -171,14 +172,14 @@ class ColumnUses:
 def row_names(table: Table, name: str) -> np.ndarray:
     """Read the name of each row's sequence, group, stratum or cluster. None may be missing."""
     if None in (words := table.words(name)):
-        raise ValueError(f"line {table.lines[words.index(None)]} has nothing in column {name!r}")
+        raise RefusalError(f"line {table.lines[words.index(None)]} has nothing in column {name!r}")
     return np.array(words)
 
 
 def _levels(table: Table, name: str) -> list[str]:
     levels = sorted({word for word in table.words(name) if word is not None})
     if not 2 <= len(levels) <= MAX_LEVELS:
-        raise ValueError(
+        raise RefusalError(
             f"column {name!r} has {len(levels):,} different texts, and needs from 2 to {MAX_LEVELS}"
         )
     return levels

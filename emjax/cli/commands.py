@@ -26,6 +26,7 @@ from emjax.models.model import as_model
 from emjax.models.switching import Switching
 from emjax.parameters.parametrised import require_parameters
 from emjax.runtime.archive import replacing
+from emjax.runtime.refusals import RefusalError
 
 MAX_PARAMETERS_WITH_ERRORS = 2000
 
@@ -81,15 +82,15 @@ def sample(options: Namespace, table: Table | None) -> None:
     needed = [name for name in (*uses.x, *uses.gate_x, uses.trials, uses.offset) if name]
     needed += [name for name in uses.sources if needed and name not in (*needed, *uses.y)]
     if needed and (table is None or options.rows):
-        raise ValueError(f"this fit draws one row for each of a FILE with {', '.join(needed)}")
+        raise RefusalError(f"this fit draws one row for each of a FILE with {', '.join(needed)}")
     if not needed and table is not None:
-        raise ValueError("this fit draws --rows rows, and takes no FILE")
+        raise RefusalError("this fit draws --rows rows, and takes no FILE")
     extras, columns = {}, {}
     if table is not None:
         extras = uses.covariates(table)[0]
         columns = {name: cells for name, cells in _copied(table).items() if name in needed}
         if (gaps := np.isnan(np.column_stack(list(extras.values()))).any(1)).any():
-            raise ValueError(f"{describe_lines(table.lines[gaps].tolist())}: a cell is missing")
+            raise RefusalError(f"{describe_lines(table.lines[gaps].tolist())}: a cell is missing")
     y = model.sample(options.seed, None if needed else options.rows or 100, **extras)
     drawn = {name: uses.decoded(name, own) for name, own in zip(uses.y, np.asarray(y).T)}
     _write(options, columns | drawn)
@@ -140,11 +141,11 @@ def _load(options: Namespace, table: Table | None) -> tuple[Any, ColumnUses]:
     loaded, saved = saving.read(options.model, None)
     model = as_model(loaded.model if isinstance(loaded, Fit) else loaded)
     if options.command == "predict" and not isinstance(model, Switching):
-        raise ValueError(f"{model.describe()} has no components to predict")
+        raise RefusalError(f"{model.describe()} has no components to predict")
     require_parameters(model)
     uses = ColumnUses(**saved) if saved else ColumnUses.implied(model, table)
     if uses.sources and table is not None and not options.formula:
-        raise ValueError(
+        raise RefusalError(
             "a formula made this fit's columns, and a fit holds none; "
             "give the same --formula and --gate, and --fitted-to with the file that was fitted"
         )

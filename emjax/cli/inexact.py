@@ -5,6 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from emjax.data.files.table import Table
+from emjax.runtime.refusals import RefusalError
 
 Inexact = dict[str, list[str]]
 """For each flag that was given, its columns. A limit may be a number instead."""
@@ -44,7 +45,7 @@ def numbers(inexact: Inexact, table: Table, y: np.ndarray) -> dict[str, np.ndarr
             needed = (
                 f"{y.shape[1]} columns" if flag == "measurement_errors" else "one fitted column"
             )
-            raise ValueError(f"--{flag.replace('_', '-')} needs {needed}")
+            raise RefusalError(f"--{flag.replace('_', '-')} needs {needed}")
         if flag == "upper":
             y[np.isnan(y) & ~np.isnan(values)] = -np.inf
             values[np.isnan(values)] = np.inf

@@ -11,6 +11,7 @@ from emjax.data.files.cells import Hints
 from emjax.data.files.table import Table, read_table
 from emjax.runtime import archive
 from emjax.runtime.arguments import one_of
+from emjax.runtime.refusals import RefusalError
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -42,7 +43,7 @@ def for_saved_fit(options: Namespace) -> Table | None:
     _check_targets(options, options.output)
     archive.check_start(options.model, "emjax file")
     if bool(options.formula) != bool(options.fitted_to) or (options.gate and not options.formula):
-        raise ValueError("give --formula and any --gate together with --fitted-to")
+        raise RefusalError("give --formula and any --gate together with --fitted-to")
     table = None if options.file is None else _read(options)
     if table is None or not options.formula:
         return table
@@ -52,30 +53,30 @@ def for_saved_fit(options: Namespace) -> Table | None:
 def _check_flags(options: Namespace) -> None:
     """Raise if flags contradict each other, or one lacks another that it needs."""
     if options.formula and (options.response or options.columns or options.covariates):
-        raise ValueError("--formula takes the place of --response, --columns and --covariates")
+        raise RefusalError("--formula takes the place of --response, --columns and --covariates")
     if options.response and options.columns:
-        raise ValueError("give --covariates with --response, not --columns")
+        raise RefusalError("give --covariates with --response, not --columns")
     if not options.formula:
         _check_regression(options)
     if options.lags and not options.sequence:
-        raise ValueError("--lags needs --sequence")
+        raise RefusalError("--lags needs --sequence")
     _check_kind_of_model(options)
     if options.factors and options.family != "factor-analyzer":
-        raise ValueError("--factors needs --family factor-analyzer")
+        raise RefusalError("--factors needs --family factor-analyzer")
     forms = options.covariance or []
     if options.command == "fit" and (len(forms) > 1 or forms == ["all"]):
-        raise ValueError("fit takes one --covariance; select compares several")
+        raise RefusalError("fit takes one --covariance; select compares several")
     if options.plot and Path(options.plot).suffix.lower() not in _PICTURES:
-        raise ValueError(f"--plot needs a name that ends in {', '.join(_PICTURES)}")
+        raise RefusalError(f"--plot needs a name that ends in {', '.join(_PICTURES)}")
 
 
 def _check_kind_of_model(options: Namespace) -> None:
     """Raise if a flag that chooses a whole model meets one that this model would ignore."""
     has_effects = options.random_effects is not None
     if options.state_space and not options.sequence:
-        raise ValueError("--state-space needs --sequence")
+        raise RefusalError("--state-space needs --sequence")
     if has_effects and not options.groups:
-        raise ValueError("--random-effects needs --groups")
+        raise RefusalError("--random-effects needs --groups")
     if not (options.state_space or has_effects):
         return
     own = "--state-space" if options.state_space else "--random-effects"
@@ -83,22 +84,22 @@ def _check_kind_of_model(options: Namespace) -> None:
     others += ["gate", "shared"] if options.state_space else ["covariance", "sequence"]
     for flag in others:
         if getattr(options, flag):
-            raise ValueError(f"{own} takes no --{flag}")
+            raise RefusalError(f"{own} takes no --{flag}")
     if options.family != "gaussian":
-        raise ValueError(f"{own} is for the family gaussian")
+        raise RefusalError(f"{own} is for the family gaussian")
 
 
 def _check_regression(options: Namespace) -> None:
     if options.family == "ordinal" and not options.response:
-        raise ValueError("--family ordinal needs --response")
+        raise RefusalError("--family ordinal needs --response")
     if not options.intercept and (options.state_space or options.random_effects is not None):
-        raise ValueError("this model always has an intercept")
+        raise RefusalError("this model always has an intercept")
     for flag in "covariates", "link", "offset", "lags":
         if getattr(options, flag) and not options.response:
-            raise ValueError(f"--{flag} needs --response")
+            raise RefusalError(f"--{flag} needs --response")
     is_regression = options.response and not options.state_space
     if options.covariance and (is_regression or options.family not in ("gaussian", "student-t")):
-        raise ValueError(
+        raise RefusalError(
             "--covariance is for the families gaussian and student-t, without --response"
         )
     if options.response:
@@ -111,15 +112,19 @@ def _check_targets(options: Namespace, *targets: str | None) -> None:
     for target in filter(None, targets):
         path = Path(target).resolve()
         if path in taken or (path.exists() and any(p.exists() and path.samefile(p) for p in taken)):
-            raise ValueError(f"{target} is also another of this command's files, and would be lost")
+            raise RefusalError(
+                f"{target} is also another of this command's files, and would be lost"
+            )
         if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"cannot write {target}: it is a folder, or its folder does not exist")
+            raise RefusalError(
+                f"cannot write {target}: it is a folder, or its folder does not exist"
+            )
         if path.exists() and not path.is_file():
-            raise ValueError(f"{target} is not a regular file")
+            raise RefusalError(f"{target} is not a regular file")
         # A picture is written in place; any other file is first drafted beside its target.
         is_in_place = path.exists() and target == getattr(options, "plot", None)
         if not os.access(path if is_in_place else path.parent, os.W_OK):
-            raise ValueError(f"cannot write {target}: permission denied")
+            raise RefusalError(f"cannot write {target}: permission denied")
         taken.append(path)
 
 

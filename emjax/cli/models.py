@@ -12,6 +12,7 @@ from emjax.models.checks import conform
 from emjax.models.model import Model
 from emjax.parameters.parametrised import n_free
 from emjax.runtime.arguments import one_of
+from emjax.runtime.refusals import RefusalError
 
 MAX_NUMBERS = 5_000_000
 
@@ -61,7 +62,7 @@ def check_size(model: Model, data: Data, restarts: int) -> None:
     data = model.prepared(data)
     count = n_free(conform(model, data), data.header())
     if count > MAX_NUMBERS or count * restarts > 32 * MAX_NUMBERS:
-        raise ValueError(
+        raise RefusalError(
             f"{model.describe()} would have {count:,} parameters in each of {restarts} starts, "
             "which is past the limit; use fewer columns, components or restarts, "
             "or --covariance diag"

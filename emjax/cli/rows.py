@@ -15,6 +15,7 @@ from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
 from emjax.families.abilities import refuse_missing
 from emjax.models.model import Model
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 
@@ -39,14 +40,14 @@ def take_rows(numbers: Numbers, model: Model) -> Rows:
     places, lengths = np.flatnonzero(~(gaps | blank)), None
     if "positions" in model.uses():
         if gaps.any():
-            raise ValueError(
+            raise RefusalError(
                 f"{describe_lines(table.lines[gaps].tolist())}: "
                 "a step of a sequence lacks a covariate, weight or count"
             )
         y = np.where(np.expand_dims(blank, 1), np.nan, y)
         places, lengths = _in_sequences(table, uses.sequence)
     if not len(places):
-        raise ValueError("every row has a missing cell that the model needs")
+        raise RefusalError("every row has a missing cell that the model needs")
     with naming_lines(table, places):
         own: dict[str, Any] = {use: values[places] for use, values in extras.items()}
         data = _as_data(y[places], **own, lengths=lengths, columns=uses.y)
@@ -94,7 +95,7 @@ def naming_lines(table: Table, places: np.ndarray) -> Iterator[None]:
         yield
     except ValueError as error:
         message = with_lines(str(error), table, places)
-        raise ValueError(re.sub(r"^y holds", "the file holds", message)) from None
+        raise RefusalError(re.sub(r"^y holds", "the file holds", message)) from None
 
 
 def _takes_gaps(model: Model, y: np.ndarray) -> bool:

@@ -21,6 +21,7 @@ from emjax.data.sequences import Positions
 from emjax.data.survey import Design
 from emjax.parameters.scales import Header
 from emjax.runtime.precision import cast
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced, replace, take
 
 EXTRAS = (
@@ -134,7 +135,9 @@ class Data(Module):
         self.y, y_names, texts, found = read_responses(y, sequences.is_several(y))
         if found is not None:
             if lengths is not None and not np.array_equal(lengths, found):
-                raise ValueError("lengths differ from those of the sequences in y; leave them out")
+                raise RefusalError(
+                    "lengths differ from those of the sequences in y; leave them out"
+                )
             lengths, named = found, {"x": x, "gate_x": gate_x, "weights": weights}
             named |= {"offset": offset, "trials": trials, "labels": labels}
             named |= {"censored": censored, "errors": errors}
@@ -163,10 +166,12 @@ class Data(Module):
         self.labels = None if labels is None else reading.read_labels(labels, rows)
         self.groups = None if groups is None else reading.read_groups(groups, rows)
         if not (self.weights is None or is_traced(self.weights) or np.asarray(self.weights).any()):
-            raise ValueError("weights are all zero")
+            raise RefusalError("weights are all zero")
         if any(own is not None for own in (sampling_weights, strata, clusters)):
             if self.weights is not None:
-                raise ValueError("weights are frequencies; a survey takes sampling_weights instead")
+                raise RefusalError(
+                    "weights are frequencies; a survey takes sampling_weights instead"
+                )
             given = sampling_weights, strata, clusters
             self.design, weights = survey.read(*given, self.units(), lengths, self.y.dtype)
             self.weights = weights
@@ -247,7 +252,7 @@ class Data(Module):
             The new data, less any rows with a missing covariate. Their `kept` marks the others.
         """
         if self.coding is None:
-            raise ValueError("encode needs data that Data.from_formula made")
+            raise RefusalError("encode needs data that Data.from_formula made")
         arguments, coding = _formulas().same_coding(self.coding, frame, columns)
         return replace(Data(**arguments), coding=coding)
 
@@ -344,7 +349,7 @@ class Data(Module):
         if wanted == self.names.levels or len(wanted or self.header().y) != self.n_columns:
             return self
         if is_traced(self.y) and self.names.levels:
-            raise ValueError("under jit, text must have the levels that the model was fitted to")
+            raise RefusalError("under jit, text must have the levels that the model was fitted to")
         y = self.y
         if not is_traced(y):
             y = levels.recoded(y, self.columns, self.names.levels, wanted)
@@ -388,7 +393,7 @@ class Data(Module):
     def as_observed(self, key: PRNGKeyArray, y: Array) -> "Data":
         """Replace the observations by true values `y` that were drawn with `key`, and errors."""
         if self.censoring or self.truncation:
-            raise ValueError(
+            raise RefusalError(
                 "these censored or truncated rows cannot be drawn from a model, as the parametric "
                 "bootstrap and the bootstrap test need; the nonparametric bootstrap takes them"
             )
@@ -441,7 +446,7 @@ class Data(Module):
         if weights is None or (self.positions is not None and np.isin(weights, (0, 1)).all()):
             return self
         if (weights != np.round(weights)).any() or weights.sum() > _MOST_REPEATED_ROWS:
-            raise ValueError(
+            raise RefusalError(
                 f"{purpose} needs whole weights that add up to {_MOST_REPEATED_ROWS:,} at most"
             )
         counts = np.asarray(weights).astype(int)

@@ -15,6 +15,7 @@ from formulaic.parser.types import Factor
 from emjax.data import frames
 from emjax.data.coding import Coding
 from emjax.runtime.arguments import one_of
+from emjax.runtime.refusals import RefusalError
 
 _FROM_R = {
     r"\bI\([^)]*\^": "write a power as x**2, since ^ is Python's exclusive or",
@@ -41,13 +42,13 @@ def first_coding(
     available = [name for name in table.columns if name not in named]
     whole = _parsed(formula, "formula", available)
     if not hasattr(whole, "lhs") or isinstance(whole.rhs, tuple) or isinstance(whole.lhs, tuple):
-        raise ValueError(f"formula must have the form 'y ~ x' or 'a + b ~ 1', not {formula!r}")
+        raise RefusalError(f"formula must have the form 'y ~ x' or 'a + b ~ 1', not {formula!r}")
     sides = {"x": whole.rhs}
     if gate is not None:
         others = [name for name in available if name not in _mentioned(whole.lhs, table)]
         sides["gate_x"] = side = _parsed(gate, "gate", others)
         if not isinstance(side, formulaic.SimpleFormula) or "1" not in map(str, side):
-            raise ValueError(
+            raise RefusalError(
                 f"gate must be terms such as 'a + b', with the intercept; not {gate!r}"
             )
     responses = tuple(formulaic.SimpleFormula([term]) for term in whole.lhs)
@@ -68,7 +69,7 @@ def same_coding(coding: Coding, frame: Any, given: dict[str, Any]) -> tuple[dict
         if keyword in _COVARIATES and (columns or np.ndim(value) == 0):
             keywords[keyword] = value
         elif keyword in _COVARIATES and keyword not in given:
-            raise ValueError(f"{keyword} was given as an array, so give encode the new {keyword}")
+            raise RefusalError(f"{keyword} was given as an array, so give encode the new {keyword}")
         elif (is_there and keyword not in _OF_THE_SAMPLE) or (
             keyword in ("truncated", "errors") and _is_constant(value)
         ):
@@ -101,9 +102,9 @@ def _applied(
         if np.shape(values.get(keyword, 0)) == kept.shape:
             kept &= ~np.isnan(frames.as_floats(values[keyword], keyword))
     if not kept.any():
-        raise ValueError("every row lacks a covariate" if len(kept) else "the table has no rows")
+        raise RefusalError("every row lacks a covariate" if len(kept) else "the table has no rows")
     if "lengths" in values and not kept.all():
-        raise ValueError(f"row {kept.argmin()} lacks a covariate, and is a step of a sequence")
+        raise RefusalError(f"row {kept.argmin()} lacks a covariate, and is a step of a sequence")
 
     y, responses = {}, []
     for spec in coding.responses:
@@ -134,12 +135,12 @@ def _parsed(text: Any, name: str, columns: list[str]) -> Any:
         raise TypeError(f"{name} must be text, not {type(text).__name__}")
     for pattern, advice in _FROM_R.items():
         if re.search(pattern, re.sub("`.*?`", "name", text)):
-            raise ValueError(f"in {name} {text!r}: {advice}")
+            raise RefusalError(f"in {name} {text!r}: {advice}")
     try:
         context = {"__formulaic_variables_available__": columns}
         return formulaic.Formula(text, _context=context)  # pyright: ignore[reportAbstractUsage]
     except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"cannot read {name} {text!r}: {str(error).splitlines()[0]}") from None
+        raise RefusalError(f"cannot read {name} {text!r}: {str(error).splitlines()[0]}") from None
 
 
 def _formula(side: Any) -> Any:
@@ -184,7 +185,7 @@ def _response(spec: Any, table: pd.DataFrame, coding: Coding, is_first: bool) ->
         return name, np.full(len(table), np.nan), spec
     values, spec = _evaluated(spec, rows, coding)
     if values.shape[1] != 1:
-        raise ValueError(f"{name} makes {values.shape[1]} columns; name a text column as it is")
+        raise RefusalError(f"{name} makes {values.shape[1]} columns; name a text column as it is")
     return name, values.iloc[:, 0].astype(float).reindex(table.index), spec
 
 
@@ -202,11 +203,11 @@ def _evaluated(side: Any, rows: pd.DataFrame, coding: Coding) -> tuple[pd.DataFr
             name for name in rows.columns if not name.isidentifier() and "NameError" in str(error)
         ]
         advice = f"; within a call, write `{odd[0]}` in backticks" if odd else ""
-        raise ValueError(f"cannot evaluate {_formula(side)}: {error}{advice}") from None
+        raise RefusalError(f"cannot evaluate {_formula(side)}: {error}{advice}") from None
     values = pd.DataFrame(np.asarray(matrix, float), rows.index, list(matrix.columns))
     if not np.isfinite(values.to_numpy()).all():
         row, column = np.argwhere(~np.isfinite(values.to_numpy()))[0]
-        raise ValueError(f"{values.columns[column]} is not finite in row {rows.index[row]}")
+        raise RefusalError(f"{values.columns[column]} is not finite in row {rows.index[row]}")
     return values, matrix.model_spec
 
 
@@ -216,7 +217,7 @@ def _refuse_unseen_levels(side: Any, rows: pd.DataFrame) -> None:
         if column in rows and (known := list(state.get("categories", ()))):
             unseen = rows[column][~rows[column].isin(known)]
             for row, level in zip(unseen.index[:1], unseen.tolist()):
-                raise ValueError(
+                raise RefusalError(
                     f"column {column!r} holds {level!r} in row {row}, a level that the first table "
                     f"did not have; it had {', '.join(map(repr, known[:12]))}"
                 )

@@ -9,6 +9,7 @@ import numpy as np
 
 from emjax.data.files.folders import index_columns
 from emjax.runtime import precision
+from emjax.runtime.refusals import RefusalError
 
 _WITHOUT_FRAMES = frozenset({"builtins", "numpy", "scipy", "jax", "jaxlib", "emjax"})
 """Telling these libraries' objects by name spares a plain script the import of Narwhals."""
@@ -37,7 +38,7 @@ def wrap(value: Any, name: str) -> Any:
             return narwhals.from_arrow(value, backend="pyarrow")
     except narwhals.exceptions.DuplicateError:
         repeated = Counter(getattr(value, "column_names", value.columns)).most_common(1)[0][0]
-        raise ValueError(f"{name} has more than one column named {repeated!r}") from None
+        raise RefusalError(f"{name} has more than one column named {repeated!r}") from None
     return None
 
 
@@ -138,7 +139,7 @@ def _keys(frame: Any, wanted: Sequence[str] | None) -> list[Any]:
         return [key for key in frame.columns if key not in index]
     keys = {str(key): key for key in frame.columns}
     if missing := [column for column in wanted if column not in keys]:
-        raise ValueError(f"the model needs columns that the data lack: {missing}")
+        raise RefusalError(f"the model needs columns that the data lack: {missing}")
     return [keys[column] for column in wanted]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from emjax.data import frames
 from emjax.data.reading import ColumnNames, name_column
 from emjax.runtime import precision
+from emjax.runtime.refusals import RefusalError
 
 Levels = tuple[tuple[str, ...] | None, ...] | None
 """For each column, the texts that its codes stand for, or None if it holds numbers."""
@@ -29,7 +30,7 @@ def read_text(
         if len(columns) != len(first) or (
             len(first) > 1 and {*(own_names or ())} != {*(names or ())}
         ):
-            raise ValueError(f"sequence {i} of y does not have the columns of sequence 0")
+            raise RefusalError(f"sequence {i} of y does not have the columns of sequence 0")
         if names and own_names and len(first) > 1:
             split[i] = names, [columns[own_names.index(name)] for name in names]
     pieces = list(zip(*(columns for _, columns in split)))
@@ -80,7 +81,7 @@ def recoded(y: Any, columns: ColumnNames, present: Levels, wanted: Levels) -> np
             raise not_numeric(y, columns, present, column, "the model was fitted to numbers there")
         y[rows, column] = np.array([new.index(t) if t in new else -1 for t in old])[codes]
         if (unseen := np.flatnonzero(y[rows, column] < 0)).size:
-            raise ValueError(
+            raise RefusalError(
                 f"y holds {old[codes[unseen[0]]]!r} in row {rows[unseen[0]]}, {place}; "
                 f"the model knows only the levels {_listed(new)}"
             )

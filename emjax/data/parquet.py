@@ -11,6 +11,7 @@ from emjax.data.data import Data
 from emjax.data.files import folders
 from emjax.data.files.folders import Part
 from emjax.runtime.arguments import one_of
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _BATCH_ROWS = 2**16
@@ -50,7 +51,7 @@ def _tables(parts: list[Part], wanted: list[str]) -> Iterator[Any]:
         with folders.reading(part.path), reader.ParquetFile(part.path) as file:
             stored = [name for name in wanted if name in file.schema_arrow.names]
             if lacking := [name for name in wanted if name not in (*stored, *part.keys)]:
-                raise ValueError(f"{part.path} has no column {lacking[0]!r}")
+                raise RefusalError(f"{part.path} has no column {lacking[0]!r}")
             for batch in file.iter_batches(_BATCH_ROWS, columns=stored):
                 if len(batch):
                     yield part.with_keys(arrow.Table.from_batches([batch])).select(wanted)
@@ -66,7 +67,7 @@ def _in_whole_sequences(tables: Iterable[Any], sequence: str) -> Iterator[Any]:
         firsts = _firsts(table, sequence)
         for name in table[sequence].take(firsts[n_known:]).to_pylist():
             if name in seen:
-                raise ValueError(
+                raise RefusalError(
                     f"the rows of sequence {name!r} are not adjacent; sort them by column "
                     f"{sequence!r}, or give each sequence a name of its own"
                 )
@@ -81,7 +82,7 @@ def _in_whole_sequences(tables: Iterable[Any], sequence: str) -> Iterator[Any]:
 def _firsts(table: Any, sequence: str) -> np.ndarray:
     names = table[sequence].to_numpy()
     if table[sequence].null_count or (names.dtype.kind == "f" and np.isnan(names).any()):
-        raise ValueError(f"column {sequence!r} has empty cells, so some rows are in no sequence")
+        raise RefusalError(f"column {sequence!r} has empty cells, so some rows are in no sequence")
     return np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from emjax.data import frames, unloaded
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 ColumnNames = tuple[str, ...] | None
@@ -22,7 +23,7 @@ def require(valid: Any, values: Any, name: str, columns: ColumnNames, rule: str)
     if not np.all(valid):
         row, *column = np.argwhere(~np.asarray(valid))[0].tolist()
         place = "".join(f", {name_column(columns, position)}" for position in column)
-        raise ValueError(f"{name} holds {values[row, *column]:g} in row {row}{place}; {rule}")
+        raise RefusalError(f"{name} holds {values[row, *column]:g} in row {row}{place}; {rule}")
 
 
 def read_table(table: Any, name: str, allow_nan: bool = False) -> tuple[Array, ColumnNames]:
@@ -37,9 +38,9 @@ def read_table(table: Any, name: str, allow_nan: bool = False) -> tuple[Array, C
     if values.ndim == 1:
         values = values[:, None]
     if values.ndim != 2:
-        raise ValueError(f"{name} must have shape (rows, columns) or (rows,), not {values.shape}")
+        raise RefusalError(f"{name} must have shape (rows, columns) or (rows,), not {values.shape}")
     if 0 in values.shape:
-        raise ValueError(f"{name} has no {'columns' if len(values) else 'rows'}")
+        raise RefusalError(f"{name} has no {'columns' if len(values) else 'rows'}")
     if not is_traced(values) and values.dtype.kind == "f":
         _require_finite(values, name, names, allow_nan)
     return values, names  # pyright: ignore[reportReturnType]
@@ -69,7 +70,7 @@ def _require_finite(values: Any, name: str, names: ColumnNames, allow_nan: bool)
     if unloaded.is_sparse(values):
         first = valid.argmin()
         row, column = (places[first] for places in values.tocoo().coords)
-        raise ValueError(f"{name} holds {cells[first]:g} in row {row}, column {column}; {rule}")
+        raise RefusalError(f"{name} holds {cells[first]:g} in row {row}, column {column}; {rule}")
     require(valid, cells, name, names, rule)
 
 
@@ -99,7 +100,7 @@ def read_groups(groups: Any, rows: int, name: str = "groups") -> Int[Array, " ro
     if not is_traced(groups):
         groups = frames.as_objects(groups, name)
         if unnamed := [i for i, g in enumerate(groups.ravel().tolist()) if g is None or g != g]:
-            raise ValueError(f"{name} has no value in row {unnamed[0]}")
+            raise RefusalError(f"{name} has no value in row {unnamed[0]}")
         groups = np.unique(groups, return_inverse=True)[1]
     check_length(groups, name, rows)
     return groups.astype(np.int32)
@@ -108,14 +109,14 @@ def read_groups(groups: Any, rows: int, name: str = "groups") -> Int[Array, " ro
 def check_length(vector: Any, name: str, rows: int) -> None:
     """Raise unless `vector` has one entry to a row."""
     if vector.shape != (rows,):
-        raise ValueError(f"{name} must have shape ({rows},), one to a row, not {vector.shape}")
+        raise RefusalError(f"{name} must have shape ({rows},), one to a row, not {vector.shape}")
 
 
 def read_names(columns: Sequence[str], count: int) -> ColumnNames:
     """Check that `columns` are `count` different names, and return them as a tuple."""
     names = (columns,) if isinstance(columns, str) else tuple(map(str, columns))
     if len(names) != count or len(set(names)) != count:
-        raise ValueError(f"columns must be {count} different names, not {names}")
+        raise RefusalError(f"columns must be {count} different names, not {names}")
     return names
 
 
@@ -124,5 +125,5 @@ def find_columns(wanted: Sequence[str | int], present: ColumnNames, count: int) 
     known: dict[str | int, int] = {position: position for position in range(count)}
     known |= {name: position for position, name in enumerate(present or ())}
     if missing := [column for column in wanted if column not in known]:
-        raise ValueError(f"the model needs columns that the data lack: {missing}")
+        raise RefusalError(f"the model needs columns that the data lack: {missing}")
     return tuple(known[column] for column in wanted)

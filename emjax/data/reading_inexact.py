@@ -8,6 +8,7 @@ from emjax.data import frames
 from emjax.data.inexact import MeasurementErrors, Ranges
 from emjax.data.reading import ColumnNames, name_column, require
 from emjax.runtime.precision import epsilon
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced
 
 
@@ -66,7 +67,7 @@ def read_intervals(
     names = names if {*(names or ())} == {*(others or ())} else None
     like = max(low, upper, key=np.ndim)
     if like.ndim not in (1, 2) or 0 in like.shape:
-        raise ValueError(f"low and high must be (rows,) or (rows, columns), not {like.shape}")
+        raise RefusalError(f"low and high must be (rows,) or (rows, columns), not {like.shape}")
     like = like.reshape(len(like), -1)
     low, high = _read_cells(low, "low", like, names), _read_cells(high, "high", like, names)
     is_blank, xp = (low != low) & (high != high), array_module(low, high)
@@ -121,7 +122,7 @@ def read_errors(errors: Any, y: Any, names: ColumnNames) -> MeasurementErrors | 
         return MeasurementErrors(_affected(std > 0), std**2)
     matrices, shape = _in_type_of(y, frames.as_floats(errors, "errors")), (*y.shape, y.shape[1])
     if matrices.shape != shape:
-        raise ValueError(f"errors must have shape {y.shape} or {shape}, not {matrices.shape}")
+        raise RefusalError(f"errors must have shape {y.shape} or {shape}, not {matrices.shape}")
     is_blank = (y != y)[:, :, None] | (y != y)[:, None]
     matrices = array_module(y, matrices).where(is_blank, 0, matrices)
     if not is_traced(matrices):
@@ -133,7 +134,7 @@ def read_errors(errors: Any, y: Any, names: ColumnNames) -> MeasurementErrors | 
 def _require_covariances(matrices: np.ndarray) -> None:
     def refuse(is_wrong: np.ndarray, rule: str) -> None:
         if (rows := np.flatnonzero(is_wrong.reshape(len(matrices), -1).any(1))).size:
-            raise ValueError(f"the matrix of errors in row {rows[0]} is not {rule}")
+            raise RefusalError(f"the matrix of errors in row {rows[0]} is not {rule}")
 
     refuse(~np.isfinite(matrices), "finite")
     std, slack = np.sqrt(np.abs(matrices.diagonal(0, 1, 2))), epsilon(matrices) ** 0.5
@@ -156,7 +157,7 @@ def _read_cells(value: Any, name: str, like: Any, names: ColumnNames, by_row: bo
     if cells.shape == (rows,) and (d == 1 or (by_row and rows != d)):
         cells = cells[:, None]
     elif cells.shape not in ((), (rows, d), (d,) if by_row and rows != d else ()):
-        raise ValueError(f"{name} has shape {cells.shape}; give one entry to a cell, {(rows, d)}")
+        raise RefusalError(f"{name} has shape {cells.shape}; give one entry to a cell, {(rows, d)}")
     return array_module(cells).broadcast_to(_in_type_of(like, cells), (rows, d))
 
 

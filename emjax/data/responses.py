@@ -7,6 +7,7 @@ from jaxtyping import Array
 from emjax.data import levels, reading, sequences
 from emjax.data.levels import Levels
 from emjax.data.reading import ColumnNames
+from emjax.runtime.refusals import RefusalError
 
 
 def read_responses(
@@ -39,5 +40,5 @@ def read_covariates(table: Any, name: str, rows: int) -> tuple[Array | None, Col
     else:
         values, names = reading.read_table(table, name)
     if values.shape[0] != rows:
-        raise ValueError(f"{name} has {values.shape[0]} rows, but y has {rows}")
+        raise RefusalError(f"{name} has {values.shape[0]} rows, but y has {rows}")
     return values, names

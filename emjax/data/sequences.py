@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from emjax.data import frames, reading
 from emjax.data.reading import ColumnNames
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced
 
 Positions = Int[Array, " rows"]
@@ -62,7 +63,7 @@ def join(tables: Any, name: str, allow_nan: bool = False) -> tuple[Array, Column
         if names and own_names and own_names != names and sorted(own_names) == sorted(names):
             matrix, own_names = matrix[:, list(map(own_names.index, names))], names
         if matrix.shape[1] != first.shape[1] or (matrix.shape[1] > 1 and own_names != names):
-            raise ValueError(f"sequence {i} of {name} does not have the columns of sequence 0")
+            raise RefusalError(f"sequence {i} of {name} does not have the columns of sequence 0")
         values.append(matrix)
     return array_module(*values).concatenate(values), names, list(map(len, values))
 
@@ -75,7 +76,7 @@ def joined_alike(argument: Any, name: str, lengths: list[int]) -> Any:
         if len(argument) != len(lengths) or list(map(_length, argument)) != lengths:
             if len(argument) == sum(lengths):
                 return argument
-            raise ValueError(f"the sequences of {name} do not have the lengths of those of y")
+            raise RefusalError(f"the sequences of {name} do not have the lengths of those of y")
         return argument if name.endswith("x") else _flat(argument, name)
     shape: tuple[int, ...] = tuple(getattr(argument, "shape", []))
     stacked_axes = 3 if name.endswith("x") else 2
@@ -89,12 +90,12 @@ def read_lengths(lengths: Any, rows: int) -> Int[Array, " sequences"]:
         lengths = np.asarray(frames.as_floats(lengths, "lengths"), np.float64)
     lengths = array_module(*jax.tree.leaves(lengths)).asarray(lengths)
     if lengths.ndim != 1:
-        raise ValueError(f"lengths must have one entry to a sequence, not shape {lengths.shape}")
+        raise RefusalError(f"lengths must have one entry to a sequence, not shape {lengths.shape}")
     if not is_traced(lengths):
         valid = (lengths >= 1) & (lengths == np.floor(lengths))
         reading.require(valid, lengths, "lengths", None, "each must be a whole number from 1 up")
         if lengths.sum() != rows:
-            raise ValueError(f"lengths add up to {lengths.sum():.0f}, but y has {rows} rows")
+            raise RefusalError(f"lengths add up to {lengths.sum():.0f}, but y has {rows} rows")
     return lengths.astype(np.int32)
 
 

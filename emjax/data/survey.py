@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from emjax.data import frames, reading
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, take
 
 
@@ -74,15 +75,15 @@ def _read_design(strata: Any, clusters: Any, units: Any) -> Design:
     pairs = numbers.astype(np.int64) * rows + within
     _, firsts, nested = np.unique(pairs, return_index=True, return_inverse=True)
     if (parted := _differs_within(nested, units)).any():
-        raise ValueError(
+        raise RefusalError(
             f"strata and clusters must not part a group or a sequence, as at row {parted.argmax()}"
         )
     n_drawn = np.bincount(numbers[firsts])[numbers]
     if n_drawn.min() < 2:
         if strata is None:
-            raise ValueError("clusters must make at least two, and many for errors to be trusted")
+            raise RefusalError("clusters must make at least two, and many for errors to be trusted")
         name = frames.as_objects(strata, "strata").tolist()[n_drawn.argmin()]
-        raise ValueError(
+        raise RefusalError(
             f"stratum {name!r} has one cluster, which shows no variance; merge it with a like one"
         )
     return Design._make(own.astype(np.int32) for own in (numbers, nested, n_drawn))
@@ -98,7 +99,7 @@ def _read_weights(weights: Any, units: Any, dtype: Any) -> Any:
         are_alike = ~_differs_within(np.asarray(weights), np.asarray(units))
         reading.require(are_alike, weights, "sampling_weights", None, rule)
         if not np.any(weights):
-            raise ValueError("sampling_weights are all zero")
+            raise RefusalError("sampling_weights are all zero")
     weights = weights / weights.max()
     return weights * ((weights > 0).sum() / weights.sum())
 

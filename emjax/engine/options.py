@@ -13,6 +13,7 @@ from emjax.engine.stopping import RULES
 from emjax.models.model import Model
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import one_of, whole_number
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 DEFAULT_MAX_ITER = 5000
@@ -39,12 +40,12 @@ def read_task(
     rule = RULES[one_of("stop", stop, RULES)]
     algorithm.check(model, data, fixed)
     if algorithm.is_noisy and stop != "gain":
-        raise ValueError(f"{type(algorithm).__name__} has its own stopping rule; leave out stop")
+        raise RefusalError(f"{type(algorithm).__name__} has its own stopping rule; leave out stop")
     tol = (algorithm.default_tol or rule.default_tol) if tol is None else tol
     if is_traced(tol):
         return Task(algorithm, tol.astype(float), max_iter, stop, fixed)
     if not isinstance(tol, numbers.Real) and getattr(tol, "shape", None) != ():
         raise TypeError(f"tol must be a number, not {tol!r}")
     if not 0 <= float(tol) < np.inf:
-        raise ValueError(f"tol must be finite and not negative, not {tol}")
+        raise RefusalError(f"tol must be finite and not negative, not {tol}")
     return Task(algorithm, np.array(float(tol)), max_iter, stop, fixed)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from emjax.data.data import Data
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import take
 
 _LEAST_BYTES = 10**8
@@ -31,7 +32,7 @@ class Borrowed:
     def checked(self) -> Data:
         """Give the rows. Raise if they are no longer those that were fitted."""
         if _checksum(self._data) != self._checksum:
-            raise ValueError(
+            raise RefusalError(
                 "the data have been changed since the fit, which keeps no copy of so many rows; "
                 "ask for this before changing them, or fit a copy"
             )

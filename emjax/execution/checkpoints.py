@@ -18,6 +18,7 @@ from emjax.execution.shards.processes import Processes
 from emjax.numerics.gradient_steps import Optax
 from emjax.runtime import archive
 from emjax.runtime.archive import AnyPath
+from emjax.runtime.refusals import RefusalError
 
 _KIND, _VERSION = "emjax checkpoint", 2
 _ROWS_AT_ONCE = 2**16
@@ -127,12 +128,12 @@ class Checkpoint:
         if not os.path.exists(self.path):
             return self._write(race)
         saved = archive.read(self.path, _KIND, _VERSION)
-        other_version = ValueError(f"{self.path} is from another version of emjax; {_ADVICE}")
+        other_version = RefusalError(f"{self.path} is from another version of emjax; {_ADVICE}")
         if saved.get("version") != _VERSION:
             raise other_version
         for name, own in self.identity.items():
             if saved["identity"].get(name) != own:
-                raise ValueError(
+                raise RefusalError(
                     f"{self.path} is the checkpoint of a fit with other {name}; {_ADVICE}"
                 )
         both = saved["race"], race.snapshot()

@@ -28,6 +28,7 @@ from emjax.parameters.parametrised import with_members
 from emjax.parameters.scales import Scales
 from emjax.runtime import hardware
 from emjax.runtime.precision import to_host
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
 
 
@@ -117,7 +118,7 @@ def place_in_shards(
     """Divide rows over a mesh, or without one make ready to read them again for each pass."""
     if not task.algorithm.is_shareable:
         name = type(task.algorithm).__name__
-        raise ValueError(f"{name} needs all the rows in one place; use EM or the default")
+        raise RefusalError(f"{name} needs all the rows in one place; use EM or the default")
     model, rows = scan.problem.model, scan.reservoir.rows
     plan = make_plan(model, rows, task, n_starts, 1, scan.summary.n_rows)
     if mesh is not None:

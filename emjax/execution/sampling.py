@@ -12,6 +12,7 @@ from emjax.execution.plan import iteration_milliseconds
 from emjax.models.hmm.baum_welch import BaumWelch
 from emjax.models.model import Model
 from emjax.parameters.parametrised import n_free
+from emjax.runtime.refusals import RefusalError
 
 _STRETCH, _LONGEST_WHOLE = 256, 2**14
 _LEAST_UNITS = 16
@@ -88,7 +89,7 @@ def can_stand_in(reservoir: Reservoir, model: Model, task: Task) -> bool:
         return False
     try:
         model.check_estimable(sample.sample(), task.fixed)
-    except ValueError:  # Such as a column that is constant but for a few rows.
+    except RefusalError:  # Such as a column that is constant but for a few rows.
         return False
     return True
 

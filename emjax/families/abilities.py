@@ -19,6 +19,7 @@ from emjax.families.status import Status
 from emjax.parameters.parametrised import with_members
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced
 
 _THIN = 100.0
@@ -51,7 +52,7 @@ def refuse_missing(holder: Any, data: Data) -> None:
     elif data.has_missing:
         rule = f"{holder.describe()} cannot handle missing cells; drop or fill those rows"
         if is_traced(data):
-            raise ValueError(rule)
+            raise RefusalError(rule)
         require(~np.isnan(data.y), data.y, "y", data.columns, rule)
 
 

@@ -30,6 +30,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.arguments import whole_number
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 Levels = tuple[tuple[float, ...] | tuple[str, ...], ...]
@@ -53,7 +54,7 @@ def _read_levels(levels: Any) -> Levels | None:
     codes = [c if np.ndim(c) else range(whole_number("levels", c, 1)) for c in columns]
     read: Any = tuple(tuple(map(str if _is_text(column) else float, column)) for column in codes)
     if not read or any(len(set(column)) != len(column) or not column for column in read):
-        raise ValueError(f"levels must give each column different codes, not {levels!r}")
+        raise RefusalError(f"levels must give each column different codes, not {levels!r}")
     return read
 
 
@@ -174,10 +175,10 @@ class Categorical(
         levels = levels or _levels_seen(data)
         levels = levels * data.n_columns if len(levels) == 1 else levels
         if len(levels) != data.n_columns:
-            raise ValueError(f"levels is for {len(levels)} columns, but y has {data.n_columns}")
+            raise RefusalError(f"levels is for {len(levels)} columns, but y has {data.n_columns}")
         for column, (own, texts) in enumerate(zip(levels, data.names.levels or ())):
             if texts and len(texts) > len(own):
-                raise ValueError(
+                raise RefusalError(
                     f"{name_column(data.columns, column)} has {len(texts)} levels, "
                     f"but the model has {len(own)}"
                 )
@@ -198,11 +199,11 @@ class Categorical(
 
 def _levels_seen(data: Data) -> Levels:
     if is_traced(data):
-        raise ValueError("under jit or vmap, give Categorical its levels")
+        raise RefusalError("under jit or vmap, give Categorical its levels")
     levels = [np.unique(column[~np.isnan(column)]) for column in np.asarray(data.y).T]
     for position, codes in enumerate(levels):
         if not 0 < len(codes) <= MAX_LEVELS:
-            raise ValueError(
+            raise RefusalError(
                 f"{name_column(data.columns, position)} has {len(codes)} distinct values, "
                 f"but a categorical column needs from 1 to {MAX_LEVELS}"
             )

@@ -31,6 +31,7 @@ from emjax.parameters.parametrised import (
 from emjax.parameters.prior import has_prior, log_prior
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 
@@ -105,7 +106,7 @@ class Components(Parametrised, Family, Queries):
         values, owner = {}, type(self._owner()).__name__
         for name, constraint in self.constraints(scales).items():
             if name not in guesses:
-                raise ValueError(f"{owner}.initial gives no value for {name}")
+                raise RefusalError(f"{owner}.initial gives no value for {name}")
             value = jnp.asarray(guesses[name], resp.dtype)
             value = value.reshape(len(value), *(shapes[name] if value[0].size > 1 else ()))
             value = jnp.broadcast_to(value.T, (len(value), *shapes[name])[::-1]).T

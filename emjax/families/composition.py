@@ -22,6 +22,7 @@ from emjax.parameters.constraints import Positive
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 _TOLERANCE = 1e-4
@@ -100,14 +101,14 @@ class Composition(ClosedForm, HasWidths, HasMeans, HasTails):
     def bind(self, data: Data) -> Self:
         name = self.describe()
         if data.n_columns < 2:
-            raise ValueError(f"{name} needs a column for each share; for one share, use Beta()")
+            raise RefusalError(f"{name} needs a column for each share; for one share, use Beta()")
         advice = "merge that column with another, or put a small share in place of each 0"
         data.require(lambda y: y != 0, f"{name} has no density at a share of exactly 0: {advice}")
         data.require(lambda y: y >= np.finfo(y.dtype).tiny, f"{name} needs positive shares")
         if not is_traced(data):
             totals = np.asarray(data.y).sum(1)
             if (rows := np.flatnonzero(np.abs(totals - 1) > _TOLERANCE)).size:
-                raise ValueError(
+                raise RefusalError(
                     f"row {rows[0]} of y sums to {totals[rows[0]]:g}, but {name} needs shares "
                     "that sum to 1; divide each row by its sum"
                 )

@@ -38,6 +38,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Free, Scalar
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.precision import epsilon
+from emjax.runtime.refusals import RefusalError
 
 Loadings = Float[Array, "*k d q"]
 
@@ -191,7 +192,7 @@ class FactorAnalyzer(Components, HasWidths, HasMeans, HasTails, HasMarginals):
     def bind(self, data: Data) -> Self:
         d, q = data.n_columns, self.n_factors
         if q >= d or (d - q) ** 2 < d + q:
-            raise ValueError(f"{d} columns cannot identify n_factors={q}; use fewer factors")
+            raise RefusalError(f"{d} columns cannot identify n_factors={q}; use fewer factors")
         return self
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:

@@ -13,6 +13,7 @@ from emjax.numerics.special import safe_log, times_log
 from emjax.parameters.prior import Prior, setting, with_conjugate_prior
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.refusals import RefusalError
 
 
 class GammaPrior(Prior):
@@ -54,7 +55,7 @@ class GammaHolder(Components):
     def bind(self, data: Data) -> Self:
         prior, allowed = self.prior, {(), (data.n_columns,)}
         if isinstance(prior, GammaPrior) and {prior.shape.shape, prior.rate.shape} - allowed:
-            raise ValueError("the prior's shape and rate must be one number, or one to a column")
+            raise RefusalError("the prior's shape and rate must be one number, or one to a column")
         return self
 
 

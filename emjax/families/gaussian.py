@@ -27,6 +27,7 @@ from emjax.parameters.parametrised import parameter
 from emjax.parameters.prior import Prior, setting, with_conjugate_prior
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, is_traced
 
 
@@ -173,14 +174,14 @@ class NormalInverseWishart(Prior):
     def check(self, d: int) -> None:
         """Raise unless the prior's settings are valid for `d` columns."""
         if self.scale.shape not in ((), (d,), (d, d)) or self.mean.shape not in ((), (d,)):
-            raise ValueError(f"the prior's scale or mean does not suit {d} columns")
+            raise RefusalError(f"the prior's scale or mean does not suit {d} columns")
         if self.df.shape or self.shrinkage.shape:
-            raise ValueError("the prior's df and shrinkage must be single numbers")
+            raise RefusalError("the prior's df and shrinkage must be single numbers")
         if is_traced(self):
             return
         scale = np.asarray(self.scale)
         if PositiveDefinite().violation(scale if scale.ndim == 2 else scale * np.eye(d)):
-            raise ValueError("the prior's scale must be positive definite")
+            raise RefusalError("the prior's scale must be positive definite")
 
     def as_rows(self, stack: Gaussian) -> tuple[Moments, Float[Array, " k"]]:
         """Return the moments and the count of imaginary rows whose likelihood is this prior."""

@@ -43,6 +43,7 @@ from emjax.parameters.constraints import Constraint, Probability
 from emjax.parameters.parametrised import HasParts, Layout, parameter
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 _ZERO = "zero_probability"
@@ -229,7 +230,7 @@ class Hurdle(
 
     def bind(self, data: Data) -> Self:
         if isinstance(self.family, GLM) and data.n_columns != 1:
-            raise ValueError(f"{self.describe()} needs one response column, not {data.n_columns}")
+            raise RefusalError(f"{self.describe()} needs one response column, not {data.n_columns}")
         if not is_traced(data):
             if data.trials is not None:
                 rule = f"{self.describe()} needs at least one trial in each row"
@@ -244,9 +245,11 @@ class Hurdle(
         is_other = np.nan_to_num(np.asarray(data.y)) != 0
         if not is_other.any(0).all():
             column = name_column(data.columns, int(is_other.any(0).argmin()))
-            raise ValueError(f"{column} holds only zeros, so {self.family.describe()} has no data")
+            raise RefusalError(
+                f"{column} holds only zeros, so {self.family.describe()} has no data"
+            )
         if "trials" in self.uses() and (data.trials is None or np.max(data.trials) < 2):
-            raise ValueError(f"{self.describe()} needs Data(y, trials=...), with trials above 1")
+            raise RefusalError(f"{self.describe()} needs Data(y, trials=...), with trials above 1")
         if data.x is not None:
             self.family.check_estimable(replace(data, x=np.asarray(data.x)[is_other.any(1)]), fixed)
 

@@ -9,6 +9,7 @@ from emjax.data.inexact import INEXACT
 from emjax.data.reading import name_column, require
 from emjax.families.abilities import Deconvolving, Delegating, Imputing
 from emjax.families.distribution import HasTails
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 
@@ -18,7 +19,7 @@ def bound(family: Any, data: Data) -> Any:
         return family.bind(data)
     ranges = "censored" if data.censoring else "truncated" if data.truncation else None
     if data.errors and ranges:
-        raise ValueError(f"a column with measurement errors cannot also be {ranges}")
+        raise RefusalError(f"a column with measurement errors cannot also be {ranges}")
     if data.errors and not isinstance(family, Deconvolving):
         raise TypeError(f"{family.describe()} takes no measurement errors; only a Gaussian does")
     if ranges:
@@ -48,13 +49,13 @@ def refuse_errors_across(groups: tuple[tuple[int, ...], ...], data: Data) -> Non
     if data.errors is None or data.errors.covariance.ndim == 2:
         return
     if is_traced(data.errors):
-        raise ValueError("under jit, Independent takes errors only as standard deviations")
+        raise RefusalError("under jit, Independent takes errors only as standard deviations")
     is_related: Any = np.asarray(data.errors.covariance).any(0)
     for group in groups:
         is_related[np.ix_(group, group)] = False
     for pair in np.argwhere(is_related)[:1].tolist():
         first, second = (name_column(data.columns, column) for column in pair)
-        raise ValueError(
+        raise RefusalError(
             f"the errors of {first} and {second} are correlated, "
             "but those are in different parts of Independent"
         )
@@ -66,7 +67,7 @@ def refuse_one_sided(data: Data) -> None:
         return
     for side, ends in ("right", data.censoring.high), ("left", data.censoring.low):
         for column in np.flatnonzero(np.isinf(ends).all(0))[:1].tolist():
-            raise ValueError(
+            raise RefusalError(
                 f"every value of {name_column(data.columns, column)} is censored on the {side}, "
                 "so the likelihood has no maximum"
             )

@@ -22,6 +22,7 @@ from emjax.parameters.prior import setting
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByRow, Scalar
 from emjax.runtime.precision import as_floats
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 Row = Float[Array, " columns"]
@@ -33,13 +34,13 @@ class _Known(Components):
 
     def stacked(self, k: int) -> Self:
         if k > 1:
-            raise ValueError(f"{self.describe()} has no parameters, so it is only one component")
+            raise RefusalError(f"{self.describe()} has no parameters, so it is only one component")
         return self
 
     def _check_length(self, name: str, data: Data) -> None:
         d = data.n_columns
         if np.shape(getattr(self, name)) not in ((), (d,)):
-            raise ValueError(f"{name} must be one number, or one for each of {d} columns")
+            raise RefusalError(f"{name} must be one number, or one for each of {d} columns")
 
 
 class Density(_Known):
@@ -73,7 +74,7 @@ class Density(_Known):
 
     def simulate(self, key: PRNGKeyArray) -> Row:
         if self.sampler is None:
-            raise ValueError("sampling a Density needs its sampler")
+            raise RefusalError("sampling a Density needs its sampler")
         return self.sampler(key)
 
     def implied_columns(self, stack_axes: int = 0) -> int:
@@ -103,7 +104,7 @@ def _of_columns(setting: Array, columns: Positions) -> Array:
 def _read_point(value: Any) -> Any:
     value = as_floats(value, "value")
     if not is_traced(value) and np.isnan(value).any():
-        raise ValueError("value must be finite, or infinite; not NaN")
+        raise RefusalError("value must be finite, or infinite; not NaN")
     return value
 
 
@@ -153,7 +154,7 @@ class Uniform(_Box):
 
     def bind(self, data: Data) -> Self:
         if (self.low is None or self.high is None) and data.unseen_columns():
-            raise ValueError("Uniform needs low and high for a column without values")
+            raise RefusalError("Uniform needs low and high for a column without values")
         xp = jnp if is_traced(data) else np
         low = xp.nanmin(data.y, axis=0) if self.low is None else self.low
         high = xp.nanmax(data.y, axis=0) if self.high is None else self.high
@@ -161,7 +162,7 @@ class Uniform(_Box):
         box._check_length("low", data)
         box._check_length("high", data)
         if not is_traced(box) and (flat := np.flatnonzero(np.asarray(high) <= low)).size:
-            raise ValueError(f"Uniform has no width in {name_column(data.columns, int(flat[0]))}")
+            raise RefusalError(f"Uniform has no width in {name_column(data.columns, int(flat[0]))}")
         return box
 
 

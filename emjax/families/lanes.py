@@ -19,6 +19,7 @@ from emjax.parameters.parametrised import completed, parameter
 from emjax.parameters.prior import Prior, setting
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 
@@ -85,7 +86,7 @@ class Lanes(Components, HasMeans, HasTails):
 
     def bind(self, data: Data) -> Self:
         if data.n_columns != 1:
-            raise ValueError(f"Lanes() needs one column, not {data.n_columns}")
+            raise RefusalError(f"Lanes() needs one column, not {data.n_columns}")
         return self
 
 

@@ -33,6 +33,7 @@ from emjax.parameters.constraints import Constraint, Location, PositiveDefinite,
 from emjax.parameters.parametrised import Layout, completed, parameter
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 Cells = tuple[tuple[float, ...], ...]
@@ -222,12 +223,12 @@ class LocationModel(Components, HasCells, TakesText, dirichlet.DirichletHolder, 
     def bind(self, data: Data) -> Self:
         columns = find_columns(self.categorical, data.columns, data.n_columns)
         if not 0 < len(set(columns)) == len(columns) < data.n_columns:
-            raise ValueError(
+            raise RefusalError(
                 "LocationModel needs categorical columns, each once, and a continuous one"
             )
         if is_traced(data) or data.has_missing:
             if self.cells is None:
-                raise ValueError("LocationModel needs its cells where it cannot see the data")
+                raise RefusalError("LocationModel needs its cells where it cannot see the data")
             return replace(self, categorical=columns)
         codes = np.asarray(data.select(columns).y)
         seen, rows = np.unique(codes, axis=0, return_index=True)
@@ -238,7 +239,7 @@ class LocationModel(Components, HasCells, TakesText, dirichlet.DirichletHolder, 
             if tuple(cell) not in known:
                 texts = list(map(data.header().level, columns, cell))
                 shown = texts if data.names.levels else cell
-                raise ValueError(f"row {row} has the categories {shown}, which are in no cell")
+                raise RefusalError(f"row {row} has the categories {shown}, which are in no cell")
         return replace(self, categorical=columns, cells=cells)
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
@@ -246,7 +247,7 @@ class LocationModel(Components, HasCells, TakesText, dirichlet.DirichletHolder, 
         if "covariance" in fixed:
             return
         if data.n_rows < n_cells + continuous.n_columns:
-            raise ValueError(
+            raise RefusalError(
                 f"{data.n_rows} rows are too few for {n_cells} cells; use fewer categorical columns"
             )
         refuse_constant_columns(continuous)

@@ -23,6 +23,7 @@ from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.arguments import whole_number
+from emjax.runtime.refusals import RefusalError
 
 
 class CountVectors(Components, HasCells, HasMeans):
@@ -66,11 +67,11 @@ class CountVectors(Components, HasCells, HasMeans):
 
     def bind(self, data: Data) -> Self:
         if data.n_columns < 2:
-            raise ValueError(f"{self.describe()} needs a column of counts for each category")
+            raise RefusalError(f"{self.describe()} needs a column of counts for each category")
         data.require_counts(self.describe())
         has_totals = data.trials is not None or self.usual_total() is not None
         if not has_totals and len(data.unseen_columns()) == data.n_columns:
-            raise ValueError(f"sampling {self.describe()} needs trials, the total of each row")
+            raise RefusalError(f"sampling {self.describe()} needs trials, the total of each row")
         if data.trials is not None:
             rule = "its row does not add up to its trials"
             data.require(lambda y: (y.sum(1) == np.asarray(data.trials))[:, None], rule)

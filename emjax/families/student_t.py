@@ -21,6 +21,7 @@ from emjax.parameters.constraints import Constraint, Positive, PositiveDefinite
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Fixed, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 MAX_DF = 300.0
@@ -37,7 +38,7 @@ def t_log_density(distance: Array, df: Array, d: Array | int) -> Array:
 def df_constraint(max_df: float) -> Constraint:
     """Constrain degrees of freedom to at most `max_df`, or raise if that limit is invalid."""
     if not _MIN_DF < max_df < float("inf"):
-        raise ValueError(f"max_df must be finite and above {_MIN_DF}, not {max_df}")
+        raise RefusalError(f"max_df must be finite and above {_MIN_DF}, not {max_df}")
     return Positive(lower=_MIN_DF, upper=max_df)
 
 

@@ -10,6 +10,7 @@ from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.families.fittable import Fittable
 from emjax.parameters.parametrised import HasParts
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced
 
 TextLevels = dict[int, tuple[str, ...] | None]
@@ -51,7 +52,7 @@ def require_two_levels(data: Data, owner: str) -> None:
     """Raise unless each column of text has exactly two levels."""
     for column, texts in enumerate(data.names.levels or ()):
         if texts is not None and len(texts) != 2:
-            raise ValueError(
+            raise RefusalError(
                 f"{owner} needs two levels, but {name_column(data.columns, column)} has "
                 f"{len(texts)}: {', '.join(map(repr, texts[:6]))}; use Categorical()"
             )

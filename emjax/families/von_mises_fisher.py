@@ -21,6 +21,7 @@ from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Scalar, Tree
 from emjax.runtime.precision import epsilon
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import anywhere_in_batch, is_traced, replace
 
 _FEW_COLUMNS = 8
@@ -106,11 +107,11 @@ class VonMisesFisher(Directional, HasFastKernel, HasMeans):
     def bind(self, data: Data) -> Self:
         name = self.describe()
         if data.n_columns < 2:
-            raise ValueError(f"{name} needs two columns or more; for angles, use VonMises()")
+            raise RefusalError(f"{name} needs two columns or more; for angles, use VonMises()")
         if not is_traced(data):
             lengths = np.sqrt(np.einsum("ij,ij->i", np.asarray(data.y), np.asarray(data.y)))
             if (rows := np.flatnonzero(np.abs(lengths - 1) > UNIT_TOLERANCE)).size:
-                raise ValueError(
+                raise RefusalError(
                     f"row {rows[0]} of y has length {lengths[rows[0]]:g}, but {name} needs rows "
                     "of unit length; divide each row by its norm"
                 )

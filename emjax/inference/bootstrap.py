@@ -34,6 +34,7 @@ from emjax.models.switching import Switching
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import full_precision, to_host
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import take
 from emjax.search import nudges
 from emjax.search.starts import GIVEN
@@ -127,7 +128,7 @@ def bootstrap(
         require_rows(model, "the nonparametric bootstrap", data)
         if np.count_nonzero(units_and_weights(data)[1]) < 2:
             unit = "row or group" if data.positions is None else "sequence"
-            raise ValueError(f"one {unit} cannot be resampled; use kind='parametric'")
+            raise RefusalError(f"one {unit} cannot be resampled; use kind='parametric'")
     else:
         fitted.refuse_survey("the parametric bootstrap")
         data = data.repeated("the parametric bootstrap")
@@ -181,7 +182,7 @@ def check_failures(failed: np.ndarray, count: int) -> None:
     ran_out = 2 * np.count_nonzero(failed == Status.MAX_ITER) > len(failed)
     if count - len(failed) < min(count, 2):
         cause = "raise the fit's max_iter" if ran_out else "the model is too rich for these data"
-        raise ValueError(f"{sentence}; {cause}")
+        raise RefusalError(f"{sentence}; {cause}")
     if len(failed) > 0.05 * count:
         advice = " Raise the fit's max_iter." if ran_out else ""
         warnings.warn(f"{sentence}, and were left out.{advice}", FitWarning, stacklevel=4)

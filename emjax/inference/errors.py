@@ -26,6 +26,7 @@ from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import one_of
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 METHODS = ("observed", "louis", "outer_product", "sandwich")
@@ -76,7 +77,7 @@ def standard_errors(
 def check_size(n_parameters: int) -> None:
     """Raise if a model has too many free parameters for an information matrix."""
     if n_parameters > MAX_PARAMETERS:
-        raise ValueError(
+        raise RefusalError(
             f"standard errors are limited to {MAX_PARAMETERS:,} free parameters, "
             f"and this model has {n_parameters:,}"
         )
@@ -93,7 +94,7 @@ def read_clusters(
     """Check that the method suits the model and `clusters`, and number each row's cluster."""
     if design is not None:
         if clusters is not None or one_of("method", method, METHODS) == "outer_product":
-            raise ValueError(
+            raise RefusalError(
                 "a survey's errors follow its design: give any clusters to Data, "
                 "and leave out clusters and method here"
             )
@@ -101,7 +102,7 @@ def read_clusters(
         return design
     if not needs_rows(method):
         if clusters is not None:
-            raise ValueError("clusters need method='sandwich' or 'outer_product'")
+            raise RefusalError("clusters need method='sandwich' or 'outer_product'")
         return None
     require_rows(model, f"method={method!r}", data)
     if clusters is None:
@@ -110,17 +111,17 @@ def read_clusters(
     if isinstance(clusters, str):
         one_of("clusters, unless it has a name for each row,", clusters, ["sequence"])
         if data.positions is None:
-            raise ValueError("clusters is 'sequence', but the data have no sequences")
+            raise RefusalError("clusters is 'sequence', but the data have no sequences")
         clusters = units
     clusters = read_groups(clusters, data.n_rows, "clusters")
     if not is_traced((clusters, units)):
         if data.groups is not None:
             n_pairs = len(np.unique(np.c_[clusters, units], axis=0))
             if n_pairs > len(np.unique(units)):
-                raise ValueError("clusters must not part a group")
+                raise RefusalError("clusters must not part a group")
         counted = clusters if data.weights is None else clusters[np.asarray(data.weights) > 0]
         if len(np.unique(counted)) < 2:
-            raise ValueError("clusters must make at least two, and many for errors to be trusted")
+            raise RefusalError("clusters must make at least two, and many for errors to be trusted")
     return clusters
 
 

@@ -33,6 +33,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import Counts, Fixed, Scalar
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import full_precision, to_host
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, replace, take
 
 _LEAST_ROWS_IN_USE = 0.5
@@ -107,7 +108,7 @@ class Fitted(Generic[M]):
     def refuse_survey(self, purpose: str) -> None:
         """Raise if the rows are a survey's, for a purpose that needs a true likelihood."""
         if self.design:
-            raise ValueError(
+            raise RefusalError(
                 f"{purpose} needs independent rows, and these are a survey's; use Wald intervals, "
                 "delta or the nonparametric bootstrap, which allow for the design"
             )
@@ -119,7 +120,7 @@ class Fitted(Generic[M]):
     def rows(self) -> Data:
         """Give the data in their order. Raise if they are not in memory."""
         if (rows := self.placed.rows) is None:
-            raise ValueError(
+            raise RefusalError(
                 "this needs the rows in memory, and the fit was to a stream or on a mesh"
             )
         if isinstance(rows, Borrowed):
@@ -220,7 +221,7 @@ class Fitted(Generic[M]):
         """Invert the information by `method`. Without clusters, the result is cached."""
         errors.check_size(self.n_parameters)
         if reason := self.reason_for_no_errors():
-            raise ValueError(reason)
+            raise RefusalError(reason)
         if clusters is None and method in self._found:
             return self._found[method]
         (model, counts), scales, fixed = self._padded, self.blocks.scales, self.fixed

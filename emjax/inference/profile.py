@@ -18,6 +18,7 @@ from emjax.families.status import FitWarning, Status
 from emjax.inference.fitted import Fitted
 from emjax.models.model import Model
 from emjax.runtime.precision import cast, full_precision, to_host
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
 from emjax.search.race import Race
 from emjax.search.search import Search
@@ -32,7 +33,7 @@ def profile_likelihood(
         raise TypeError(f"{fitted.model.describe()} defines no log_density to profile")
     if task.algorithm.bounds_evidence:
         kind = type(task.algorithm).__name__
-        raise ValueError(f"{kind} does not maximise the likelihood, so its fit has no profile")
+        raise RefusalError(f"{kind} does not maximise the likelihood, so its fit has no profile")
     if task.tol == 0 or task.max_iter == 0:  # The fit only counted iterations, so has no rule.
         tol = task.algorithm.default_tol or RULES[task.stop].default_tol
         task = replace(task, tol=np.full_like(task.tol, tol), max_iter=np.int32(DEFAULT_MAX_ITER))

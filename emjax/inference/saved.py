@@ -9,6 +9,7 @@ from emjax.inference.inverse import Errors
 from emjax.models.model import Model
 from emjax.parameters.scales import Header
 from emjax.runtime.aliases import Fixed
+from emjax.runtime.refusals import RefusalError
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Saved:
 
     def live(self) -> NoReturn:
         """Refuse work that needs the data."""
-        raise ValueError(
+        raise RefusalError(
             "this needs the data, which a saved fit does not hold; "
             "emjax.fit(fit.model, data, fixed=fit.fixed) gives a fit that does"
         )

@@ -9,6 +9,7 @@ import scipy
 
 from emjax.models.model import Model
 from emjax.parameters.entries import Entry
+from emjax.runtime.refusals import RefusalError
 
 Intervals = dict[str, np.ndarray]
 """For each parameter, an array of its shape with a last axis for the two ends."""
@@ -26,7 +27,7 @@ def flat_positions(model: Model, chosen: list[Entry]) -> list[int]:
 def read_level(level: float) -> float:
     """Check that a confidence level lies between 0 and 1."""
     if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level}")
+        raise RefusalError(f"level must lie between 0 and 1, not {level}")
     return level
 
 

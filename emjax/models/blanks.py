@@ -9,6 +9,7 @@ from emjax.data.data import Data
 from emjax.models.checks import ready_to_draw
 from emjax.models.model import Model
 from emjax.parameters.parametrised import require_parameters
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _ROWS = 32
@@ -35,7 +36,7 @@ def on_blank_rows(model: Model) -> tuple[Any, Data]:
         extras |= {"trials": np.ones(_ROWS)} if "trials" in uses else {}
         try:
             bound, blank = ready_to_draw(model, _ROWS, extras)
-        except ValueError as error:
+        except RefusalError as error:
             failures.append(error)
             continue
         if blank.positions is not None:

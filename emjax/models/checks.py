@@ -11,6 +11,7 @@ from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import P, Parametrised, require_parameters, shapes_of
 from emjax.parameters.scales import Header
 from emjax.runtime.arguments import one_of, whole_number
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
@@ -55,7 +56,7 @@ def refuse_unused(model: Any, data: Data) -> None:
             advice = "; give it gate=emjax.SoftmaxGate()" * (
                 name in ("x", "gate_x") and "labels" in model.uses()
             )
-            raise ValueError(
+            raise RefusalError(
                 f"the data have {shown}, which {model.describe()} does not use{advice}"
             )
 
@@ -69,7 +70,7 @@ def shaped(model: P, header: Header) -> P:
         if [n for n in value.shape if n != 1] != [n for n in shapes[name] if n != 1]:
             columns = "1 column" if len(header.y) == 1 else f"{len(header.y)} columns"
             covariates = f" and {len(header.x)} in x" if header.x else ""
-            raise ValueError(
+            raise RefusalError(
                 f"{name} has shape {value.shape}, but {model.describe()} on {columns}"
                 f"{covariates} needs {shapes[name]}"
             )
@@ -84,4 +85,4 @@ def shaped(model: P, header: Header) -> P:
 
 def _check_value(name: str, value: np.ndarray, constraint: Constraint) -> None:
     if violation := constraint.violation(value) if np.isfinite(value).all() else "finite":
-        raise ValueError(f"{name} must be {violation}")
+        raise RefusalError(f"{name} must be {violation}")

@@ -24,6 +24,7 @@ from emjax.parameters.restrictions import (
 from emjax.parameters.scales import Header
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import one_of, read_strings
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 _MOST_ENTRIES = 5000
@@ -43,7 +44,7 @@ def read_fixed(fixed: str | Iterable[str], model: Model, header: Header) -> Fixe
             found.add(name := one_of("a name in fixed", spelling, known))
         if name not in given:
             subject = "it" if spelling == name else name
-            raise ValueError(f"fixed names {spelling!r}, but the model gives {subject} no value")
+            raise RefusalError(f"fixed names {spelling!r}, but the model gives {subject} no value")
     for spelling in model.shared_entries():
         found |= _ties(spelling, model, header, found)
     marks = tuple(sorted(found))
@@ -75,10 +76,12 @@ def _ties(spelling: str, model: Model, header: Header, held: set[str]) -> set[st
         name, places = group[0].name, [_place(entry, model, header) for entry in group]
         shape, value = shapes_of(model, header)[name], model.parameters().get(name)
         if isinstance(model.constraints(None)[name], Simplex) and len(places) < shape[0]:
-            raise ValueError(f"shared names {spelling!r}, which the model's zeros rule out in part")
+            raise RefusalError(
+                f"shared names {spelling!r}, which the model's zeros rule out in part"
+            )
         kept = [place for place in places if name in held or hold(name, place) in held]
         if kept and not is_traced(value) and np.ptp(np.ravel(value)[kept]):  # pyright: ignore
-            raise ValueError(f"shared names {spelling!r}, but fixed holds it at different values")
+            raise RefusalError(f"shared names {spelling!r}, but fixed holds it at different values")
         if len(places) > 1:
             ties.add(tie(name, places))
     return ties
@@ -105,7 +108,7 @@ def _entries_spelt(spelling: str, argument: str, model: Model, header: Header) -
     if not chosen:
         close = difflib.get_close_matches(spelling, list(dict.fromkeys(spellings)), 3, 0)
         hint = ", which leaves out the component" if argument == "shared" else ""
-        raise ValueError(
+        raise RefusalError(
             f"{spelling!r} is no entry for {argument}{hint}; {name} has such entries as "
             f"{', '.join(map(repr, close))}"
         )
@@ -124,8 +127,8 @@ def _check_restrictable(name: str, model: Model, header: Header) -> None:
     shape = shapes_of(model, header)[name]
     subject = f"single entries of {name} cannot be fixed or shared"
     if not can_restrict(model.constraints(None)[name], shape):
-        raise ValueError(f"{subject} in {model.describe()}, whose structure already relates them")
+        raise RefusalError(f"{subject} in {model.describe()}, whose structure already relates them")
     if math.prod(shape) > _MOST_ENTRIES:
-        raise ValueError(f"{subject}: it has {math.prod(shape):,}, above {_MOST_ENTRIES:,}")
+        raise RefusalError(f"{subject}: it has {math.prod(shape):,}, above {_MOST_ENTRIES:,}")
     if model.traits.has_e_step and not model.traits.has_likelihood:
-        raise ValueError(f"{subject} unless {model.describe()} defines log_density")
+        raise RefusalError(f"{subject} unless {model.describe()} defines log_density")

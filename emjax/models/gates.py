@@ -26,6 +26,7 @@ from emjax.parameters.constraints import Constraint, Real, Simplex
 from emjax.parameters.parametrised import ComponentAxis, Layout, completed, numbered, parameter
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
@@ -99,7 +100,7 @@ class CovariateGate(Gate):
 
     def bind(self, data: Data) -> Self:
         if self._has_own_covariates and data.gate_x is None:
-            raise ValueError(
+            raise RefusalError(
                 "the gate was fitted to gate_x, which these data lack; give Data(y, gate_x=...), "
                 "or after a formula data.encode(table)"
             )
@@ -107,7 +108,7 @@ class CovariateGate(Gate):
         if data.groups is not None and not is_traced(data):
             _, firsts, groups = np.unique(data.groups, return_index=True, return_inverse=True)
             if (rows := np.flatnonzero((x != x[firsts[groups]]).any(1))).size:
-                raise ValueError(f"the gate's covariates vary within the group of row {rows[0]}")
+                raise RefusalError(f"the gate's covariates vary within the group of row {rows[0]}")
         return replace(self, _has_own_covariates=data.gate_x is not None)
 
 
@@ -200,5 +201,5 @@ class SoftmaxGate(CovariateGate, HasDataFlags):
 def covariates_of(rows: Block | Data) -> Any:
     """Return the covariates that a gate reads: `gate_x`, or else `x`."""
     if rows.gate_x is None and rows.x is None:
-        raise ValueError("SoftmaxGate needs covariates: Data(y, x=...) or Data(y, gate_x=...)")
+        raise RefusalError("SoftmaxGate needs covariates: Data(y, x=...) or Data(y, gate_x=...)")
     return rows.x if rows.gate_x is None else rows.gate_x

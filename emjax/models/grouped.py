@@ -20,6 +20,7 @@ from emjax.parameters.parametrised import require_parameters
 from emjax.runtime.aliases import ByComponent, ByRow, Scalar
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
@@ -50,7 +51,7 @@ class Grouped(Single):
         require_parameters(self)
         data, sigma = self.read(data), self.parameters()["sigma"]
         if data.groups is None or is_traced(data.groups):
-            raise ValueError("random_effects needs Data with groups, and those cannot be traced")
+            raise RefusalError("random_effects needs Data with groups, and those cannot be traced")
         is_stack = sigma.size > 1 or self.parameters()["random_covariance"].ndim > 2
         model = Mixture(self.components, sigma.size) if is_stack else self
         data = replace(data, gate_x=None, labels=None)

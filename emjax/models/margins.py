@@ -25,6 +25,7 @@ from emjax.parameters.dirichlet import Dirichlet
 from emjax.parameters.parametrised import require_parameters
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import as_floats, call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace
 
 
@@ -46,7 +47,9 @@ def condition(subject: Any, values: Mapping[Any, Any]) -> Any:
     given = _positions(list(values), blank)
     others = tuple(column for column in range(blank.n_columns) if column not in given)
     if not others:
-        raise ValueError("condition needs a column to be left; for a whole row, use predict_proba")
+        raise RefusalError(
+            "condition needs a column to be left; for a whole row, use predict_proba"
+        )
     cells = {c: _read_value(model, blank, c, value) for c, value in zip(given, values.values())}
     xp, dtype = array_module(*cells.values()), leading_parameter(model).dtype
     row = xp.stack([cells.get(c, np.zeros((), np.float32)) for c in range(blank.n_columns)])
@@ -78,10 +81,10 @@ def _positions(wanted: list[Any], blank: Data) -> Positions:
     for column in wanted:
         if column not in known:
             listed = blank.columns or f"numbered 0 to {blank.n_columns - 1}"
-            raise ValueError(f"the model has no column {column!r}; its columns are {listed}")
+            raise RefusalError(f"the model has no column {column!r}; its columns are {listed}")
     positions = tuple(known[column] for column in wanted)
     if not positions or len(set(positions)) < len(positions):
-        raise ValueError(f"give at least one column, and each only once, not {wanted}")
+        raise RefusalError(f"give at least one column, and each only once, not {wanted}")
     return positions
 
 
@@ -91,11 +94,13 @@ def _read_value(model: RowModel, blank: Data, column: int, value: Any) -> Any:
     levels = blank.header().levels_of(column) or text_levels(model, blank).get(column)
     if levels and not is_traced(value):
         if value not in levels:
-            raise ValueError(f"{place} has no level {value!r}; it has {levels}")
+            raise RefusalError(f"{place} has no level {value!r}; it has {levels}")
         value = levels.index(value)
     value = as_floats(value, f"the value of {place}")
     if value.ndim or not (is_traced(value) or np.isfinite(value)):
-        raise ValueError(f"the value of {place} must be one finite number; for many, use jax.vmap")
+        raise RefusalError(
+            f"the value of {place} must be one finite number; for many, use jax.vmap"
+        )
     return value
 
 
@@ -120,7 +125,7 @@ def _reweighted(model: Any, log_densities: Float[Array, " k"]) -> Any:
         with np.errstate(divide="ignore"):
             log_densities = log_densities + xp.log(gate.weights)
     if not is_traced(log_densities) and not log_densities.max() > -np.inf:
-        raise ValueError("the model gives these values probability zero")
+        raise RefusalError("the model gives these values probability zero")
     logits = xp.maximum(log_densities - log_densities.max(), NEVER)
     if gate is None:
         return model

@@ -20,6 +20,7 @@ from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import require_parameters
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import as_floats, call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace, take
 
 
@@ -59,12 +60,12 @@ def quantile(subject: Any, p: Any, data: Any, extras: dict[str, Any]) -> Array:
     """Give each column's quantiles, for `p` broadcast against any rows."""
     original, p = as_model(subject), frames.as_floats(p, "p")
     if not is_traced(p) and not (is_valid := (np.asarray(p) >= 0) & (np.asarray(p) <= 1)).all():
-        raise ValueError(f"p must lie between 0 and 1, not {np.asarray(p)[~is_valid][0]:g}")
+        raise RefusalError(f"p must lie between 0 and 1, not {np.asarray(p)[~is_valid][0]:g}")
     model, rows, has_rows = _asked_of(original, data, extras)
     n, d = rows.y.shape
     p = p if d > 1 and p.ndim == 2 and p.shape[1] == d else p[..., None]  # As `cdf` gives them.
     if has_rows and n > 1 and p.shape[-2:-1] not in ((), (1,), (n,)):
-        raise ValueError(
+        raise RefusalError(
             f"p has {p.shape[-2]} values for {n} rows; give one, one to a row, or shape (m, 1)"
         )
     shape = np.broadcast_shapes(p.shape, (n, d) if has_rows else (d,))
@@ -117,7 +118,7 @@ def _asked_of(model: Any, data: Any, extras: dict[str, Any]) -> tuple[RowModel, 
         return *_bound(model, model.read(data)), True
     n = _n_rows(extras)
     if model.names.x and "x" not in extras and not getattr(model, "lags", None):
-        raise ValueError(f"the model needs x, with the columns {', '.join(model.names.x)}")
+        raise RefusalError(f"the model needs x, with the columns {', '.join(model.names.x)}")
     bound, rows = ready_to_draw(_in_the_long_run(model), n or 1, extras)
     dtype = leading_parameter(model).dtype
     rows = replace(rows, y=np.zeros(rows.y.shape, dtype), has_missing=False)
@@ -131,7 +132,7 @@ def _in_the_long_run(model: Any) -> Any:
     if not isinstance(model, HMM):
         return model
     if model.lags is not None or model.transition is None:
-        raise ValueError(f"{model.describe()} has no known long-run distribution; give it data")
+        raise RefusalError(f"{model.describe()} has no known long-run distribution; give it data")
     chain = replace(model.selector, initial=model.stationary_distribution(), is_stationary=False)
     return replace(model, selector=chain.with_zeros({}))
 

@@ -11,6 +11,7 @@ from emjax.families.composite.independent import Independent
 from emjax.parameters.dirichlet import Dirichlet
 from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.prior import FunctionPrior
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 
@@ -19,7 +20,7 @@ def reorder(model: Any, order: Any) -> Any:
     require_parameters(model)
     order, k = np.asarray(order), model.n_latent
     if order.dtype.kind not in "iu" or order.shape != (k,) or set(order) != set(range(k)):
-        raise ValueError(f"order must hold each of 0 to {k - 1} once, not {order.tolist()}")
+        raise RefusalError(f"order must hold each of 0 to {k - 1} once, not {order.tolist()}")
     if (order == np.arange(k)).all():
         return model
     return _with_prior(model, order, _model_in_order)
@@ -69,7 +70,9 @@ def _parts_in_order(stack: Assortment, order: np.ndarray) -> Assortment:
     owners = np.repeat(np.arange(len(stack.parts)), [size or 1 for size in stack.sizes])[order]
     places = list(dict.fromkeys(owners.tolist()))
     if np.count_nonzero(np.diff(owners)) >= len(places):
-        raise ValueError(f"order must keep together the components of a part of {stack.describe()}")
+        raise RefusalError(
+            f"order must keep together the components of a part of {stack.describe()}"
+        )
 
     def part(i: int) -> Any:
         own, family = order[owners == i], stack.parts[i]

@@ -35,6 +35,7 @@ from emjax.parameters.prior import has_general_prior, log_prior
 from emjax.parameters.restrictions import restrictions_in
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed, Free, Scalar, Tree
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import concatenated, replace
 
 
@@ -73,7 +74,7 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
     def row_deconvolved(self, block: Block, evidence: Any = None) -> Float[Array, "columns rows"]:
         """Return `y`, with expected true values in the cells that have errors or are missing."""
         if (errors := block.errors) is None:
-            raise ValueError("deconvolve needs measurement errors: Data(y, errors=...)")
+            raise RefusalError("deconvolve needs measurement errors: Data(y, errors=...)")
         resp = self.row_responsibilities(block, evidence)
         if block.positions is not None:  # A step that was not observed holds another's values.
             block = replace(
@@ -108,7 +109,7 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
         batches = (self.read(b) for b in stream if 0 not in getattr(b, "shape", ())[:1])
         by_batch = [apply_to_rows(self, method, self.prepared(b), *arguments) for b in batches]
         if not by_batch:
-            raise ValueError("the data have no rows")
+            raise RefusalError("the data have no rows")
         found, is_ruled_out = concatenated(by_batch)
         warn_of_ruled_out(is_ruled_out)
         return found

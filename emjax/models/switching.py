@@ -36,6 +36,7 @@ from emjax.parameters.restrictions import restrictions_in, with_held_entries
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
 from emjax.runtime.arguments import read_strings, whole_number
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace
 
 _EMPTY_ROWS = 1e-3
@@ -107,7 +108,7 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
             raise TypeError(f"family must be a family such as emjax.Gaussian(), not {family!r}")
         family, name = as_components(family), f"n_{self.latent_name}s"
         if k is None and (k := _implied_count(family, self.selector)) is None:
-            raise ValueError(f"give {name}, as in {type(self).__name__}(Gaussian(), 3)")
+            raise RefusalError(f"give {name}, as in {type(self).__name__}(Gaussian(), 3)")
         self._n_in_use, self._shared = None, read_strings("shared", shared)
         self._k = whole_number(name, k, 1)
         self.components = family.stacked(self._k)
@@ -341,7 +342,9 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
         k = self._k if is_traced(self._n_in_use) else int(self.n_in_use())
         membership.check_labels(data, k, self.latent_name)
         if data.x is not None and data.gate_x is not None and "x" not in self.components.uses():
-            raise ValueError(f"the data have x, which {self.describe()} does not use beside gate_x")
+            raise RefusalError(
+                f"the data have x, which {self.describe()} does not use beside gate_x"
+            )
         return replace(self, selector=self.selector.bind(data)).with_family_bound(data)
 
     def implied_columns(self) -> int:

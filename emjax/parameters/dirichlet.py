@@ -12,6 +12,7 @@ from emjax.numerics.special import safe_log, times_log
 from emjax.parameters.dirichlet_process import DirichletProcess
 from emjax.parameters.prior import Prior, setting
 from emjax.runtime.aliases import Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module
 
 Allowed = np.ndarray | bool
@@ -72,7 +73,7 @@ UNIFORM = Dirichlet(np.ones(()))  # pyright: ignore[reportArgumentType]
 def check_shape(prior: Prior | None, shape: tuple[int, ...]) -> None:
     """Raise if `prior` is a Dirichlet that does not fit probabilities of this shape."""
     if isinstance(prior, Dirichlet) and not prior.fits(shape):
-        raise ValueError(
+        raise RefusalError(
             f"the prior's concentration has shape {prior.concentration.shape}, "
             f"but its probabilities have shape {shape}"
         )

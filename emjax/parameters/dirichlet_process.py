@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NoReturn
 
 from emjax.parameters.prior import Prior, setting
 from emjax.runtime.aliases import Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 
@@ -32,9 +33,9 @@ class DirichletProcess(Prior):
 
     def __check_init__(self) -> None:
         if self.concentration is None or self.concentration.ndim:
-            raise ValueError("the concentration of a DirichletProcess must be one number")
+            raise RefusalError("the concentration of a DirichletProcess must be one number")
         if not is_traced(self) and not self.concentration > 0:
-            raise ValueError(f"concentration must be above 0, not {self.concentration:g}")
+            raise RefusalError(f"concentration must be above 0, not {self.concentration:g}")
 
     def suits(self, holder: Any) -> bool:
         return hasattr(holder, "n_components") and "weights" in holder.gate.parameter_names()

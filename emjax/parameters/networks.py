@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.parameters.constraints import Real
+from emjax.runtime.refusals import RefusalError
 
 
 class Weights(Real):
@@ -47,9 +48,9 @@ class Skeleton(NamedTuple):
             found = len(jax.eval_shape(self.apply, specs, spec((n_covariates, 1))))
         except (TypeError, ValueError) as error:
             message = f"the network cannot take rows of {n_covariates} covariates"
-            raise ValueError(message) from error
+            raise RefusalError(message) from error
         if found != count:
-            raise ValueError(f"the network has {found} outputs, but {count} are needed")
+            raise RefusalError(f"the network has {found} outputs, but {count} are needed")
 
 
 def take_apart(network: Any, prefix: str) -> tuple[Skeleton, dict[str, Array]]:
@@ -62,7 +63,7 @@ def take_apart(network: Any, prefix: str) -> tuple[Skeleton, dict[str, Array]]:
     ]
     weights = {name: leaf for name, (_, leaf) in zip(names, pairs) if name}
     if not weights:
-        raise ValueError("the network has no weights")
+        raise RefusalError("the network has no weights")
     others = [None if name else _Constant.of(leaf) for name, (_, leaf) in zip(names, pairs)]
     shapes = tuple((name, value.shape) for name, value in weights.items())
     return Skeleton(structure, tuple(names), tuple(others), shapes), weights

@@ -15,6 +15,7 @@ from emjax.parameters.restrictions import n_redundant
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.precision import optional_floats
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, replace
 
 P = TypeVar("P", bound="Parametrised")
@@ -62,7 +63,7 @@ def parameter(constraint: Constraint, *axes: str | int) -> Any:
     if not isinstance(constraint, Constraint):
         raise TypeError(f"constraint must be an object such as emjax.Real(), not {constraint!r}")
     if any(axis != "column" and not isinstance(axis, int) for axis in axes):
-        raise ValueError(f"each axis must be 'column' or a length, not {axes}")
+        raise RefusalError(f"each axis must be 'column' or a length, not {axes}")
     return eqx.field(
         default=None,
         kw_only=True,
@@ -161,7 +162,7 @@ def require_parameters(holder: Parametrised) -> None:
     """Raise unless every parameter has a value."""
     given = holder.parameters()
     if missing := [name for name in holder.parameter_names() if name not in given]:
-        raise ValueError(
+        raise RefusalError(
             f"the model has no value for {', '.join(missing)}; "
             "give one, or get one from emjax.initialize or emjax.fit"
         )

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from emjax.parameters.parametrised import with_members
 from emjax.runtime.aliases import Scalar
 from emjax.runtime.precision import optional_floats
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import AnyModule, Module, is_traced, replace
 
 
@@ -46,9 +47,9 @@ def setting(name: str, least: float = -np.inf, kw_only: bool = True, **options: 
         value = optional_floats(value, name)
         if value is not None and not is_traced(value):
             if not np.isfinite(value).all():
-                raise ValueError(f"{name} must be finite")
+                raise RefusalError(f"{name} must be finite")
             if (value < least).any():
-                raise ValueError(f"{name} must be at least {least:g}")
+                raise RefusalError(f"{name} must be at least {least:g}")
         return value
 
     return eqx.field(converter=read, kw_only=kw_only, **options)

@@ -17,6 +17,7 @@ from emjax.models.mixture import Mixture
 from emjax.models.model import as_model
 from emjax.models.switching import Switching
 from emjax.parameters.scales import Header
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _OKABE_ITO = (
@@ -57,7 +58,7 @@ class Scene(NamedTuple):
         elif isinstance(subject, Fit):
             data, header = subject._fitted.live().rows(), subject._fitted.header
         else:
-            raise ValueError("give the data to show; only a fit knows its own")
+            raise RefusalError("give the data to show; only a fit knows its own")
         names = [f"column {name}" if name.isdecimal() else name for name in header.y]
         covariates = [f"covariate {name}" if name.isdecimal() else name for name in header.x]
         data = replace(data, names=data.names._replace(x=header.x or None))

@@ -28,6 +28,7 @@ from emjax.plot.groups import curves
 from emjax.plot.signals import Signal, has_signal
 from emjax.plot.terms import along_covariate
 from emjax.runtime.precision import full_precision
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _MOST_PAIRED = 6
@@ -139,7 +140,7 @@ def pairs(fit: Any, data: Any = None, *, columns: Any = None) -> Figure:
     shown = [position_of(column, scene.names) for column in asked]
     shown = shown or list(range(min(len(scene.names), _MOST_PAIRED)))
     if (n := len(shown) - 1) < 1:
-        raise ValueError("pairs needs two columns; for one, use density")
+        raise RefusalError("pairs needs two columns; for one, use density")
     size = (max(2.2 * n, 4.6) + 1.6, max(2.2 * n, 4.2))
     figure, panels = plt.subplots(
         n, n, figsize=size, sharex="col", sharey="row", squeeze=False, layout="constrained"
@@ -258,7 +259,7 @@ def states(
     kept = np.flatnonzero(np.asarray(scene.data.step_weights) > 0)
     numbers = np.cumsum(np.asarray(scene.data.positions)[kept] == 0) - 1
     if sequence is not None and sequence not in numbers:
-        raise ValueError(f"sequence must be from 0 to {numbers[-1]}, not {sequence}")
+        raise RefusalError(f"sequence must be from 0 to {numbers[-1]}, not {sequence}")
     chosen = np.arange(len(kept))
     chosen = chosen[:2000] if sequence is None else chosen[numbers == sequence]
     rows, steps = kept[chosen], np.arange(len(chosen))

@@ -13,6 +13,7 @@ from emjax.api.selection import Selection
 from emjax.families.status import RANKS
 from emjax.parameters.entries import entries, labelled
 from emjax.plot.common import GREY, add_legend, axes_for, colours, literal
+from emjax.runtime.refusals import RefusalError
 
 _MOST_ENTRIES = 150
 
@@ -123,7 +124,7 @@ def estimates(
     panels = [own for name, rows in by_name.items() for own in _by_scale(rows, intervals[name])]
     sizes = [sum(map(len, rows.values())) for rows in panels]
     if not 0 < sum(sizes) <= _MOST_ENTRIES:
-        raise ValueError(
+        raise RefusalError(
             f"there are {sum(sizes)} estimates to show; choose 1 to {_MOST_ENTRIES} by names="
         )
     inches = [0.13 * size + 0.12 * len(rows) + 0.1 for size, rows in zip(sizes, panels)]

@@ -12,6 +12,7 @@ from emjax.inference.wald import half_width
 from emjax.models.checks import conform
 from emjax.models.state_space.model import StateSpace
 from emjax.plot.common import add_legend, axes_for, colours, literal, position_of
+from emjax.runtime.refusals import RefusalError
 
 _MOST_STEPS, _MOST_PANELS = 2000, 6
 _LEVEL = 0.95
@@ -32,7 +33,7 @@ class Signal:
         elif isinstance(subject, Fit):
             rows = subject._fitted.live().rows()
         else:
-            raise ValueError("give the data to show; only a fit knows its own")
+            raise RefusalError("give the data to show; only a fit knows its own")
         mean, covariance = model.for_each_prepared_row("row_smoothed", rows)
         system = conform(model, rows).system()
         names = rows.columns or model.columns or rows.header().y
@@ -46,7 +47,7 @@ class Signal:
     def draw(self, column: str | int, sequence: int | None, ax: Axes | None) -> Axes:
         """Draw one column of one sequence; or the first steps of all, with lines between."""
         if sequence is not None and sequence not in self.numbers:
-            raise ValueError(f"sequence must be from 0 to {self.numbers[-1]}, not {sequence}")
+            raise RefusalError(f"sequence must be from 0 to {self.numbers[-1]}, not {sequence}")
         ax, place, (blue,) = axes_for(ax, (9, 3.2)), position_of(column, self.names), colours(1)
         rows = np.arange(len(self.y))
         rows = rows[:_MOST_STEPS] if sequence is None else rows[self.numbers == sequence]

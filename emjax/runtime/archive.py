@@ -15,6 +15,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from emjax.runtime.refusals import RefusalError
+
 _INDEX = "emjax.json"
 _LARGEST_INDEX = 2**28
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
@@ -27,7 +29,7 @@ def replacing(path: AnyPath) -> Iterator[IO[bytes]]:
     """Open a file that takes the place of `path` only once all of it is on disk."""
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
-        raise ValueError(f"{path} is not a regular file")
+        raise RefusalError(f"{path} is not a regular file")
     draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
     try:
         with open(draft, "xb") as file:
@@ -82,7 +84,7 @@ def check_start(path: AnyPath, kind: str) -> None:
     """Raise unless the file can be opened, and begins as an archive does."""
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
-            raise ValueError(f"{path} is not an {kind}")
+            raise RefusalError(f"{path} is not an {kind}")
 
 
 def read(path: AnyPath, kind: str, newest: int) -> Any:
@@ -93,9 +95,9 @@ def read(path: AnyPath, kind: str, newest: int) -> Any:
             with zipfile.ZipFile(file) as archive:
                 return _read(archive, kind, newest)
         except _RefusedError as error:
-            raise ValueError(f"{path} {error}") from None
+            raise RefusalError(f"{path} {error}") from None
         except _DAMAGE as error:
-            raise ValueError(f"{path} is damaged: {error}") from None
+            raise RefusalError(f"{path} is damaged: {error}") from None
 
 
 class _RefusedError(Exception):
@@ -144,11 +146,11 @@ def _read(archive: zipfile.ZipFile, kind: str, newest: int) -> Any:
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """Read an array, taking memory for the bytes present and not for the shape claimed."""
     if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
-        raise ValueError(f"{name} is compressed")
+        raise RefusalError(f"{name} is compressed")
     with archive.open(name) as member:
         np.lib.format.read_magic(member)
         shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
         if dtype.kind not in "biuf":
-            raise ValueError(f"{name} does not hold numbers")
+            raise RefusalError(f"{name} does not hold numbers")
         flat = np.frombuffer(member.read(), dtype)
         return flat.reshape(shape, order="F" if is_fortran else "C").copy()

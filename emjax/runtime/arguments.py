@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from emjax.runtime.refusals import RefusalError
+
 if TYPE_CHECKING:
     from jaxtyping import PRNGKeyArray
 
@@ -18,7 +20,7 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
         return value
     close = difflib.get_close_matches(str(value), list(options), n=1)
     hint = f"; did you mean {close[0]!r}?" if close else ""
-    error = ValueError if isinstance(value, str) else TypeError
+    error = RefusalError if isinstance(value, str) else TypeError
     raise error(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}{hint}")
 
 
@@ -27,7 +29,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if operator.index(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
+        raise RefusalError(f"{name} must be at least {least}, not {value}")
     return operator.index(value)
 
 

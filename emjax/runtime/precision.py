@@ -11,6 +11,7 @@ import numpy as np
 
 from emjax.runtime import forks, meshes
 from emjax.runtime.aliases import Tree
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, is_transformed
 
 
@@ -55,7 +56,7 @@ def _as_numbers(value: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError:
-        raise ValueError(f"{name} has rows of unequal length") from None
+        raise RefusalError(f"{name} has rows of unequal length") from None
     if array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.floating):
         return array
     if array.ndim == 0:

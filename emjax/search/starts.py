@@ -25,6 +25,7 @@ from emjax.parameters.parametrised import is_complete
 from emjax.parameters.scales import Scales
 from emjax.runtime.arguments import one_of
 from emjax.runtime.compiling import Effort, compiled
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, concatenated, is_traced, is_transformed, take
 from emjax.search import partitions
 
@@ -54,7 +55,7 @@ def plan_methods(
         return [GIVEN]
     if isinstance(model, MakesStarts):
         if init is not None:
-            raise ValueError(
+            raise RefusalError(
                 f"init does not apply to {model.describe()}, which makes its own starts"
             )
         return [OWN] * (restarts if model.has_random_starts(data) else 1)

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_random_state
 from emjax.families.status import Status
 from emjax.models.mixture import Mixture
 from emjax.parameters.dirichlet import UNIFORM
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import take
 from emjax.sklearn.bayesian_steps import BayesianSteps, Posterior
 from emjax.sklearn.ridged_em import End, side_by_side
@@ -68,7 +69,7 @@ class BayesianGaussianMixture(StandIn, mixture.BayesianGaussianMixture):
 
     def _cold_starts(self, rows: np.ndarray) -> list[Posterior]:
         if len(rows) < self.n_components:
-            raise ValueError(
+            raise RefusalError(
                 "Expected n_samples >= n_components "
                 f"but got n_components = {self.n_components}, n_samples = {len(rows)}"
             )
@@ -82,7 +83,9 @@ class BayesianGaussianMixture(StandIn, mixture.BayesianGaussianMixture):
     def _warm_start(self, rows: np.ndarray) -> Posterior:
         is_process = self.weight_concentration_prior_type == "dirichlet_process"
         if np.ndim(self.weight_concentration_) != 1 + is_process:
-            raise ValueError("warm_start needs the weight_concentration_prior_type of the last fit")
+            raise RefusalError(
+                "warm_start needs the weight_concentration_prior_type of the last fit"
+            )
         self._check_parameters(rows)
         return self._posterior()
 

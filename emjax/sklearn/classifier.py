@@ -32,6 +32,7 @@ from emjax.models.problem import pose
 from emjax.parameters.parametrised import with_members
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.notices import silenced, warn_caller
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 from emjax.sklearn.base import takes_nan
 
@@ -116,14 +117,16 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         if template.uses() & {"x", "gate_x"}:
             raise TypeError(f"{template.describe()} needs covariates, which X cannot also hold")
         if y is None:
-            raise ValueError("MixtureClassifier requires y to be passed, but the target y is None")
+            raise RefusalError(
+                "MixtureClassifier requires y to be passed, but the target y is None"
+            )
         data, y = template.read(self._checked(X, True)), column_or_1d(y, warn=True)
         check_consistent_length(data.y, y)
         assert_all_finite(y, input_name="y")
         check_classification_targets(y)
         weights = _check_sample_weight(sample_weight, data.y, ensure_non_negative=True)
         if not weights.any():
-            raise ValueError("sample_weight is zero for every row")
+            raise RefusalError("sample_weight is zero for every row")
         self.classes_, labels = np.unique(y, return_inverse=True)
         totals = np.bincount(labels, weights)
         self.priors_ = self._read_priors(totals)
@@ -215,11 +218,11 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
             return totals / totals.sum()
         priors = np.array(self.priors, float)
         if priors.shape != totals.shape:
-            raise ValueError(f"priors must have one number for each of the {len(totals)} classes")
+            raise RefusalError(f"priors must have one number for each of the {len(totals)} classes")
         if not ((priors >= 0).all() and np.isclose(priors.sum(), 1)):
-            raise ValueError(f"priors must be probabilities that sum to 1, not {priors.tolist()}")
+            raise RefusalError(f"priors must be probabilities that sum to 1, not {priors.tolist()}")
         if priors[totals == 0].any():
-            raise ValueError("priors gives a probability to a class whose rows have no weight")
+            raise RefusalError("priors gives a probability to a class whose rows have no weight")
         return priors
 
     def _counts(self, name: Any, template: Mixture) -> list[int]:
@@ -227,12 +230,12 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         counts = self.n_components
         if isinstance(counts, Mapping):
             if name not in counts:
-                raise ValueError(f"n_components has no entry for the class {name!r}")
+                raise RefusalError(f"n_components has no entry for the class {name!r}")
             counts = counts[name]
         counts = template.n_components if counts is None else counts
         listed = list(counts) if isinstance(counts, Iterable) else [counts]
         if not listed:
-            raise ValueError("n_components is empty")
+            raise RefusalError("n_components is empty")
         return sorted({whole_number("n_components", count, 1) for count in listed})
 
     def _fit_class(
@@ -240,12 +243,12 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
     ) -> Fit:
         rows, counts, notes = data.only(chosen), self._counts(name, template), []
         fit = _best_fit(template, counts, rows, options)
-        is_singular = isinstance(fit, ValueError) or fit.status == Status.COLLAPSED
+        is_singular = isinstance(fit, RefusalError) or fit.status == Status.COLLAPSED
         if is_singular and self.model is None:
             fit = _best_fit(Mixture(Gaussian(prior=_weak_prior(data)), 1), counts, rows, options)
             notes.append("Its rows leave a covariance singular, so it has a weak prior.")
-        if isinstance(fit, ValueError):
-            raise ValueError(f"class {name!r} cannot be fitted: {fit}") from None
+        if isinstance(fit, RefusalError):
+            raise RefusalError(f"class {name!r} cannot be fitted: {fit}") from None
         if notes := notes + fit._concerns(with_advice=not fit.converged):
             warn_caller(f"Class {name!r}: {' '.join(notes)}", FitWarning)
         return fit
@@ -253,14 +256,14 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
 
 def _best_fit(
     template: Mixture, counts: list[int], rows: Data, options: Options
-) -> Fit | ValueError:
+) -> Fit | RefusalError:
     """Find the lowest BIC among the most regular fits; or if there is no fit, the first error."""
     fits, errors = [], []
     for count in counts:
         try:
             model = template if count == template.n_components else template.resized(count)
             fits.append(fit_problem(pose(model, rows, options.fixed), options))
-        except ValueError as error:
+        except RefusalError as error:
             errors.append(error)
     return min(fits, key=lambda fit: (RANKS[fit.status], fit.bic)) if fits else errors[0]
 

@@ -10,6 +10,7 @@ from emjax.engine.options import DEFAULT_MAX_ITER
 from emjax.families.gaussian import Gaussian
 from emjax.models.mixture import Mixture
 from emjax.runtime.arguments import whole_number
+from emjax.runtime.refusals import RefusalError
 from emjax.sklearn.base import BaseMixture, takes_nan
 
 
@@ -74,7 +75,7 @@ class MixtureEstimator(BaseMixture):
         if "x" not in model.uses():
             return super()._wrapped(X, y)
         if y is None:
-            raise ValueError(f"{model.describe()} requires y to be passed, as its response")
+            raise RefusalError(f"{model.describe()} requires y to be passed, as its response")
         return Data(np.asarray(y), x=X)
 
     def fit(self, X: Any, y: Any = None) -> Self:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import validate_data
 from emjax.families.status import Status
 from emjax.models.mixture import Mixture
 from emjax.runtime.notices import warn_caller
+from emjax.runtime.refusals import RefusalError
 from emjax.sklearn.converters import from_sklearn
 from emjax.sklearn.ridged_em import End
 
@@ -71,7 +72,7 @@ class StandIn(ABC):
         if self.max_iter:
             ends = self._ends(rows, starts, self.lower_bound_ if is_warm else -math.inf)
             if any(end.status == Status.NON_FINITE for end in ends):
-                raise ValueError(_COLLAPSED)
+                raise RefusalError(_COLLAPSED)
             values, bounds, status = max(ends, key=lambda end: end.lower_bounds[-1])
             has_converged = status == Status.CONVERGED
         self._adopt(values, rows.dtype)
@@ -89,11 +90,11 @@ class StandIn(ABC):
         shapes = {"full": (k, d, d), "tied": (d, d), "diag": (k, d), "spherical": (k,)}
         found = [np.shape(own) for own in (self.weights_, self.means_, self.precisions_cholesky_)]
         if found != [(k,), (k, d), shapes[self.covariance_type]]:
-            raise ValueError(
+            raise RefusalError(
                 "warm_start needs the n_components, covariance_type and columns of the last fit"
             )
         if len(rows) < k:
-            raise ValueError(f"n_components is {k}, but the data have only {len(rows)} rows")
+            raise RefusalError(f"n_components is {k}, but the data have only {len(rows)} rows")
 
     # As in `MixtureEstimator`, every method takes a `y`. Here it is ignored.
 
@@ -129,8 +130,8 @@ def precisions_of(covariances: np.ndarray, estimator: Any) -> tuple[np.ndarray, 
         try:
             factors = np.triu(np.linalg.inv(np.linalg.cholesky(covariances).mT))
         except np.linalg.LinAlgError:
-            raise ValueError(_COLLAPSED) from None
+            raise RefusalError(_COLLAPSED) from None
         return factors, factors @ factors.mT
     if not (covariances > 0).all():
-        raise ValueError(_COLLAPSED)
+        raise RefusalError(_COLLAPSED)
     return covariances**-0.5, 1 / covariances

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from emjax.runtime.refusals import RefusalError
+
 MAX_COLUMNS = 10_000
 
 Row = tuple[int, list[str]]
@@ -45,7 +47,7 @@ def usual_width(rows: Iterable[list[str]]) -> int:
 def check_width(count: int) -> None:
     """Raise if a table has more than `MAX_COLUMNS` columns."""
     if count > MAX_COLUMNS:
-        raise ValueError(f"it has {count:,} columns, and the limit is {MAX_COLUMNS:,}")
+        raise RefusalError(f"it has {count:,} columns, and the limit is {MAX_COLUMNS:,}")
 
 
 def as_text(value: Any) -> str:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from emjax.data.files.cells import Hints, RawTable, Row, check_width, usual_width
 from emjax.data.files.numerals import is_no_number, looks_numeric
+from emjax.runtime.refusals import RefusalError
 
 _ROWS_TO_JUDGE = 200
 _LONGEST_CELL = 2**31 - 1
@@ -49,7 +50,7 @@ def read_text(content: bytes, hints: Hints) -> Text:
     content = content.rstrip(b"\x1a\x00")
     # Text may hold a stray NUL. Other formats have it among further control codes.
     if b"\x00" in (head := content[:4096]) and len(_CONTROL.findall(head)) > len(head) / 100:
-        raise ValueError("it is not text, a workbook, Parquet or .npy")
+        raise RefusalError("it is not text, a workbook, Parquet or .npy")
     skipped, delimiter = hints.skip, hints.delimiter
     content = content[
         sum(len(line.encode()) for line in itertools.islice(_lines(content), skipped)) :
@@ -77,10 +78,10 @@ def _as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
         text = content.decode(encoding or "utf-8")
         return (text.encode(errors="replace") if encoding else content), []
     except LookupError:
-        raise ValueError(f"--encoding {encoding} is no known encoding") from None
+        raise RefusalError(f"--encoding {encoding} is no known encoding") from None
     except UnicodeDecodeError as error:
         if encoding is not None:
-            raise ValueError(
+            raise RefusalError(
                 f"it is not {encoding} text, at byte {error.start}; give --encoding"
             ) from None
         line = content.count(b"\n", 0, error.start) + 1
@@ -115,7 +116,7 @@ def _rows(lines: Iterable[str], delimiter: str, lines_before: int, strict: bool)
     except csv.Error as error:
         line, opened = lines_before + reader.line_num, rows[-1][0] + 1 if rows else lines_before + 1
         where = f"line {line}" if opened == line else f"the row from line {opened} to {line}"
-        raise ValueError(f"{where} is not valid CSV: {error}") from None
+        raise RefusalError(f"{where} is not valid CSV: {error}") from None
     finally:
         csv.field_size_limit(limit)  # The limit is the whole process's.
     return rows
@@ -134,7 +135,7 @@ def _find_delimiter(content: bytes, hints: Hints) -> str:
     is_lone = are_numbers and "," not in "".join(cells[:1])
     if is_lone and any("," in value for value in values) and hints.decimal != ".":
         if hints.decimal is None and all("," in value for value in values):
-            raise ValueError(
+            raise RefusalError(
                 f"{values[0]!r} may be one number or two; give --decimal , or --delimiter ,"
             )
         return _NO_DELIMITER

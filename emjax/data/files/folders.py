@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
+from emjax.runtime.refusals import RefusalError
+
 _SUFFIXES = (".parquet", ".pq", ".parq")
 _COPIES = (".bak", ".old", ".orig", ".tmp", ".part", "~")
 
@@ -47,7 +49,7 @@ def find_parts(paths: Any) -> list[Part]:
             raise FileNotFoundError(f"there is no file {path}")
         parts += _in_folder(path) if path.is_dir() else [Part(path, {})]
     if not parts:
-        raise ValueError(f"there is no Parquet file in {paths}")
+        raise RefusalError(f"there is no Parquet file in {paths}")
     return parts
 
 
@@ -65,7 +67,7 @@ def reading(name: Any) -> Iterator[None]:
     except (importlib.import_module("pyarrow").ArrowException, OSError) as error:
         if isinstance(error, MemoryError) or getattr(error, "errno", None):
             raise
-        raise ValueError(f"{name} is not a readable Parquet file ({error})") from None
+        raise RefusalError(f"{name} is not a readable Parquet file ({error})") from None
 
 
 def _is_parquet(path: Path) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from emjax.data.files.cells import Hints, RawTable, Row, default_names, usual_width
 from emjax.data.files.columns import Column
 from emjax.data.files.numerals import find_decimal, is_no_number, looks_numeric
+from emjax.runtime.refusals import RefusalError
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _DEEPEST_HEADER, _ROWS_TO_COMPARE = 50, 200
@@ -60,7 +61,7 @@ def find_layout(raw: RawTable, hints: Hints) -> Layout:
     """Tell the header and the rows of data from whatever stands above and below them."""
     rows, notes = filled_rows(raw, hints), list(raw.notes)
     if not rows:
-        raise ValueError("it has no rows")
+        raise RefusalError("it has no rows")
     width = usual_width(cells for _, cells in rows)
     numeric = _numeric_columns(rows[-ROWS_AT_BOTTOM:], width)
     above, header, body = _top(rows, width, numeric, hints.header)
@@ -73,7 +74,7 @@ def find_layout(raw: RawTable, hints: Hints) -> Layout:
         if remarks:
             notes.append(f"Skipped {describe_lines([r[0] for r in remarks])}, {place} the table.")
     if not body:
-        raise ValueError("it has a header, but no rows")
+        raise RefusalError("it has a header, but no rows")
     if header is None:
         notes.append(
             "There is no header, so the columns are V1, V2 and so on; --header overrides that."
@@ -83,7 +84,7 @@ def find_layout(raw: RawTable, hints: Hints) -> Layout:
         if len(cells) < len(names) or any(cells[len(names) :]):
             if line == body[-1][0] and hints.skip_last is None:  # A row of totals is often short.
                 _refuse_total(body[-1], [()] * len(cells))
-            raise ValueError(
+            raise RefusalError(
                 f"line {line} has {len(cells)} cells, but the table has {len(names)} columns"
             )
     return Layout(names, body, notes, header is not None and len(names) > len(header[1]))
@@ -163,14 +164,14 @@ def _top(
             continue
         if numbers and words:
             skip = f"--skip {line - 1} and " if line > 1 else ""
-            raise ValueError(
+            raise RefusalError(
                 f"line {line} holds both numbers and words, so it may be a header or data; give "
                 f"{skip}--header or --no-header"
             )
         if numeric and len(cells) == width and all(is_no_number(cells[i]) for i in numeric):
             return rows[:place], None, rows[place:]
         return rows[:place], rows[place], rows[place + 1 :]
-    raise ValueError("no table was found in it; give --skip, --delimiter or --header")
+    raise RefusalError("no table was found in it; give --skip, --delimiter or --header")
 
 
 def _counts_columns(cells: list[str], line: int, later: list[Row], numeric: list[int]) -> bool:
@@ -183,7 +184,7 @@ def _counts_columns(cells: list[str], line: int, later: list[Row], numeric: list
     others = [row[i] for _, row in later for i in numeric if i < len(row)]
     stands_out = int(own[0]) > 1000 or 2 * sum(map(str.isdecimal, others)) < len(others)
     if stands_out and (len(own) > 2 or own[0] == "0"):
-        raise ValueError(
+        raise RefusalError(
             f"line {line} counts up from {own[0]}, so it may be a header or data; "
             "give --header or --no-header"
         )
@@ -197,7 +198,7 @@ def _names(header: Row | None, body: list[Row], width: int) -> list[str]:
     names[0] = names[0].removeprefix("# ")
     if len(names) == width - 1 and any(cells[-1] for _, cells in body):
         if len({cells[0] for _, cells in body}) < len(body):
-            raise ValueError(
+            raise RefusalError(
                 f"line {header[0]} names {len(names)} columns, but the rows have {width}"
             )
         return ["", *names]  # R writes no name over its row names.
@@ -210,7 +211,7 @@ def _refuse_total(last: Row, columns: Sequence[Sequence[str]]) -> None:
     line, cells = last
     for cell, column in zip(cells, columns):
         if _TOTAL.fullmatch(cell) and cell not in column[:-1]:
-            raise ValueError(
+            raise RefusalError(
                 f"line {line} is marked {cell!r}, so it may not be data; "
                 "give --skip-last 1 to leave it out, or --skip-last 0 to keep it"
             )

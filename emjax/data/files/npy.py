@@ -8,6 +8,7 @@ from emjax.data.files.cells import Hints, as_text, check_width, default_names
 from emjax.data.files.columns import Column, of_numbers
 from emjax.data.files.layout import Body
 from emjax.data.files.numerals import find_decimal
+from emjax.runtime.refusals import RefusalError
 
 
 def read_file(content: bytes, hints: Hints) -> Body:
@@ -15,7 +16,7 @@ def read_file(content: bytes, hints: Hints) -> Body:
     try:
         array = np.load(io.BytesIO(content), allow_pickle=False)
     except (ValueError, EOFError, MemoryError) as error:
-        raise ValueError(f"it is not a readable array of numbers ({error})") from None
+        raise RefusalError(f"it is not a readable array of numbers ({error})") from None
     if (fields := array.dtype.names) and array.ndim == 1:
         names, stored = list(fields), [array[name] for name in fields]
     elif array.ndim in (1, 2) and array.dtype.kind in "biuf" and array.size:
@@ -23,10 +24,10 @@ def read_file(content: bytes, hints: Hints) -> Body:
         stored = matrix.reshape(len(array), -1).T
         names = default_names(len(stored))
     else:
-        raise ValueError(f"it holds {array.dtype} of shape {array.shape}, not a table of numbers")
+        raise RefusalError(f"it holds {array.dtype} of shape {array.shape}, not a table of numbers")
     check_width(len(names))
     if (count := len(array) - (hints.skip_last or 0)) <= 0:
-        raise ValueError("it has no rows")
+        raise RefusalError("it has no rows")
     columns = [_column(own[:count], hints.na) for own in stored]
     texts = [column for column, own in zip(columns, stored) if own.dtype.kind == "U"]
     cells = ((line, cell) for line, row in enumerate(zip(*texts), 1) for cell in row)

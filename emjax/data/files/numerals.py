@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
+from emjax.runtime.refusals import RefusalError
+
 _ABSENT = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
 _PLACEHOLDERS = frozenset({".", "?", "-", "--", "\u2013", "\u2014"})
 NO_NUMBER = _ABSENT | _PLACEHOLDERS | {"n.a.", "#na", "-nan", "none", "missing", "\\n"}
@@ -65,7 +67,7 @@ def find_decimal(cells: Iterable[tuple[int, str]], delimiter: str | None) -> str
     if any(votes.values()):
         return max(votes, key=lambda mark: votes[mark])
     if found := ambiguous.get(",") or (delimiter == ";" and ambiguous.get(".")):
-        raise ValueError(
+        raise RefusalError(
             f"line {found[0]} holds {found[1]!r}, which may be a fraction or a thousand times "
             "that; give the decimal mark as --decimal . or --decimal ,"
         )

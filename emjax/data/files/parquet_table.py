@@ -12,6 +12,7 @@ from emjax.data.files.cells import Hints, as_text, check_width
 from emjax.data.files.columns import Column, Parsed, ParsedColumn, of_numbers
 from emjax.data.files.layout import Body
 from emjax.data.files.numerals import find_decimal
+from emjax.runtime.refusals import RefusalError
 
 
 def read_file(content: bytes, hints: Hints) -> Body:
@@ -29,12 +30,12 @@ def read_folder(folder: Path, hints: Hints) -> Body:
             tables.append(part.with_keys(file.read()))
         lacking = set(tables[0].column_names) - set(tables[-1].column_names)
         if lacking := sorted(lacking - set(folders.index_columns(tables[0].schema))):
-            raise ValueError(f"{part.path} has no column {lacking[0]!r}")
+            raise RefusalError(f"{part.path} has no column {lacking[0]!r}")
     index = [name for table in tables for name in folders.index_columns(table.schema)]
     try:
         table = pyarrow.concat_tables(tables, promote_options="permissive")
     except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError) as error:
-        raise ValueError(f"its files disagree on a column's type ({error})") from None
+        raise RefusalError(f"its files disagree on a column's type ({error})") from None
     body = _body(table, hints, index)
     return body._replace(notes=[f"Read {len(parts):,} of the folder's files.", *body.notes])
 
@@ -44,7 +45,7 @@ def _body(table: Any, hints: Hints, index: list[str]) -> Body:
     index = [*index, *folders.index_columns(table.schema)]
     table = table.slice(0, max(len(table) - (hints.skip_last or 0), 0))
     if not len(table) or not table.num_columns:
-        raise ValueError("it has no rows")
+        raise RefusalError("it has no rows")
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
     marked = tuple(i for i, name in enumerate(table.column_names) if name in index or not names[i])
     notes = [

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from zipfile import ZipFile
 
 from emjax.data.files.cells import check_width
+from emjax.runtime.refusals import RefusalError
 
 Cell = tuple[int, int]
 """A row and a column, both from 0."""
@@ -115,7 +116,7 @@ def _check_size(height: int, width: int) -> None:
     """Raise if a sheet is too large. Calamine holds its empty cells too, or ends the process."""
     check_width(width)
     if height * width > _MOST_CELLS:
-        raise ValueError(
+        raise RefusalError(
             f"a sheet reaches to cell {name_cell((height - 1, width - 1))}, and the limit is "
             f"{_MOST_CELLS:,} cells; delete any stray cells, or save it as CSV"
         )

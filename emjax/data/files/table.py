@@ -16,6 +16,7 @@ from emjax.data.files.delimited import read_text
 from emjax.data.files.layout import Body
 from emjax.data.files.numerals import is_absent
 from emjax.runtime.arguments import one_of
+from emjax.runtime.refusals import RefusalError
 
 _NAMELESS = re.compile(r"|Unnamed: \d+|\.\.\.\d+")
 _COUNTERS = frozenset({"index", "id", "x", "row", "rownames", "row.names", "no", "nr", "#", "obs"})
@@ -51,11 +52,11 @@ class Table:
         try:
             return one_of("a column's name", " ".join(name.split()), self.cells)
         except ValueError as error:
-            raise ValueError(f"{error}{self.advice}") from None
+            raise RefusalError(f"{error}{self.advice}") from None
 
     def _find_usable(self, name: str) -> str:
         if (name := self.find(name)) in self.faults:
-            raise ValueError(f"in column {name!r}, {self.faults[name]}")
+            raise RefusalError(f"in column {name!r}, {self.faults[name]}")
         return name
 
     def kind(self, name: str) -> str:
@@ -79,7 +80,7 @@ class Table:
         if len(words):
             more = f" (and {len(words) - 1:,} more such)" if len(words) > 1 else ""
             line, word = self.lines[words[0]], self.cells[name][int(words[0])][:40]
-            raise ValueError(
+            raise RefusalError(
                 f"line {line}, column {name!r} holds {word!r}{more}, which is not a finite number; "
                 f"correct it, or give --na if it means missing{self.advice}"
             )
@@ -103,7 +104,7 @@ def read_table(path: str | Path, hints: Hints | None = None) -> Table:
             return _named(layout.read_body(sheet, hints), hints, sheet)
         return _named(_read_body(content, hints), hints, sheet)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}{sheet.advice}") from None
+        raise RefusalError(f"{path}: {error}{sheet.advice}") from None
 
 
 def _reader(name: str) -> Any:
@@ -118,7 +119,7 @@ def _read_body(content: bytes, hints: Hints) -> Body:
     if content.startswith(b"\x93NUMPY"):
         return npy.read_file(content, hints)
     if content.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
-        raise ValueError("it is compressed; unpack it first")
+        raise RefusalError("it is compressed; unpack it first")
     text = read_text(content, hints)
     is_long = len(text.content) >= _LEAST_FOR_ARROW
     body = _reader("bulk").read_body(text, hints) if is_long else None
@@ -137,7 +138,7 @@ def _named(body: Body, hints: Hints, sheet: RawTable) -> Table:
     ]
     names = {i: nameless.get(i, body.names[i]) for i in kept}
     if repeated := [name for name, count in Counter(names.values()).items() if count > 1]:
-        raise ValueError(f"the header names {repeated[0]!r} more than once")
+        raise RefusalError(f"the header names {repeated[0]!r} more than once")
     # A first column without a name holds row names, as R and pandas put them.
     labels = [i for i in kept if i in body.row_labels or (i == kept[0] and i in nameless)]
     return Table(

@@ -17,6 +17,7 @@ from emjax.data.files.cells import Hints, RawTable, Row, as_text, check_width
 from emjax.data.files.numerals import looks_numeric
 from emjax.data.files.sheet_markup import Markup, name_cell
 from emjax.runtime.arguments import one_of
+from emjax.runtime.refusals import RefusalError
 
 _LARGEST_UNPACKED = 2**31
 _UNSEEN_ERRORS = "In this format, an error or a formula without a stored value reads as missing."
@@ -31,7 +32,7 @@ def read_sheet(content: bytes, hints: Hints) -> RawTable:
     sheets.sort(key=lambda own: own.visible != calamine.SheetVisibleEnum.Visible)
     names = [own.name for own in sheets]
     if not names:
-        raise ValueError("it is damaged, or has no sheet of cells")
+        raise RefusalError("it is damaged, or has no sheet of cells")
     chosen, raw = None, RawTable([], [])
     for name in [one_of("--sheet", hints.sheet, names)] if hints.sheet else names:
         with _naming_damage():
@@ -61,7 +62,7 @@ def _scanner(content: bytes) -> Callable[[str], Markup] | None:
         return None
     archive = zipfile.ZipFile(io.BytesIO(content))
     if sum(member.file_size for member in archive.infolist()) > _LARGEST_UNPACKED:
-        raise ValueError("it unpacks to more than 2 GB; save it as CSV or Parquet")
+        raise RefusalError("it unpacks to more than 2 GB; save it as CSV or Parquet")
     if "content.xml" in archive.namelist():
         return sheet_markup.of_ods(archive).__getitem__
     if "xl/workbook.bin" in archive.namelist():
@@ -74,15 +75,15 @@ def _naming_damage() -> Iterator[None]:
     try:
         yield
     except calamine.PasswordError:
-        raise ValueError("it is locked; save it without a password") from None
+        raise RefusalError("it is locked; save it without a password") from None
     except BaseException as error:
         is_panic = type(error).__name__ == "PanicException"  # Rust's, which is no Exception.
         is_damage = is_panic or (
             isinstance(error, Exception) and not isinstance(error, MemoryError)
         )
-        if not is_damage or type(error) is ValueError:
+        if not is_damage or isinstance(error, RefusalError):
             raise
-        raise ValueError(
+        raise RefusalError(
             f"it is damaged, or not a readable .xlsx, .xls or .ods workbook ({error})"
         ) from None
 

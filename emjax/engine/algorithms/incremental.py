@@ -18,6 +18,7 @@ from emjax.models.mixture import Mixture
 from emjax.models.model import M, Model
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import whole_number
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, replace, select
 
 
@@ -58,7 +59,9 @@ class IncrementalEM(Algorithm):
         if not isinstance(model, Mixture) or data.groups is not None:
             raise TypeError("IncrementalEM needs a Mixture of independent rows, without groups")
         if (self.blocks or 1) > data.n_rows:
-            raise ValueError(f"blocks is {self.blocks}, but the data have only {data.n_rows} rows")
+            raise RefusalError(
+                f"blocks is {self.blocks}, but the data have only {data.n_rows} rows"
+            )
 
     def cut(self, model: Model, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
         assert isinstance(model, Mixture)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from emjax.engine.variational.factor import Factor, Offsets
 from emjax.families.columnwise import Cells
 from emjax.runtime.aliases import Counts, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, is_traced
 
 Tallies = tuple[Cells, Cells]
@@ -51,7 +52,9 @@ class PoissonFactor(_Rates):
     def check(cls, family: Any, n_columns: int) -> None:
         prior = family.prior
         if prior is not None and not is_traced(prior) and not (prior.rate > 0).all():
-            raise ValueError("Variational needs a proper prior: give the GammaPrior a rate above 0")
+            raise RefusalError(
+                "Variational needs a proper prior: give the GammaPrior a rate above 0"
+            )
 
     def prior(self) -> tuple[Array, Array]:
         if (prior := self.family.prior) is not None:

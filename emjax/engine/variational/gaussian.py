@@ -26,6 +26,7 @@ from emjax.numerics.linalg import diagonal, diagonal_matrix
 from emjax.numerics.special import per_component
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 _MOST_SHRINKAGE, _LEAST_SHRINKAGE = 0.01, 1e-8
@@ -92,7 +93,7 @@ class GaussianFactor(Factor):
             return
         least_df = n_columns - 1 if family.form.n_axes == 2 else 0
         if not (prior.shrinkage > 0 and prior.df > least_df):
-            raise ValueError(
+            raise RefusalError(
                 "Variational needs a proper prior: give the NormalInverseWishart a shrinkage "
                 f"above 0 and a df above {least_df}"
             )

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from emjax.runtime.refusals import RefusalError
+
 Value = TypeVar("Value")
 
 
@@ -23,7 +25,7 @@ def read_mesh(mesh: Any) -> Mesh | None:
     if "starts" not in mesh.axis_names:
         return Mesh(mesh.devices.ravel(), ("rows",))
     if mesh.shape["starts"] != mesh.size or mesh.is_multi_process:
-        raise ValueError("a mesh with the axis 'starts' can have no other, and only one host")
+        raise RefusalError("a mesh with the axis 'starts' can have no other, and only one host")
     return Mesh(mesh.devices.ravel(), ("starts",))
 
 
@@ -39,7 +41,7 @@ class Processes(NamedTuple):
         if mesh is None or not mesh.is_multi_process:
             return Processes()
         if len({device.process_index for device in mesh.devices.flat}) < jax.process_count():
-            raise ValueError("a mesh over several processes must include them all")
+            raise RefusalError("a mesh over several processes must include them all")
         return Processes(jax.process_count(), jax.process_index())
 
     def gather(self, value: Value) -> list[Value]:
@@ -62,5 +64,5 @@ class Processes(NamedTuple):
         results = self.gather((own, None))
         for rank, (_, failure) in enumerate(results):
             if failure is not None:
-                raise ValueError(f"process {rank} failed: {failure}")
+                raise RefusalError(f"process {rank} failed: {failure}")
         return [result for result, _ in results]

@@ -18,6 +18,7 @@ from emjax.models.checks import conform
 from emjax.models.model import Model
 from emjax.models.problem import Problem, pose_prepared
 from emjax.models.row_model import RowModel
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 
@@ -42,7 +43,7 @@ class Scan:
         found = processes.attempt(lambda: self._measure(sampler))
         self.summaries: list[DataSummary | None] = [summary for summary, *_ in found]
         if not any(self.summaries):
-            raise ValueError("the data have no rows")
+            raise RefusalError("the data have no rows")
         self.summary: DataSummary = reduce(DataSummary.merged, filter(None, self.summaries))
         reservoir = sampler.joined([part for *_, parts in found for part in parts])
         self.reservoir = reservoir._replace(rows=self._alike(reservoir.rows).unnamed())
@@ -58,7 +59,7 @@ class Scan:
             count += data.n_rows
             yield self._alike(data)
         if count != (own.n_rows if own else 0):
-            raise ValueError(
+            raise RefusalError(
                 f"the stream gave {own.n_rows if own else 0:,} rows on its first pass and "
                 f"{count:,} on a later one; it must give the same each time"
             )
@@ -76,7 +77,7 @@ class Scan:
                 given = model.read(batch)
                 if given.groups is not None or given.design is not None:
                     what = "groups" if given.design is None else "surveys"
-                    raise ValueError(f"{what} cannot be streamed or sharded")
+                    raise RefusalError(f"{what} cannot be streamed or sharded")
                 data = model.prepared(given)
             model = model if any(model.names) else model.named(given.names)
             row += data.n_rows

@@ -9,6 +9,7 @@ import numpy as np
 from emjax.data.data import Data
 from emjax.data.joining import alike, joined
 from emjax.parameters.scales import Scales
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
 
 _MATRICES = ("y", "x", "gate_x")
@@ -69,7 +70,7 @@ class DataSummary:
     def merged(self, other: "DataSummary") -> "DataSummary":
         """Summarise these rows and another summary's together. Raise if their forms differ."""
         if difference := _difference(self.extremes, other.extremes):
-            raise ValueError(f"its {difference} not those of the data before it")
+            raise RefusalError(f"its {difference} not those of the data before it")
         both = joined([self.extremes, other.extremes])
         return DataSummary(
             self.n_rows + other.n_rows,

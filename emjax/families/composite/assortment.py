@@ -28,6 +28,7 @@ from emjax.parameters.parametrised import ComponentAxis, Layout
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
 from emjax.runtime.arguments import whole_number
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, array_module, replace
 
 
@@ -147,7 +148,7 @@ class Assortment(Composite, OwnAxis, HasCells):
 
     def stacked(self, k: int) -> Self:
         if k != self.n_components:
-            raise ValueError(f"n_components is {k}, but the families make {self.n_components}")
+            raise RefusalError(f"n_components is {k}, but the families make {self.n_components}")
         return self
 
     def own_parameters(self) -> dict[str, Array]:

@@ -24,6 +24,7 @@ from emjax.families.flags import Flag
 from emjax.families.stacks import maximized
 from emjax.parameters.parametrised import HasParts
 from emjax.runtime.aliases import Fixed
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 Value = TypeVar("Value")
@@ -59,7 +60,7 @@ class Composite(
         self.parts = tuple(map(as_components, families))
         self.part_names = tuple(map(str, named))
         if any("." in name for name in self.part_names):
-            raise ValueError(f"the name of a part may not hold a dot: {self.part_names}")
+            raise RefusalError(f"the name of a part may not hold a dot: {self.part_names}")
         return details
 
     def prefixed(self, by_part: Iterable[Mapping[str, Value]]) -> dict[str, Value]:

@@ -30,6 +30,7 @@ from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, replace
 
 
@@ -193,7 +194,7 @@ class Independent(Composite, Conjugate, HasCells, TakesText):
         uses = np.bincount([c for group in groups for c in group], minlength=data.n_columns)
         if (uses != 1).any():
             column = int(np.argmax(uses != 1))
-            raise ValueError(
+            raise RefusalError(
                 f"{name_column(data.columns, column)} is in {uses[column]} parts of Independent; "
                 "each column must be in exactly one"
             )

@@ -31,6 +31,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed, Tree
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import epsilon
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _MANY_DEVIATIONS = 2**22
@@ -180,7 +181,7 @@ class Elliptical(
         if self.matrix_name in fixed or "mean" in fixed or self.prior is not None:
             return
         if self.form.metric is Dense and data.n_rows <= data.n_columns:
-            raise ValueError(
+            raise RefusalError(
                 f"{data.n_rows} rows cannot determine a {self.structure!r} {self.matrix_name} of "
                 f"{data.n_columns} columns; use fewer columns, or 'diag' or 'spherical'"
             )
@@ -195,7 +196,7 @@ def _refuse_unlike_units(data: Data, structure: str) -> None:
     if stds.min() < math.sqrt(10 * epsilon(data.y)) * stds.max():
         wide = name_column(data.columns, int(stds.argmax()))
         narrow = name_column(data.columns, int(stds.argmin()))
-        raise ValueError(
+        raise RefusalError(
             f"{wide} varies {stds.max() / stds.min():.0e} times as much as {narrow}, "
             f"too much for the principal axes of {structure!r}; rescale the columns, or use 'full'"
         )
@@ -204,7 +205,7 @@ def _refuse_unlike_units(data: Data, structure: str) -> None:
 def refuse_constant_columns(data: Data, tolerated: int = 0) -> None:
     """Raise if more than `tolerated` columns are constant."""
     if len(constant := data.constant_columns()) > tolerated:
-        raise ValueError(
+        raise RefusalError(
             f"{name_column(data.columns, constant[0])} is constant, so its variance is zero "
             "and the likelihood is unbounded; leave it out"
         )

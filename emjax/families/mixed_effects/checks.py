@@ -9,6 +9,7 @@ import numpy as np
 from emjax.data.data import Data
 from emjax.families.regression import design
 from emjax.runtime.aliases import Fixed
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 Slopes = tuple[str | int, ...]
@@ -30,26 +31,28 @@ def find_slopes(slopes: Slopes, data: Data) -> tuple[int, ...]:
     known |= {name: position for position, name in enumerate(names)}
     if lacking := [slope for slope in slopes if slope not in known]:
         present = f"has {list(names)}" if names else f"has {count} without names, numbered from 0"
-        raise ValueError(f"slopes names {lacking[0]!r}, which is no column of x; x {present}")
+        raise RefusalError(f"slopes names {lacking[0]!r}, which is no column of x; x {present}")
     positions = tuple(known[slope] for slope in slopes)
     if len(set(positions)) < len(positions):
-        raise ValueError(f"slopes names a column twice: {list(slopes)}")
+        raise RefusalError(f"slopes names a column twice: {list(slopes)}")
     return positions
 
 
 def require_grouped(data: Data, owner: str) -> None:
     """Raise unless the data are one response in groups. Rows that are yet to be drawn need none."""
     if data.positions is not None:
-        raise ValueError(f"{owner} takes groups of rows, and no sequences; it cannot be in an HMM")
+        raise RefusalError(
+            f"{owner} takes groups of rows, and no sequences; it cannot be in an HMM"
+        )
     if data.n_columns != 1:
-        raise ValueError(
+        raise RefusalError(
             f"{owner} needs one response column, not {data.n_columns}; "
             "give covariates as Data(y, x=..., groups=...)"
         )
     if data.coding is not None and not data.coding.has_intercept:
-        raise ValueError(f"{owner} always has an intercept, which the formula leaves out")
+        raise RefusalError(f"{owner} always has an intercept, which the formula leaves out")
     if data.groups is None and not data.unseen_columns():
-        raise ValueError(f"{owner} needs to know each row's group: Data(y, x=..., groups=...)")
+        raise RefusalError(f"{owner} needs to know each row's group: Data(y, x=..., groups=...)")
 
 
 def require_estimable(data: Data, fixed: Fixed) -> None:
@@ -63,9 +66,9 @@ def require_estimable(data: Data, fixed: Fixed) -> None:
         return
     sizes = np.bincount(data.groups[seen], None if data.weights is None else data.weights[seen])
     if np.count_nonzero(sizes) < 2:
-        raise ValueError("the data have one group, which shows no variance between groups")
+        raise RefusalError("the data have one group, which shows no variance between groups")
     if sizes.max() <= 1 and "sigma" not in fixed:
-        raise ValueError(
+        raise RefusalError(
             "no group has more than one row, so its effects cannot be told from the errors; "
             "use GLM('gaussian'), or hold sigma with fixed"
         )

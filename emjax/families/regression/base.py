@@ -32,6 +32,7 @@ from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.arguments import one_of
+from emjax.runtime.refusals import RefusalError
 
 
 class Regression(Components, HasWidths, HasMeans, HasTails, TakesText):
@@ -137,7 +138,7 @@ class Regression(Components, HasWidths, HasMeans, HasTails, TakesText):
     def require_one_column(self, data: Data) -> None:
         """Raise unless `y` has just one column."""
         if data.n_columns != 1:
-            raise ValueError(
+            raise RefusalError(
                 f"{self.describe()} needs one response column, not {data.n_columns}; "
                 "give covariates as Data(y, x=...)"
             )

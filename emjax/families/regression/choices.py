@@ -28,6 +28,7 @@ from emjax.parameters.increasing import Increasing
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Fixed
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 ByLevel = Float[Array, "*k levels #rows"]
@@ -111,10 +112,10 @@ class Choice(Linear, Nominal):
         """Take the levels from the data unless they are given, and check the data against them."""
         self.require_one_column(data)
         if is_traced(data) and self._column().levels is None:
-            raise ValueError(f"under jit or vmap, give {self.describe()} its levels")
+            raise RefusalError(f"under jit or vmap, give {self.describe()} its levels")
         (levels,) = self._column().bind(data).levels or ((),)
         if not 2 <= len(levels) <= _MOST_LEVELS:
-            raise ValueError(
+            raise RefusalError(
                 f"{self.describe()} needs from 2 to {_MOST_LEVELS} levels, but y has {len(levels)}"
             )
         return replace(self, levels=levels)
@@ -238,7 +239,9 @@ class Ordered(Choice):
 
     def bind(self, data: Data) -> Self:
         if data.x is None:
-            raise ValueError(f"{self.describe()} needs covariates; without any, use Categorical()")
+            raise RefusalError(
+                f"{self.describe()} needs covariates; without any, use Categorical()"
+            )
         return self.with_levels_of(data)
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
@@ -246,7 +249,7 @@ class Ordered(Choice):
         if "thresholds" not in fixed and not is_traced(data):
             is_seen = np.isin(self._codes(data.y.dtype), data.y)
             if not is_seen.all():
-                raise ValueError(
+                raise RefusalError(
                     f"no row has the level {self._level_names()[is_seen.argmin()]!r}, so its "
                     "thresholds have no estimate; leave it out of levels"
                 )

@@ -14,6 +14,7 @@ from emjax.parameters.constraints import Constraint
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Free
 from emjax.runtime.precision import epsilon
+from emjax.runtime.refusals import RefusalError
 
 Covariates = Float[Array, "covariates rows"] | None
 
@@ -116,7 +117,7 @@ def refuse_collinear(x: Any, name: str, columns: ColumnNames, has_intercept: boo
     for j in range(len(gram)):
         if remainder[j, j] <= tolerance * gram[j, j]:
             earlier = "the intercept and the columns" if has_intercept else "the columns"
-            raise ValueError(
+            raise RefusalError(
                 f"{name_column(columns, j)} of {name} is collinear with {earlier} before it, "
                 "so its coefficient is not determined; leave it out"
             )

@@ -21,6 +21,7 @@ from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Fixed
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import assembled
 
 
@@ -144,7 +145,7 @@ class GLM(Linear):
         if data.n_columns > 1 and type(self) is GLM and self._takes_several_columns():
             return several_columns(self).bind(data)
         if data.n_columns > 1 and self.response == "gaussian" and self.sigma is not None:
-            raise ValueError(
+            raise RefusalError(
                 f"with sigma, {self.describe()} needs one response column, not {data.n_columns}; "
                 "for several, give covariance"
             )

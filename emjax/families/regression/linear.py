@@ -21,6 +21,7 @@ from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByRow, Fixed
 from emjax.runtime.precision import epsilon
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 SEPARATED = "the covariates separate the outcomes perfectly, so coef has no finite estimate"
@@ -66,7 +67,7 @@ class Linear(Regression, HasDataFlags):
         if data.coding is not None and self.intercept and not data.coding.has_intercept:
             return replace(self, intercept=False).with_intercept_of(data)
         if data.x is None and not self.intercept:
-            raise ValueError("a GLM without an intercept needs covariates: Data(y, x=...)")
+            raise RefusalError("a GLM without an intercept needs covariates: Data(y, x=...)")
         return self
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:

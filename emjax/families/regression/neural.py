@@ -23,6 +23,7 @@ from emjax.parameters.priming import primed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent
 from emjax.runtime.precision import optional_floats
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _FIRST_M_STEPS = 5
@@ -149,6 +150,6 @@ class NeuralRegression(Regression):
 
     def bind(self, data: Data) -> Self:
         if data.x is None:
-            raise ValueError("NeuralRegression needs covariates: Data(y, x=...)")
+            raise RefusalError("NeuralRegression needs covariates: Data(y, x=...)")
         self.skeleton.require_outputs(data.x.shape[1], 1)
         return super().bind(data)

@@ -31,6 +31,7 @@ from emjax.numerics.special import ratio, times_log
 from emjax.parameters.dirichlet import Dirichlet, log_kernel
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Scalar, Tree
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
@@ -232,12 +233,12 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if data.n_columns > data.n_rows and np.count_nonzero(data.positions == 0) == 1:
-            raise ValueError(
+            raise RefusalError(
                 f"y is one sequence of {data.n_rows} steps in {data.n_columns} columns; if its "
                 "rows are sequences, give it as a list of arrays"
             )
         if not np.any(data.weights):
-            raise ValueError("no step is observed")
+            raise RefusalError("no step is observed")
         super().check_estimable(data, fixed)
 
 

@@ -34,6 +34,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
 from emjax.runtime.precision import optional_floats
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace, select
 
 Matrix = Float[Array, "k k"]
@@ -58,13 +59,13 @@ class Chain(Selector, DirichletHolder):
     def __init__(self, initial: Any, transition: Any, gate: Any, initial_prior: Any):
         self.is_stationary = isinstance(initial, str)
         if self.is_stationary and initial != "stationary":
-            raise ValueError(f"initial must be probabilities or 'stationary', not {initial!r}")
+            raise RefusalError(f"initial must be probabilities or 'stationary', not {initial!r}")
         if gate is not None and (not isinstance(gate, CovariateGate) or transition is not None):
             raise TypeError(
                 "gate must be an emjax.SoftmaxGate(), and takes the place of transition"
             )
         if self.is_stationary and (gate is not None or initial_prior is not None):
-            raise ValueError("initial='stationary' allows neither a gate nor an initial_prior")
+            raise RefusalError("initial='stationary' allows neither a gate nor an initial_prior")
         if not isinstance(initial_prior, Dirichlet | None):
             raise TypeError(f"initial_prior must be an emjax.Dirichlet, not {initial_prior!r}")
         self.initial = None if self.is_stationary else optional_floats(initial, "initial")

@@ -26,6 +26,7 @@ from emjax.parameters.dirichlet import Dirichlet, check_shape
 from emjax.runtime.arguments import as_key, one_of, whole_number
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace
 
 
@@ -138,7 +139,7 @@ class HMM(BaumWelch):
             Probabilities of shape `(k,)`. If several are possible, `initial` decides.
         """
         if self.transition is None:
-            raise ValueError("a stationary distribution needs a transition matrix, and no gate")
+            raise RefusalError("a stationary distribution needs a transition matrix, and no gate")
         return call(_stationary, self.transition, self.selector)
 
     # The states, given data
@@ -282,12 +283,12 @@ class HMM(BaumWelch):
 
     def _past(self, data: Data) -> Past:
         if data.positions is not None and not is_traced(data) and (data.positions[1:] == 0).any():
-            raise ValueError("forecast continues one sequence, and the data hold several")
+            raise RefusalError("forecast continues one sequence, and the data hold several")
         states, lagged = self.filter(data)[-1], data.y[:0, 0]
         if self.lags is not None:
             lagged = self.lags.scaled(data.y[::-1][: self.lags.order].ravel())
             if not is_traced(lagged) and np.isnan(lagged).any():
-                raise ValueError(f"the forecast needs the last {self.lags.order} observations")
+                raise RefusalError(f"the forecast needs the last {self.lags.order} observations")
         return Past(states, lagged)
 
     def draw(self, key: PRNGKeyArray, data: Data) -> Data:

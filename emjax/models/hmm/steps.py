@@ -9,6 +9,7 @@ from jaxtyping import Array
 from emjax.data import sequences
 from emjax.data.data import Data
 from emjax.data.reading import require
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace
 
 LAG_SCALES = ("identity", "log", "log1p")
@@ -51,7 +52,7 @@ def with_positions(data: Data) -> Data:
 def prepare(data: Data, lags: Lags | None) -> Data:
     """Give a step without an observation weight 0, and values that any family can read."""
     if data.n_left_out:
-        raise ValueError(f"row {data.kept.argmin()} lacks a value, and is a step of a sequence")
+        raise RefusalError(f"row {data.kept.argmin()} lacks a value, and is a step of a sequence")
     data = with_positions(data)
     assert data.positions is not None
     xp = array_module(*jax.tree.leaves(data))
@@ -87,7 +88,7 @@ def _lagged(data: Data, lags: Lags) -> Data:
     lagged = xp.concatenate([xp.roll(values, i + 1, 0) for i in range(lags.order)], axis=1)
     begun = positions >= lags.order
     if not is_traced(begun) and not np.any(begun):
-        raise ValueError(f"no sequence is longer than the order, {lags.order}")
+        raise RefusalError(f"no sequence is longer than the order, {lags.order}")
     usable: Array = begun & ~xp.isnan(lagged).any(1)
     return replace(
         lags.beside(data, xp.where(usable[:, None], lagged, lagged[usable.argmax()])),

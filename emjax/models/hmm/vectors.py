@@ -10,6 +10,7 @@ from emjax.models.checks import conform
 from emjax.models.model import Model
 from emjax.models.switching import Switching
 from emjax.parameters.parametrised import is_complete
+from emjax.runtime.refusals import RefusalError
 
 
 def settled(model: Model, data: Any) -> Any:
@@ -38,7 +39,7 @@ def refuse_ambiguous(model: Switching, data: Any) -> None:
     if count == length == 1 or not is_complete(model.components) or model.implied_columns() > 1:
         return
     if _suits(model, Data(data)):
-        raise ValueError(
+        raise RefusalError(
             f"the data may be one sequence of shape ({count}, {length}), or {count} of length "
             f"{length}; give np.array(data) for the first, or [np.array(each) for each in data] "
             "for the second"
@@ -52,6 +53,6 @@ def _as_sequences(vectors: Any) -> Data:
 def _suits(model: Model, data: Data) -> bool:
     try:
         conform(model, model.prepared(data))
-    except ValueError:
+    except RefusalError:
         return False
     return True

@@ -33,6 +33,7 @@ from emjax.runtime.aliases import Counts, Fixed, Scalar
 from emjax.runtime.compiling import compiled
 from emjax.runtime.loops import repeat_while
 from emjax.runtime.precision import call, full_precision
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace, select, take
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -83,7 +84,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
         """Take every parameter's value from what one of the user's methods returns."""
         values = self.ask(method, *arguments)
         if set(values) != set(self.parameter_names()):
-            raise ValueError(
+            raise RefusalError(
                 f"{type(self.inner).__name__}.{method} must return a dict of "
                 f"{', '.join(self.parameter_names())}, not of {', '.join(map(str, values))}"
             )
@@ -112,7 +113,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
     def refuse_weighted_draws(self, data: Data, purpose: str) -> None:
         """Raise if the rows have weights, which one draw for each row cannot honour."""
         if data.weights is not None:
-            raise ValueError(
+            raise RefusalError(
                 f"{purpose} draws once for each row, so repeat rows instead of weighting them"
             )
 
@@ -196,7 +197,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
         self.require("sample_posterior", "draw_latent", "draw_parameters")
         if fixed or self.prior is not None:
-            raise ValueError(
+            raise RefusalError(
                 "draw_parameters decides the posterior, so give no prior and fix nothing"
             )
         return self
@@ -249,7 +250,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
 
     def bind(self, data: Data) -> Self:
         if data.weights is not None and "weights" not in self.inner.reads:
-            raise ValueError(f"the data have weights, which {self.describe()} does not use")
+            raise RefusalError(f"the data have weights, which {self.describe()} does not use")
         if not is_traced(data):
             self.inner.check(jax.tree.map(np.asarray, data))
         shapes = {name: np.shape(value) for name, value in self.parameters().items()}
@@ -258,7 +259,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
                 found = jax.eval_shape(lambda model, rows: model._guess(rows), self, data.unnamed())
             shapes |= {name: value.shape for name, value in found.items()}
         if lacking := [name for name in self.parameter_names() if name not in shapes]:
-            raise ValueError(
+            raise RefusalError(
                 f"{self.describe()} has no value for {lacking[0]}; "
                 "give one, or return one from initial"
             )
@@ -322,4 +323,4 @@ def require_rows(model: Model, purpose: str, data: Data) -> None:
         terms = jax.eval_shape(lambda: model.row_log_prob(Block.of(data)))
     are_alike = data.groups is None and model.inner.has_like_rows
     if not are_alike or terms.shape != (data.n_rows,) or data.n_rows < 2:
-        raise ValueError(f"{purpose} needs many like rows, each with a term of the log-density")
+        raise RefusalError(f"{purpose} needs many like rows, each with a term of the log-density")

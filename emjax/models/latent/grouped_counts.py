@@ -15,6 +15,7 @@ from emjax.numerics.special import ratio, safe_log, times_log
 from emjax.parameters.constraints import Probability
 from emjax.parameters.parametrised import parameter
 from emjax.runtime.aliases import Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 Cells = Float[Array, " cells"]
@@ -94,7 +95,7 @@ class GroupedCounts(LatentModel):
         name = Fittable.describe(self)
         data.require_counts(name)
         if data.trials is None and np.isnan(data.y).all():
-            raise ValueError(f"sampling {name} needs trials, the total of each row")
+            raise RefusalError(f"sampling {name} needs trials, the total of each row")
 
     def _implied_columns(self) -> int:
         return max(self.cells) + 1
@@ -105,7 +106,7 @@ class GroupedCounts(LatentModel):
             return replace(data, y=data.y.T, names=data.names._replace(y=None))
         if data.n_columns != width:
             name = Fittable.describe(self)
-            raise ValueError(f"{name} needs {width} counts to a row, not {data.y.shape}")
+            raise RefusalError(f"{name} needs {width} counts to a row, not {data.y.shape}")
         return data
 
 

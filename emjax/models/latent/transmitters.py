@@ -17,6 +17,7 @@ from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Scalar
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.precision import epsilon
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 Powers = Float[Array, "transmitters receivers"]
@@ -120,7 +121,7 @@ class Transmitters(LatentModel):
 
     def check(self, data: Data) -> None:
         if data.x is None or data.n_columns != 1:
-            raise ValueError("Transmitters needs Data(readings, x=receiver_positions)")
+            raise RefusalError("Transmitters needs Data(readings, x=receiver_positions)")
         if not self._is_exact():
             data.require(lambda y: y > 0, "log-normal shadowing needs positive readings")
 

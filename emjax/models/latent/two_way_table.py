@@ -15,6 +15,7 @@ from emjax.parameters.constraints import Constraint, Positive, Real, SumToZero
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Scalar
+from emjax.runtime.refusals import RefusalError
 
 Table = Float[Array, "rows columns"]
 
@@ -88,4 +89,4 @@ class TwoWayTable(LatentModel):
 
     def _check_estimable(self, data: Data, fixed: Any) -> None:
         if (rows := np.flatnonzero(np.isnan(data.y).all(1))).size:
-            raise ValueError(f"row {rows[0]} has no values, so its effect is not determined")
+            raise RefusalError(f"row {rows[0]} has no values, so its effect is not determined")

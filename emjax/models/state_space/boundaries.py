@@ -17,6 +17,7 @@ from emjax.parameters.scales import Scales
 from emjax.parameters.semidefinite import exceeds
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.precision import epsilon
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
 SMALL = 1e-2
@@ -68,7 +69,7 @@ def refuse_stuck(given: dict[str, Any], fixed: Fixed) -> None:
         if value is None or is_traced(value) or value.ndim < 2 or {name, mean} <= held:
             continue
         if not np.diagonal(value).all():
-            raise ValueError(
+            raise RefusalError(
                 f"{name} has a variance of zero, from which EM can move neither it nor {mean}; "
                 "make it positive, or hold both with fixed"
             )

@@ -29,6 +29,7 @@ from emjax.parameters.prior import has_general_prior, log_prior
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite
 from emjax.runtime.aliases import ByRow, Counts, Fixed, Free, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 _SQUARE = ("transition", "transition_noise", "initial_covariance")
@@ -208,9 +209,11 @@ class LinearGaussian(Model, MakesStarts, Normalises):
 
     def bind(self, data: Data) -> Self:
         if self.coef is not None and data.x is None:
-            raise ValueError(f"{self.describe()} has coef, so it needs covariates: Data(y, x=...)")
+            raise RefusalError(
+                f"{self.describe()} has coef, so it needs covariates: Data(y, x=...)"
+            )
         if data.coding is not None and not data.coding.has_intercept:
-            raise ValueError("the formula leaves out the intercept; hold offset at zero instead")
+            raise RefusalError("the formula leaves out the intercept; hold offset at zero instead")
         n, lengths = self.n_states, None
         if data.positions is not None and not is_traced(data.positions):
             lengths = np.diff(np.flatnonzero(np.asarray(data.positions) == 0), append=data.n_rows)
@@ -229,14 +232,16 @@ class LinearGaussian(Model, MakesStarts, Normalises):
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         n_steps = np.count_nonzero(np.asarray(data.weights))
         if data.n_columns >= n_steps and self.structure == "full" and "noise" not in fixed:
-            raise ValueError(
+            raise RefusalError(
                 f"{n_steps} steps cannot determine a full noise of {data.n_columns} columns; use "
                 "structure='diag', or if the rows of y are sequences, give it as a list of arrays"
             )
         if not np.any(data.positions):  # pyright: ignore[reportArgumentType]
-            raise ValueError("every sequence has one step, which shows no transition")
+            raise RefusalError("every sequence has one step, which shows no transition")
         if "noise" not in fixed and (constant := data.constant_columns()):
-            raise ValueError(f"{name_column(data.columns, constant[0])} is constant; leave it out")
+            raise RefusalError(
+                f"{name_column(data.columns, constant[0])} is constant; leave it out"
+            )
         if data.x is not None and "coef" not in fixed and self.prior is None:
             design.refuse_collinear(data.x, "x", data.names.x, "offset" not in fixed)
 

@@ -23,6 +23,7 @@ from emjax.parameters.semidefinite import lower_root
 from emjax.runtime.arguments import as_key, one_of, whole_number
 from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.precision import call
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, is_transformed, replace, take
 
 _LEAST_ROOM = 256
@@ -175,7 +176,7 @@ class StateSpace(LinearGaussian):
     def _ready(self, bound: Self) -> Self:
         """Check that a model can read its covariates, and drop what only a fit needs to know."""
         if bound._facts.has_covariates and bound.coef is None:
-            raise ValueError(f"the data have x, but this {self.describe()} has no coef")
+            raise RefusalError(f"the data have x, but this {self.describe()} has no coef")
         return bound.presented()
 
     # New rows
@@ -194,7 +195,7 @@ class StateSpace(LinearGaussian):
         """
         data = self.read(data)
         if data.positions is not None and not is_traced(data) and (data.positions[1:] == 0).any():
-            raise ValueError("forecast continues one sequence, and the data hold several")
+            raise RefusalError("forecast continues one sequence, and the data hold several")
         if x is None or steps is not None:
             steps = whole_number("steps", steps, 1)
         last = take(self.filter(data), -1)
