@@ -30,7 +30,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite
 from emjax.runtime.aliases import ByRow, Counts, Fixed, Free, Scalar
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import is_traced, replace
+from emjax.runtime.trees import is_traced, replace, take
 
 _SQUARE = ("transition", "transition_noise", "initial_covariance")
 
@@ -219,9 +219,7 @@ class LinearGaussian(Model, MakesStarts, Normalises):
             lengths = np.diff(np.flatnonzero(np.asarray(data.positions) == 0), append=data.n_rows)
         anchors = identification.choose_anchors(data, n, self.structure == "diag", self.loadings)
         common = None if lengths is None or np.ptp(lengths) else int(lengths[0])
-        facts = Facts(
-            data.x is not None, lengths is not None and len(lengths) <= n, common, anchors
-        )
+        facts = Facts(data.x is not None, identification.are_too_few(data, n), common, anchors)
         sizes = dict.fromkeys(_SQUARE, n) | {"noise": data.n_columns * (self.structure == "full")}
         scalars = {
             name: v for name, v in self.parameters().items() if sizes.get(name) and not v.ndim
@@ -230,7 +228,8 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         return replace(self, _facts=facts, **matrices)
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
-        n_steps = np.count_nonzero(np.asarray(data.weights))
+        data = take(data, np.flatnonzero(np.asarray(data.weights)))
+        n_steps = data.n_rows
         if data.n_columns >= n_steps and self.structure == "full" and "noise" not in fixed:
             raise RefusalError(
                 f"{n_steps} steps cannot determine a full noise of {data.n_columns} columns; use "

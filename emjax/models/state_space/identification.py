@@ -5,6 +5,7 @@ state along a unit root, which the offset takes up; and variance moved between t
 noise where no later step shows it. Those that `fixed` allows are found by linear algebra.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,29 @@ _WEAK = 0.2
 _PROBED_ROWS = 2**14
 
 
+def are_too_few(data: Data, n: int) -> bool:
+    """Say whether there are too few sequences for their first states to show a covariance.
+
+    A copy of a sequence shows no more than a weight does, so only distinct ones with weight count.
+    """
+    if data.positions is None or is_traced(data.positions):
+        return False
+    edges = np.r_[np.flatnonzero(np.asarray(data.positions) == 0), data.n_rows]
+    counts = np.ones(data.n_rows, bool)
+    if data.weights is not None and not is_traced(data.weights):
+        counts = np.asarray(data.weights) > 0
+    if is_traced((data.y, data.x)):
+        return np.logical_or.reduceat(counts, edges[:-1]).sum() <= n
+    tables = [np.asarray(own) for own in (data.positions, data.y, data.x) if own is not None]
+    distinct = set()
+    for first, end in pairwise(edges):
+        if (rows := first + np.flatnonzero(counts[first:end])).size:
+            distinct.add(tuple(table[rows].tobytes() for table in tables))
+        if len(distinct) > n:
+            return False
+    return True
+
+
 def choose_anchors(data: Data, n: int, is_diagonal: bool, loadings: Any) -> tuple[int, ...]:
     """Choose the columns whose signals serve as the states: the first that say something new."""
     anchors = tuple(range(min(n, data.n_columns)))
@@ -37,7 +61,7 @@ def choose_anchors(data: Data, n: int, is_diagonal: bool, loadings: Any) -> tupl
             return tuple(sorted(int(rows[0]) for rows in is_unit))
     else:
         given = None
-    if not is_traced(data) and data.weights is not None:
+    if not is_traced(data) and data.weights is not None and data.positions is not None:
         anchors = _first_independent(_common_parts(data, n, is_diagonal), n)
     if given is not None and np.isfinite(given).all():
         lengths = np.linalg.norm(given, axis=1, keepdims=True)
@@ -49,12 +73,15 @@ def choose_anchors(data: Data, n: int, is_diagonal: bool, loadings: Any) -> tupl
 
 def _common_parts(data: Data, n: int, is_diagonal: bool) -> np.ndarray:
     """Estimate the loadings roughly, from the correlations that noise does not enter."""
-    y = np.array(data.y[:_PROBED_ROWS], float)
-    seen = ~np.isnan(y) & (np.asarray(data.weights[:_PROBED_ROWS]) > 0)[:, None]  # pyright: ignore
+    rows = np.flatnonzero(np.asarray(data.weights))[:_PROBED_ROWS]
+    y, weights = (np.asarray(np.asarray(own)[rows], float) for own in (data.y, data.weights))
+    seen, tiny = ~np.isnan(y), np.finfo(float).tiny
     y = np.where(seen, y, 0)
-    y = np.where(seen, y - y.sum(0) / np.maximum(seen.sum(0), 1), 0)
-    y /= np.maximum(np.linalg.norm(y, axis=0), np.finfo(float).tiny)
-    lagged = y[1:].T @ y[:-1]
+    y = np.where(seen, y - weights @ y / np.maximum(weights @ seen, tiny), 0)
+    y *= np.sqrt(weights)[:, None]
+    y /= np.maximum(np.linalg.norm(y, axis=0), tiny)
+    follows = (np.diff(rows) == 1) & (np.asarray(data.positions)[rows[1:]] > 0)
+    lagged = y[1:][follows].T @ y[:-1][follows]
     axes, sizes, _ = np.linalg.svd(
         np.hstack([lagged, is_diagonal * (y.T @ y - np.eye(len(lagged)))]), full_matrices=False
     )

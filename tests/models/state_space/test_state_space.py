@@ -7,7 +7,7 @@ import emjax as em
 from emjax.models.problem import pose
 from emjax.models.state_space import layout
 from emjax.parameters.parametrised import n_free
-from tests.helpers import numerical_covariance
+from tests.helpers import assert_same, numerical_covariance
 from tests.models.state_space.joint_normal import draw, given, moments, random_parameters
 
 AIR = em.datasets.load("airquality").data
@@ -159,6 +159,7 @@ def test_the_count_is_the_rank_of_the_map_to_the_moments(n, d, structure, fixed)
         (lambda: em.StateSpace(1, initial_covariance=0), AIR, "initial_covariance has a variance"),
         (lambda: em.StateSpace(1, coef=np.ones(4)), AIR, "needs covariates"),
         (lambda: em.StateSpace(1), np.c_[np.arange(9), np.ones(9)], "column 1 is constant"),
+        (lambda: em.StateSpace(1), em.Data([1, 1, 2, 3], lengths=[2, 2], weights=[1, 0]), "const"),
         (lambda: em.StateSpace(1), em.Data([1, 2, 4], groups=[0, 0, 1]), "groups"),
     ],
 )
@@ -242,6 +243,29 @@ def test_a_weight_counts_a_whole_sequence():
     repeated = em.step(em.StateSpace(1, **p), [*ys, ys[1], ys[1]])
     jax.tree.map(np.testing.assert_allclose, weighted, repeated)
     assert jax.tree.structure(weighted[0]) == jax.tree.structure(em.StateSpace(1, **p))
+
+
+def test_weights_and_copies_hold_the_same_entries():
+    random = np.random.default_rng(0)
+    slow, fast, wild = (random.normal(size=(30, 4)) for _ in range(3))
+    slow[:, 0] += 5 * np.sin(np.arange(30) / 4)
+    fast[:, 1:] += 3 * np.sin(np.arange(30) / 4)[:, None]
+    for weights in [3, 0, 0], [1, 0, 0], [1, 40, 0], [40, 1, 0]:
+        ys = [slow, fast, 1e6 * wild.cumsum(0)]
+        copies = [y for y, count in zip(ys, weights) for _ in range(count)]
+        for n in 1, 2:
+            posed = (pose(em.StateSpace(n), d) for d in (em.Data(ys, weights=weights), copies))
+            assert len({problem.fixed for problem in posed}) == 1
+
+
+def test_a_sequence_of_weight_3_is_three_copies():
+    y, other = level_series(), level_series(1)[:9]
+    weighted = em.fit(LEVEL, em.Data([y, other], weights=[3, 0]), fixed=HELD)
+    copied = em.fit(LEVEL, [y, y, y], fixed=HELD)
+    assert weighted.log_likelihood == pytest.approx(3 * given(copied.model.parameters(), y)[0])
+    assert weighted.n_parameters == copied.n_parameters == 3
+    assert_same(weighted.model.parameters(), copied.model.parameters(), rtol=1e-5)
+    assert_same(weighted.standard_errors(), copied.standard_errors(), rtol=1e-5)
 
 
 @thorough
