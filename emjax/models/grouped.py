@@ -6,18 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.data.blocks import Block, Blocks
+from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.data.responsibilities import Expectation
 from emjax.families.family import Family
-from emjax.families.kernels import expect
-from emjax.models import membership
 from emjax.models.checks import conform
 from emjax.models.mixture import Mixture
-from emjax.models.model import Traits
 from emjax.models.single import Single
 from emjax.parameters.parametrised import require_parameters
-from emjax.runtime.aliases import ByComponent, ByRow, Scalar
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
@@ -25,26 +20,11 @@ from emjax.runtime.trees import is_traced, replace
 
 
 class Grouped(Single):
-    """The model behind a lone `MixedEffects`. A group has one term, which `step_weights` count."""
-
-    @property
-    def traits(self) -> Traits:
-        return super().traits._replace(repays_tuning=False)
+    """The model behind a lone `MixedEffects`, which also predicts the groups' effects."""
 
     def presented(self) -> Family:
         # Without what it learnt from the data, a step's result has the structure of its start.
         return replace(super().presented(), _found=None)
-
-    def row_log_prob(self, block: Block) -> ByRow:
-        shares = self.stack.kernel().log_densities(block)
-        totals = membership.log_joint(jnp.zeros_like(shares), shares, block)[0]
-        return jnp.where(membership.leads(block), totals, 0)
-
-    def e_step(self, blocks: Blocks) -> Expectation:
-        def weigh(log_densities: ByComponent, block: Block) -> tuple[ByComponent, Scalar]:
-            return block.total_weights[None], block.total_weights @ log_densities[0]
-
-        return expect(self.stack, blocks, weigh)
 
     def random_effects(self, data: Any) -> Float[Array, "*k groups effects"]:
         """Predict each group's effects. The family may also be the stack from a mixture."""

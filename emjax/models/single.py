@@ -19,6 +19,7 @@ from emjax.families.flags import Flag
 from emjax.families.inexact import refuse_one_sided, refuse_posterior
 from emjax.families.kernels import expect, kernel_of
 from emjax.families.ranges import log_probabilities
+from emjax.models import membership
 from emjax.models.model import Traits
 from emjax.models.row_model import RowModel
 from emjax.models.tails import can_draw_truncated, draw_truncated
@@ -55,7 +56,10 @@ class Single(RowModel):
 
     @property
     def traits(self) -> Traits:
-        return Traits(has_closed_form=self.components.has_closed_form and not self._has_ranges)
+        return Traits(
+            has_closed_form=self.components.has_closed_form and not self._has_ranges,
+            repays_tuning="groups" not in self.components.uses(),
+        )
 
     def members(self) -> Sequence[Components]:
         return [self.components]
@@ -76,7 +80,11 @@ class Single(RowModel):
         return self.components.layout(header)
 
     def row_log_prob(self, block: Block) -> ByRow:
-        return kernel_of(self.stack).log_densities(block)[0] - self._log_chance_seen(block)
+        by_row = kernel_of(self.stack).log_densities(block) - self._log_chance_seen(block)
+        if block.groups is None:
+            return by_row[0]
+        totals = membership.log_joint(jnp.zeros_like(by_row), by_row, block)[0]
+        return jnp.where(membership.leads(block), totals, 0)
 
     def _log_chance_seen(self, block: Block) -> ByRow | int:
         """Give the log-probability that a row is within its truncation."""
@@ -96,7 +104,7 @@ class Single(RowModel):
     def e_step(self, blocks: Blocks) -> Expectation:
         def weigh(log_densities: ByComponent, block: Block) -> tuple[ByComponent, Scalar]:
             by_row = log_densities[0] - self._log_chance_seen(block)
-            return block.weights[None], times_log(block.weights, by_row).sum()
+            return block.total_weights[None], times_log(block.total_weights, by_row).sum()
 
         return expect(self.stack, blocks, weigh)
 

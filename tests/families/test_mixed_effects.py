@@ -174,6 +174,23 @@ def test_a_sampling_weight_counts_a_whole_group():
     assert 0.3 < survey.standard_errors()["coef"][1] < 0.8
 
 
+def test_within_independent_a_group_is_still_the_unit(fit):
+    counts = np.random.default_rng(0).poisson(2 + CHICKS.chick % 2)
+    parts = {"size": (fit.model, ["weight"]), "pecks": (em.Poisson(rate=2.0), ["pecks"])}
+    model, frame = em.Independent(parts), CHICKS.assign(pecks=counts)
+    copies = (1 + 2 * (CHICKS.chick % 2)).to_numpy()
+    data = em.Data(
+        frame[["weight", "pecks"]], x=frame[["time"]], groups=frame.chick, sampling_weights=copies
+    )
+    firsts = np.unique(frame.chick, return_index=True)[1]
+    pecks = frame.assign(own=scipy.stats.poisson.logpmf(counts, 2)).groupby("chick").own.sum()
+    by_group = of_chicks(fit.model.parameters())[0] + pecks.to_numpy()
+    np.testing.assert_allclose(model.log_prob(data)[firsts], by_group)
+    moved, log_likelihood = em.step(model, data)
+    assert log_likelihood == pytest.approx(data.step_weights[firsts] @ by_group)
+    assert moved.parameters()["pecks.rate"] == pytest.approx(np.average(counts, weights=copies))
+
+
 @thorough
 def test_the_bootstrap_resamples_groups(fit):
     errors = fit.bootstrap(200).standard_errors()["coef"]
