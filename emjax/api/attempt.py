@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from emjax.api.breaches import check_restrictions
 from emjax.api.frequencies import doubt_about_weights
 from emjax.api.outcomes import outcomes_of
 from emjax.api.result import Fit
@@ -150,6 +151,7 @@ class Attempt:
                 if self.task.algorithm.bounds_evidence:
                     order = np.argsort(~are_occupied(counts, self.site.scales), kind="stable")
                     model, counts = to_host((model.reordered(order), counts[order]))
+        check_restrictions(model, self.model, self.task.fixed)
         if not model.traits.has_likelihood:
             traces = tuple(np.full_like(trace, np.nan) for trace in traces)
         settings = self.model, self.task, self.options.search
@@ -162,6 +164,7 @@ class Attempt:
             with full_precision():
                 log_likelihood = runs.runner.log_likelihood(state)
         n_missing = self.scan.summary.n_missing if self.scan else given.count_missing()
+        n_censored = given.censoring.count_wide() if given.censoring else 0
         return Fit(
             model=model.named(names).presented(),
             log_likelihood=log_likelihood,
@@ -177,7 +180,7 @@ class Attempt:
             _fitted=fitted,
             _caveat=None if self.scan else doubt_about_weights(given),
             n_left_out=0 if self.scan else given.n_left_out,
-            _n_censored=0 if self.scan or not given.censoring else given.censoring.count_wide(),
+            _n_censored=self.scan.summary.n_censored if self.scan else n_censored,
         )
 
     def _search(self, rows: Data, n_first: int | None) -> Search:

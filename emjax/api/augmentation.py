@@ -17,6 +17,7 @@ from emjax.inference.draws import PosteriorDraws
 from emjax.models.abilities import DrawsMissing
 from emjax.models.model import block_rows_for
 from emjax.models.problem import pose
+from emjax.parameters import zeros
 from emjax.parameters.parametrised import is_complete
 from emjax.parameters.restrictions import restrictions_in
 from emjax.runtime.aliases import Fixed
@@ -101,7 +102,7 @@ def _chains(
             expectation, whole, latent = model.draw_missing(blocks, first, latent)
         else:
             expectation, whole = model.e_step(blocks), blocks
-        model = model.draw_posterior(second, expectation, whole, fixed)
+        model = zeros.kept_from(model, model.draw_posterior(second, expectation, whole, fixed))
         shown = model.in_canonical_order(expectation.counts)[0] if sorts else model
         return (model, latent), shown.parameters()
 

@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from emjax.api.breaches import check_restrictions
 from emjax.api.fit import fit
 from emjax.api.posing import pose_anywhere
 from emjax.data.data import Data, Names
-from emjax.data.joining import alike, joined
+from emjax.data.joining import joined
 from emjax.engine import stepwise
 from emjax.engine.stepwise import Memory, Schedule
 from emjax.execution.shards.chunks import recut
@@ -164,8 +165,9 @@ def fit_online(
             raise RefusalError(f"in the step that begins at row {n_rows:,}: {error}") from None
         # Steps are padded to a few sizes, so that they share their compiled code.
         room = batch_rows * 2 ** math.ceil(math.log2(max(data.n_rows / batch_rows, 1)))
-        padded = alike(data.unnamed(), True, data.has_missing).padded(room)
+        padded = data.unnamed().padded(room)
         state, n_rows = state._after(bound, padded, marks), n_rows + data.n_rows
+    check_restrictions(state._memory.average, start, marks)
     return state.model
 
 

@@ -16,6 +16,7 @@ from emjax.inference.saved import Saved
 from emjax.models.checks import shaped
 from emjax.models.latent.engine import Definition
 from emjax.models.model import Model, as_model
+from emjax.parameters import zeros
 from emjax.parameters.scales import Header
 from emjax.runtime import archive
 from emjax.runtime.archive import AnyPath
@@ -62,6 +63,7 @@ def write(
     content = {
         "model": saved_forms.describe(model),
         "parameters": list(model.parameters().items()),
+        "zeros": list(zeros.given_zeros(as_model(model)).items()),
         "columns": model._names._asdict(),
         "fit": _describe_fit(value, standard_errors) if isinstance(value, Fit) else None,
         "roles": column_uses,
@@ -99,6 +101,7 @@ def read(path: AnyPath, like: Fittable | None) -> tuple[Any, dict | None]:
         blank, columns = saved_forms.build(content["model"], like), content["columns"].items()
         names = Names(**{key: _tuples(own) for key, own in columns})
         model = _filled(as_model(blank), content["parameters"]).named(names)
+        model = zeros.with_zeros(model, dict(map(tuple, content.get("zeros", ()))))
         value = model.presented() if content["fit"] is None else _build_fit(model, content["fit"])
         return value, content["roles"]
     except saved_forms.TemplateNeededError as error:

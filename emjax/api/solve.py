@@ -7,6 +7,7 @@ from typing import Any, Generic
 import jax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from emjax.api.breaches import check_restrictions
 from emjax.api.posing import pose_anywhere
 from emjax.data.blocks import Blocks
 from emjax.data.data import Data
@@ -30,7 +31,7 @@ from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import as_key, whole_number
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import Module, replace, take
+from emjax.runtime.trees import Module, is_traced, replace, take
 from emjax.search.starts import draw_starts, plan_methods
 from emjax.search.winner import ranks_of, winner_of
 
@@ -146,6 +147,8 @@ def solve(
     sorts = not is_complete(problem.model) and problem.may_sort()
     static = {"methods": tuple(methods), "sorts": sorts, "gradient": gradient or Implicit()}
     solution = call(_solve, problem.data.y, *arguments, **static)
+    if not is_traced((solution, problem.model)):
+        check_restrictions(solution.model, problem.model, problem.fixed)
     return replace(solution, model=solution.model.named(problem.names).presented())
 
 

@@ -100,7 +100,7 @@ def unconstrain(
     centre, header = _checked(given)
     marks, values = read_fixed(fixed, centre, header), centre.parameters()
     free = {}
-    for name, constraint in free_constraints(centre.constraints(None), marks).items():
+    for name, constraint in free_constraints(centre.constraints(None), marks, False).items():
         value, xp = values[name], array_module(*values.values())
         if size := constraint.size(value.shape):
             shape = value.shape if size == math.prod(value.shape) else (size,)
@@ -145,7 +145,7 @@ def _map(
     centre = imposed(centre, fixed)
     plain, in_units = centre.constraints(None), centre.constraints(units)
     chosen = {name: whole_set(own, in_units[name]) for name, own in plain.items()}
-    constraints, values = free_constraints(chosen, fixed), centre.parameters()
+    constraints, values = free_constraints(chosen, fixed, False), centre.parameters()
     total = 0 * units.total_weight
     for name, own in free.items():
         if _is_free(constraints[name]):

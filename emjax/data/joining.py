@@ -1,22 +1,106 @@
 """Batches of rows that differ in form, made alike so that they can be joined."""
 
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
 
 from emjax.data.data import Data
+from emjax.data.inexact import MeasurementErrors, Ranges
 from emjax.runtime.trees import concatenated, replace
 
 
+class Form(NamedTuple):
+    """What may differ between batches of the same data, and is part of their compiled code.
+
+    Each of the last three is one row, with the settings that the batches are to have.
+    """
+
+    has_weights: bool
+    has_missing: bool
+    censoring: Ranges | None
+    truncation: Ranges | None
+    errors: MeasurementErrors | None
+
+    @staticmethod
+    def of(data: Data) -> "Form":
+        """Describe one batch."""
+        inexact = data.censoring, data.truncation, data.errors
+        first_rows = jax.tree.map(lambda rows: np.array(rows[:1]), inexact)
+        return Form(data.weights is not None, data.has_missing, *first_rows)
+
+    def merged(self, other: "Form") -> "Form":
+        """Find the form that can hold batches of both these forms."""
+        return Form(
+            self.has_weights or other.has_weights,
+            self.has_missing or other.has_missing,
+            _wider_ranges(self.censoring, other.censoring),
+            _wider_ranges(self.truncation, other.truncation),
+            _wider_errors(self.errors, other.errors),
+        )
+
+    def given_to(self, data: Data) -> Data:
+        """Put a batch in this form. What it lacks is filled so that it says nothing."""
+        changes: dict[str, Any] = {"has_missing": self.has_missing}
+        if self.censoring:
+            ends = _ends(data.censoring) or _exact(np.asarray(data.y))
+            changes["censoring"] = replace(self.censoring, low=ends[0], high=ends[1])
+        if self.truncation:
+            ends = _ends(data.truncation) or _exact(np.full_like(data.y, np.nan))
+            changes["truncation"] = replace(self.truncation, low=ends[0], high=ends[1])
+        if self.errors:
+            own = np.zeros_like(data.y) if data.errors is None else data.errors.covariance
+            if own.ndim < self.errors.covariance.ndim:
+                own = own[..., None] * np.eye(data.n_columns, dtype=own.dtype)
+            changes["errors"] = replace(self.errors, covariance=own)
+        return replace(weighted(data) if self.has_weights else data, **changes)
+
+
 def joined(batches: list[Data]) -> Data:
-    """Concatenate batches, of which only some may have weights or missing cells."""
+    """Concatenate batches, which may differ in form."""
     if len(batches) == 1:
         return batches[0]
-    has_weights = any(batch.weights is not None for batch in batches)
-    has_missing = any(batch.has_missing for batch in batches)
-    return concatenated([alike(batch, has_weights, has_missing) for batch in batches])
+    form = reduce(Form.merged, map(Form.of, batches))
+    return concatenated(list(map(form.given_to, batches)))
 
 
-def alike(data: Data, has_weights: bool, has_missing: bool) -> Data:
-    """Give a batch the form that the others have: weights of one, and their `has_missing`."""
-    needs_ones = has_weights and data.weights is None
-    weights = np.ones(data.n_rows, data.y.dtype) if needs_ones else data.weights
-    return replace(data, weights=weights, has_missing=has_missing)
+def weighted(data: Data) -> Data:
+    """Give the rows weights of one, if they have none."""
+    if data.weights is not None:
+        return data
+    return replace(data, weights=np.ones(data.n_rows, data.y.dtype))
+
+
+def _ends(ranges: Ranges | None) -> tuple[Any, Any] | None:
+    return None if ranges is None else (ranges.low, ranges.high)
+
+
+def _exact(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the ends of ranges that hold just these values; for NaN, any value."""
+    return np.where(np.isnan(y), -np.inf, y), np.where(np.isnan(y), np.inf, y)
+
+
+def _wider_ranges(one: Ranges | None, other: Ranges | None) -> Ranges | None:
+    if one is None or other is None:
+        return (own := one or other) and replace(own, is_common=False)
+    have_same_ends = np.array_equal(np.array(_ends(one)), np.array(_ends(other)))
+    return replace(
+        one,
+        columns=_either(one.columns, other.columns),
+        is_open_above=one.is_open_above and other.is_open_above,
+        is_common=one.is_common and other.is_common and have_same_ends,
+    )
+
+
+def _wider_errors(
+    one: MeasurementErrors | None, other: MeasurementErrors | None
+) -> MeasurementErrors | None:
+    if one is None or other is None:
+        return one or other
+    wider = max(one, other, key=lambda errors: errors.covariance.ndim)
+    return replace(wider, columns=_either(one.columns, other.columns))
+
+
+def _either(one: tuple[bool, ...], other: tuple[bool, ...]) -> tuple[bool, ...]:
+    return tuple(a or b for a, b in zip(one, other))

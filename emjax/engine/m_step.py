@@ -7,6 +7,7 @@ from emjax.data.responsibilities import Expectation
 from emjax.models.model import M
 from emjax.models.row_model import RowModel
 from emjax.numerics.newton import Newton
+from emjax.parameters import zeros
 from emjax.parameters.coordinates import objective_of
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import restrictions_in, whole_names
@@ -18,9 +19,11 @@ def m_step(model: M, expectation: Expectation, blocks: Any, fixed: Fixed) -> M:
 
     The first step holds those, so no family needs to know of them: ECM (Meng & Rubin 1993).
     """
-    if not (restricted := restrictions_in(fixed)):
-        return model.m_step(expectation, blocks, whole_names(fixed))
+    restricted = restrictions_in(fixed)
     moved = model.m_step(expectation, blocks, (*whole_names(fixed), *restricted))
+    moved = zeros.kept_from(model, moved)
+    if not restricted:
+        return moved
     others = (*fixed, *(name for name in model.parameter_names() if name not in restricted))
     penalty = partial(log_prior, dtype=expectation.counts.dtype)
     if isinstance(model, RowModel):

@@ -70,7 +70,8 @@ class Categorical(
             or its codes or texts. By default each column has those seen in it: in a category's
             order, and otherwise ascending.
         probabilities: Shape `(k, columns, most levels)`, with zeros past a column's last level,
-            and no `k` axis for a lone family. Given without `levels`, they are for codes from 0.
+            and no `k` axis for a lone family. Given without `levels`, they are for codes from 0;
+            or for other codes in ascending order, if the data hold them all.
         prior: A `Dirichlet`, or a log-prior as a function of the parameters.
         maximizer: The M-step where a prior leaves no closed form, by default `Newton()`.
 
@@ -146,8 +147,11 @@ class Categorical(
         return self._indicators(block)
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        rule = "zero past each column's last level"
-        return {"probabilities": SparseSimplex.over(self.allowed(), rule=rule)}
+        plain = super().constraints(scales)["probabilities"]
+        if self.levels is None:
+            return {"probabilities": plain}
+        ragged = SparseSimplex.over(self.allowed(), rule="zero past each column's last level")
+        return {"probabilities": replace(ragged, zeros=plain.zeros)}
 
     def takes_dirichlet(self, prior: Dirichlet) -> bool:
         return prior.concentration.ndim <= 2
@@ -171,7 +175,7 @@ class Categorical(
     def bind(self, data: Data) -> Self:
         levels = self.levels
         if levels is None and np.ndim(self.probabilities):
-            levels = _read_levels(self.probabilities.shape[-1])
+            levels = _levels_for(self.probabilities, data)
         levels = levels or _levels_seen(data)
         levels = levels * data.n_columns if len(levels) == 1 else levels
         if len(levels) != data.n_columns:
@@ -192,9 +196,27 @@ class Categorical(
             found = [np.isin(c, np.array(_codes_of(own), y.dtype)) for c, own in zip(y.T, levels)]
             return np.transpose(found)
 
-        data.require(is_level, "that is not one of the column's levels")
+        advice = "" if self.levels else "; unless they are the codes from 0, give them as levels="
+        data.require(is_level, f"that is not one of the column's levels{advice}")
         check_shape(self.prior, (len(levels), max(map(len, levels))))
         return replace(self, levels=levels)
+
+
+def _levels_for(probabilities: Array, data: Data) -> Levels:
+    """Find the levels that given probabilities stand for: codes from 0, or else those seen.
+
+    A table that lacks a level would shift the others, so every level must then be seen.
+    """
+    count = probabilities.shape[-1]
+    from_zero = (tuple(map(float, range(count))),)
+    if is_traced(data) or (np.isin(data.y, from_zero[0]) | np.isnan(data.y)).all():
+        return from_zero
+    needed = np.full(data.n_columns, count)
+    if not is_traced(probabilities) and probabilities.size % (data.n_columns * count) == 0:
+        is_used = np.reshape(probabilities, (-1, data.n_columns, count)).any(0)
+        needed = count - is_used[:, ::-1].argmax(1)
+    sizes = np.array([len(np.unique(own[~np.isnan(own)])) for own in np.asarray(data.y).T])
+    return _levels_seen(data) if (sizes >= needed).all() and sizes.max() == count else from_zero
 
 
 def _levels_seen(data: Data) -> Levels:

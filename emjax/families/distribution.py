@@ -74,6 +74,11 @@ def tails_of(stack: Any, block: Block) -> tuple[ByCell, ByCell]:
     """Give each component's two log-tails of each cell. Raise if the family has none."""
     if not isinstance(stack, HasTails):
         raise TypeError(f"{stack.describe()} has no distribution function")
+    if block.truncation and len(block.y) > 1 and not stack.has_independent_columns():
+        raise TypeError(
+            f"truncating one column of {stack.describe()} changes the distribution of the others, "
+            "which then has no closed form"
+        )
     lower, upper = stack.log_tails(block)
     return _in_full(lower, block), _in_full(upper, block)
 

@@ -18,15 +18,16 @@ from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families import stacks
 from emjax.families.abilities import HasWidths, spurious_flags
 from emjax.families.components import Components
-from emjax.families.distribution import ByCell, HasMarginals, HasMeans, HasTails, Positions
+from emjax.families.distribution import ByCell, HasMarginals, HasMeans, Positions
 from emjax.families.elliptical.base import refuse_constant_columns
+from emjax.families.elliptical.censored import Joint, JointlyElliptical
 from emjax.families.elliptical.degeneracy import NO_VARIANCE, variance_floor
 from emjax.families.elliptical.metrics import ByColumn
 from emjax.families.flags import Flag
 from emjax.families.gaussian import Gaussian
 from emjax.families.kernels import Kernel
 from emjax.families.status import Status
-from emjax.numerics.linalg import diagonal, factorize, outer
+from emjax.numerics.linalg import diagonal, diagonal_matrix, factorize, outer
 from emjax.numerics.maximizer import Steps, Values
 from emjax.numerics.newton import LONGEST_STEP, Newton
 from emjax.numerics.special import HALF_LOG_TWO_PI, ratio
@@ -45,7 +46,7 @@ Loadings = Float[Array, "*k d q"]
 _POWER_STEPS = 30
 
 
-class FactorAnalyzer(Components, HasWidths, HasMeans, HasTails, HasMarginals):
+class FactorAnalyzer(Components, HasWidths, HasMeans, JointlyElliptical, HasMarginals):
     """A normal distribution whose correlations come from a few common factors.
 
     It is fitted by AECM (McLachlan & Ng 2009, section 5.4.2) with parameter expansion (Liu, Rubin
@@ -139,6 +140,10 @@ class FactorAnalyzer(Components, HasWidths, HasMeans, HasTails, HasMarginals):
 
     def has_independent_columns(self) -> bool:
         return False
+
+    def joint(self, block: Block) -> Joint:
+        covariance = self.loadings @ self.loadings.mT + diagonal_matrix(self.noise)
+        return Joint(self.mean[..., None], covariance)
 
     def of_columns(self, columns: Positions) -> Gaussian:
         """Give a Gaussian, since fewer columns may no longer identify the factors."""

@@ -6,10 +6,11 @@ from typing import Any
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.families.fittable import Fittable, refuse_public_names
+from emjax.parameters.zeros import NotesZeros
 from emjax.runtime.aliases import ByRow, Scalar
 
 
-class Family(Fittable):
+class Family(Fittable, NotesZeros):
     """A distribution: fitted alone, or as the components of a mixture or the states of an HMM.
 
     To define one, subclass this, declare each parameter with `emjax.parameter`, and write

@@ -15,6 +15,7 @@ from emjax.data.data import Names
 from emjax.data.reading import ColumnNames
 from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.newton import Newton
+from emjax.parameters import zeros
 from emjax.parameters.parametrised import Parametrised, declared, declared_values
 from emjax.parameters.prior import Prior, as_prior
 from emjax.runtime.arguments import one_of
@@ -95,7 +96,8 @@ class Fittable(Module):
         model = self._as_model()
         for name in parameters:
             one_of("a parameter's name", name, model.parameter_names())
-        return model.updated({n: as_floats(v, n) for n, v in parameters.items()}).presented()
+        values = {name: as_floats(value, name) for name, value in parameters.items()}
+        return zeros.noted(model.updated(values), values).presented()
 
     def log_prob(self, data: Any) -> Array:
         """Compute the log-density of each row, whatever its weight.

@@ -40,7 +40,7 @@ from emjax.families.regression.glm import GLM
 from emjax.families.support import HasCells, Support, from_cells
 from emjax.numerics.special import log_add, ratio, safe_log
 from emjax.parameters.constraints import Constraint, Probability
-from emjax.parameters.parametrised import HasParts, Layout, parameter
+from emjax.parameters.parametrised import HasParts, Layout, declared_constraints, parameter
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Fixed
 from emjax.runtime.refusals import RefusalError
@@ -204,7 +204,7 @@ class Hurdle(
         return replace(self, family=self.family.updated(others), zero_probability=chance)
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        return {_ZERO: Probability(), **self.family.constraints(scales)}
+        return declared_constraints(self) | self.family.constraints(scales)
 
     def layout(self, header: Header) -> Layout:
         return {_ZERO: (header.y,), **self.family.layout(header)}

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from emjax.data.data import Data
-from emjax.data.inexact import INEXACT
+from emjax.data.inexact import INEXACT, Ranges
 from emjax.data.reading import name_column, require
 from emjax.families.abilities import Deconvolving, Delegating, Imputing
 from emjax.families.distribution import HasTails
+from emjax.families.elliptical.censored import JointlyElliptical
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
@@ -22,26 +23,43 @@ def bound(family: Any, data: Data) -> Any:
         raise RefusalError(f"a column with measurement errors cannot also be {ranges}")
     if data.errors and not isinstance(family, Deconvolving):
         raise TypeError(f"{family.describe()} takes no measurement errors; only a Gaussian does")
+    if ranges and not isinstance(family, HasTails):
+        raise TypeError(f"{family.describe()} has no distribution function, so cannot be {ranges}")
+    family = family.bind(data)
     if ranges:
         _check_ranges(family, data, ranges)
-    return family.bind(data)
+    return family
 
 
 def _check_ranges(family: Any, data: Data, kind: str) -> None:
-    if not isinstance(family, HasTails):
-        raise TypeError(f"{family.describe()} has no distribution function, so cannot be {kind}")
     can_part = isinstance(family, Imputing) and family.has_independent_columns()
     if data.n_columns > 1 and not can_part:
-        raise TypeError(
-            f"the columns of {family.describe()} are correlated, so cannot be {kind}; use "
-            "Gaussian('diag'), or give such a column a family of its own within Independent"
-        )
+        if not isinstance(family, JointlyElliptical):
+            raise TypeError(
+                f"the columns of {family.describe()} are correlated, so cannot be {kind}"
+            )
+        _require_one_range_to_a_row(family, data, data.censoring, "censored")
+        _require_one_range_to_a_row(family, data, data.truncation, "truncated")
     if data.truncation and family.has_whole_values() and not is_traced(data):
         is_at_limit = np.asarray(data.y == data.truncation.low)
         if data.censoring:
             is_at_limit = is_at_limit & np.asarray(data.censoring.low == data.censoring.high)
         rule = "that is outside its truncation, since a count must lie above the lower limit"
         require(~is_at_limit, np.asarray(data.y), "y", data.columns, rule)
+
+
+def _require_one_range_to_a_row(family: Any, data: Data, ranges: Ranges | None, kind: str) -> None:
+    """Raise if a row needs the joint probability of two ranges, which has no closed form."""
+    if ranges is None or sum(ranges.columns) < 2:
+        return
+    rule = f"the columns of {family.describe()} are correlated, so only one in a row may be {kind}"
+    if is_traced(ranges):
+        raise TypeError(f"{rule}; under jit, it must be one column, with marks that are not traced")
+    low, high = np.asarray(ranges.low), np.asarray(ranges.high)
+    has_range = (low < high) & (np.isfinite(low) | np.isfinite(high))
+    for row in np.flatnonzero(has_range.sum(1) > 1)[:1].tolist():
+        both = (name_column(data.columns, c) for c in np.flatnonzero(has_range[row])[:2].tolist())
+        raise TypeError(f"{rule}, but {data.place(row)} has {' and '.join(both)}")
 
 
 def refuse_errors_across(groups: tuple[tuple[int, ...], ...], data: Data) -> None:

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from emjax.data.blocks import Block, Blocks
 from emjax.data.responsibilities import Expectation
 from emjax.families.abilities import Delegating, NoStatistics
+from emjax.families.elliptical import censored
 from emjax.families.ranges import log_probabilities
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Scalar, Tree
@@ -63,6 +64,8 @@ class _Censorable:
         if (ranges := block.censoring) is None:
             return self.exact.log_densities(block)
         block, is_range = replace(block, censoring=None), jnp.less(ranges.low, ranges.high)
+        if len(block.y) > 1 and not self.stack.has_independent_columns():
+            return censored.log_densities(self.stack.joint(block), block, ranges)
         of_ranges = log_probabilities(self.stack, block, ranges).sum(1)
         if len(block.y) == 1:
             return jnp.asarray(jnp.where(is_range, of_ranges, self.exact.log_densities(block)))

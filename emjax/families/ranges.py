@@ -33,6 +33,7 @@ def log_between(low: Tails, high: Tails) -> Array:
 
 def log_probabilities(stack: Any, block: Block, ranges: Ranges) -> ByCell:
     """Give each component's log-probability of each cell's range, and 0 for an exact cell."""
+    block = replace(block, truncation=None)  # These tails are the population's.
     if ranges.is_common and not stack.uses():  # One row then answers for all.
         block, ranges = take((block, ranges), np.s_[..., :1])
     is_range = ranges.low < ranges.high

@@ -13,9 +13,10 @@ from emjax.families import stacks
 from emjax.families.distribution import ByCell, Positions
 from emjax.families.elliptical import margins
 from emjax.families.elliptical.base import Elliptical
+from emjax.families.elliptical.censored import Joint
 from emjax.families.elliptical.quadratics import Moments, Quadratic
 from emjax.families.kernels import Kernel
-from emjax.numerics.special import HALF_LOG_TWO_PI, log_rising_ratio
+from emjax.numerics.special import t_log_density
 from emjax.numerics.tails import t_tails
 from emjax.parameters.constraints import Constraint, Positive, PositiveDefinite
 from emjax.parameters.parametrised import parameter
@@ -27,12 +28,6 @@ from emjax.runtime.trees import replace
 MAX_DF = 300.0
 FIRST_DF = 10.0
 _MIN_DF = 0.1
-
-
-def t_log_density(distance: Array, df: Array, d: Array | int) -> Array:
-    """Return the t log-density at a squared Mahalanobis distance, less the determinant's term."""
-    constant = log_rising_ratio(df / 2, jnp.asarray(d / 2, df.dtype)) - d * HALF_LOG_TWO_PI
-    return constant - (df + d) / 2 * jnp.log1p(distance / df)
 
 
 def df_constraint(max_df: float) -> Constraint:
@@ -104,6 +99,9 @@ class StudentT(Elliptical):
 
     def has_independent_columns(self) -> bool:
         return False  # Even uncorrelated columns share one random precision.
+
+    def joint(self, block: Block) -> Joint:
+        return super().joint(block)._replace(df=self.df.reshape(-1, 1))
 
     def given_columns(self, columns: Positions, given: Positions, row: Any) -> Self:
         """Give a t again, with more degrees of freedom, and wider after far values (Ding 2016)."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from emjax.inference.information import Square
 from emjax.models.model import Model
 from emjax.parameters.coordinates import Chart
-from emjax.parameters.restricted import held_entries
+from emjax.parameters.restricted import held_entries, settled_by_zeros
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Fixed, Free
 from emjax.runtime.compiling import compiled
@@ -136,4 +136,7 @@ def _boundary(
     masks = {name: constraints[name].on_boundary(v) for name, v in model.parameters().items()}
     for flag in model.flags(counts, scales, fixed):
         masks |= {name: masks[name] | mask for name, mask in flag.entries.items()}
-    return {n: m & ~held_entries(constraints[n], n, m.shape, fixed) for n, m in masks.items()}
+    for name, mask in masks.items():
+        is_held = held_entries(constraints[name], name, mask.shape, fixed)
+        masks[name] = mask & ~(is_held | settled_by_zeros(constraints[name], mask.shape))
+    return masks

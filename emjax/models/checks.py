@@ -7,6 +7,7 @@ import numpy as np
 from emjax.data.data import EXTRAS, Data, Names
 from emjax.families.abilities import refuse_missing
 from emjax.models.abilities import Sequential
+from emjax.parameters import zeros
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import P, Parametrised, require_parameters, shapes_of
 from emjax.parameters.scales import Header
@@ -75,7 +76,7 @@ def shaped(model: P, header: Header) -> P:
                 f"{covariates} needs {shapes[name]}"
             )
         reshaped[name] = value.reshape(shapes[name])
-    model = model.updated(reshaped)
+    model = zeros.verified(model.updated(reshaped))
     constraints = model.constraints(None)
     for name, value in reshaped.items():
         if not is_traced(value):

@@ -22,6 +22,7 @@ from emjax.parameters.restrictions import (
     without_normalisation,
 )
 from emjax.parameters.scales import Header
+from emjax.parameters.zeros import given_zeros
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import one_of, read_strings
 from emjax.runtime.refusals import RefusalError
@@ -71,11 +72,14 @@ def _ties(spelling: str, model: Model, header: Header, held: set[str]) -> set[st
     for entry in _entries_spelt(spelling, "shared", model, header):
         if entry.is_of_component:
             by_labels[entry.place[1:]].append(entry)
-    ties = set()
+    ties, zeros = set(), given_zeros(model)
     for group in by_labels.values():
         name, places = group[0].name, [_place(entry, model, header) for entry in group]
         shape, value = shapes_of(model, header)[name], model.parameters().get(name)
-        if isinstance(model.constraints(None)[name], Simplex) and len(places) < shape[0]:
+        if name in zeros:
+            places = [place for place in places if not zeros[name].flat[place]]
+        can_be_zero = name in zeros or isinstance(model.constraints(None)[name], Simplex)
+        if can_be_zero and 0 < len(places) < shape[0]:
             raise RefusalError(
                 f"shared names {spelling!r}, which the model's zeros rule out in part"
             )

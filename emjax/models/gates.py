@@ -25,6 +25,7 @@ from emjax.numerics.special import safe_log, times_log
 from emjax.parameters.constraints import Constraint, Real, Simplex
 from emjax.parameters.parametrised import ComponentAxis, Layout, completed, numbered, parameter
 from emjax.parameters.scales import Header, Scales
+from emjax.parameters.zeros import NotesZeros
 from emjax.runtime.aliases import ByComponent, Counts, Fixed
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
@@ -54,7 +55,7 @@ class Gate(Selector):
         return times_log(resp, self.log_weights(block)).sum((-2, -1)).reshape(-1)
 
 
-class ConstantGate(Gate):
+class ConstantGate(Gate, NotesZeros):
     """Mixing weights that are the same for every row."""
 
     weights: Float[Array, " k"] = parameter(Simplex())

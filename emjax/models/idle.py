@@ -14,6 +14,7 @@ from emjax.families.stacks import OwnAxis
 from emjax.models.model import Model
 from emjax.numerics.newton import Newton
 from emjax.parameters.parametrised import with_members
+from emjax.parameters.zeros import given_zeros
 from emjax.runtime.trees import replace
 
 
@@ -29,6 +30,8 @@ NEVER = -1e4
 def can_idle(model: Any) -> bool:
     """Say whether a model is the same with idle components as without."""
     if not hasattr(model, "selector") or not model.selector.takes_idle() or model.has_ranges():
+        return False
+    if given_zeros(model):
         return False
     family, members = model.components, with_members(model)
     return (

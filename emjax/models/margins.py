@@ -23,6 +23,7 @@ from emjax.models.row_model import RowModel
 from emjax.models.switching import Switching
 from emjax.parameters.dirichlet import Dirichlet
 from emjax.parameters.parametrised import require_parameters
+from emjax.parameters.zeros import rearranged
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import as_floats, call
 from emjax.runtime.refusals import RefusalError
@@ -33,7 +34,7 @@ def marginal(subject: Any, columns: Any) -> Any:
     """Make the model of some columns, given by name or position."""
     model, blank = _shaped(as_model(subject))
     wanted = _positions([columns] if np.ndim(columns) == 0 else list(columns), blank)
-    family = marginal_of(model.components, wanted, blank.n_columns)
+    family = rearranged(model.components, lambda own: marginal_of(own, wanted, blank.n_columns))
     return _of_columns(model, family, wanted).presented()
 
 
@@ -61,7 +62,7 @@ def condition(subject: Any, values: Mapping[Any, Any]) -> Any:
     seen = replace(blank, y=row[None], has_missing=False).select(given)
     known.components.bind(seen)  # This checks that the values lie in the support.
     log_densities = call(_log_densities, leading_parameter(model), known.stack, seen.unnamed())
-    family = conditional_of(model.components, others, given, row)
+    family = rearranged(model.components, lambda own: conditional_of(own, others, given, row))
     return _reweighted(_of_columns(model, family, others), log_densities).presented()
 
 

@@ -30,6 +30,7 @@ from emjax.models.abilities import DrawsParameters
 from emjax.models.model import Model
 from emjax.models.ruled_out import warn_of_ruled_out
 from emjax.models.scoring import apply_to_rows
+from emjax.parameters import zeros
 from emjax.parameters.parametrised import HasParts, is_complete, require_parameters
 from emjax.parameters.prior import has_general_prior, log_prior
 from emjax.parameters.restrictions import restrictions_in
@@ -153,7 +154,8 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
             refuse()
         counts = jnp.maximum(expectation.counts, 0)
         responsibilities = Responsibilities(counts, scales, refuse, False)
-        return self.maximize_parts(expectation.statistics, responsibilities, fixed)
+        moved = self.maximize_parts(expectation.statistics, responsibilities, fixed)
+        return zeros.kept_from(self, moved)
 
     def recentred_expectation(self, expectation: Expectation, earlier: Any) -> Expectation:
         """Restate an earlier model's E-step, with its statistics about this one's locations."""

@@ -28,6 +28,7 @@ from emjax.models.abilities import DrawsMissing, Sortable
 from emjax.models.model import Traits
 from emjax.models.row_model import RowModel
 from emjax.numerics.special import per_component
+from emjax.parameters import zeros
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.dirichlet import DirichletHolder
 from emjax.parameters.parametrised import Layout, Parametrised
@@ -151,7 +152,7 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
             >>> model.reorder([1, 0]).weights.tolist()
             [0.25, 0.75]
         """
-        return reordering.reorder(self, order)
+        return zeros.rearranged(self, lambda model: reordering.reorder(model, order))
 
     def given_own_label(self, log_weights: Array, block: Block) -> Array:
         """Give all of a labelled row's probability to its component."""
@@ -235,12 +236,14 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
 
     def is_pinned_by(self, fixed: Fixed) -> bool:
         own = {"gate", "transition"}  # A second axis, or a reference, runs over the components.
+        if any((mask != mask[:1]).any() for mask in zeros.given_zeros(self).values()):
+            return True
         return any(r.held or name in own for name, r in restrictions_in(fixed).items())
 
     def without_start(self, fixed: Fixed) -> Self:
         """Forget the given values that would decide where a fit to other data begins."""
-        forgotten = dict.fromkeys(self.components.parameters().keys() - with_held_entries(fixed))
-        return self.updated(forgotten)
+        kept = {*with_held_entries(fixed), *zeros.given_zeros(self)}
+        return self.updated(dict.fromkeys(self.components.parameters().keys() - kept))
 
     # Hard and random labels
 

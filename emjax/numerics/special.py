@@ -98,3 +98,9 @@ def ratio(total: Array, count: Array, otherwise: Any) -> Array:
     count = per_component(count, total)
     occupied = count > float(jnp.finfo(count.dtype).tiny) ** 0.5
     return jnp.where(occupied, total / jnp.where(occupied, count, 1), jnp.asarray(otherwise))
+
+
+def t_log_density(distance: Array, df: Array, d: Array | int) -> Array:
+    """Return the t log-density at a squared Mahalanobis distance, less the determinant's term."""
+    constant = log_rising_ratio(df / 2, jnp.asarray(d / 2, df.dtype)) - d * HALF_LOG_TWO_PI
+    return constant - (df + d) / 2 * jnp.log1p(distance / df)

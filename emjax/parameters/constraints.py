@@ -18,12 +18,17 @@ from emjax.runtime.aliases import Free
 from emjax.runtime.trees import Module
 
 Interval = tuple[np.ndarray, np.ndarray]
+Mask = tuple[tuple[bool, ...], ...]
+"""A mark for each entry of a parameter, in rows along its last axis. It can be hashed."""
 
 _RARE = 1e-4
 
 
 class Constraint(Module):
     """The set that one parameter array lies in."""
+
+    zeros: Mask | None = eqx.field(default=None, static=True, init=False, repr=False)
+    """The entries that the user gave as zero. `free_constraints` takes their coordinates away."""
 
     def has_natural_unit(self) -> bool:
         """Say whether a coordinate of 1 is a step of known size, whatever the data's units."""

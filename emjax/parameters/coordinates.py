@@ -22,12 +22,12 @@ class Chart(Generic[P]):
     """Free coordinates around `model`, for every parameter that is not fixed.
 
     With `problems`, the coordinates are a matrix whose rows belong to equal leading slices of
-    each parameter, such as components.
+    each parameter, such as components. Given zeros then keep coordinates, to leave the rows even.
     """
 
     def __init__(self, model: P, fixed: Fixed, scales: Scales, problems: int | None = None):
         self.model, self.values = model, model.parameters()
-        self.constraints = free_constraints(model.constraints(scales), fixed)
+        self.constraints = free_constraints(model.constraints(scales), fixed, problems is None)
         self.sizes = {
             name: constraint.size(self.values[name].shape) // (problems or 1)
             for name, constraint in self.constraints.items()

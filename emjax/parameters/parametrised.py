@@ -84,6 +84,13 @@ def declared_values(owner: Module) -> dict[str, Array]:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def declared_constraints(owner: Module) -> dict[str, Constraint]:
+    """Collect the constraints of the declared parameters, with any zeros that those were given."""
+    constraints = {name: field["constraint"] for name, field in declared(type(owner)).items()}
+    notes = getattr(owner, "_zeros", ())
+    return constraints | {name: replace(constraints[name], zeros=mask) for name, mask in notes}
+
+
 class Parametrised(Module):
     """Anything with parameters. By default they are the fields declared with `parameter`."""
 
@@ -106,8 +113,8 @@ class Parametrised(Module):
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
         """Give each parameter's constraint. Without `scales`, it lacks the data's units."""
-        fields = declared(type(self._owner()))
-        return {name: fields[name]["constraint"] for name in self.parameter_names()}
+        constraints = declared_constraints(self._owner())
+        return {name: constraints[name] for name in self.parameter_names()}
 
     def layout(self, header: Header) -> Layout:
         """Give the axes of each parameter, for data with these columns."""

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from emjax.parameters.parametrised import with_members
+from emjax.parameters.zeros import hidden_from_prior
 from emjax.runtime.aliases import Scalar
 from emjax.runtime.precision import optional_floats
 from emjax.runtime.refusals import RefusalError
@@ -90,4 +91,5 @@ def has_general_prior(whole: Any) -> bool:
 
 def log_prior(whole: Any, dtype: Any) -> Scalar:
     """Add up the log-densities of all the priors in a model, each up to a constant."""
-    return jnp.sum(jnp.array([h.prior.log_density(h) for h in prior_holders(whole)], dtype))
+    holders = [hidden_from_prior(h) if h.prior.is_conjugate else h for h in prior_holders(whole)]
+    return jnp.sum(jnp.array([holder.prior.log_density(holder) for holder in holders], dtype))

@@ -25,6 +25,7 @@ from emjax.parameters.constraints import (
 from emjax.parameters.normalised import Normalised
 from emjax.parameters.restrictions import Restriction, normalised_in, restrictions_in
 from emjax.parameters.semidefinite import SemiDefinite, is_semidefinite
+from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.runtime.aliases import Fixed, Free
 from emjax.runtime.trees import take
 
@@ -330,15 +331,37 @@ def restricted(constraint: Constraint, restriction: Restriction) -> Restricted:
     return (_Shares if isinstance(kind, Simplex) else _Flat)(constraint, restriction)
 
 
-def free_constraints(constraints: dict[str, Constraint], fixed: Fixed) -> dict[str, Constraint]:
-    """Drop the constraints of fixed parameters, and restrict those of partly fixed ones."""
+def free_constraints(
+    constraints: dict[str, Constraint], fixed: Fixed, holds_zeros: bool = True
+) -> dict[str, Constraint]:
+    """Drop the constraints of fixed parameters, and restrict those of partly fixed ones.
+
+    Unless it `holds_zeros`, given zeros keep coordinates, which cannot move them.
+    """
     restrictions, held = restrictions_in(fixed), normalised_in(fixed)
-    constraints = {n: Normalised(c, held[n]) if n in held else c for n, c in constraints.items()}
-    return {
-        name: restricted(own, restrictions[name]) if name in restrictions else own
-        for name, own in constraints.items()
-        if name not in fixed
-    }
+
+    def free(name: str, constraint: Constraint) -> Constraint:
+        restriction = restrictions.get(name)
+        if holds_zeros:
+            constraint, restriction = _with_zeros_held(constraint, restriction)
+        constraint = Normalised(constraint, held[name]) if name in held else constraint
+        return restricted(constraint, restriction) if restriction else constraint
+
+    return {name: free(name, own) for name, own in constraints.items() if name not in fixed}
+
+
+def _with_zeros_held(
+    constraint: Constraint, restriction: Restriction | None
+) -> tuple[Constraint, Restriction | None]:
+    """Express a parameter's given zeros as a sparser simplex, or as further held entries."""
+    kind = constraint.of_one_state()
+    if kind.zeros is None:
+        return constraint, restriction
+    zeros = np.array(kind.zeros)
+    if isinstance(kind, Simplex):
+        return SparseSimplex.over(kind.distinct(zeros.shape) & ~zeros), restriction
+    held, ties = restriction or Restriction()
+    return constraint, Restriction((*held, *np.flatnonzero(zeros).tolist()), ties)
 
 
 def held_entries(constraint: Constraint, name: str, shape: tuple, fixed: Fixed) -> np.ndarray:
@@ -347,3 +370,12 @@ def held_entries(constraint: Constraint, name: str, shape: tuple, fixed: Fixed) 
         places = np.arange(math.prod(shape)).reshape(shape)
         return np.isin(places, normalised_in(fixed).get(name, ())) | (name in fixed)
     return restricted(constraint, restriction).pattern(shape).is_held
+
+
+def settled_by_zeros(constraint: Constraint, shape: tuple) -> np.ndarray:
+    """Mark the entries that were given as zero, and any probability that those leave at one."""
+    kind = constraint.of_one_state()
+    zeros = np.resize(kind.zeros or False, shape)
+    if kind.zeros and isinstance(kind, Simplex):
+        return zeros | ((kind.distinct(shape) & ~zeros).sum(-1, keepdims=True) == 1)
+    return zeros

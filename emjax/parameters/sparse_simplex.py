@@ -9,24 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from emjax.parameters.constraints import Simplex
+from emjax.parameters.constraints import Mask, Simplex
 from emjax.runtime.aliases import Free
 
 
 class SparseSimplex(Simplex):
     """A simplex for each row of a mask, over its allowed entries. The others are no parameters."""
 
-    rows: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    rows: Mask = eqx.field(static=True)
     rule: str = eqx.field(static=True, default="zero where the model allows nothing else")
 
     @classmethod
     def over(cls, allowed: Bool[np.ndarray, "*rows entries"], **options: str) -> Self:
         """Make the constraint that keeps at zero every entry that `allowed` does not mark."""
-        return cls(tuple(map(tuple, np.atleast_2d(allowed).tolist())), **options)
+        return cls(tuple(map(tuple, allowed.reshape(-1, allowed.shape[-1]).tolist())), **options)
 
     def allowed(self, shape: tuple[int, ...]) -> Bool[np.ndarray, "..."]:
         """Mark the entries of a parameter of this shape that may be above zero."""
-        return np.broadcast_to(np.reshape(self.rows, shape[-2:]), shape)
+        return np.resize(self.rows, shape)
 
     def _packing(self) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """Find the order that puts allowed entries first, and the contrasts that are then free.
@@ -48,7 +48,7 @@ class SparseSimplex(Simplex):
         return packed, jnp.zeros_like(packed[..., 1:]).at[:, *places].set(steps)
 
     def size(self, shape: tuple[int, ...]) -> int:
-        return math.prod(shape[:-2]) * sum(sum(row) - 1 for row in self.rows)
+        return math.prod(shape[:-1]) // len(self.rows) * sum(sum(row) - 1 for row in self.rows)
 
     def displace(self, value: Array, free: Free) -> Array:
         moved = super().displace(*self._packed(value, free))

@@ -22,6 +22,7 @@ from emjax.parameters.restricted import held_entries
 from emjax.parameters.restrictions import restrictions_in
 from emjax.parameters.scales import Scales
 from emjax.parameters.sparse_simplex import SparseSimplex
+from emjax.parameters.zeros import given_zeros
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import epsilon
@@ -47,9 +48,9 @@ def freed(model: M, given: Model, fixed: Fixed, floor: float) -> M:
 
 def vanishing(model: Model, given: Model, fixed: Fixed, floor: float) -> Masks:
     """Mark the probabilities and rates that are within `floor` of a bound and may leave it."""
-    masks = {}
+    masks, zeros = {}, given_zeros(model)
     for name, constraint in _bounded(model).items():
-        is_near = _gaps(model, name) < floor
+        is_near = (_gaps(model, name) < floor) & ~zeros.get(name, np.False_)
         if isinstance(model, BaumWelch) and name in model.selector.parameters():
             is_near &= model.selector.allowed(name)  # Its other zeros come from underflow.
         elif isinstance(constraint, SparseSimplex):

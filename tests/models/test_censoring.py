@@ -236,7 +236,18 @@ def test_the_pure_core_under_jit_and_grad():
         (lambda: em.Data(LUNG.time, censored=LUNG.status), "holds 2 in row 0.*true or false"),
         (lambda: em.Data(np.ones((3, 2)), censored=[1, 0, 0]), "one entry to a cell"),
         (lambda: em.fit(em.Weibull(), em.Data([1, 5], censored=[1, 1])), "every value.*censored"),
-        (lambda: em.fit(em.Gaussian(), em.Data(np.eye(3), censored=np.eye(3))), "correlated"),
+        (
+            lambda: em.fit(em.Gaussian(), em.Data(np.eye(3), censored=np.tri(3))),
+            "correlated, so only one in a row may be censored, but row 1 has column 0 and column 1",
+        ),
+        (
+            lambda: em.fit(em.StudentT(), em.Data(np.eye(3), truncated=(-1, None))),
+            "only one in a row may be truncated",
+        ),
+        (
+            lambda: em.fit(em.Multinomial(), em.Data(np.eye(3), censored=np.eye(3))),
+            "correlated, so cannot be censored",
+        ),
         (lambda: em.fit(em.HMM(em.Poisson(), 2), em.Data([1, 5], truncated=(0, 9))), "truncation"),
         (lambda: em.fit(em.Linkage(), em.Data([1, 2, 3, 4], censored=[1, 0, 0, 0])), "censoring"),
         (

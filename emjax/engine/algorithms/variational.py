@@ -17,6 +17,7 @@ from emjax.models.mixture import Mixture
 from emjax.models.model import M, Model
 from emjax.parameters.prior import has_general_prior
 from emjax.parameters.restrictions import restrictions_in
+from emjax.parameters.zeros import given_zeros
 from emjax.runtime.aliases import Counts, Fixed, Scalar
 from emjax.runtime.trees import select
 
@@ -87,6 +88,8 @@ class Variational(Algorithm):
             raise TypeError(
                 "Variational has no conjugate update for entries that are shared or partly fixed"
             )
+        for name in given_zeros(model).keys() - set(fixed):
+            raise TypeError(f"Variational has no conjugate update that keeps the zeros of {name}")
         require_conjugate(model.components, data.n_columns)
         for name in EXTRAS:
             if name not in ("labels", "trials") and getattr(data, name) is not None:

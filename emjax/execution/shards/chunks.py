@@ -9,7 +9,7 @@ import numpy as np
 from emjax.data.blocks import Block, Blocks
 from emjax.data.cutting import as_blocks_by_row, cut_to_shape
 from emjax.data.data import Data
-from emjax.data.joining import alike, joined
+from emjax.data.joining import joined
 from emjax.data.tiling import Tiling, tile_shape
 from emjax.execution.shards.summary import DataSummary
 from emjax.parameters.scales import Scales
@@ -57,7 +57,7 @@ class Shape(NamedTuple):
     def holding(summary: DataSummary, block_rows: int, rows: int) -> "Shape":
         """Make a shape that holds `rows` rows, and the longest sequence."""
         row = take(summary.extremes.unnamed(), slice(1))
-        filler = alike(row, summary.has_weights, summary.has_missing)
+        filler = summary.form.given_to(row)
         if filler.positions is not None:
             return Shape(*tile_shape(max(rows, summary.longest), block_rows), filler)
         count = math.ceil(rows / block_rows)

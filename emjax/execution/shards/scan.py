@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from emjax.data.data import Data
-from emjax.data.joining import alike, joined
+from emjax.data.joining import joined
 from emjax.data.reservoir import Reservoir
 from emjax.data.streams import Stream
 from emjax.execution.sampling import Sampler
@@ -46,8 +46,9 @@ class Scan:
             raise RefusalError("the data have no rows")
         self.summary: DataSummary = reduce(DataSummary.merged, filter(None, self.summaries))
         reservoir = sampler.joined([part for *_, parts in found for part in parts])
-        self.reservoir = reservoir._replace(rows=self._alike(reservoir.rows).unnamed())
-        examples = joined([reservoir.rows, self.summary.extremes])
+        sample = self.summary.form.given_to(reservoir.rows)
+        self.reservoir = reservoir._replace(rows=sample.unnamed())
+        examples = joined([sample, self.summary.extremes])
         names = next(names for summary, names, _ in found if summary)
         self.problem = pose_prepared(model, replace(examples, names=names), examples, fixed)
         processes.attempt(self._check_binding)
@@ -57,15 +58,12 @@ class Scan:
         own, count = self.summaries[self.processes.rank], 0
         for _, data in self._read():
             count += data.n_rows
-            yield self._alike(data)
+            yield self.summary.form.given_to(data)
         if count != (own.n_rows if own else 0):
             raise RefusalError(
                 f"the stream gave {own.n_rows if own else 0:,} rows on its first pass and "
                 f"{count:,} on a later one; it must give the same each time"
             )
-
-    def _alike(self, data: Data) -> Data:
-        return alike(data, self.summary.has_weights, self.summary.has_missing)
 
     def _read(self) -> Iterator[tuple[Data, Data]]:
         row, model = 0, self.model.named(self._names)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from emjax.data.data import Data
-from emjax.data.joining import alike, joined
+from emjax.data.joining import Form, joined
 from emjax.parameters.scales import Scales
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
@@ -42,10 +42,10 @@ class DataSummary:
     n_weighted_rows: int
     weight: float
     n_missing: int
+    n_censored: int
     longest: int
     """The length of the longest sequence."""
-    has_weights: bool
-    has_missing: bool
+    form: Form
     moments: dict[str, _Moments]
     extremes: Data
     """The rows that hold each column's least and greatest value, which a sample would miss."""
@@ -60,9 +60,9 @@ class DataSummary:
             int(np.count_nonzero(weights)),
             float(weights.sum()),
             n_missing,
+            data.censoring.count_wide() if data.censoring else 0,
             1 if data.positions is None else int(data.positions.max()) + 1,
-            data.weights is not None,
-            data.has_missing,
+            Form.of(data),
             {name: _Moments.of(columns, weights) for name, columns in matrices.items()},
             _extremes(data, matrices),
         )
@@ -77,9 +77,9 @@ class DataSummary:
             self.n_weighted_rows + other.n_weighted_rows,
             self.weight + other.weight,
             self.n_missing + other.n_missing,
+            self.n_censored + other.n_censored,
             max(self.longest, other.longest),
-            self.has_weights or other.has_weights,
-            self.has_missing or other.has_missing,
+            self.form.merged(other.form),
             {name: own.merged(other.moments[name]) for name, own in self.moments.items()},
             _extremes(both, _columns(both)),
         )
@@ -117,5 +117,6 @@ def _difference(one: Data, other: Data) -> str | None:
         return "columns are"
     if one.y.dtype != other.y.dtype:
         return "precision and type are"
-    forms = [jax.tree.structure(alike(data, True, True)) for data in (one, other)]
-    return None if forms[0] == forms[1] else "arguments to Data are"
+    form = Form.of(one).merged(Form.of(other))
+    structures = [jax.tree.structure(form.given_to(data)) for data in (one, other)]
+    return None if structures[0] == structures[1] else "arguments to Data are"

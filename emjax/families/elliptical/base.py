@@ -16,9 +16,10 @@ from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.families.abilities import Anchored, Imputing, KeepsStatistics
 from emjax.families.components import Components
-from emjax.families.distribution import HasMarginals, HasMeans, HasTails, Positions
+from emjax.families.distribution import HasMarginals, HasMeans, Positions
 from emjax.families.elliptical import degeneracy, margins
 from emjax.families.elliptical.catalogue import STRUCTURES
+from emjax.families.elliptical.censored import Joint, JointlyElliptical
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
 from emjax.families.elliptical.quadratics import Centred, Moments, Quadratic, with_fastest_quadratic
 from emjax.families.elliptical.structures import AcrossComponents, Structure, average
@@ -38,7 +39,14 @@ _MANY_DEVIATIONS = 2**22
 
 
 class Elliptical(
-    Components, HasFastKernel, Imputing, KeepsStatistics, Anchored, HasMeans, HasTails, HasMarginals
+    Components,
+    HasFastKernel,
+    Imputing,
+    KeepsStatistics,
+    Anchored,
+    HasMeans,
+    JointlyElliptical,
+    HasMarginals,
 ):
     """A family with a mean and a scale matrix, whose density depends on the distance they set."""
 
@@ -133,6 +141,11 @@ class Elliptical(
     def variances(self) -> ByColumn:
         """Return the diagonal of each component's matrix."""
         return self.form.metric.diagonal(self.form.expand(self.matrix, *self.mean.shape))
+
+    def joint(self, block: Block) -> Joint:
+        matrices = self.form.expand(self.matrix, *self.mean.shape)
+        dense = matrices if self.form.metric is Dense else Dense.from_diagonal(matrices)
+        return Joint(self.mean[..., None], dense)
 
     def of_columns(self, columns: Positions) -> Self:
         return self.with_shape(margins.marginal(self, columns))

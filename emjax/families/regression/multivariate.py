@@ -13,6 +13,7 @@ from emjax.families.distribution import ByCell
 from emjax.families.elliptical import degeneracy
 from emjax.families.elliptical.base import refuse_constant_columns
 from emjax.families.elliptical.catalogue import STRUCTURES
+from emjax.families.elliptical.censored import Joint, JointlyElliptical
 from emjax.families.elliptical.metrics import Dense
 from emjax.families.flags import Flag
 from emjax.families.regression import design
@@ -28,7 +29,7 @@ from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed
 _FULL = STRUCTURES["full"]
 
 
-class Multivariate(Linear):
+class Multivariate(Linear, JointlyElliptical):
     """The multivariate regression, in which `coef` has a row for each column of `y`."""
 
     def cell_means(self, block: Block) -> ByCell:
@@ -44,6 +45,9 @@ class Multivariate(Linear):
 
     def has_independent_columns(self) -> bool:
         return False
+
+    def joint(self, block: Block) -> Joint:
+        return Joint(self.cell_means(block), self.covariance)
 
     def _deviations(self) -> Float[Array, "*k columns 1"]:
         return jnp.sqrt(diagonal(self.covariance))[..., None]

@@ -13,10 +13,9 @@ from emjax.families.binomial import draw_successes, log_choose, require_successe
 from emjax.families.gamma import draw_gamma, gamma_log_density
 from emjax.families.negative_binomial import draw_negative_binomial, negative_binomial_log_density
 from emjax.families.regression.links import Link
-from emjax.families.student_t import t_log_density
 from emjax.families.weibull import draw_weibull, weibull_log_density, weibull_tails
 from emjax.numerics import tails
-from emjax.numerics.special import HALF_LOG_TWO_PI
+from emjax.numerics.special import HALF_LOG_TWO_PI, t_log_density
 from emjax.numerics.tails import Tails
 
 

@@ -1,0 +1,160 @@
+"""Probabilities and rates that the user gave as zero, which stay zero and are no parameters.
+
+An estimate can be zero too, and that one is still a parameter. So the zeros are noted when a family
+or gate is built, or gets values by `with_parameters`. They reach the engine on its constraints.
+A probability of one counts, since its complement is zero.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from emjax.parameters.constraints import Constraint, Mask, NonNegative, Probability, Simplex
+from emjax.parameters.parametrised import declared
+from emjax.runtime.aliases import Tree
+from emjax.runtime.trees import Module, is_traced, replace
+
+_INSIDE = 0.5
+"""A value that is no zero of any probability or rate."""
+
+
+class NotesZeros(Module):
+    """A family or gate that remembers which entries of its parameters were given as zero."""
+
+    _zeros: tuple[tuple[str, Mask], ...] = eqx.field(
+        static=True, default=(), init=False, repr=False
+    )
+
+    def __check_init__(self) -> None:
+        given = {name: getattr(self, name) for name in declared(type(self))}
+        object.__setattr__(self, "_zeros", _noting(self, given)._zeros)
+
+
+def is_zero(constraint: Constraint, value: Any) -> Bool[ArrayLike, "..."]:
+    """Mark the entries from which EM cannot move a parameter, if it is a probability or a rate."""
+    kind = constraint.of_one_state()
+    if isinstance(kind, Probability):
+        return (value == 0) | (value == 1)
+    return value == 0 if isinstance(kind, Simplex | NonNegative) else np.zeros(value.shape, bool)
+
+
+def given_zeros(model: Any) -> dict[str, Bool[np.ndarray, "..."]]:
+    """Mark the entries that were given as zero, in each parameter that has any."""
+    if not any(node._zeros for node in _holders(model)):
+        return {}
+    constraints = model.constraints(None)
+    masks = {name: constraints[name].of_one_state().zeros for name in model.parameters()}
+    values = model.parameters()
+    return {name: np.resize(mask, values[name].shape) for name, mask in masks.items() if mask}
+
+
+def noted(model: Any, values: Mapping[str, Any]) -> Any:
+    """Take the zeros in `values` as the given ones of these parameters, whose values stay."""
+    given, marked = model.parameters(), model.updated(values)
+
+    def note(holder: NotesZeros) -> NotesZeros:
+        own = {name: getattr(holder, name) for name in declared(type(holder))}
+        return _noting(holder, {n: v for n, v in own.items() if _is_among(v, values.values())})
+
+    return _map_holders(note, marked).updated({name: given.get(name) for name in values})
+
+
+def with_zeros(model: Any, masks: Mapping[str, Bool[np.ndarray, "..."]]) -> Any:
+    """Take these masks as the given zeros of the parameters that they name."""
+    return noted(model, {name: np.where(mask, 0, _INSIDE) for name, mask in masks.items()})
+
+
+def verified(model: Any) -> Any:
+    """Give the notes their parameters' shapes, and drop those of entries that are no longer zero.
+
+    Nothing is noted of what the model's structure already holds at zero.
+    """
+    if not (masks := given_zeros(model)):
+        return model
+    values, constraints = model.parameters(), model.constraints(None)
+    for name, mask in masks.items():
+        value, constraint = values[name], constraints[name]
+        remains = is_traced(value) or is_zero(constraint, np.asarray(value))
+        masks[name] = mask & remains & constraint.distinct(mask.shape)
+    return with_zeros(model, masks)
+
+
+def rearranged(model: Any, change: Callable[[Any], Any]) -> Any:
+    """Apply a change that only moves or drops entries, such as a new order, to the notes too."""
+    if not (masks := given_zeros(model)):
+        return change(model)
+    marked = model.updated({name: np.where(mask, 0, _INSIDE) for name, mask in masks.items()})
+    moved = change(marked).parameters()
+    return noted(change(model), {name: moved[name] for name in masks if name in moved})
+
+
+def kept_from(start: Any, moved: Any) -> Any:
+    """Put back the given zeros of `start`, which a conjugate prior's imaginary rows have filled.
+
+    What remains of a row of probabilities is then the maximum, or the draw, among the others.
+    """
+    if not (masks := given_zeros(start)):
+        return moved
+    before, after, constraints = start.parameters(), moved.parameters(), start.constraints(None)
+
+    def kept(name: str, mask: np.ndarray) -> Array:
+        value = jnp.where(
+            mask & is_zero(constraints[name], before[name]), before[name], after[name]
+        )
+        if not isinstance(constraints[name].of_one_state(), Simplex):
+            return value
+        has_moved = (value != after[name]).any(-1, keepdims=True)
+        return jnp.where(has_moved, value / value.sum(-1, keepdims=True), value)
+
+    return moved.updated({name: kept(name, mask) for name, mask in masks.items()})
+
+
+def hidden_from_prior(holder: Any) -> Any:
+    """Replace given zeros by a constant, at which a conjugate prior's density is not zero."""
+    if not (masks := given_zeros(holder)):
+        return holder
+    values, constraints = holder.parameters(), holder.constraints(None)
+    return holder.updated(
+        {n: jnp.where(is_zero(constraints[n], values[n]), _INSIDE, values[n]) for n in masks}
+    )
+
+
+def _noting(holder: Any, values: Mapping[str, Any]) -> Any:
+    """Note the zeros in new values of the holder's own parameters. Traced ones show none."""
+    notes = {name: mask for name, mask in holder._zeros if name not in values}
+    for name, value in values.items():
+        constraint = declared(type(holder))[name]["constraint"]
+        can_be_zero = isinstance(constraint, Simplex | Probability | NonNegative)
+        if can_be_zero and isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
+            mask = np.atleast_1d(is_zero(constraint, np.asarray(value)))
+            if mask.any():
+                notes[name] = tuple(map(tuple, mask.reshape(-1, mask.shape[-1]).tolist()))
+    return replace(holder, _zeros=tuple(sorted(notes.items())))
+
+
+def _is_among(value: Any, values: Iterable[Any]) -> bool:
+    return any(value is other for other in values)
+
+
+def _map_holders(change: Callable[[NotesZeros], NotesZeros], tree: Tree) -> Tree:
+    """Change every family and gate in a model, at any depth."""
+
+    def is_inner(node: Any) -> bool:
+        return node is not tree and isinstance(node, NotesZeros)
+
+    def visit(node: Any) -> Any:
+        return _map_holders(change, node) if is_inner(node) else node
+
+    changed: Any = jax.tree.map(visit, tree, is_leaf=is_inner)
+    return change(changed) if isinstance(changed, NotesZeros) else changed  # pyright: ignore
+
+
+def _holders(tree: Any) -> list[NotesZeros]:
+    leaves = jax.tree.leaves(tree, lambda node: node is not tree and isinstance(node, NotesZeros))
+    inner = [found for leaf in leaves if isinstance(leaf, NotesZeros) for found in _holders(leaf)]
+    return [tree, *inner] if isinstance(tree, NotesZeros) else inner
