@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from emjax.cli import inexact
+from emjax.data import spellings
 from emjax.data.files.table import Table
+from emjax.data.files.writing import unescaped
 from emjax.runtime.refusals import RefusalError
 
 if TYPE_CHECKING:
@@ -126,9 +128,11 @@ class ColumnUses:
     def _codes(self, table: Table, name: str) -> np.ndarray:
         if (levels := dict(self.levels).get(name)) is None:
             return table.numbers(name)
-        codes, words = {level: code for code, level in enumerate(levels)}, table.words(name)
+        words = table.words(name)
+        texts = [word for word in set(words) if word is not None]
+        codes = dict(zip(texts, spellings.codes_among(texts, list(map(unescaped, levels)))))
         for line, word in zip(table.lines, words):
-            if word is not None and word not in codes:
+            if word is not None and codes[word] < 0:
                 raise RefusalError(
                     f"line {line}, column {name!r} holds {word!r}, which the fit never saw"
                 )
@@ -177,9 +181,10 @@ def row_names(table: Table, name: str) -> np.ndarray:
 
 
 def _levels(table: Table, name: str) -> list[str]:
-    levels = sorted({word for word in table.words(name) if word is not None})
+    levels = spellings.unified(sorted({word for word in table.words(name) if word is not None}))
     if not 2 <= len(levels) <= MAX_LEVELS:
         raise RefusalError(
             f"column {name!r} has {len(levels):,} different texts, and needs from 2 to {MAX_LEVELS}"
         )
-    return levels
+    table.notes.extend(filter(None, [spellings.describe_lookalikes(levels, f"column {name!r}")]))
+    return list(levels)

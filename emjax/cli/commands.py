@@ -59,7 +59,7 @@ def predict(options: Namespace, table: Table) -> None:
     model, uses = _load(options, table)
     uses = dataclasses.replace(uses, **dict.fromkeys(OF_THE_SAMPLE))
     uses.inexact = inexact.available(uses.inexact, table)
-    rows = take_rows(uses.numbers(table), model)
+    rows = take_rows(uses.numbers(table.as_known([*uses.x, *uses.gate_x])), model)
     with _warnings() as notes, naming_lines(table, rows.places):
         labels, resp = model.predict(rows.data), model.predict_proba(rows.data)
     found = {model.latent_name: labels} | {f"probability_{j}": own for j, own in enumerate(resp.T)}
@@ -87,7 +87,7 @@ def sample(options: Namespace, table: Table | None) -> None:
         raise RefusalError("this fit draws --rows rows, and takes no FILE")
     extras, columns = {}, {}
     if table is not None:
-        extras = uses.covariates(table)[0]
+        extras = uses.covariates(table.as_known([*uses.x, *uses.gate_x]))[0]
         columns = {name: cells for name, cells in _copied(table).items() if name in needed}
         if (gaps := np.isnan(np.column_stack(list(extras.values()))).any(1)).any():
             raise RefusalError(f"{describe_lines(table.lines[gaps].tolist())}: a cell is missing")
@@ -101,7 +101,7 @@ def _begin(options: Namespace, numbers: Numbers, count: int) -> tuple[Rows, list
     if options.plot:
         _plotting()
     candidates = models.make_models(options, numbers.uses, count)
-    rows = take_rows(numbers, candidates[0])
+    rows = take_rows(numbers, candidates[0], options.single_cluster)
     with naming_lines(rows.table, rows.places):
         for model in candidates:
             models.check_size(model, rows.data, options.restarts)
@@ -184,4 +184,5 @@ def _warnings() -> Iterator[list[warnings.WarningMessage]]:
     """Collect warnings instead of showing them, since the summary repeats them as notes."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
+        warnings.filterwarnings("ignore", ".* are taken as different levels")  # A note on the file.
         yield caught

@@ -220,6 +220,13 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--sampling-weights", help="the inverse of each row's chance of being sampled")
     add("--strata")
     add("--clusters", help="the primary sampling units")
+    add(
+        "--single-cluster",
+        choices=["refuse", "center"],
+        default="refuse",
+        metavar="RULE",
+        help="for a stratum of one cluster: refuse (default), or center on all the clusters' mean",
+    )
 
     add = parser.add_argument_group("the run").add_argument
     add_number = partial(add, metavar="N")

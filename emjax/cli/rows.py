@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from emjax.cli.columns import ColumnUses, Numbers, row_names
+from emjax.data import survey
 from emjax.data.data import Data
 from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
@@ -31,7 +32,7 @@ class Rows(NamedTuple):
     """The lines of the file that lack a cell which the model needs."""
 
 
-def take_rows(numbers: Numbers, model: Model) -> Rows:
+def take_rows(numbers: Numbers, model: Model, single_cluster: str = "refuse") -> Rows:
     """Make the data. A row that the model cannot use is left out, or is an unobserved step."""
     table, uses, y, extras, names = numbers
     numeric = [values for values in extras.values() if values.dtype.kind == "f"]
@@ -48,9 +49,13 @@ def take_rows(numbers: Numbers, model: Model) -> Rows:
         places, lengths = _in_sequences(table, uses.sequence)
     if not len(places):
         raise RefusalError("every row has a missing cell that the model needs")
-    with naming_lines(table, places):
+    if "positions" in model.uses():
         own: dict[str, Any] = {use: values[places] for use, values in extras.items()}
-        data = _as_data(y[places], **own, lengths=lengths, columns=uses.y)
+    else:
+        own = survey.with_whole_design(extras, np.asarray(~(gaps | blank)))
+    with naming_lines(table, places):
+        own |= {"lengths": lengths, "columns": uses.y, "single_cluster": single_cluster}
+        data = _as_data(y[places], **own)
     # A model that knows its columns but no levels was saved with their codes alone.
     texts = {} if model.names.y and not model.names.levels else dict(uses.levels)
     levels = tuple(tuple(texts[name]) if name in texts else None for name in uses.y)
@@ -95,6 +100,7 @@ def naming_lines(table: Table, places: np.ndarray) -> Iterator[None]:
         yield
     except ValueError as error:
         message = with_lines(str(error), table, places)
+        message = message.replace("single_cluster='center'", "--single-cluster center")
         raise RefusalError(re.sub(r"^y holds", "the file holds", message)) from None
 
 

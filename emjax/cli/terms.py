@@ -1,16 +1,18 @@
 """`--formula`: the terms of a formula, as further columns of the table."""
 
 import re
+import warnings
 from argparse import Namespace
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from emjax.cli.columns import Chosen
 from emjax.cli.rows import naming_lines
-from emjax.data import formulas
+from emjax.data import spellings
 from emjax.data.files.table import Table
+from emjax.data.formulas.rows import first_coding, same_coding
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,16 @@ class _WithTerms(Table):
     """A table that also has the columns that a formula computed."""
 
     terms: dict[str, np.ndarray] = field(default_factory=dict)
+    each_spelling: dict[str, np.ndarray] = field(default_factory=dict)
+    """The terms with each spelling of a level apart, as a saved fit may know them."""
+
+    def as_known(self, names: list[str]) -> Table:
+        lacking = set(names) - {*self.terms, *self.cells}
+        is_apart = lacking and lacking <= set(self.each_spelling)
+        terms = self.terms | self.each_spelling if is_apart else self.terms
+        wanted = list(dict.fromkeys(names))
+        found = zip(wanted, spellings.terms_among(wanted, terms))
+        return replace(self, terms=terms | {own: terms[t] for own, t in found if t in terms})
 
     def find(self, name: str) -> str:
         return name if name in self.terms else super().find(name)
@@ -34,37 +46,52 @@ def with_terms(
 ) -> tuple[Table, Chosen]:
     """Add the formula's terms to a table, coded as for the `first` table if there is one."""
     gate = _joined(options.gate) if options.gate else None
-    text = f"{options.formula} {gate}"
     learnt_from = first or table
     taken = [value for value in vars(options).values() if isinstance(value, str)]
-    columns = _columns(learnt_from, text, taken)
-    with naming_lines(learnt_from, np.arange(len(learnt_from.lines))):
-        arguments, coding = formulas.first_coding(options.formula, gate, columns, {}, {})
+    names = _mentioned(learnt_from, f"{options.formula} {gate}", taken)
+    texts = {name for name in names if learnt_from.kind(name) == "text"}
+
+    def columns(own: Table) -> dict[str, Any]:
+        return {n: own.words(n) if n in texts else own.numbers(n) for n in names if n in own.cells}
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        with naming_lines(learnt_from, np.arange(len(learnt_from.lines))):
+            arguments, coding = first_coding(options.formula, gate, columns(learnt_from), {}, {})
+    table.notes.extend(str(note.message) for note in caught if note.category is UserWarning)
     if first is not None:
         with naming_lines(table, np.arange(len(table.lines))):
-            arguments, coding = formulas.same_coding(coding, _columns(table, text, taken), {})
-    names, terms = {}, {}
-    for matrix in "y", "x", "gate_x":
-        frame = arguments.get(matrix)
-        names[matrix] = [] if frame is None else list(frame.columns)
-        for name in set(names[matrix]) - set(table.cells):
-            terms[name] = np.full(len(table.lines), np.nan)
-            terms[name][coding.kept] = frame[name]  # pyright: ignore[reportOptionalSubscript]
+            arguments, coding = same_coding(coding, columns(table), {})
+
+    def terms(matrices: dict[str, Any]) -> dict[str, np.ndarray]:
+        found = {}
+        for frame in (own for own in matrices.values() if own is not None):
+            for name in set(frame.columns) - set(table.cells):
+                found[name] = np.full(len(table.lines), np.nan)
+                found[name][coding.kept] = frame[name]
+        return found
+
+    y, x, gate_x = (
+        [] if (frame := arguments.get(matrix)) is None else list(frame.columns)
+        for matrix in ("y", "x", "gate_x")
+    )
     own = {attribute.name: getattr(table, attribute.name) for attribute in fields(table)}
-    chosen = Chosen(names["y"], names["x"], names["gate_x"], list(columns), coding.has_intercept)
-    return _WithTerms(**own, terms=terms), chosen
+    apart = terms(coding.each_spelling[0]) if coding.each_spelling else {}
+    chosen = Chosen(y, x, gate_x, names, coding.has_intercept)
+    return _WithTerms(**own, terms=terms(arguments), each_spelling=apart), chosen
 
 
-def _columns(table: Table, text: str, taken: list[str]) -> dict[str, Any]:
-    """Convert the columns that the formula may read: those that it mentions, or all for a dot."""
-    has_dot = re.search(r"[~+(\s]\.(?![\w.])", text)
-    usable = [name for name in table.cells if table.kind(name) in ("numbers", "text")]
-    mentioned = [n for n in table.cells if re.search(rf"(?<!\w){re.escape(n)}(?!\w)", text)]
-    return {
-        name: table.words(name) if table.kind(name) == "text" else table.numbers(name)
+def _mentioned(table: Table, text: str, taken: list[str]) -> list[str]:
+    """List the columns that the formula may read: those that it mentions, or all for a dot."""
+    quoted, rest = re.findall("`(.*?)`", text), re.sub("`.*?`", "_", text)
+    has_dot = re.search(r"[~+(\s]\.(?![\w.])", rest)
+    return [
+        name
         for name in table.cells
-        if name in mentioned or (has_dot and name in usable and name not in taken)
-    }
+        if name in quoted
+        or re.search(rf"(?<!\w){re.escape(name)}(?!\w)", rest)
+        or (has_dot and name not in taken and table.kind(name) in ("numbers", "text"))
+    ]
 
 
 def _joined(pieces: list[str]) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from emjax.data import inexact
+from emjax.data.alignment import Source
 from emjax.data.data import EXTRAS, Data, Names
 from emjax.data.inexact import MeasurementErrors, Ranges
 from emjax.data.sequences import Positions
@@ -93,7 +94,7 @@ class Block(Module):
         arrays = {name: getattr(self, name) for name in ("y", "weights", *EXTRAS)}
         arrays = jax.tree.map(lambda rows: rows.T, arrays)
         unknown = {"names": Names(), "design": None, "coding": None}
-        return assembled(Data, **arrays, **unknown, has_missing=self.has_missing)
+        return assembled(Data, **arrays, **unknown, source=Source(), has_missing=self.has_missing)
 
     @staticmethod
     def of(data: Data) -> "Block":

@@ -11,7 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from emjax.data import frames, inexact, levels, reading, reading_inexact, sequences, survey
+from emjax.data import (
+    alignment,
+    frames,
+    inexact,
+    levels,
+    reading,
+    reading_inexact,
+    sequences,
+    survey,
+)
+from emjax.data.alignment import Source
 from emjax.data.coding import Coding
 from emjax.data.inexact import INEXACT, MeasurementErrors, Ranges
 from emjax.data.levels import Levels
@@ -56,6 +66,8 @@ class Names(NamedTuple):
 class Data(Module):
     """Observations, one to a row.
 
+    Where `y` and another argument both have a pandas index, their rows are matched by it.
+
     Args:
         y: An array, list, data frame or sparse matrix of shape `(rows, columns)`. A 1-D array is
             one column. NaN marks a missing cell. For an HMM it may be a list of sequences, or have
@@ -75,6 +87,8 @@ class Data(Module):
             scale. With these, `strata` or `clusters`, standard errors are design-based.
         strata: A name or number for each row's stratum, within which clusters were drawn.
         clusters: A name or number for each row's primary sampling unit, within its stratum.
+        single_cluster: For a stratum that has just one cluster: "refuse", or "center" to measure
+            its variance about the mean of all the clusters, which errs on the large side.
         censored: True where the value is known only to be above `y`, in the shape of `y`.
         truncated: A pair `(low, high)`: a row is in the data only if it lies above `low`, and is at
             most `high`. Each is None, one number, or one to a row, a column or a cell.
@@ -109,6 +123,7 @@ class Data(Module):
     design: Design | None
     names: Names = eqx.field(static=True)
     coding: Coding | None = eqx.field(static=True, repr=False)
+    source: Source = eqx.field(static=True, repr=False)
     has_missing: bool = eqx.field(static=True)
 
     def __init__(
@@ -126,6 +141,7 @@ class Data(Module):
         sampling_weights: Any = None,
         strata: Any = None,
         clusters: Any = None,
+        single_cluster: str = "refuse",
         censored: Any = None,
         truncated: Any = None,
         errors: Any = None,
@@ -133,6 +149,14 @@ class Data(Module):
         has_missing: bool = False,
     ):
         self.y, y_names, texts, found = read_responses(y, sequences.is_several(y))
+        self.source = Source(alignment.index_of(y))
+        align = alignment.aligner(y)
+        x, gate_x, offset, trials = align(x=x, gate_x=gate_x, offset=offset, trials=trials)
+        weights, labels, groups = align(weights=weights, labels=labels, groups=groups)
+        censored, truncated, errors = align(censored=censored, truncated=truncated, errors=errors)
+        sample = align(sampling_weights=sampling_weights, strata=strata, clusters=clusters)
+        sampling_weights, strata, clusters = sample
+        survey.check_single_cluster(single_cluster, strata)
         if found is not None:
             if lengths is not None and not np.array_equal(lengths, found):
                 raise RefusalError(
@@ -167,12 +191,12 @@ class Data(Module):
         self.groups = None if groups is None else reading.read_groups(groups, rows)
         if not (self.weights is None or is_traced(self.weights) or np.asarray(self.weights).any()):
             raise RefusalError("weights are all zero")
-        if any(own is not None for own in (sampling_weights, strata, clusters)):
+        if any(own is not None for own in sample):
             if self.weights is not None:
                 raise RefusalError(
                     "weights are frequencies; a survey takes sampling_weights instead"
                 )
-            given = sampling_weights, strata, clusters
+            given = sampling_weights, strata, clusters, single_cluster
             self.design, weights = survey.read(*given, self.units(), lengths, self.y.dtype)
             self.weights = weights
             if self.groups is not None:  # A group's weight multiplies its whole log-likelihood.
@@ -205,10 +229,14 @@ class Data(Module):
         """
         if others.get("censored") is not None:
             raise TypeError("intervals take no censored; give such a row an infinite high")
+        leading = high if alignment.index_of(low) is None else low
+        align, source = alignment.aligner(leading), Source(alignment.index_of(leading))
+        high, truncated = align(high=high, truncated=truncated)
+        others = dict(zip(others, align(**others)))
         y, names, censoring, truncation = reading_inexact.read_intervals(low, high, truncated)
         others.setdefault("columns", names)
         data = Data(y, **others)
-        return replace(data, censoring=censoring, truncation=truncation)
+        return replace(data, censoring=censoring, truncation=truncation, source=source)
 
     @staticmethod
     def from_formula(
@@ -216,7 +244,8 @@ class Data(Module):
     ) -> "Data":
         """Make data from a table by a formula, with Formulaic's factors, transforms and splines.
 
-        Rows with a missing covariate, or without a regression's response, are left out.
+        Rows with a missing covariate, or without a regression's response, are left out. A survey's
+        errors still count their clusters.
 
         Args:
             formula: "y ~ dose * C(site)" for a regression, or "a + b + c ~ 1" for several columns.
@@ -238,11 +267,12 @@ class Data(Module):
         caller = sys._getframe(1)
         context = {**caller.f_globals, **caller.f_locals}
         given = {name: value for name, value in columns.items() if value is not None}
-        arguments, coding = _formulas().first_coding(formula, gate, frame, given, context)
-        return replace(Data(**arguments), coding=coding)
+        return _coded(_formulas().first_coding(formula, gate, frame, given, context), frame)
 
     def encode(self, frame: Any, **columns: Any) -> "Data":
         """Code another table as `from_formula` coded this one: its levels, knots and centres.
+
+        A term that depends on the other rows, such as `I(x - x.mean())`, is refused by name.
 
         Args:
             frame: The new table. If it lacks the responses, they are missing cells.
@@ -253,8 +283,7 @@ class Data(Module):
         """
         if self.coding is None:
             raise RefusalError("encode needs data that Data.from_formula made")
-        arguments, coding = _formulas().same_coding(self.coding, frame, columns)
-        return replace(Data(**arguments), coding=coding)
+        return _coded(_formulas().same_coding(self.coding, frame, columns), frame)
 
     @property
     def kept(self) -> np.ndarray:
@@ -458,12 +487,18 @@ class Data(Module):
 
     def unnamed(self) -> "Data":
         """Drop the names and the like, which would be part of every compiled function's key."""
-        return replace(self, names=Names(), design=None, coding=None)
+        return replace(self, names=Names(), design=None, coding=None, source=Source())
+
+
+def _coded(found: tuple[dict[str, Any], Coding], frame: Any) -> Data:
+    arguments, coding = found
+    source = Source(alignment.index_of(frame), coding.kept)
+    return replace(Data(**arguments), coding=coding, source=source)
 
 
 def _formulas() -> Any:
     # It brings pandas, which is slow to load.
-    return importlib.import_module("emjax.data.formulas")
+    return importlib.import_module("emjax.data.formulas.rows")
 
 
 def _varies(y: np.ndarray) -> Any:

@@ -2,7 +2,7 @@
 
 import importlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,8 @@ def wrap(value: Any, name: str) -> Any:
             return wrapped.collect()
         if isinstance(wrapped, narwhals.DataFrame | narwhals.Series):
             return wrapped
+        if type(value).__module__.startswith("pyarrow") and hasattr(value, "null_count"):
+            return _arrow_series(value)  # An array that is not in chunks.
         if hasattr(value, "__arrow_c_stream__"):
             return narwhals.from_arrow(value, backend="pyarrow")
     except narwhals.exceptions.DuplicateError:
@@ -84,26 +86,6 @@ def as_columns(value: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Colu
     return _as_names(keys), [_column(wrapped.get_column(k), f"column {k!r} of y") for k in keys]
 
 
-def as_pandas(value: Any) -> Any:
-    """Convert any frame, or a dict of columns, to pandas. Text becomes categories."""
-    pandas = importlib.import_module("pandas")
-    frame = wrap(pandas.DataFrame(value) if isinstance(value, Mapping) else value, "frame")
-    if frame is None or not _is_frame(frame):
-        raise TypeError(f"frame must be a data frame or a dict, not {type(value).__name__}")
-    columns = {}
-    for key in _keys(frame, None):
-        cells, categories = _column(frame.get_column(key), f"column {key!r}", keeps_type=True)
-        column = pandas.Series(cells).infer_objects()
-        if pandas.api.types.infer_dtype(column) == "string":
-            categories = categories or sorted(set(column.dropna()))
-            categories = [level for level in categories if level.strip()]
-            column = column.where(column.isin(categories))
-        columns[str(key)] = (
-            column.astype(pandas.CategoricalDtype(categories)) if categories else column
-        )
-    return pandas.DataFrame(columns)
-
-
 def as_floats(value: Any, name: str) -> Any:
     """Convert a series, a frame or an array to floats, with NaN for any kind of null."""
     return read(value, name)[0]
@@ -113,8 +95,59 @@ def as_objects(value: Any, name: str) -> np.ndarray:
     """Convert a series or an array of any type to NumPy, with None for any kind of null."""
     if (series := wrap(value, name)) is None or _is_frame(series):
         return np.asarray(value)
-    values, is_null = series.to_numpy(), series.is_null().to_numpy()
-    return np.where(is_null, None, values) if is_null.any() else values  # pyright: ignore
+    series = _decoded(series)
+    if not (is_null := series.is_null().to_numpy()).any():
+        return series.to_numpy()
+    # Beside a null, a library would turn whole numbers into floats, which may round them.
+    values, cells = series.drop_nulls().to_numpy(), np.full(len(series), None)
+    cells[~is_null] = list(values) if values.dtype.kind in "mM" else values
+    return cells
+
+
+def column_names(frame: Any) -> dict[str, Any]:
+    """Map the name of each column of a wrapped frame to its key, which need not be text."""
+    return {str(key): key for key in _keys(frame, None)}
+
+
+def categories_of(series: Any) -> list[Any]:
+    """List the levels of a wrapped series in their order, if its type gives one."""
+    narwhals, kind = _narwhals(), series.dtype
+    if (stored := _arrow_dictionary(series)) is not None:
+        levels = (level for chunk in stored.chunks for level in chunk.dictionary.to_pylist())
+        return [level for level in dict.fromkeys(levels) if level is not None and level == level]
+    # Polars gives order to an Enum alone.
+    is_plain = kind == narwhals.Categorical and series.implementation.is_polars()
+    has_order = kind in (narwhals.Categorical, narwhals.Enum) and not is_plain
+    return series.cat.get_categories().to_list() if has_order else []
+
+
+def is_ordered(series: Any) -> bool:
+    """Tell whether the levels of a wrapped series may be compared, as in "low" < "high"."""
+    if (stored := _arrow_dictionary(series)) is not None:
+        return stored.type.ordered
+    return _narwhals().is_ordered_categorical(series)
+
+
+def _arrow_series(array: Any) -> Any:
+    chunks = importlib.import_module("pyarrow").chunked_array([array])
+    return _narwhals().from_native(chunks, series_only=True)
+
+
+def _arrow_dictionary(series: Any) -> Any:
+    """Give the Arrow dictionary that holds a series, also within pandas; or else None."""
+    if series.dtype != _narwhals().Categorical:
+        return None
+    native = series.to_native()
+    if series.implementation.is_pyarrow():
+        return native
+    return native.array.__arrow_array__() if hasattr(native.dtype, "pyarrow_dtype") else None
+
+
+def _decoded(series: Any) -> Any:
+    """Replace an Arrow dictionary by its values, since its own way to NumPy fills its nulls."""
+    if (stored := _arrow_dictionary(series)) is None:
+        return series
+    return _narwhals().from_native(stored.cast(stored.type.value_type), series_only=True)
 
 
 def _narwhals() -> Any:
@@ -143,16 +176,12 @@ def _keys(frame: Any, wanted: Sequence[str] | None) -> list[Any]:
     return [keys[column] for column in wanted]
 
 
-def _column(series: Any, name: str, keeps_type: bool = False) -> Column:
-    narwhals, kind = _narwhals(), series.dtype
-    if not keeps_type and (kind.is_numeric() or kind == narwhals.Boolean):
+def _column(series: Any, name: str) -> Column:
+    kind = _decoded(series).dtype
+    if kind.is_numeric() or kind.is_temporal() or kind == _narwhals().Boolean:
         return Column(_floats(series, name))
-    # Polars gives order to an Enum alone.
-    is_plain = kind == narwhals.Categorical and series.implementation.is_polars()
-    is_ordered = kind in (narwhals.Categorical, narwhals.Enum) and not is_plain
-    categories = series.cat.get_categories().to_list() if is_ordered else ()
     cells = as_objects(series, name)
-    return Column(cells.astype(object) if cells.dtype.kind == "U" else cells, categories)
+    return Column(cells.astype(object) if cells.dtype.kind == "U" else cells, categories_of(series))
 
 
 def _matrix(frame: Any, keys: list[Any], name: str) -> tuple[np.ndarray, tuple[str, ...] | None]:
@@ -164,9 +193,14 @@ def _matrix(frame: Any, keys: list[Any], name: str) -> tuple[np.ndarray, tuple[s
 
 
 def _floats(series: Any, name: str) -> np.ndarray:
+    series = _decoded(series)
     narwhals, kind = _narwhals(), series.dtype
     if kind in (narwhals.List, narwhals.Struct):
         raise TypeError(f"{name} must hold one number to a row, not {kind}")
+    if kind.is_temporal():
+        raise TypeError(f"{name} must be numeric, not {kind}; {precision.HOW_TO_COUNT_TIME}")
+    if kind.is_decimal():  # By way of text, a decimal is rounded correctly.
+        series = series.cast(narwhals.String)
     # Left to itself, a library may turn small integers with a null into float32, or into objects.
     # Arrow would refuse to cast the largest integers, which round.
     is_wide = kind in (narwhals.Float32, narwhals.Float64, narwhals.Int64, narwhals.UInt64)

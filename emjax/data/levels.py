@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax.data import frames
+from emjax.data import frames, spellings
 from emjax.data.reading import ColumnNames, name_column
 from emjax.runtime import precision
 from emjax.runtime.refusals import RefusalError
@@ -20,7 +20,7 @@ def read_text(
     """Code tables that lie end to end. Return the codes, names, levels and each table's length.
 
     A category keeps its order, other text is sorted, and a blank is a missing cell. The result is
-    None if no column holds text.
+    None if no column holds text. Each spelling has a code, since a model may know them apart.
     """
     split = [frames.as_columns(table, wanted) for table in tables]
     if not any(_has_text(column) for _, columns in split for column in columns):
@@ -79,7 +79,7 @@ def recoded(y: Any, columns: ColumnNames, present: Levels, wanted: Levels) -> np
         codes = y[rows, column].astype(int)
         if new is None:
             raise not_numeric(y, columns, present, column, "the model was fitted to numbers there")
-        y[rows, column] = np.array([new.index(t) if t in new else -1 for t in old])[codes]
+        y[rows, column] = np.array(spellings.codes_among(old, new))[codes]
         if (unseen := np.flatnonzero(y[rows, column] < 0)).size:
             raise RefusalError(
                 f"y holds {old[codes[unseen[0]]]!r} in row {rows[unseen[0]]}, {place}; "

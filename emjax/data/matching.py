@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax.data import frames, levels, reading, unloaded
+from emjax.data import frames, levels, reading, spellings, unloaded
 from emjax.data.data import Data, Names
 from emjax.data.levels import Levels
 from emjax.data.reading import ColumnNames
@@ -22,15 +22,25 @@ def as_data(data: Any, names: Names) -> Data:
             data = replace(data, **{field: reading.loaded(matrix)})
     for field, wanted, present in zip(_MATRICES, names[:3], data.names[:3]):
         if wanted and present and wanted != present:
-            columns = reading.find_columns(wanted, present, 0)
             if field == "y":
-                data = data.select(columns)
+                data = data.select(reading.find_columns(wanted, present, 0))
             else:
-                matrix = getattr(data, field)[:, np.array(columns)]
+                matrix = _covariates(data, field, wanted)
                 data = replace(
                     data, **{field: matrix}, names=data.names._replace(**{field: wanted})
                 )
     return data.with_levels(names.levels) if names.levels or names.y else data
+
+
+def _covariates(data: Data, field: str, wanted: tuple[str, ...]) -> Any:
+    """Choose the wanted columns of `x` or `gate_x`, however the levels in their names are spelt."""
+    matrix, present = getattr(data, field), getattr(data.names, field)
+    if data.coding and data.coding.each_spelling and not set(wanted) <= set(present):
+        apart = data.coding.each_spelling[0].get(field)
+        if apart is not None and len(apart) == len(matrix) and set(wanted) <= set(apart.columns):
+            return apart[list(wanted)].to_numpy()
+    found = spellings.terms_among(wanted, present)
+    return matrix[:, np.array(reading.find_columns(found, present, 0))]
 
 
 def from_responses(y: Any, names: ColumnNames, texts: Levels, lengths: list[int] | None) -> Data:

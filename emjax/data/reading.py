@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from emjax.data import frames, unloaded
+from emjax.data import frames, spellings, unloaded
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
@@ -101,7 +101,10 @@ def read_groups(groups: Any, rows: int, name: str = "groups") -> Int[Array, " ro
         groups = frames.as_objects(groups, name)
         if unnamed := [i for i, g in enumerate(groups.ravel().tolist()) if g is None or g != g]:
             raise RefusalError(f"{name} has no value in row {unnamed[0]}")
-        groups = np.unique(groups, return_inverse=True)[1]
+        names, groups = np.unique(groups, return_inverse=True)
+        if len(names) and isinstance(names[0], str):
+            standard = np.array(list(map(spellings.standard, names.tolist())), object)
+            groups = np.unique(standard, return_inverse=True)[1][groups]
     check_length(groups, name, rows)
     return groups.astype(np.int32)
 

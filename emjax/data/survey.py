@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Int
 
-from emjax.data import frames, reading
+from emjax.data import alignment, frames, reading
+from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, take
 
@@ -40,29 +41,75 @@ class Design(NamedTuple):
     def resampled(self, generator: np.random.Generator) -> np.ndarray:
         """Draw a factor for each row's weight, by the bootstrap of Rao & Wu (1988).
 
-        Each stratum draws one cluster fewer than it has, which makes the variance unbiased.
+        Each stratum draws one cluster fewer than it has, which makes the variance unbiased. A lone
+        cluster is dropped or doubled, which gives it the variance that centring does.
         """
         firsts = np.unique(self.clusters, return_index=True)[1]
         strata, factors = np.asarray(self.strata)[firsts], np.empty(len(firsts))
         for stratum, size in enumerate(self.sizes()):
             own = np.flatnonzero(strata == stratum)
+            if size == 1:
+                factors[own] = 2 * generator.integers(2)
+                continue
             counts = np.bincount(generator.integers(size, size=size - 1), minlength=size)
             factors[own] = counts[: len(own)] * size / (size - 1)
         return factors[self.clusters]
 
 
 def read(
-    weights: Any, strata: Any, clusters: Any, units: Any, lengths: Any, dtype: Any
+    weights: Any,
+    strata: Any,
+    clusters: Any,
+    single_cluster: str,
+    units: Any,
+    lengths: Any,
+    dtype: Any,
 ) -> tuple[Design, Any]:
-    """Read a design and its weights. With sequences of these `lengths`, each may have one entry."""
+    """Read a design and its weights. With sequences of these `lengths`, each may have one entry.
+
+    `clusters` may be the finished design that `with_whole_design` makes.
+    """
 
     def by_row(values: Any, name: str) -> Any:
         if values is None or lengths is None or len(values) != len(lengths):
             return values
         return np.repeat(frames.as_objects(values, name), lengths)
 
-    design = _read_design(by_row(strata, "strata"), by_row(clusters, "clusters"), units)
+    strata, design = by_row(strata, "strata"), clusters
+    if not isinstance(design, Design):
+        design = _read_design(strata, by_row(clusters, "clusters"), units)
+    _require_variance(design, strata, single_cluster)
     return design, _read_weights(by_row(weights, "sampling_weights"), units, dtype)
+
+
+def check_single_cluster(single_cluster: str, strata: Any) -> None:
+    """Check the rule for a stratum of one cluster, and that there are strata for it to apply to."""
+    rule = one_of("single_cluster", single_cluster, ("refuse", "center"))
+    if rule == "center" and strata is None:
+        raise RefusalError("single_cluster='center' needs strata")
+
+
+def with_whole_design(arguments: dict[str, Any], kept: np.ndarray) -> dict[str, Any]:
+    """Keep some rows of the arguments of `Data`. A survey still counts the others' clusters.
+
+    Rows that are left out were drawn all the same, so the errors are those of a weight of zero.
+    """
+    narrowed = {name: alignment.only(value, kept) for name, value in arguments.items()}
+    given = {name for name, value in arguments.items() if value is not None}
+    if kept.all() or not given & {"sampling_weights", "strata", "clusters"}:
+        return narrowed
+    names, is_placed = {}, np.ones(len(kept), bool)
+    for name in given & {"strata", "clusters", "groups"}:
+        names[name] = own = frames.as_objects(arguments[name], name)
+        reading.check_length(own, name, len(kept))
+        is_named = np.array([cell is not None and cell == cell for cell in own.tolist()])
+        if (kept & ~is_named).any():
+            raise RefusalError(f"{name} has no value in row {(kept & ~is_named).argmax()}")
+        is_placed &= is_named
+    names, count = {name: own[is_placed] for name, own in names.items()}, int(is_placed.sum())
+    units = reading.read_groups(names.get("groups", np.arange(count)), count)
+    design = _read_design(names.get("strata"), names.get("clusters"), units)
+    return narrowed | {"clusters": design.only(kept[is_placed])}
 
 
 def _read_design(strata: Any, clusters: Any, units: Any) -> Design:
@@ -79,14 +126,23 @@ def _read_design(strata: Any, clusters: Any, units: Any) -> Design:
             f"strata and clusters must not part a group or a sequence, as at row {parted.argmax()}"
         )
     n_drawn = np.bincount(numbers[firsts])[numbers]
-    if n_drawn.min() < 2:
-        if strata is None:
-            raise RefusalError("clusters must make at least two, and many for errors to be trusted")
-        name = frames.as_objects(strata, "strata").tolist()[n_drawn.argmin()]
-        raise RefusalError(
-            f"stratum {name!r} has one cluster, which shows no variance; merge it with a like one"
-        )
     return Design._make(own.astype(np.int32) for own in (numbers, nested, n_drawn))
+
+
+def _require_variance(design: Design, strata: Any, single_cluster: str) -> None:
+    """Raise at a stratum of one cluster, unless it may be centred and others have more."""
+    if design.n_drawn.min() > 1:
+        return
+    if strata is None:
+        raise RefusalError("clusters must make at least two, and many for errors to be trusted")
+    if design.n_drawn.max() == 1:
+        raise RefusalError("every stratum has one cluster, which leaves no degrees of freedom")
+    if single_cluster == "refuse":
+        name = frames.as_objects(strata, "strata").tolist()[design.n_drawn.argmin()]
+        raise RefusalError(
+            f"stratum {name!r} has one cluster, which shows no variance; merge it with a like one, "
+            "or give single_cluster='center' to centre it on the mean of all the clusters"
+        )
 
 
 def _read_weights(weights: Any, units: Any, dtype: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax.data import levels
+from emjax.data import levels, spellings
 from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.families.fittable import Fittable
@@ -39,13 +39,17 @@ def levels_seen(data: Data, column: int) -> tuple[str, ...] | None:
     texts = data.header().levels_of(column)
     if texts is None or is_traced(data.y):
         return texts
-    return levels.seen(data.y[:, column], texts) or texts
+    found = spellings.unified(levels.seen(data.y[:, column], texts) or texts)
+    spellings.warn_of_lookalikes(found, name_column(data.columns, column))
+    return found
 
 
 def two_levels(data: Data, column: int) -> tuple[str, ...] | None:
     """Choose the levels of a yes-or-no column. A category of two keeps both, seen or not."""
     texts = data.header().levels_of(column)
-    return texts if texts is None or len(texts) == 2 else levels_seen(data, column)
+    seen = levels_seen(data, column)
+    listed = texts and spellings.unified(texts)
+    return listed if listed and len(listed) == 2 else seen
 
 
 def require_two_levels(data: Data, owner: str) -> None:

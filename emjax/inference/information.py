@@ -99,11 +99,19 @@ def cluster_products(
 
 
 def design_variance(terms: Float[Array, "rows free"], design: Design) -> Square:
-    """Estimate a total's covariance, from how its clusters vary within strata (Binder 1983)."""
+    """Estimate a total's covariance, from how its clusters vary within strata (Binder 1983).
+
+    A cluster that is alone in its stratum varies about the mean of all the clusters instead.
+    """
+    add = partial(jax.ops.segment_sum, num_segments=len(terms))
     drawn = design.n_drawn.astype(terms.dtype)[:, None]
-    terms = terms * jnp.sqrt(drawn / (drawn - 1))
-    by_cluster = jax.ops.segment_sum(terms, design.clusters, len(terms))
-    by_stratum = jax.ops.segment_sum(terms / jnp.sqrt(drawn), design.strata, len(terms))
+    is_alone, ones = drawn == 1, jnp.ones_like(drawn)
+    n_clusters = (drawn / add(ones, design.strata)[design.strata]).sum()
+    rows_in_cluster = add(ones, design.clusters)[design.clusters]
+    centred = terms - terms.sum(0) / n_clusters / rows_in_cluster
+    scaled = terms * jnp.sqrt(drawn / jnp.maximum(drawn - 1, 1))
+    by_cluster = add(jnp.where(is_alone, centred, scaled), design.clusters)
+    by_stratum = add(jnp.where(is_alone, 0, scaled) / jnp.sqrt(drawn), design.strata)
     return by_cluster.T @ by_cluster - by_stratum.T @ by_stratum
 
 

@@ -1,5 +1,6 @@
 """The boundary between the caller's precision and the engine's."""
 
+import datetime
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,6 +14,10 @@ from emjax.runtime import forks, meshes
 from emjax.runtime.aliases import Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, is_transformed
+
+HOW_TO_COUNT_TIME = "convert dates and durations to numbers, as with (date - start).dt.days"
+
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 @contextmanager
@@ -65,12 +70,15 @@ def _as_numbers(value: Any, name: str) -> np.ndarray:
         if array.dtype.kind != "O" or not _is_number(cell):
             shown = cell.item() if isinstance(cell, np.generic) else cell
             place = ", column ".join(map(str, index))
-            raise TypeError(f"{name} must be numeric, but row {place} holds {shown!r}")
+            advice = f"; {HOW_TO_COUNT_TIME}" if isinstance(cell, _TIMES) else ""
+            raise TypeError(f"{name} must be numeric, but row {place} holds {shown!r}{advice}")
     return array.astype(np.float64)
 
 
 def _is_number(cell: Any) -> bool:
-    return cell is None or (hasattr(cell, "__float__") and not isinstance(cell, str | bytes))
+    return cell is None or (
+        hasattr(cell, "__float__") and not isinstance(cell, (str, bytes, *_TIMES))
+    )
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:

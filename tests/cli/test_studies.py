@@ -76,3 +76,29 @@ def test_survey_columns_give_the_librarys_errors(run):
 def test_mistakes_are_named(flags, message, capsys):
     assert main(["fit", str(DATA / "betablocker.csv"), "--components", "2", *flags]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_survey_counts_the_clusters_whose_rows_are_left_out(run, capsys):
+    y = np.random.default_rng(0).poisson(5, 40).astype(float)
+    frame = pd.DataFrame({"y": y, "c": np.arange(40) // 4, "s": (np.arange(40) + 8) // 12})
+    is_gap = frame["c"].isin([1, 2])
+    frame.assign(y=frame["y"].mask(is_gap)).to_csv("gaps.csv", index=False)
+    flags = "fit gaps.csv --columns y --family poisson --components 1 --strata s --clusters c"
+    assert main(flags.split()) == 1
+    assert "or give --single-cluster center" in capsys.readouterr().err
+
+    found = json.loads(run(flags, "--single-cluster center --json"))["standard_errors"]["rate"]
+    design = {"strata": frame["s"], "clusters": frame["c"], "single_cluster": "center"}
+    expected = em.fit(em.Poisson(), em.Data(y, sampling_weights=~is_gap, **design))
+    np.testing.assert_allclose(np.ravel(found), expected.standard_errors()["rate"], rtol=1e-6)
+
+
+def test_predict_reads_what_sample_wrote_and_other_spellings(run):
+    answers = ["+ve", "-", "a b", "a\u00a0b", "A b"] * 4
+    pd.DataFrame({"=1+1": answers, "@b": answers}).to_csv("odd.csv", index=False)
+    printed = run("fit odd.csv --family categorical --components 1 --no-errors --save fit.emjax")
+    assert "'A b', 'a b' are taken as different levels" in printed
+    assert len(em.load("fit.emjax").model.family.levels[0]) == 4
+    run("sample fit.emjax --rows 30 --output drawn.csv")
+    assert run("predict fit.emjax drawn.csv").startswith("'=1+1,'@b,component")
+    assert len(run("predict fit.emjax odd.csv").splitlines()) == 21

@@ -181,3 +181,30 @@ def test_mapped_integers_are_not_copied(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 2 * y.nbytes
     finally:
         tracemalloc.stop()
+
+
+def test_the_nulls_of_an_arrow_dictionary_are_missing(tmp_path):
+    array = pa.array([1, None, 5, None, 3]).dictionary_encode()
+    table, expected = pa.table({"a": array}), [[1], [np.nan], [5], [np.nan], [3]]
+    within = pa.array([1, None, 5, None, 3]).dictionary_encode(null_encoding="encode")
+    for y in array, within, table, table["a"], table.to_pandas(types_mapper=pd.ArrowDtype):
+        np.testing.assert_array_equal(em.Data(y).y, expected)
+    with_text = table.append_column("b", pa.array(["u", None, "v", "v", "u"]).dictionary_encode())
+    np.testing.assert_array_equal(em.Data(with_text).y, np.c_[expected, [0, np.nan, 1, 1, 0]])
+    assert em.Data(np.zeros(5), labels=array).labels.tolist() == [1, -1, 5, -1, 3]
+    assert em.Data.from_formula("y ~ a", {"y": range(5), "a": array}).n_left_out == 2
+    with pytest.raises(ValueError, match="groups has no value in row 1"):
+        em.Data(np.zeros(5), groups=array)
+
+
+def test_decimals_are_rounded_correctly(frame):
+    cells = frame({"a": [Decimal("0.1"), None, Decimal("1234.567")]})
+    np.testing.assert_array_equal(em.Data(cells).y, [[0.1], [np.nan], [1234.567]])
+
+
+@pytest.mark.parametrize("unit", ["datetime64[ns]", "timedelta64[ns]"])
+def test_dates_are_not_taken_for_numbers(frame, unit):
+    times = np.array([1, "NaT", 3], unit)
+    for y in times, frame({"t": times}), frame({"s": ["a", "b", "a"], "t": times}):
+        with pytest.raises(TypeError, match="convert dates and durations to numbers"):
+            em.Data(y)

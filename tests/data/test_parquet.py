@@ -121,3 +121,20 @@ def test_the_command_reads_each_type_of_column(tmp_path):
     assert (found.words("kind"), found.words("flag")) == (["u", None, "v"], ["True", "False", None])
     with pytest.raises(ValueError, match="line 2, column 'far' holds 'inf'"):
         found.numbers("far")
+
+
+def test_keys_that_are_one_number_in_two_spellings_stay_apart(tmp_path):
+    write(tmp_path, {"id=007/0.parquet": {"a": [1, 2]}, "id=7/0.parquet": {"a": [3]}})
+    batches = em.Stream.parquet(tmp_path, sequence="id")
+    assert [place for batch in batches for place in batch.positions] == [0, 1, 0]
+    assert read_table(tmp_path).words("id") == ["007", "007", "7"]
+
+
+@pytest.mark.parametrize("given", ["", "table", "table/year=1"])
+@pytest.mark.parametrize("log", ["_delta_log/0.json", "metadata/v1.metadata.json", ".hoodie/0"])
+def test_a_table_with_versions_is_refused(tmp_path, read, log, given):
+    write(tmp_path, {"table/year=1/0.parquet": {"a": [1]}})
+    (path := tmp_path / "table" / log).parent.mkdir()
+    path.write_text("{}")
+    with pytest.raises(ValueError, match=r"is an? (Delta|Iceberg|Hudi) table.*superseded"):
+        read(tmp_path / given)

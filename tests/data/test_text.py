@@ -133,3 +133,28 @@ def test_a_streams_batches_share_one_coding():
     np.testing.assert_allclose(fit.model.probabilities, [[0.25, 0.75]])
     with pytest.raises(ValueError, match=r"batch 1.*'no' in row 0"):
         em.fit(em.Categorical(), em.Stream(batches[::-1]))
+
+
+SPELLINGS = ["tr\u00e8s bien", "tre\u0300s bien", "tr\u00e8s\u00a0bien ", "mal"]
+
+
+def test_unicode_forms_and_spaces_make_one_level():
+    model = em.fit(em.Categorical(), SPELLINGS).model
+    assert model.levels == (("mal", "tr\u00e8s bien"),)
+    np.testing.assert_allclose(
+        np.exp(model.log_prob([" mal", *SPELLINGS])), [0.25, *[0.75] * 3, 0.25]
+    )
+    np.testing.assert_allclose(em.fit(em.Bernoulli(), SPELLINGS).model.probability, [0.75])
+    assert em.Data(np.zeros(4), groups=SPELLINGS).groups.tolist() == [1, 1, 1, 0]
+
+
+def test_a_model_that_knows_spellings_apart_keeps_them_apart():
+    model = em.Categorical(SPELLINGS, probabilities=[[0.1, 0.2, 0.3, 0.4]])
+    for rows in SPELLINGS, em.Data(SPELLINGS):
+        np.testing.assert_allclose(np.exp(model.log_prob(rows)), [0.1, 0.2, 0.3, 0.4])
+
+
+def test_levels_that_differ_in_case_or_a_stop_get_a_warning():
+    with pytest.warns(UserWarning, match="'OFTEN', 'often', 'often.' are taken as different"):
+        fit = em.fit(em.Categorical(), ["often", "OFTEN", "often.", "never"])
+    assert fit.n_parameters == 3

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import emjax as em
+from emjax.inference.information import design_variance
 from tests.helpers import assert_same
 
 GENERATOR = np.random.default_rng(0)
@@ -89,3 +90,41 @@ def test_what_a_design_rules_out_is_named():
 def test_survey_weights_given_as_frequencies_get_a_note():
     fit = em.fit(em.Poisson(), em.Data(COUNTS, weights=WEIGHTS / WEIGHTS.mean()))
     assert "sampling_weights" in fit.summary(standard_errors=False)
+
+
+@pytest.mark.parametrize("lacking", ["y", "x"])
+@pytest.mark.parametrize("design", ["w strata clusters", "w strata", "w"])
+def test_rows_that_a_formula_leaves_out_count_as_weights_of_zero(lacking, design):
+    table = {"y": COUNTS, "x": np.arange(150) % 7, "w": WEIGHTS}
+    table |= {"strata": STRATA, "clusters": CLUSTERS}
+    named = {{"w": "sampling_weights"}.get(name, name): name for name in design.split()}
+    is_gap = (np.arange(150) < 45) | (np.arange(150) // 5 == 13)  # The north keeps one cluster.
+    gapped = table | {lacking: np.where(is_gap, np.nan, table[lacking])}
+    found, expected = (
+        em.fit(em.GLM("poisson"), em.Data.from_formula("y ~ x", own, **named), restarts=1)
+        for own in (gapped, table | {"w": WEIGHTS * ~is_gap})
+    )
+    assert_same(found.intervals(), expected.intervals(), rtol=1e-6)
+
+
+def test_a_lone_cluster_is_centred_on_the_grand_mean_on_request():
+    strata = np.where(np.arange(150) < 5, "island", STRATA)
+    given = {"sampling_weights": WEIGHTS, "strata": strata, "clusters": CLUSTERS}
+    with pytest.raises(ValueError, match=r"'island' has one cluster.*single_cluster='center'"):
+        em.Data(COUNTS, **given)
+    data = em.Data.from_formula("y ~ 1", {"y": COUNTS}, **given, single_cluster="center")
+    residuals = WEIGHTS * (COUNTS - np.average(COUNTS, weights=WEIGHTS)) / WEIGHTS.sum()
+    lone, *others = np.split(residuals.reshape(30, 5).sum(1), [1, 10, 20])
+    variance = lone**2 + sum(len(own) * own.var(ddof=1) for own in others)
+    np.testing.assert_allclose(em.fit(em.Poisson(), data).standard_errors()["rate"], variance**0.5)
+    assert data.encode({"y": [1]}).design is None
+
+    terms = GENERATOR.normal(3, 1, (150, 1))  # A total that is not zero shows the centring.
+    lone, *others = np.split(totals := terms.reshape(30, 5).sum(1), [1, 10, 20])
+    variance = (lone - totals.mean()) ** 2 + sum(len(own) * own.var(ddof=1) for own in others)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(design_variance(terms, data.design)[0], variance)
+    factors = [data.design.resampled(GENERATOR)[0] for _ in range(1000)]
+    np.testing.assert_allclose([np.mean(factors), np.var(factors)], 1, atol=0.1)
+    with pytest.raises(ValueError, match="every stratum has one cluster"):
+        em.Data(COUNTS, strata=STRATA, clusters=STRATA, single_cluster="center")

@@ -13,6 +13,7 @@ from emjax.runtime.refusals import RefusalError
 
 _SUFFIXES = (".parquet", ".pq", ".parq")
 _COPIES = (".bak", ".old", ".orig", ".tmp", ".part", "~")
+_LOGS = {"a Delta": "_delta_log", "an Iceberg": "metadata/*.metadata.json", "a Hudi": ".hoodie"}
 
 
 class Part(NamedTuple):
@@ -86,6 +87,7 @@ def _in_folder(folder: Path) -> list[Part]:
     # With a schema Arrow opens no file, so the folder may hold others than Parquet.
     listed = map(Path, datasets.dataset(folder, arrow.schema([]), "parquet").files)
     paths = [path for path in listed if not path.name.endswith(_COPIES) and _is_parquet(path)]
+    _refuse_versioned(folder, {path.parent for path in paths})
     hive, keys = datasets.HivePartitioning, {}
     for path in paths:
         segments = path.parent.relative_to(folder).parts
@@ -105,11 +107,28 @@ def _in_folder(folder: Path) -> list[Part]:
     return list(map(part, sorted(paths, key=_in_natural_order)))
 
 
+def _refuse_versioned(folder: Path, holders: set[Path]) -> None:
+    """Raise if files belong to a table whose log says which of them are current."""
+    top = folder
+    while "=" in top.name or top.name == "data":  # The folder may be only a part of the table.
+        top = top.parent
+    above = {own for holder in holders for own in (holder, *holder.parents)}
+    for place in sorted(own for own in above if own.is_relative_to(top)):
+        for kind, log in _LOGS.items():
+            if any(place.glob(log)):
+                raise RefusalError(
+                    f"{place} is {kind} table, whose folder also holds superseded files; "
+                    "read it with that format's library, or name its current files"
+                )
+
+
 def _narrowest(texts: list[str | None], arrow: Any) -> Any:
-    """Choose a key's type. Arrow's own choice would leave fractions as text."""
+    """Choose a key's type: numbers, unless that would merge keys such as 007 and 7."""
+    distinct = arrow.array(list(set(texts)), arrow.string())
     for kind in arrow.int64(), arrow.float64():
         with suppress(arrow.ArrowInvalid):
-            return arrow.array(texts, arrow.string()).cast(kind).type
+            if len(set(distinct.cast(kind).to_pylist())) == len(distinct):
+                return kind
     return arrow.string()
 
 

@@ -8,7 +8,7 @@ from emjax.runtime.refusals import RefusalError
 
 _ABSENT = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
 _PLACEHOLDERS = frozenset({".", "?", "-", "--", "\u2013", "\u2014"})
-NO_NUMBER = _ABSENT | _PLACEHOLDERS | {"n.a.", "#na", "-nan", "none", "missing", "\\n"}
+NO_NUMBER = _ABSENT | _PLACEHOLDERS | {"n.a.", "#na", "-nan", "none", "missing", "\\n", "'-", "'--"}
 """Spellings of missing among numbers. In text, those beyond `_ABSENT` may be categories."""
 
 _SPACERS = " \u00a0\u202f\u2009'\u2019"

@@ -15,6 +15,7 @@ from emjax.data.files.columns import Column, Parsed
 from emjax.data.files.delimited import read_text
 from emjax.data.files.layout import Body
 from emjax.data.files.numerals import is_absent
+from emjax.data.files.writing import unescaped
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 
@@ -49,10 +50,16 @@ class Table:
         """Return a column's name as the table spells it, or raise if there is no such column."""
         if name in self.cells:
             return name
+        if unescaped(name) in self.cells:
+            return unescaped(name)
         try:
             return one_of("a column's name", " ".join(name.split()), self.cells)
         except ValueError as error:
             raise RefusalError(f"{error}{self.advice}") from None
+
+    def as_known(self, names: list[str]) -> "Table":
+        """Give the table in the form in which a saved fit knows these columns."""
+        return self
 
     def _find_usable(self, name: str) -> str:
         if (name := self.find(name)) in self.faults:
@@ -89,7 +96,11 @@ class Table:
     def words(self, name: str) -> list[str | None]:
         """Return a column as text, with None where a cell is missing."""
         cells = self.cells[self._find_usable(name)]
-        return [None if is_absent(cell) or cell in self.na else cell for cell in cells]
+        read = {cell: unescaped(cell) for cell in set(cells)}
+        known = {
+            cell: w for cell, w in read.items() if not (is_absent(w) or {w, cell} & {*self.na})
+        }
+        return list(map(known.get, cells))
 
 
 def read_table(path: str | Path, hints: Hints | None = None) -> Table:
@@ -136,7 +147,7 @@ def _named(body: Body, hints: Hints, sheet: RawTable) -> Table:
     kept = [
         i for i, column in enumerate(body.columns) if i not in nameless or not column.is_blank()
     ]
-    names = {i: nameless.get(i, body.names[i]) for i in kept}
+    names = {i: nameless.get(i, unescaped(body.names[i])) for i in kept}
     if repeated := [name for name, count in Counter(names.values()).items() if count > 1]:
         raise RefusalError(f"the header names {repeated[0]!r} more than once")
     # A first column without a name holds row names, as R and pandas put them.

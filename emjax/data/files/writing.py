@@ -18,6 +18,11 @@ def as_csv(columns: Mapping[str, Sequence[Any]]) -> str:
     return text.getvalue()
 
 
+def unescaped(text: str) -> str:
+    """Remove the apostrophe that `as_csv` puts before text that looks like a formula."""
+    return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA) else text
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, str):
         value = value.replace("\r", "\n")

@@ -1,0 +1,136 @@
+"""Values with a pandas index, put in the order of the rows that they describe."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from emjax.runtime.notices import warn_caller
+from emjax.runtime.refusals import RefusalError
+
+_BY_POSITION = "To match by position, give its values alone, as from to_numpy()."
+
+
+@dataclass(frozen=True)
+class Source:
+    """The rows of the table that some data came from.
+
+    All sources compare equal, so that data from different tables have one form under `jit`.
+    """
+
+    index: Any = field(default=None, compare=False, repr=False)
+    """The table's pandas index, if it had one."""
+    kept: np.ndarray | None = field(default=None, compare=False, repr=False)
+    """Which of its rows the data hold, if a formula chose them."""
+
+    def matched(self, value: Any, name: str, n_rows: int) -> Any:
+        """Order values as the data's `n_rows` rows. They may be given for the whole table."""
+        n_table = n_rows if self.index is None else len(self.index)
+        kept = np.ones(n_table, bool) if self.kept is None else self.kept
+        if kept.sum() != n_rows:  # The data have been cut since they were read.
+            return value
+        if n_rows < len(kept) == n_entries(value):
+            return only(aligned(value, self.index, name), kept)
+        index = None if self.index is None else self.index[kept]
+        return aligned(value, index, name, may_be_longer=True)
+
+
+def index_of(value: Any) -> Any:
+    """Give the index of a pandas series or frame, and None for anything else."""
+    pandas = sys.modules.get("pandas")
+    return value.index if pandas and isinstance(value, pandas.Series | pandas.DataFrame) else None
+
+
+def n_entries(value: Any) -> int | None:
+    """Give the length of the first axis of an array, a list, a series or a frame."""
+    if hasattr(value, "shape"):
+        return value.shape[0] if value.shape else None
+    return len(value) if hasattr(value, "__len__") and not isinstance(value, str | dict) else None
+
+
+def only(value: Any, kept: np.ndarray) -> Any:
+    """Keep the chosen rows of whatever has an entry to a row, also within a tuple."""
+    if isinstance(value, tuple) and any(map(n_entries, value)):
+        return tuple(only(item, kept) for item in value)
+    if kept.all() or n_entries(value) != len(kept):
+        return value
+    if isinstance(value, list | tuple | range):
+        return [item for item, is_kept in zip(value, kept) if is_kept]
+    is_filtered = index_of(value) is None and hasattr(value, "filter")  # Polars and Arrow.
+    return value.filter(kept) if is_filtered else value[kept]
+
+
+def aligned(value: Any, index: Any, name: str, may_be_longer: bool = False) -> Any:
+    """Put a pandas series or frame in the order of `index`. Leave anything else as it is.
+
+    Values whose labels have nothing to do with `index` are left to be matched by position.
+    """
+    if index is None:
+        return value
+    if type(value) in (tuple, list) and _has_index(*value[:1], *value[-1:]):
+        return type(value)(aligned(item, index, name, may_be_longer) for item in value)
+    if (own := index_of(value)) is None or len(own) < len(index) or own.equals(index):
+        return value
+    places = _places(index, own)
+    if len(own) > len(index):
+        # Rows that were numbered anew after some were dropped are not the rows of those numbers.
+        is_subset = places is not None and not _counts_rows(index, in_any_order=True)
+        return value.iloc[places] if may_be_longer and is_subset else value
+    is_fresh = _counts_rows(own) or _counts_rows(index)
+    if places is not None and index.is_unique:
+        if is_fresh:
+            _warn(f"{name} has its index in another order, and was matched by it. {_BY_POSITION}")
+        return value.iloc[places]
+    if not is_fresh and own.nlevels == index.nlevels and (shared := own.isin(index)).any():
+        if not own[shared].equals(index[index.isin(own)]):
+            raise RefusalError(
+                f"{name} has its rows in another order, and its index cannot match them, since "
+                f"labels repeat or are missing. {_BY_POSITION}"
+            )
+        _warn(f"{name} has other labels in its index, and was matched by position.")
+    return value
+
+
+def aligner(y: Any) -> Callable[..., list[Any]]:
+    """Make a function that puts its keywords in the order of `y`, or of each of its sequences."""
+    index, earlier = index_of(y), {}
+    are_sequences = isinstance(y, list | tuple) and _has_index(*y[:1])
+
+    def align(name: str, value: Any) -> Any:
+        if are_sequences and isinstance(value, list | tuple) and len(value) == len(y):
+            return type(value)(aligned(own, index_of(rows), name) for own, rows in zip(value, y))
+        if index is None and (own := index_of(value)) is not None:
+            other, first = earlier.setdefault(len(own), (name, own))
+            if not own.equals(first) and _places(first, own) is not None:
+                _warn(
+                    f"{other} and {name} have their index in different orders, but were matched "
+                    "by position, since the responses have no index."
+                )
+        return aligned(value, index, name)
+
+    return lambda **arguments: [align(name, value) for name, value in arguments.items()]
+
+
+def _has_index(*values: Any) -> bool:
+    return any(index_of(value) is not None for value in values)
+
+
+def _places(wanted: Any, present: Any) -> np.ndarray | None:
+    """Find where each wanted label is, or give None unless each is present just once."""
+    if not present.is_unique or present.nlevels != wanted.nlevels:
+        return None
+    places = present.get_indexer(wanted)
+    return places if (places >= 0).all() else None
+
+
+def _counts_rows(index: Any, in_any_order: bool = False) -> bool:
+    """Tell whether an index is 0, 1, 2 and so on, as pandas makes when it is given none."""
+    if index.dtype.kind not in "iu":
+        return False
+    return np.array_equal(np.sort(index) if in_any_order else index, np.arange(len(index)))
+
+
+def _warn(message: str) -> None:
+    warn_caller(message, UserWarning)

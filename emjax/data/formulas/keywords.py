@@ -1,0 +1,93 @@
+"""The other arguments of `Data`, each given beside a formula as a column's name or as values."""
+
+from typing import Any
+
+import numpy as np
+
+from emjax.data import alignment, frames, survey
+from emjax.data.formulas.storage import Frame
+from emjax.runtime.refusals import RefusalError
+
+_COVARIATES = ("offset", "trials")
+"""The keywords that, like a covariate, leave out a row in which they are missing."""
+_OF_THE_SAMPLE = ("sampling_weights", "strata", "clusters", "lengths")
+"""The keywords that say nothing of another table."""
+_NOT_BY_ROW = ("lengths", "single_cluster", "columns", "has_missing")
+
+
+def with_tuples(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Make a tuple of each list that names columns, one for each response or each limit."""
+
+    def is_of_columns(keyword: str, value: Any) -> bool:
+        is_list = isinstance(value, list) and keyword in ("censored", "truncated", "errors")
+        return is_list and (keyword == "truncated" or bool(_columns_in(tuple(value))))
+
+    return {k: tuple(value) if is_of_columns(k, value) else value for k, value in keywords.items()}
+
+
+def columns_named(keywords: dict[str, Any]) -> set[str]:
+    """Find the columns that the keywords name."""
+    return {n for k, own in keywords.items() if k not in _NOT_BY_ROW for n in _columns_in(own)}
+
+
+def for_another(first: dict[str, Any], frame: Frame, given: dict[str, Any]) -> dict[str, Any]:
+    """Choose the keywords of another table: those `given`, and the first's that still apply."""
+    keywords = {}
+    for keyword, value in first.items():
+        columns = [] if keyword in _NOT_BY_ROW else _columns_in(value)
+        is_there = bool(columns) and set(columns) <= set(frame.names)
+        if keyword in _COVARIATES and (columns or np.ndim(value) == 0):
+            keywords[keyword] = value
+        elif keyword in _COVARIATES and keyword not in given:
+            raise RefusalError(f"{keyword} was given as an array, so give encode the new {keyword}")
+        elif (is_there and keyword not in _OF_THE_SAMPLE) or (
+            keyword in ("truncated", "errors") and _is_constant(value)
+        ):
+            keywords[keyword] = value
+    return keywords | with_tuples(given)
+
+
+def looked_up(keywords: dict[str, Any], frame: Frame) -> dict[str, Any]:
+    """Replace each name of a column by that column, and put other values in the table's order."""
+
+    def found(value: Any, keyword: str) -> Any:
+        if isinstance(value, str):
+            return frame.column(value, keyword)
+        if isinstance(value, tuple):
+            return tuple(found(item, keyword) for item in value)
+        return alignment.aligned(value, frame.index, keyword, may_be_longer=True)
+
+    return {k: own if k in _NOT_BY_ROW else found(own, k) for k, own in keywords.items()}
+
+
+def have_covariates(values: dict[str, Any], n_rows: int) -> np.ndarray:
+    """Mark the rows that have any offset and any trials."""
+    present = np.ones(n_rows, bool)
+    for keyword in _COVARIATES:
+        if np.shape(values.get(keyword, 0)) == (n_rows,):
+            present &= ~np.isnan(frames.as_floats(values[keyword], keyword))
+    return present
+
+
+def of_rows(values: dict[str, Any], kept: np.ndarray) -> dict[str, Any]:
+    """Keep the chosen rows, numbered anew so that `Data` matches them by position."""
+
+    def renumbered(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(renumbered, value))
+        return value if alignment.index_of(value) is None else value.reset_index(drop=True)
+
+    by_row = {keyword: own for keyword, own in values.items() if keyword not in _NOT_BY_ROW}
+    return values | {
+        k: renumbered(own) for k, own in survey.with_whole_design(by_row, kept).items()
+    }
+
+
+def _columns_in(value: Any) -> list[str]:
+    items = value if isinstance(value, tuple) else [value]
+    return [item for item in items if isinstance(item, str)]
+
+
+def _is_constant(value: Any) -> bool:
+    items = value if isinstance(value, tuple) else [value]
+    return not _columns_in(value) and not any(map(np.ndim, items))
