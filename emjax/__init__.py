@@ -2,6 +2,8 @@
 
 import lazy_loader
 
+from emjax.runtime import forks as _forks  # noqa: F401 - it must be there to see a fork
+
 __version__ = "0.1.0"
 
 # The public names are in __init__.pyi. They load on first use, so `emjax --help` waits for no JAX.

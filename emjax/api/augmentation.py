@@ -20,6 +20,7 @@ from emjax.models.problem import pose
 from emjax.parameters import zeros
 from emjax.parameters.parametrised import is_complete
 from emjax.parameters.restrictions import restrictions_in
+from emjax.runtime import hardware
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.precision import cast, full_precision, to_host
@@ -73,6 +74,7 @@ def sample_posterior(
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     rows = cast(to_host(problem.data), problem.data.y.dtype).repeated("sample_posterior")
+    hardware.require_type(rows.y.dtype)
     with full_precision():
         blocks = problem.model.cut(rows, block_rows_for(problem.model, rows.header()))
         held = problem.model.with_default_priors(rows, to_host(blocks.scales), problem.fixed)

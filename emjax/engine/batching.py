@@ -12,6 +12,7 @@ from emjax.engine import loop
 from emjax.engine.algorithms.algorithm import Task
 from emjax.engine.loop import State
 from emjax.runtime import hardware
+from emjax.runtime.precision import precise_rule
 from emjax.runtime.trees import take
 
 _ROUND = 6
@@ -24,6 +25,7 @@ def run_until(state: State, until: Int[Array, ""], task: Task) -> State:
 
 
 @run_until.def_vmap
+@precise_rule
 def _run_batch(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
     """Advance a batch without waiting for its slowest run. An outer `vmap` adds more runs."""
     varies = (*jax.tree.map(lambda _: True, arguments[:2]), *batched[2:])
@@ -35,6 +37,7 @@ def _run_batch(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
     run = custom_vmap(lambda *arguments: _in_rounds(varies, *arguments))
 
     @run.def_vmap
+    @precise_rule
     def with_more_runs(outer: int, more: Any, *arguments: Any) -> tuple[State, Any]:
         def merged(leaf: Array, inside: bool, outside: bool) -> Array:
             if not (inside or outside):

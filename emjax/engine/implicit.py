@@ -22,7 +22,7 @@ from emjax.parameters.coordinates import Chart, imposed
 from emjax.parameters.prior import has_prior, log_prior
 from emjax.runtime import hardware
 from emjax.runtime.aliases import Counts, Fixed, Free, Scalar
-from emjax.runtime.precision import epsilon
+from emjax.runtime.precision import epsilon, precise_rule
 from emjax.runtime.trees import Module, add, anywhere_in_batch, replace
 
 Parameters = dict[str, Array]
@@ -93,6 +93,7 @@ def attach(inputs: tuple[M, Blocks], *, end: RunEnd, **options: Any) -> tuple[Pa
 
 
 @attach.def_jvp
+@precise_rule
 def _attach_jvp(
     primals: Any,
     tangents: Any,
@@ -122,14 +123,13 @@ def _attach_jvp(
         return only_if(~is_maximum, _with_zeros(found, values))
 
     values = attach(*primals, end=end, fixed=fixed, fallback_steps=fallback_steps, refusal=None)
-    with jax.default_matmul_precision("highest"):
-        (_, is_maximum), (slopes, _) = eqx.filter_jvp(as_root, primals, tangents)
-        is_any_short, slopes = anywhere_in_batch(~is_maximum), _with_zeros(slopes, values)
-        if fallback_steps is None:
-            jax.lax.cond(is_any_short, lambda: jax.debug.callback(_warn), lambda: None)
-            return values, slopes
-        others = jax.lax.cond(is_any_short, by_fallback, partial(_with_zeros, None, values))
-        return values, add(only_if(is_maximum, slopes), others)
+    (_, is_maximum), (slopes, _) = eqx.filter_jvp(as_root, primals, tangents)
+    is_any_short, slopes = anywhere_in_batch(~is_maximum), _with_zeros(slopes, values)
+    if fallback_steps is None:
+        _warn_if(is_any_short)
+        return values, slopes
+    others = jax.lax.cond(is_any_short, by_fallback, partial(_with_zeros, None, values))
+    return values, add(only_if(is_maximum, slopes), others)
 
 
 def _plain(model: Model, blocks: Blocks) -> Blocks:
@@ -157,6 +157,7 @@ def _root(equation: _Equation) -> tuple[Free, Scalar, Bool[Array, ""]]:
 
 
 @_root.def_jvp
+@precise_rule
 def _root_jvp(primals: tuple[_Equation], tangents: tuple[_Equation]) -> Any:
     (equation,), (free, log_likelihood, _) = primals, _root(*primals)
     frozen, changes = jax.lax.stop_gradient(equation), tangents[0]
@@ -213,6 +214,17 @@ def _is_maximum(equation: _Equation, score: Free) -> Bool[Array, ""]:
     gain = (score * _em_step_for(equation, score)).sum() / (2 * equation.blocks.scales.total_weight)
     near = max(_NEAR, 1e3 * epsilon(gain) ** 1.5)
     return equation.end.is_regular & (gain < jnp.where(equation.end.has_converged, _FAR, near))
+
+
+def _warn_if(is_any_short: Bool[Array, ""]) -> None:
+    if hardware.can_call_back():
+        jax.lax.cond(is_any_short, lambda: jax.debug.callback(_warn), lambda: None)
+        return
+    message = (
+        "If a run of solve does not end at a regular maximum, its gradient is NaN, and no warning "
+        f"can say so: that {hardware.NO_CALLBACKS}. Or else check the solution's status."
+    )
+    warnings.warn(message, FitWarning, stacklevel=1)
 
 
 def _warn() -> None:

@@ -119,6 +119,9 @@ def place_in_shards(
     if not task.algorithm.is_shareable:
         name = type(task.algorithm).__name__
         raise RefusalError(f"{name} needs all the rows in one place; use EM or the default")
+    if mesh is None and not hardware.can_call_back():
+        raise RefusalError(f"reading a stream {hardware.NO_CALLBACKS}")
+    hardware.assume_bytes(min(scan.processes.gather(hardware.device_bytes())))
     model, rows = scan.problem.model, scan.reservoir.rows
     plan = make_plan(model, rows, task, n_starts, 1, scan.summary.n_rows)
     if mesh is not None:

@@ -55,6 +55,7 @@ def make_plan(
     model: Model, data: Data, task: Task, n_starts: int, threads: int, n_rows: int | None = None
 ) -> Plan:
     """Lay out a fit from its estimated cost. Give `n_rows` if `data` is only a sample."""
+    hardware.require_type(data.y.dtype)
     n_rows = n_rows or data.n_rows
     milliseconds = _milliseconds(model, data, n_rows)
     is_large = milliseconds > 1

@@ -14,6 +14,7 @@ from emjax.parameters.scales import Header
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
+from emjax.runtime.user_code import drop_stale_code
 
 
 def conform(model: Any, data: Data) -> Any:
@@ -23,6 +24,7 @@ def conform(model: Any, data: Data) -> Any:
 
 def bound_to(model: Any, data: Data) -> Any:
     """Check that a model can read prepared data, and return it bound to them."""
+    drop_stale_code(model)
     refuse_unused(model, data)
     if "missing" not in model.uses():
         refuse_missing(model, data)
@@ -34,6 +36,7 @@ def ready_to_draw(model: Any, n: int | None, extras: dict[str, Any]) -> tuple[An
     for name in extras:
         one_of("a keyword", name, ("x", "gate_x", "offset", "trials", "groups"))
     require_parameters(model)
+    drop_stale_code(model)
     lengths = [len(a) for a in extras.values() if a is not None and np.ndim(a)]
     n = whole_number("n", lengths[0] if n is None and lengths else n, 1)
     data = model.read(Data(np.full((n, model.implied_columns()), np.nan), **extras))

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from emjax.runtime.precision import precise_rule
+
 Square = Float[Array, "*batch d d"]
 Factors = tuple[Square, Square]
 
@@ -77,6 +79,7 @@ def factorize(matrices: Square) -> Factors:
 
 
 @factorize.defjvp
+@precise_rule
 def _factorize_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Factors, Factors]:
     factor, inverse = factorize(*primals)
     change = inverse @ symmetric(tangents[0]) @ inverse.mT
@@ -103,6 +106,7 @@ def _inverse_magnitude(matrices: Square) -> Square:
 
 
 @_inverse_magnitude.defjvp
+@precise_rule
 def _inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     """Differentiate by divided differences, which unlike `eigh` allow repeated eigenvalues."""
     values, axes = jnp.linalg.eigh(primals[0])

@@ -47,7 +47,7 @@ class Skeleton(NamedTuple):
         try:
             found = len(jax.eval_shape(self.apply, specs, spec((n_covariates, 1))))
         except (TypeError, ValueError) as error:
-            message = f"the network cannot take rows of {n_covariates} covariates"
+            message = f"the network cannot take rows of {n_covariates} covariates: {error}"
             raise RefusalError(message) from error
         if found != count:
             raise RefusalError(f"the network has {found} outputs, but {count} are needed")
@@ -73,7 +73,7 @@ class _Constant:
     """An array of integers that a network holds, compared by its contents."""
 
     def __init__(self, array: Any):
-        self.array = np.asarray(array)
+        self.array = np.array(array)  # A copy, since compiled code is known by it.
 
     @classmethod
     def of(cls, leaf: Any) -> Any:

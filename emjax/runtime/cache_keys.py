@@ -7,6 +7,7 @@ import hashlib
 import os
 import platform
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +35,19 @@ def before_tracing(*parts: Any) -> str | None:
         return None
 
 
-def after_tracing(text: str, options: Any) -> str | None:
-    """Name a program by its lowered text. Return None if it calls back into this process."""
-    return None if "callback" in text else _hashed(text, options)
+def after_tracing(text: str, constants: Sequence[Any], options: Any) -> str | None:
+    """Name a program by its lowered text, and the constants that the text leaves out.
+
+    Return None if it calls back into this process, or holds more than plain numbers.
+    """
+    are_plain = (
+        isinstance(c, np.ndarray | jax.Array) and isinstance(c.dtype, np.dtype) for c in constants
+    )
+    if "callback" in text or not all(are_plain):
+        return None
+    # The text gives their shapes and types.
+    digests = [hashlib.sha256(np.asarray(c).tobytes()).hexdigest() for c in constants]
+    return _hashed(text, digests, options)
 
 
 def _hashed(*parts: Any) -> str:

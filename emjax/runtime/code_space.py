@@ -24,9 +24,14 @@ def make_room(most: float = 0.8) -> None:
         return
     _last_look = time.monotonic()
     if _fraction_used() > most:
-        LOADED.clear()
-        jax.clear_caches()
+        drop_all()
         gc.collect()
+
+
+def drop_all() -> None:
+    """Drop all the code that this process has traced or compiled, JAX's too."""
+    LOADED.clear()
+    jax.clear_caches()
 
 
 def _fraction_used() -> float:

@@ -114,7 +114,7 @@ class Program(Generic[Result]):
 
     def _find(self, effort: Effort, arguments: tuple, static: dict[str, Any]) -> Executable:
         """Load the code from disk, if it is there; or else build it, and keep it there."""
-        folder, key = cache_folder.find(), None
+        folder, key = cache_folder.find() if executables.is_tested() else None, None
         if folder:
             name = self.function.__module__, self.function.__qualname__
             forms = jax.tree.map(lambda leaf: str(_form(leaf)), arguments)
@@ -125,7 +125,9 @@ class Program(Generic[Result]):
             lowered, structure = self._lower(arguments, static, folder is not None, bool(key))
             text = lowered.as_text() if folder else ""
             if folder and not key:  # A user's own code is known only once it has been traced.
-                key = cache_keys.after_tracing(re.sub(r"_once_\w+", "", text), effort.value)
+                constants = executables.constants_of(lowered)
+                unnamed = re.sub(r"_once_\w+", "", text)
+                key = cache_keys.after_tracing(unnamed, constants, effort.value)
                 if key and (found := _load(folder, key, structure)):
                     return found
             executable = Executable(_compile(lowered, effort), structure, "@lapack_" in text)

@@ -10,7 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
+
+TESTED_RELEASES = ("0.9.2", "0.11.2", "0.12.1")
+"""Releases differ in what they serialise with the code. Add one if `tests/runtime` passes on it."""
 
 _LOG_LEVELS = {"DEBUG": 0, "INFO": 0, "WARNING": 1, "ERROR": 2, "CRITICAL": 3}
 _is_muted = threading.Lock()
@@ -23,6 +27,16 @@ class Executable(NamedTuple):
     structure: Any
     """That of the result."""
     calls_lapack: bool
+
+
+def is_tested() -> bool:
+    """Say whether code may be kept on disk under this release of JAX."""
+    return jax.__version__ == jaxlib.version.__version__ and jax.__version__ in TESTED_RELEASES
+
+
+def constants_of(lowered: jax.stages.Lowered) -> list[Any]:
+    """List the large constants that JAX leaves out of a program's text, but keeps with its code."""
+    return list(lowered._lowering.const_args)  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def to_bytes(executable: Executable) -> bytes | None:

@@ -3,6 +3,8 @@
 import os
 import sys
 
+_FORKED_WITHOUT_EXEC = 0x40
+
 _owner: int | None = None
 """The process in which JAX's threads were started."""
 
@@ -18,12 +20,33 @@ def claim_jax() -> None:
         )
 
 
-def _before_fork() -> None:
+def _has_used_jax() -> bool:
     """Allow for a program that has used JAX by itself. JAX has no public way to ask that."""
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+def _before_fork() -> None:
     global _owner
-    if getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None):
+    if _has_used_jax():
         _owner = _owner or os.getpid()
 
 
+def _has_lost_jaxs_threads() -> bool:
+    """Ask Linux whether this process is a fork that has none of the threads that XLA names."""
+
+    def read(path: str) -> bytes:
+        with open(f"/proc/self/{path}", "rb") as file:
+            return file.read()
+
+    try:
+        flags = int(read("stat").rpartition(b")")[2].split()[6])
+        names = {read(f"task/{thread}/comm") for thread in os.listdir("/proc/self/task")}
+    except (OSError, IndexError):
+        return False
+    return bool(flags & _FORKED_WITHOUT_EXEC) and len(names) == 1
+
+
+if _has_used_jax() and _has_lost_jaxs_threads():  # The fork came before emjax was imported.
+    _owner = os.getppid() or -1
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_before_fork)

@@ -3,14 +3,14 @@
 import datetime
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from emjax.runtime import forks, meshes
+from emjax.runtime import forks, hardware, meshes
 from emjax.runtime.aliases import Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, is_transformed
@@ -32,6 +32,20 @@ def _precise(x64: bool) -> Iterator[None]:
     forks.claim_jax()  # All of emjax's computing begins here.
     with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
         yield
+
+
+def precise_rule(rule: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Keep the matrix products of a custom derivative or batching rule at the highest precision.
+
+    JAX traces such a rule when a caller transforms the code, after `call` has returned.
+    """
+
+    @wraps(rule)
+    def precisely(*arguments: Any, **keywords: Any) -> Tree:
+        with jax.default_matmul_precision("highest"):
+            return rule(*arguments, **keywords)
+
+    return precisely
 
 
 def epsilon(array: Any) -> float:
@@ -106,8 +120,13 @@ def call(function: Callable[..., Tree], leading: Any, *arguments: Any, **static:
     """
     if not is_transformed(arguments) and not isinstance(leading, jax.Array):
         with full_precision():
-            own = cast(meshes.gathered(arguments), jax.dtypes.canonicalize_dtype(leading.dtype))
+            own = cast(meshes.gathered(arguments), _working_type(leading))
             return to_host(function(*own, **static))
     with _precise(jax.dtypes.canonicalize_dtype(float) == np.float64):
-        own = cast(arguments, jax.dtypes.canonicalize_dtype(leading.dtype))
+        own = cast(arguments, _working_type(leading))
         return meshes.automatically(partial(function, **static), *own)
+
+
+def _working_type(leading: Any) -> Any:
+    hardware.require_type(dtype := jax.dtypes.canonicalize_dtype(leading.dtype))
+    return dtype

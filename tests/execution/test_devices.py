@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,14 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.runtime import hardware
+from emjax.engine.options import read_task
+from emjax.execution import placement
+from emjax.execution.shards.chunks import Shape
+from emjax.execution.shards.processes import Processes
+from emjax.execution.shards.scan import Scan
+from emjax.runtime import code_space, hardware
 from emjax.runtime.loops import in_strides
+from emjax.runtime.precision import call
 
 
 @pytest.mark.thorough
@@ -68,3 +75,88 @@ def test_an_accelerators_loops_make_the_same_iterations(monkeypatch):
     assert len(strides) >= 3
     assert set(strides) == {8}
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-12)
+
+
+@pytest.fixture
+def pretend(monkeypatch):
+    """Make JAX's default device seem to be an accelerator. Nothing may then be computed."""
+
+    def pretend(platform, gigabytes=16):
+        stats = {"bytes_limit": gigabytes * 2**30}
+        device = SimpleNamespace(platform=platform, memory_stats=lambda: stats)
+        monkeypatch.setattr(hardware, "device", lambda: device)
+        monkeypatch.setattr(hardware, "_agreed_bytes", None)
+
+    return pretend
+
+
+COUNTS = np.array([1.0, 2, 3, 11, 12, 13])
+START = em.Mixture(em.Poisson(rate=[1, 4]), weights=[0.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        em.fit,
+        em.solve,
+        em.step,
+        em.standard_errors,
+        em.sample_posterior,
+        em.Mixture.predict,
+        lambda model, y: em.fit(model, em.Stream([y])),
+    ],
+)
+def test_a_tpu_refuses_float64_and_says_what_to_do(pretend, use):
+    pretend("tpu")
+    with pytest.raises(ValueError, match=r"\(tpu\) lacks float64.*float32.*default_device"):
+        use(START, COUNTS)
+
+
+def test_float32_passes_on_a_tpu_and_float64_on_a_gpu(pretend):
+    for platform, dtype in ("tpu", np.float32), ("gpu", np.float64):
+        pretend(platform)
+        assert call(lambda y: y, y := COUNTS.astype(dtype), y).dtype == dtype
+
+
+def test_hosts_whose_devices_differ_in_memory_lay_out_alike(pretend, monkeypatch):
+    y = np.random.default_rng(0).normal(size=(500, 40))
+    scan = Scan(em.Mixture(em.Gaussian(), 2), em.Stream([y]), (), 0, Processes())
+    task = read_task(*scan.problem[:3], None, "gain", None, 10)
+    monkeypatch.setattr(code_space, "drop_all", lambda: None)
+    monkeypatch.setattr(
+        placement, "shard", lambda scan, _, rows: Shape.of(scan.summary, rows, 10**9).capacity
+    )
+
+    def layout(own, others):
+        pretend("gpu", own)
+        scan.processes = SimpleNamespace(gather=lambda own: [own, *(n * 2**30 for n in others)])
+        return placement.place_in_shards(scan, task, 8, 1, mesh="mesh")[:2]
+
+    assert layout(80, [16]) == layout(16, [80]) == layout(16, []) != layout(80, [])
+
+
+@pytest.fixture
+def without_a_cpu_backend(monkeypatch):
+    """As under JAX_PLATFORMS=cuda."""
+    local_devices = jax.local_devices
+
+    def others_only(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return local_devices(backend=backend)
+
+    monkeypatch.setattr(jax, "local_devices", others_only)
+
+
+def test_without_a_cpu_backend_a_stream_is_refused_with_the_remedy(without_a_cpu_backend):
+    with pytest.raises(ValueError, match="JAX_PLATFORMS=cuda,cpu"):
+        em.fit(START, em.Stream([COUNTS]))
+
+
+def test_without_a_cpu_backend_a_gradient_lowers_with_no_callback(without_a_cpu_backend):
+    def rate(weights):
+        return em.solve(em.Poisson(rate=1.0), em.Data(np.arange(7), weights=weights)).model.rate[0]
+
+    with pytest.warns(em.FitWarning, match="no warning can say so.*JAX_PLATFORMS=cuda,cpu"):
+        exported = jax.export.export(jax.jit(jax.grad(rate)), platforms=["cuda"])(np.ones(7, "f4"))
+    assert "xla_ffi_python" not in exported.mlir_module()

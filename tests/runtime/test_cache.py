@@ -22,12 +22,14 @@ from emjax.runtime.compiling import compiled
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="only CPU code is kept")
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs owners and modes")
 
-PACKAGE = Path(em.__file__).parent
+PACKAGE, LISTED = Path(em.__file__).parent, executables.TESTED_RELEASES
 COUNTS = np.array([0.0, 1, 2, 1, 9, 8, 12, 10])
 POISSON = "value = em.Poisson(rate=3.0).log_prob([2.0])"
 POISSON_VALUE = pytest.approx([stats.poisson.logpmf(2, 3)], rel=1e-5)
 SCRIPT = """
 import json, jax, numpy as np, emjax as em
+from emjax.runtime import executables
+executables.TESTED_RELEASES += (jax.__version__,)
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
 {}
@@ -43,7 +45,11 @@ def doubled(values):
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    """An empty cache, with nothing in memory, and any other cache within `tmp_path`."""
+    """An empty cache, with nothing in memory, and any other cache within `tmp_path`.
+
+    This JAX is taken as tested, so that these tests show whether a new release may be listed.
+    """
+    monkeypatch.setattr(executables, "TESTED_RELEASES", (jax.__version__,))
     monkeypatch.setattr(code_space, "LOADED", {})
     monkeypatch.setenv("EMJAX_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
@@ -186,6 +192,78 @@ def test_an_edited_family_runs_no_old_code(folder):
     assert log_prob(2) == [-9]
     assert {path: path.stat().st_ino for path in entries(folder)} == first != {}
     assert log_prob(3) == [-27]
+
+
+def test_an_untested_release_neither_writes_nor_reads(builds, folder, monkeypatch):
+    builds()
+    before = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
+    monkeypatch.setattr(executables, "TESTED_RELEASES", ())
+    assert builds()
+    assert builds(4)
+    assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == before != {}
+
+
+def test_by_default_code_is_kept_only_under_a_listed_release(builds, folder, monkeypatch):
+    monkeypatch.setattr(executables, "TESTED_RELEASES", LISTED)
+    builds()
+    assert bool(entries(folder)) == (jax.__version__ in LISTED)
+
+
+@pytest.mark.parametrize("size", [3, 200, 300_000])
+@pytest.mark.parametrize("array", [np.asarray, jnp.asarray], ids=["numpy", "jax"])
+def test_code_is_known_by_every_number_that_it_closes_over(traces, size, array):
+    def looked_up(shift):
+        table = np.arange(size, dtype=np.float64)
+        table[size // 2] += shift
+        table = array(table)
+        inner = jax.jit(lambda y: jnp.asarray(table)[y[0].astype(int)])
+        traces.clear()
+        return em.Density(lambda y: inner(y)).log_prob([size // 2]).item() - size // 2
+
+    assert [looked_up(0), looked_up(5), looked_up(0)] == [0, 5, 0]
+    assert traces.count("jit(_for_each_block)") == 1  # It was lowered, and not compiled.
+
+
+def test_code_is_known_by_the_random_keys_that_it_closes_over():
+    def drawn(seed):
+        keys = jax.random.split(jax.random.key(seed), 500)
+        density = em.Density(lambda y: jax.random.uniform(keys[y[0].astype(int)], dtype="f4"))
+        return density.log_prob([7]).item(), jax.random.uniform(keys[7], dtype="f4").item()
+
+    for found, expected in map(drawn, (0, 1)):
+        assert found == expected
+
+
+def test_code_that_calls_back_is_not_kept(folder):
+    def called_back(shift):
+        def density(y):
+            def on_host(y):
+                return np.float32(y[..., 0] + shift)
+
+            shape = jax.ShapeDtypeStruct((), np.float32)
+            return jax.pure_callback(on_host, shape, y, vmap_method="expand_dims")
+
+        return em.Density(density).log_prob(np.float32([2])).item()
+
+    assert [called_back(0), called_back(5)] == [2, 7]
+    assert not entries(folder)
+
+
+TABLED_FAMILY = """
+TABLE = np.arange(200.0) + {}
+class Tabled(em.Family):
+    centre: jax.Array = em.parameter(em.Real())
+    def log_density(self, y):
+        return -((jax.numpy.asarray(TABLE)[y[0].astype(int)] - self.centre) ** 2) / 2
+    def initial(self, y, weights):
+        return dict(centre=weights @ y[:, 0])
+value = em.fit(Tabled(), [1, 2, 6]).model.centre
+"""
+
+
+@pytest.mark.thorough
+def test_a_new_process_fits_with_a_familys_edited_table():
+    assert [in_new_process(TABLED_FAMILY.format(n))[0] for n in (0, 5)] == pytest.approx([3, 8])
 
 
 def expose(path, way):

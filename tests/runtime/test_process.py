@@ -47,6 +47,40 @@ def test_a_fork_works_before_jax_is_used_and_names_spawn_after(first_use):
     assert scoring == fitting
 
 
+FORK_BEFORE_ANY_NAME = """
+import os, signal, jax.numpy as jnp
+{before}
+if not os.fork():
+    signal.alarm(120)
+    {after}
+    try:
+        print(em.Poisson(rate=2.0).log_prob([0]), flush=True)
+    except RuntimeError as error:
+        print(error, flush=True)
+    os._exit(0)
+os.wait()
+"""
+IMPORT, WORK = "import emjax as em", "jnp.ones(3).sum().item()"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+@pytest.mark.quick_cases("import, work, fork")
+@pytest.mark.parametrize(
+    ("before", "after", "expected"),
+    [
+        (f"{IMPORT}; {WORK}", "pass", 'get_context("spawn")'),
+        (WORK, IMPORT, 'get_context("spawn")'),
+        ("pass", f"{WORK}; {IMPORT}", "[-2.]"),
+    ],
+    ids=["import, work, fork", "work, fork, import", "fork, work, import"],
+)
+def test_a_fork_is_seen_before_any_of_emjaxs_names_is_used(before, after, expected):
+    script = FORK_BEFORE_ANY_NAME.format(before=before, after=after)
+    assert expected in subprocess.check_output(
+        [sys.executable, "-Wignore", "-c", script], text=True
+    )
+
+
 V1 = "3:memory:/\n2:cpu,cpuacct:/docker/abc\n0::/"
 
 
