@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emjax.api.attempt import Attempt, Options
+from emjax.api.growing import Entry, Growing
 from emjax.api.result import Fit
 from emjax.api.series import Series
 from emjax.data.data import Data
@@ -22,9 +23,6 @@ from emjax.runtime.notices import silenced
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
-
-Entry = tuple[str, int]
-"""The name of a candidate's family, and its number of components."""
 
 _FIRST_STARTS = 8
 _FEW_CANDIDATES = 12
@@ -109,13 +107,17 @@ class Contest(NamedTuple):
     options: Options
 
     def job(self, templates: dict[str, Switching], counts: list[int]) -> Job[list]:
-        """Give every candidate a few starts, and then all of them to those that could win."""
+        """Give every candidate a few starts, and then all of them to those that could win.
+
+        Last, each is started from the smaller ones, and fails if it still fits worse than one.
+        """
         rows_for = cache(lambda name: templates[name].read(self.data))
         n_rows = rows_for(next(iter(templates))).n_rows
         series = Series(templates.values(), max([c for c in counts if c <= n_rows], default=1))
         entries = list(itertools.product(templates, counts))
         is_staged = len(entries) > _FEW_CANDIDATES and self.options.tol != 0
         attempts: dict[Entry, Attempt] = {}
+        fits: dict[Entry, Fit] = {}
         results: dict[Entry, Any] = {}
 
         def fitted(entry: Entry, is_last_stage: bool) -> Job[None]:
@@ -131,9 +133,11 @@ class Contest(NamedTuple):
                 if is_last_stage:
                     attempt.add_remaining_starts()
                 yield from attempt.job(is_hurried=not is_last_stage)
-                results[entry] = self._judged(entry, attempt)
+                fits[entry] = attempt.result()
+                results[entry] = self._judged(entry, fits[entry])
             except RefusalError as error:
                 attempts.pop(entry, None)
+                fits.pop(entry, None)
                 results[entry] = Failure(*entry, str(error))
             report(min(len(results), len(entries) - 1), None)
 
@@ -143,10 +147,32 @@ class Contest(NamedTuple):
             if is_staged:
                 hopeful = self._could_win({entry: results[entry] for entry in attempts})
                 yield from together(fitted(entry, True) for entry in hopeful)
+            growing = Growing(attempts, dict(fits))
+            yield from growing.job()
+            for entry, fit in growing.fits.items():
+                results[entry] = self._revised(entry, results[entry], fit is fits[entry], growing)
         return [results[entry] for entry in entries]
 
-    def _judged(self, entry: Entry, attempt: Attempt) -> Candidate | Failure:
-        fit, predictive = attempt.result(), None
+    def _revised(
+        self, entry: Entry, before: Any, is_same: bool, growing: Growing
+    ) -> Candidate | Failure:
+        """Judge a candidate anew, once it has been started from smaller ones."""
+        fit = growing.fits[entry]
+        if not RANKS[fit.status] and (smaller := growing.beaten_by(entry)):
+            gap = growing.fits[smaller].log_likelihood - fit.log_likelihood
+            return Failure(
+                *entry,
+                f"no regular maximum was found as high as that of {smaller[0]} with {smaller[1]}, "
+                f"which it contains; the best was {gap:.3g} lower in log-likelihood. "
+                "The data may not support so large a model, or it may need more restarts.",
+            )
+        try:
+            return before if is_same else self._judged(entry, fit)
+        except RefusalError as error:  # It had failed, so had not met the held-out data.
+            return Failure(*entry, str(error))
+
+    def _judged(self, entry: Entry, fit: Fit) -> Candidate | Failure:
+        predictive = None
         if RANKS[fit.status]:
             return Failure(*entry, f"{fit.status}. {fit.status.advice}")
         if self.held_out is not None:

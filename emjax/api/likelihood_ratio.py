@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from emjax.api.frequencies import doubt_about_weights
 from emjax.api.result import Fit
 from emjax.data.data import Data
 from emjax.engine.options import read_task
-from emjax.execution.scheduler import Job, together
+from emjax.execution.scheduler import Job
 from emjax.families.status import FitWarning, Status
 from emjax.inference.bootstrap import check_failures
 from emjax.inference.fitted import Fitted
@@ -27,6 +26,7 @@ from emjax.inference.replicates import (
     without_start,
 )
 from emjax.inference.tables import frame
+from emjax.models.nesting import differing_count, frees_covariances, resizes
 from emjax.parameters.prior import has_prior
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.notices import warn_caller
@@ -91,7 +91,7 @@ def likelihood_ratio_test(
         null: The fit of the simpler model.
         alternative: The fit of the richer model.
         method: "bootstrap" fits both to data drawn from `null`. "chi_squared" is for regular
-            comparisons, and is refused when the numbers of components differ.
+            comparisons, and is refused when any numbers of components, states or factors differ.
         replicates: How many data sets to draw.
         restarts: The starts of each fit to a replicate. Too few make the p-value too small.
         init: The method that makes those starts, as for `fit`.
@@ -115,10 +115,10 @@ def likelihood_ratio_test(
     statistic = max(2 * (alternative.log_likelihood - null.log_likelihood), 0)
     df = alternative.n_parameters - null.n_parameters
     if method == "chi_squared":
-        if null._fitted.model.n_latent != alternative._fitted.model.n_latent:
+        if counted := differing_count(null._fitted.model, alternative._fitted.model):
             raise RefusalError(
-                "the statistic is not chi-squared when the numbers of "
-                f"{null._fitted.model.latent_name}s differ; use method='bootstrap'"
+                f"the statistic is not chi-squared when the numbers of {counted} differ; "
+                "use method='bootstrap'"
             )
         if doubt := doubt_about_weights(null._fitted.live().rows(), scaled_too=False):
             warn_caller(doubt, FitWarning)
@@ -129,19 +129,22 @@ def likelihood_ratio_test(
     restarts = whole_number("restarts", restarts, 1)
     both = null._fitted.live(), alternative._fitted.live()
     rows = [fitted.rows().repeated("the bootstrap test") for fitted in both]
+    can_start_from_null = _only_grows(*both, *rows)
 
-    def fit_to(drawn: Data, chunk: Chunk, fitted: Fitted, own: Data) -> Job[Any]:
+    def fit_to(drawn: Data, chunk: Chunk, fitted: Fitted, own: Data, smaller: Any) -> Job[Any]:
         model, task = without_start(fitted.template, fitted.fixed), fitted.task
         task = read_task(model, own, task.fixed, task.algorithm, "gain", tol, task.max_iter)
         # The two models may read different covariates.
         sets = jax.device_get(with_responses_of(model, drawn, own))
         methods = tuple(plan_methods(model, own, init, restarts))
-        return refit(model, cast(task, own.y.dtype), sets, methods, chunk, fitted.searches)
+        task = cast(task, own.y.dtype)
+        return refit(model, task, sets, methods, chunk, fitted.searches, smaller=smaller)
 
     def job_of(chunk: Chunk) -> Job[Any]:
         drawn = simulated(both[0].model, rows[0], chunk)
-        jobs = map(partial(fit_to, drawn, chunk), both, rows)
-        (low, first), (high, second) = yield from together(jobs)
+        low, first = yield from fit_to(drawn, chunk, both[0], rows[0], None)
+        smaller = low if can_start_from_null else None
+        high, second = yield from fit_to(drawn, chunk, both[1], rows[1], smaller)
         return high.log_likelihood - low.log_likelihood, np.stack([first, second], 1)
 
     richer = both[1].model
@@ -156,6 +159,21 @@ def likelihood_ratio_test(
 
 def _are_equal(a: Any, b: Any) -> bool:
     return a is b or (a is not None and b is not None and np.array_equal(a, b, equal_nan=True))
+
+
+def _only_grows(null: Fitted, alternative: Fitted, rows: Data, others: Data) -> bool:
+    """Say whether the alternative is the null with more components, or freer covariances."""
+    if any(
+        own.fixed or has_prior(own.model) or own.task.algorithm.is_noisy
+        for own in (null, alternative)
+    ):
+        return False
+    same_rows = all(_are_equal(getattr(rows, n), getattr(others, n)) for n in ("x", "gate_x"))
+    larger, smaller = (
+        m.updated(dict.fromkeys(m.parameters())) for m in (alternative.model, null.model)
+    )
+    is_larger = resizes(larger, smaller) or frees_covariances(larger, smaller)
+    return same_rows and is_larger and larger.n_latent >= smaller.n_latent
 
 
 def _check_pair(null: Fit, alternative: Fit) -> None:

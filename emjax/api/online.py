@@ -161,7 +161,7 @@ def fit_online(
         data = start.prepared(given).on_host()
         try:
             bound = conform(state._memory.model, data)
-        except ValueError as error:
+        except RefusalError as error:
             raise RefusalError(f"in the step that begins at row {n_rows:,}: {error}") from None
         # Steps are padded to a few sizes, so that they share their compiled code.
         room = batch_rows * 2 ** math.ceil(math.log2(max(data.n_rows / batch_rows, 1)))

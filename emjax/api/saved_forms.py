@@ -12,6 +12,7 @@ import emjax
 from emjax.families.composite.assortment import Assortment
 from emjax.families.composite.independent import Independent
 from emjax.families.fittable import unwrapped
+from emjax.families.known import Uniform
 from emjax.families.regression import glm
 from emjax.models.gates import ConstantGate, CovariateGate
 from emjax.models.hmm.model import HMM
@@ -151,6 +152,8 @@ def describe(node: Any) -> Any:
     form: dict[str, Any] = {"class": _name_of(node)}
     if isinstance(node, CovariateGate):
         form["reads_gate_x"] = node.reads_gate_x()
+    if isinstance(node, Uniform) and node._open_ends:
+        form["open_ends"] = node._open_ends
     if arguments is None:
         return form
     return form | {"arguments": {name: describe(value) for name, value in arguments.items()}}
@@ -177,6 +180,8 @@ def build(form: Any, like: Any) -> Any:
             f"it holds a {name!s:.40}, whose code is not saved; "
             "pass like=, a model that is built as the saved one was"
         )
+    if "open_ends" in form:
+        return replace(node, _open_ends=tuple(form["open_ends"]))
     return node.reading_gate_x(form["reads_gate_x"]) if isinstance(node, CovariateGate) else node
 
 

@@ -112,6 +112,8 @@ class Uniform(_Box):
     """The uniform distribution on a box: a noise component, to absorb outliers.
 
     It is a known component (Gupta & Chen 2010, section 3.1): its bounds are not parameters.
+    Beside other families, a bound that is left out sets the noise's density but does not end it,
+    so a new row far beyond the data is noise. Beyond a bound that is given, the density is zero.
 
     Args:
         low: The lower bound: one number, or shape `(columns,)`. By default the data's minimum.
@@ -128,9 +130,14 @@ class Uniform(_Box):
 
     low: Float[Array, "..."] = setting("low", default=None, kw_only=False)
     high: Float[Array, "..."] = setting("high", default=None, kw_only=False)
+    _open_ends: tuple[str, ...] = eqx.field(
+        static=True, default_factory=tuple, init=False, repr=False
+    )
+    """The bounds, by name, beyond which the density goes on."""
 
     def by_cell(self, y: Array) -> Array:
-        outside = (y < self.low) | (y > self.high)
+        is_below = (y < self.low) & ("low" not in self._open_ends)
+        outside = is_below | (y > self.high) & ("high" not in self._open_ends)
         by_cell = jnp.where(outside, -jnp.inf, -jnp.log(self.high - self.low))
         return jnp.where(jnp.isnan(y), 0, by_cell)
 
@@ -156,14 +163,29 @@ class Uniform(_Box):
         if (self.low is None or self.high is None) and data.unseen_columns():
             raise RefusalError("Uniform needs low and high for a column without values")
         xp = jnp if is_traced(data) else np
-        low = xp.nanmin(data.y, axis=0) if self.low is None else self.low
-        high = xp.nanmax(data.y, axis=0) if self.high is None else self.high
+        y, low, high = data.y, self.low, self.high
+        if data.weights is not None and (low is None or high is None):
+            y = xp.where(data.weights[:, None] > 0, y, np.nan)
+        low = xp.nanmin(y, axis=0) if low is None else low
+        high = xp.nanmax(y, axis=0) if high is None else high
         box = replace(self, low=low, high=high)
         box._check_length("low", data)
         box._check_length("high", data)
         if not is_traced(box) and (flat := np.flatnonzero(np.asarray(high) <= low)).size:
             raise RefusalError(f"Uniform has no width in {name_column(data.columns, int(flat[0]))}")
         return box
+
+
+def as_noise(family: Any) -> Any:
+    """Let the density of any `Uniform` within a family go on beyond the bounds that it lacks."""
+
+    def opened(node: Any) -> Any:
+        if not isinstance(node, Uniform):
+            return node
+        lacked = {name for name in ("low", "high") if getattr(node, name) is None}
+        return replace(node, _open_ends=tuple(sorted(lacked.union(node._open_ends))))
+
+    return jax.tree.map(opened, family, is_leaf=lambda node: isinstance(node, Uniform))
 
 
 class PointMass(_Box):

@@ -25,11 +25,13 @@ from emjax.execution.workers import available_threads
 from emjax.models.abilities import Sequential
 from emjax.models.latent.engine import Definition
 from emjax.models.model import Model
+from emjax.models.nesting import with_twins
 from emjax.models.switching import Switching
 from emjax.runtime.aliases import ByRow, Fixed, Tree
 from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.notices import silenced
 from emjax.runtime.trees import concatenated, replace, take
+from emjax.search.growth import catch_up
 from emjax.search.race import Race
 from emjax.search.search import Search, depth_for, may_gain
 from emjax.search.starts import draw_starts, sample_for_starts
@@ -37,6 +39,7 @@ from emjax.search.starts import draw_starts, sample_for_starts
 _CHUNK_FLOATS = 2**23
 _DRAWN_ROWS = 128
 _SEARCHES_AT_ONCE = 64
+_CLEARLY_LOWER = 0.01
 
 
 class Chunk(NamedTuple):
@@ -82,10 +85,12 @@ def refit(
     chunk: Chunk,
     searches: bool = False,
     n_rows: int | None = None,
+    smaller: State | None = None,
 ) -> Job[tuple[State, np.ndarray]]:
     """Fit a model to each of several data sets, and return the winners' states and statuses.
 
-    With `n_rows`, the rows of each set beyond so many are only room.
+    With `n_rows`, the rows of each set beyond so many are only room. `smaller` has the fits of a
+    model that this one contains, and a fit that ends below its own is started again from that.
     """
     count, seed = len(chunk.numbers), int(chunk.seed)
     plan = make_plan(model, take(sets, 0), task, count * len(methods), available_threads())
@@ -111,14 +116,20 @@ def refit(
         search = Search(
             own, model, sample, seed + int(chunk.numbers[group]), depth_for(len(members))
         )
-        yield from search.job()
+        if is_searched[group]:
+            yield from search.job()
+        if smaller is not None and lags[group]:
+            low = take(smaller, group)
+            start = partial(with_twins, model, low.model)
+            yield from catch_up(search, low.log_likelihood, low.counts, start)
         race.runs.adopt(members[search.best], own.runs, search.best)
 
     yield from race.job()
-    if searches:
-        yield from together(
-            map(searched, np.flatnonzero(may_gain(race, model)).tolist()), _SEARCHES_AT_ONCE
-        )
+    is_searched, best = may_gain(race, model) if searches else np.zeros(count, bool), race.winners()
+    heights = -np.inf if smaller is None else smaller.log_likelihood
+    lags = race.runs.states.log_likelihood[best] + _CLEARLY_LOWER < heights
+    groups = np.flatnonzero(is_searched | lags).tolist()
+    yield from together(map(searched, groups), _SEARCHES_AT_ONCE)
     return take((race.runs.states, race.runs.statuses), race.winners())
 
 

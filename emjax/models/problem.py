@@ -9,6 +9,7 @@ from emjax.models.abilities import Sortable
 from emjax.models.checks import conform
 from emjax.models.fixing import read_fixed
 from emjax.models.model import M, Model, as_model
+from emjax.parameters.dirichlet_process import DirichletProcess
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
@@ -58,7 +59,8 @@ def pose_prepared(model: M, given: Data, data: Data, fixed: str | Iterable[str])
 
 def check_row_count(model: Model, data: Data) -> None:
     """Raise if the model has more components or states than the data have rows."""
-    if model.n_latent > data.n_rows:
+    is_only_a_cap = isinstance(model.prior, DirichletProcess)
+    if model.n_latent > data.n_rows and not is_only_a_cap:
         rows = "1 row" if data.n_rows == 1 else f"{data.n_rows} rows"
         raise RefusalError(
             f"n_{model.latent_name}s is {model.n_latent}, but the data have only {rows}"

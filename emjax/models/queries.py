@@ -97,7 +97,7 @@ def _without_infinities(y: Any) -> tuple[Any, Any]:
         return y, None
     try:
         values = as_floats(y, "y")
-    except (TypeError, ValueError):  # They are text, or the model's own reading names the fault.
+    except (TypeError, RefusalError):  # They are text, or the model's own reading names the fault.
         return y, None
     xp = array_module(values)
     is_infinite = xp.isinf(values)

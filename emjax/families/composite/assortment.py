@@ -21,6 +21,7 @@ from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.inexact import bound
 from emjax.families.kernels import Kernel, kernel_of
+from emjax.families.known import as_noise
 from emjax.families.stacks import OwnAxis
 from emjax.families.support import HasCells, Support, support_of
 from emjax.parameters.constraints import Constraint
@@ -48,6 +49,7 @@ class Assortment(Composite, OwnAxis, HasCells):
     def __init__(self, parts: Mapping[str, Any] | Sequence[Any]):
         self._set_options()
         self.sizes = self._adopt(parts, _read_part)
+        self.parts = as_noise(self.parts)
 
     @property
     def n_components(self) -> int:

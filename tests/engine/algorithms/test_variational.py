@@ -395,3 +395,12 @@ def test_a_dirichlet_process_is_only_for_the_weights_of_a_variational_fit():
     for value in 0, -1, np.nan, [1, 2], None:
         with pytest.raises(ValueError, match="concentration"):
             em.DirichletProcess(value)
+
+
+@pytest.mark.quick_cases("gaussian")
+@pytest.mark.parametrize("family", [em.Gaussian(), em.Poisson()], ids=["gaussian", "poisson"])
+def test_a_dirichlet_process_may_be_capped_above_the_number_of_rows(family):
+    y = np.array([1.0, 2, 3, 101, 102, 104])
+    capped, exact = (em.fit(process(family, k), y, algorithm=em.Variational()) for k in (10, 6))
+    assert capped.model.predict(y).tolist() == exact.model.predict(y).tolist() == [0, 0, 0, 1, 1, 1]
+    assert capped.trace[-1] == pytest.approx(exact.trace[-1], abs=0.05)

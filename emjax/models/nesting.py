@@ -1,0 +1,107 @@
+"""A model as a special case of a larger one: with more components, or freer covariances."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from emjax.families import stacks
+from emjax.families.composite.assortment import Assortment
+from emjax.families.elliptical.interchangeable import _LETTERS
+from emjax.families.factor_analyzer import FactorAnalyzer
+from emjax.families.gaussian import Gaussian
+from emjax.models.model import Model
+from emjax.models.state_space.model import StateSpace
+from emjax.models.switching import Switching
+from emjax.parameters.parametrised import with_members
+from emjax.parameters.prior import has_prior
+from emjax.runtime.trees import replace
+
+
+def with_twins(larger: Switching, smaller: Switching, copied: Sequence[int]) -> Any:
+    """Write a fitted model as a larger one, of the same distribution, on the host.
+
+    Each further component is a copy of one in `copied`, and they share its probability equally.
+    """
+    sources = np.r_[np.arange(smaller.n_latent), copied].astype(int)
+    shares = 1 / np.bincount(sources)[sources]
+    family = smaller.components
+    values = family.parameters() | {n: v[sources] for n, v in stacks.own_parameters(family).items()}
+    if type(family) is Gaussian:
+        values["covariance"] = _covariance_for(larger.components, family.updated(values))
+    for name, value in smaller.selector.parameters().items():
+        own = value[sources]
+        if name == "gate":  # An HMM's has an axis for the state that is left, and then the rest.
+            own = own[:, sources] if own.ndim == 3 else own
+            own[..., 0] += np.log(shares)
+            values[name] = own - own[..., :1, :]
+        else:
+            own = own[:, sources] if name == "transition" else own
+            values[name] = (own * shares).astype(value.dtype)
+    return larger.updated(values)
+
+
+def _covariance_for(freer: Any, stack: Any) -> np.ndarray:
+    """Give a stack's covariances the shape that a structure which contains its own has."""
+    (k, d), own, wanted = stack.mean.shape, stack.form, freer.form
+    covariance = stack.covariance[None] if own.is_shared else stack.covariance
+    if own.n_axes == 0 < wanted.n_axes:
+        covariance = np.repeat(covariance[:, None], d, 1)
+    if own.n_axes < 2 == wanted.n_axes:
+        covariance = covariance[..., None] * np.eye(d, dtype=covariance.dtype)
+    if wanted.is_shared:
+        return covariance[0, ...]
+    return np.broadcast_to(covariance, (k, *covariance.shape[1:])).copy()
+
+
+def resizes(model: Any, other: Any) -> bool:
+    """Say whether two mixtures, or two HMMs, are alike but for their sizes and their values."""
+    if not all(isinstance(m, Switching) for m in (model, other)):
+        return False
+    if isinstance(other.components, Assortment):  # Its parts set its size.
+        return False
+    return jax.tree.structure(other.resized(model.n_latent)) == jax.tree.structure(model)
+
+
+def frees_covariances(model: Any, other: Any) -> bool:
+    """Say whether two models are alike but for their sizes, and the first's freer Gaussians."""
+    both = model, other
+    if not all(isinstance(m, Switching) and type(m.components) is Gaussian for m in both):
+        return False
+    if model.parameters() or other.parameters():
+        return False
+    letters = (_LETTERS.get(m.components.structure, m.components.structure) for m in both)
+    is_freer = all("IEV".index(own) >= "IEV".index(theirs) for own, theirs in zip(*letters))
+    return (
+        is_freer
+        and not has_prior(other)
+        and resizes(model, replace(other, components=model.components))
+    )
+
+
+def differing_count(null: Model, alternative: Model) -> str | None:
+    """Name the components, states or factors whose number differs anywhere within two models."""
+    if null.n_latent != alternative.n_latent:
+        return f"{max(null, alternative, key=lambda model: model.n_latent).latent_name}s"
+    if isinstance(alternative, StateSpace) and not isinstance(null, StateSpace):
+        return "states"  # A model without states counts as one of a single class.
+    inner = [with_members(model)[1:] for model in (null, alternative)]
+    within = [[m.n_latent for m in own if isinstance(m, Model) and m.n_latent > 1] for own in inner]
+    if within[0] != within[1]:
+        return "components"
+    parts = [[m for m in own if isinstance(m, Assortment)] for own in inner]
+    if any(_sizes(one, one) != _sizes(other, one) for one, other in zip(*parts)):
+        return "each family's components"
+    # Factors against a free covariance are regular. Against fewer factors, or none, they are not.
+    fewer, more = ([m.n_factors for m in own if isinstance(m, FactorAnalyzer)] for own in inner)
+    return "factors" if Counter(more) - Counter(fewer) else None
+
+
+def _sizes(assortment: Assortment, like: Assortment) -> list[int]:
+    """Count each part's components: in the order of `like`, if the parts have the same names."""
+    sizes = dict(zip(assortment.part_names, assortment.sizes))
+    return [
+        sizes[n] or 1 for n in (like.part_names if set(like.part_names) == set(sizes) else sizes)
+    ]
