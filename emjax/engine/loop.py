@@ -14,8 +14,8 @@ from emjax.families.flags import any_collapse, worst_status
 from emjax.families.status import Status
 from emjax.models.latent.sampling import Sampler
 from emjax.models.model import M
-from emjax.parameters.coordinates import imposed
 from emjax.parameters.priming import primed
+from emjax.parameters.restrictions import restrictions_in
 from emjax.parameters.scales import Scales
 from emjax.runtime import hardware
 from emjax.runtime.aliases import Counts, Free
@@ -55,7 +55,8 @@ class State(Module, Generic[M]):
 
 def begin(start: M, task: Task, key: PRNGKeyArray, history: int = HISTORY) -> State[M]:
     """Make the state before iteration 0, which is the pass that evaluates the start."""
-    start, zero = primed(imposed(start, task.fixed)), jnp.zeros_like(task.tol)
+    start = task.chart(start).imposed() if restrictions_in(task.fixed) else start
+    start, zero = primed(start), jnp.zeros_like(task.tol)
     return State(
         model=start,
         counts=jnp.zeros(start.n_latent, zero.dtype),

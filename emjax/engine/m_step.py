@@ -8,7 +8,7 @@ from emjax.models.model import M
 from emjax.models.row_model import RowModel
 from emjax.numerics.newton import Newton
 from emjax.parameters import zeros
-from emjax.parameters.coordinates import objective_of
+from emjax.parameters.coordinates import objective_of, with_followers
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import restrictions_in, whole_names
 from emjax.runtime.aliases import Fixed, Scalar
@@ -24,7 +24,8 @@ def m_step(model: M, expectation: Expectation, blocks: Any, fixed: Fixed) -> M:
     moved = zeros.kept_from(model, moved)
     if not restricted:
         return moved
-    others = (*fixed, *(name for name in model.parameter_names() if name not in restricted))
+    moving = with_followers(restricted, model.constraints(None))
+    others = (*fixed, *(name for name in model.parameter_names() if name not in moving))
     penalty = partial(log_prior, dtype=expectation.counts.dtype)
     if isinstance(model, RowModel):
         term = type(model).complete_log_likelihood

@@ -6,6 +6,7 @@ can resolve. They do not depend on the units of the data, so neither does anythi
 
 import math
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -76,6 +77,22 @@ class Constraint(Module):
     def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
         """Mark the entries to report, which leaves out those that mirror another."""
         return np.ones(shape, bool)
+
+    def leaders(self) -> tuple[str, ...]:
+        """Name the parameters of the same family whose moves this one follows by its `drift`."""
+        return ()
+
+    def drift(self, changes: Mapping[str, Array], is_held: Mapping[str, np.ndarray]) -> Array:
+        """Give the move that goes with `changes` in the leaders, before any move of its own.
+
+        An intercept follows the slopes so as to keep the predictor at the centre of the data.
+        `is_held` marks the entries of each of the family's parameters that cannot follow.
+        """
+        raise NotImplementedError
+
+    def rebalanced(self, value: Array, imposed: Array, is_held: np.ndarray) -> Array:
+        """Let the free entries make up for a restriction that has taken `value` to `imposed`."""
+        return imposed
 
     def of_one_state(self) -> "Constraint":
         """Return the constraint that this one repeats for each state of an HMM, or else itself."""

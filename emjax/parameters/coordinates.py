@@ -1,6 +1,6 @@
 """The free parameters of a model as one vector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Generic
 
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.numerics.maximizer import Objective
+from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import P
 from emjax.parameters.priming import origin_by_name
-from emjax.parameters.restricted import Restricted, free_constraints
+from emjax.parameters.restricted import Restricted, bound_entries, free_constraints
 from emjax.parameters.restrictions import restrictions_in
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Fixed
@@ -27,7 +28,8 @@ class Chart(Generic[P]):
 
     def __init__(self, model: P, fixed: Fixed, scales: Scales, problems: int | None = None):
         self.model, self.values = model, model.parameters()
-        self.constraints = free_constraints(model.constraints(scales), fixed, problems is None)
+        self._unrestricted, self._fixed = model.constraints(scales), fixed
+        self.constraints = free_constraints(self._unrestricted, fixed, problems is None)
         self.sizes = {
             name: constraint.size(self.values[name].shape) // (problems or 1)
             for name, constraint in self.constraints.items()
@@ -53,13 +55,44 @@ class Chart(Generic[P]):
         """Return the model at these coordinates."""
         steps = self.split(free).items()
         moved = {n: self.constraints[n].displace(self.values[n], s.ravel()) for n, s in steps}
-        return self.model.updated(moved)
+        return self._followed(moved)
 
     def locate(self, other: P) -> Coordinates:
         """Find the coordinates of another model of the same kind."""
         others = other.parameters()
+        others |= {name: others[name] - drift for name, drift in self._drifts(others).items()}
         constraints = self.constraints.items()
         return self._join([c.difference(self.values[n], others[n]) for n, c in constraints])
+
+    def imposed(self) -> P:
+        """Bring the model's tied entries together, with any intercepts making up for that."""
+        moved = imposed(self.model, self._fixed).parameters()
+        for name in restrictions_in(self._fixed):
+            own, value = self._unrestricted[name], self.values[name]
+            is_held = bound_entries(own, name, value.shape, self._fixed)
+            moved[name] = own.rebalanced(value, moved[name], is_held)
+        return self._followed(moved)
+
+    def _followed(self, moved: dict[str, Array]) -> P:
+        drifted = {name: moved[name] + drift for name, drift in self._drifts(moved).items()}
+        return self.model.updated(moved | drifted)
+
+    def _drifts(self, moved: dict[str, Array]) -> dict[str, Array]:
+        """Find how far each parameter that follows others goes when those take these values."""
+        drifts = {}
+        for name in self.constraints:
+            prefix, constraint = _family_of(name), self._unrestricted[name]
+            leaders = [prefix + n for n in constraint.leaders() if prefix + n in self.constraints]
+            if leaders:
+                changes = {n.removeprefix(prefix): moved[n] - self.values[n] for n in leaders}
+                is_held = {
+                    n.removeprefix(prefix): bound_entries(own, n, self.values[n].shape, self._fixed)
+                    for n, own in self._unrestricted.items()
+                    if _family_of(n) == prefix
+                }
+                drift = constraint.drift(changes, is_held)
+                drifts[name] = jnp.where(is_held[name.removeprefix(prefix)], 0, drift)
+        return drifts
 
     def active_limits(self) -> Coordinates:
         """Mark each coordinate: 1 if it cannot rise, -1 if it cannot fall, and otherwise 0."""
@@ -110,6 +143,20 @@ class Chart(Generic[P]):
     def _join(self, pieces: list[Array]) -> Coordinates:
         shaped = [p.reshape(*self.leading, size) for p, size in zip(pieces, self.sizes.values())]
         return jnp.concatenate([self.origin()[..., :0], *shaped], axis=-1)
+
+
+def with_followers(names: Collection[str], constraints: dict[str, Constraint]) -> set[str]:
+    """Add to some parameters' names those of the parameters that follow them."""
+    return set(names) | {
+        name
+        for name, constraint in constraints.items()
+        if any(_family_of(name) + leader in names for leader in constraint.leaders())
+    }
+
+
+def _family_of(name: str) -> str:
+    """Give the prefix, such as "part.", that a parameter shares with the others of its family."""
+    return name[: name.rfind(".") + 1]
 
 
 def imposed(model: P, fixed: Fixed, given: P | None = None) -> P:

@@ -379,3 +379,10 @@ def settled_by_zeros(constraint: Constraint, shape: tuple) -> np.ndarray:
     if kind.zeros and isinstance(kind, Simplex):
         return zeros | ((kind.distinct(shape) & ~zeros).sum(-1, keepdims=True) == 1)
     return zeros
+
+
+def bound_entries(constraint: Constraint, name: str, shape: tuple, fixed: Fixed) -> np.ndarray:
+    """Mark the entries of the named parameter that are held, or are tied to others."""
+    if (restriction := restrictions_in(fixed).get(name)) is None:
+        return held_entries(constraint, name, shape, fixed)
+    return ~restricted(constraint, restriction).pattern(shape).is_own

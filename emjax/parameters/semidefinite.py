@@ -63,11 +63,15 @@ class SemiDefinite(PositiveDefinite):
         return jax.lax.linalg.cholesky(total, symmetrize_input=False)
 
     def displace(self, value: Array, free: Free) -> Array:
+        return value + self.change(value, free)
+
+    def change(self, value: Array, free: Free) -> Array:
+        """Give what the move to the coordinates `free` adds to `value`."""
         d = value.shape[-1]
         position = np.zeros((d, d), int)
         position[np.tril_indices(d)] = np.arange(d * (d + 1) // 2)
         step = self._basis(value) @ jnp.tril(free.reshape(*value.shape[:-2], -1)[..., position])
-        return value + symmetric((2 * lower_root(value) + step) @ step.mT)
+        return symmetric((2 * lower_root(value) + step) @ step.mT)
 
     def difference(self, value: Array, other: Array) -> Free:
         change = lower_root(other) - lower_root(value)

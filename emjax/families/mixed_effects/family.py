@@ -18,12 +18,20 @@ from emjax.families.columnwise import least_scale
 from emjax.families.components import Components
 from emjax.families.distribution import ByCell, HasMeans
 from emjax.families.flags import Flag
-from emjax.families.mixed_effects import checks, steps
-from emjax.families.mixed_effects.groups import ByEffect, Groups, by_row, split, terms_of
+from emjax.families.mixed_effects import checks, origins, steps
+from emjax.families.mixed_effects.groups import (
+    ByEffect,
+    Coef,
+    Groups,
+    by_row,
+    centre_of,
+    split,
+    terms_of,
+)
 from emjax.families.regression import design
 from emjax.families.status import Status
 from emjax.numerics import small_matrices as small
-from emjax.numerics.linalg import diagonal, diagonal_matrix, symmetric
+from emjax.numerics.linalg import diagonal, diagonal_matrix, outer
 from emjax.numerics.special import ratio
 from emjax.parameters.constraints import Constraint, Positive, Real
 from emjax.parameters.parametrised import Layout, parameter
@@ -36,6 +44,16 @@ from emjax.runtime.trees import replace
 
 _AS_GOOD_AS_ZERO = 1e-3
 """A variance, in units of the errors' over the number of rows, that no data could tell from 0."""
+_COARSEST = 0.25
+"""The largest rounding of the intercept's variance, as a share of a row's, that errors survive."""
+
+_SINGULAR = (
+    "random_covariance has a variance of zero in some direction: the estimate is on a boundary"
+)
+_FAR = (
+    "the covariates of slopes lie so far from zero that rounding blurs random_covariance, "
+    "and the maximum with it; centre them"
+)
 
 
 class MixedEffects(Components, HasWidths, HasMeans, Imputing):
@@ -99,27 +117,36 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing):
         positions: Any = self._found or self.slopes
         return (0, *(position + 1 for position in positions))
 
-    def _groups(self, block: Block) -> Groups:
-        return split(block, terms_of(block), self.random_terms)
+    def _about(self, centre: Float[Array, " covariates"]) -> Float[Array, "k effects effects"]:
+        """Give the covariance of the effects for the covariates less `centre`."""
+        return origins.about(self.random_covariance, self._of_slopes(centre))
 
-    def _relative(self) -> Float[Array, "k effects effects"]:
-        return self.random_covariance / self.sigma[..., None, None] ** 2
+    def _of_slopes(self, by_covariate: Float[Array, " covariates"]) -> Float[Array, " slopes"]:
+        return by_covariate[np.array(self.random_terms[1:], int) - 1]
+
+    def _centred(self, block: Block) -> tuple[Groups, Coef, Float[Array, "k effects effects"]]:
+        """Give the groups, `coef` and the relative covariance, about the centre of a block."""
+        centre = centre_of(block)
+        coef = self.coef.at[:, 0].add(self.coef[:, 1:] @ centre)
+        relative = self._about(centre) / self.sigma[:, None, None] ** 2
+        return split(block, terms_of(block, centre), self.random_terms), coef, relative
 
     def log_densities(self, block: Block) -> ByComponent:
         """Share each group's log-density among its rows, so that their weighted sum is it."""
-        groups, sigma = self._groups(block), self.sigma[:, None]
-        within, between = (own / sigma for own in groups.residuals(self.coef))
-        solved, pivots = groups.solve(self._relative(), between[:, None])
+        (groups, coef, relative), sigma = self._centred(block), self.sigma[:, None]
+        within, between = (own / sigma for own in groups.residuals(coef))
+        solved, pivots = groups.solve(relative, between[:, None])
         of_group = (jnp.log(pivots) + between * solved[:, 0]).sum(0)
         constant = groups.seen * (math.log(2 * math.pi) + 2 * jnp.log(sigma))
         return -(constant + within**2 + groups.share * of_group) / 2
 
     def row_effects(self, block: Block) -> ByEffect:
         """Give each row the expected effects of its group, under each component."""
-        groups, relative = self._groups(block), self._relative()
-        solved = groups.solve(relative, groups.residuals(self.coef)[1][:, None])[0][:, 0]
+        groups, coef, relative = self._centred(block)
+        solved = groups.solve(relative, groups.residuals(coef)[1][:, None])[0][:, 0]
         score = small.applied(small.transposed(groups.design), solved)
-        return small.applied(by_row(relative), score)
+        effects = small.applied(by_row(relative), score)
+        return effects.at[0].add(-jnp.tensordot(self._of_slopes(centre_of(block)), effects[1:], 1))
 
     def cell_means(self, block: Block) -> ByCell:
         return (self.coef @ terms_of(block) + (0 if block.offset is None else block.offset))[
@@ -136,24 +163,27 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing):
 
     def term_size(self, scales: Scales) -> Array:
         """Estimate what cancels in the residuals, and in the effects' variance at a row."""
-        x = scales.x
-        reach = jnp.pad(jnp.zeros(0) if x is None else abs(x.centre) + x.std, (1, 0)).at[0].set(1)
-        reach = reach.astype(self.sigma.dtype)
-        own, forth = reach[np.array(self.random_terms)], self._standardising(scales)[0]
-        least = root_and_pivots(forth @ self._relative() @ forth.T)[1].min(-1)
-        spread = abs(self._relative()) @ own @ own / (1 + abs(least))
-        return 50 + 10 * (abs(self.coef) @ reach + scales.std[0]) / self.sigma + spread
+        relative = self._standardised_covariance(scales) / self.sigma[:, None, None] ** 2
+        spread = abs(relative).sum((1, 2)) / (1 + abs(root_and_pivots(relative)[1].min(-1)))
+        size = 10 * scales.std[0] + design.cancelling(self.coef, scales.x, scales)
+        return 50 + size / self.sigma + spread
 
     # The M-step
 
-    def _standardising(self, scales: Scales) -> tuple[Array, Array]:
-        """Give the matrix that takes effects to those of standardised terms, and its inverse."""
-        x, dtype = scales.x, scales.std.dtype
-        if x is None or not self.slopes:
-            return jnp.ones((1, 1), dtype), jnp.ones((1, 1), dtype)
-        own = np.array(self.random_terms[1:]) - 1
-        centre, std = jnp.pad(x.centre[own], (1, 0)), jnp.pad(x.std[own], (1, 0), constant_values=1)
-        return jnp.diag(std).at[0].add(centre), jnp.diag(1 / std).at[0].add(-centre / std)
+    def _slope_scales(self, scales: Scales) -> tuple[Array, Array]:
+        """Give the centre of the slopes' covariates, and the products of the terms' deviations."""
+        x = scales.x or replace(scales, centre=scales.centre[:0], std=scales.std[:0])
+        std = jnp.pad(self._of_slopes(x.std), (1, 0), constant_values=1)
+        return self._of_slopes(x.centre), outer(std, std)
+
+    def _standardised_covariance(self, scales: Scales) -> Float[Array, "k effects effects"]:
+        """Give the covariance of the effects of the standardised terms."""
+        centre, units = self._slope_scales(scales)
+        return origins.about(self.random_covariance, centre) * units
+
+    def _unstandardised(self, covariance: Array, scales: Scales) -> Array:
+        centre, units = self._slope_scales(scales)
+        return origins.with_change(jnp.zeros_like(covariance), covariance / units, centre)
 
     def _standardised(self, block: Block, scales: Scales) -> Groups:
         terms = design.Coefficients(scales.x).standardised_design(block.x, block.weights)
@@ -161,9 +191,9 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing):
 
     def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
         scales, sigma, new = responsibilities.scales, self.sigma, {}
-        coordinates, (forth, back) = design.Coefficients(scales.x), self._standardising(scales)
+        coordinates = design.Coefficients(scales.x)
         coef = coordinates.difference(0 * self.coef, self.coef).reshape(self.coef.shape)
-        relative = forth @ self._relative() @ forth.T
+        relative = self._standardised_covariance(scales) / sigma[:, None, None] ** 2
 
         def total(function: Any, *arguments: Array) -> Any:
             return responsibilities.sum(
@@ -178,8 +208,8 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing):
         squares = found.squares
         if "random_covariance" not in fixed:
             relative, squares = steps.expanded(found, root)
-            covariance = symmetric(back @ relative @ back.T) * sigma[:, None, None] ** 2
-            new["random_covariance"] = covariance
+            covariance = relative * sigma[:, None, None] ** 2
+            new["random_covariance"] = self._unstandardised(covariance, scales)
         if "sigma" not in fixed:
             factor = jnp.maximum(ratio(squares, found.n_rows, 1), epsilon(sigma))
             new["sigma"] = _sigmas(scales).clip(sigma * jnp.sqrt(factor))
@@ -207,38 +237,53 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing):
         return ratio(points, jnp.sqrt(points**2 @ block.weights / block.weights.sum()), 0)
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
-        groups, back = self._standardised(block, scales), self._standardising(scales)[1]
+        groups, size = self._standardised(block, scales), len(self.random_terms)
         coef, variance = self._least_squares(block, weights, scales)
-        spare = jnp.maximum(1 - len(back) * groups.share, 0) @ weights
+        spare = jnp.maximum(1 - size * groups.share, 0) @ weights
         within = ratio(groups.residuals(coef)[0][0] ** 2 @ weights, spare, variance)
         within = jnp.clip(within, epsilon(within) * variance, 0.8 * variance)
+        covariance = jnp.eye(size, dtype=coef.dtype) * (variance - within) / size
         return {
             "coef": design.Coefficients(scales.x).unstandardised(coef[0]),
-            "random_covariance": back @ back.T * (variance - within) / len(back),
+            "random_covariance": self._unstandardised(covariance, scales),
             "sigma": jnp.sqrt(within),
         }
 
     def draw_components(
         self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
     ) -> Float[Array, "n 1"]:
-        terms = terms_of(block)[np.array(self.random_terms)].T
+        centre = centre_of(block)
+        terms = terms_of(block, centre)[np.array(self.random_terms)].T
         normals = jax.random.normal(key, (len(labels), 1 + terms.shape[1]), terms.dtype)
         shared = normals[:, 1:] if block.groups is None else normals[block.groups, 1:]
-        own = jnp.einsum("ni,nij,nj->n", terms, lower_root(self.random_covariance)[labels], shared)
+        own = jnp.einsum("ni,nij,nj->n", terms, lower_root(self._about(centre))[labels], shared)
         means = jnp.take_along_axis(self.cell_means(block)[:, 0], labels[None], 0)[0]
         return (means + own + self.sigma[labels] * normals[:, 0])[:, None]
 
     def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
-        name, relative, back = "random_covariance", self._relative(), self._standardising(scales)[1]
-        least = _AS_GOOD_AS_ZERO / (counts / scales.row_weight + 1)[:, None, None] * (back @ back.T)
+        name, variance = "random_covariance", self.sigma[:, None, None] ** 2
+        relative = self._standardised_covariance(scales) / variance
+        identity = np.eye(relative.shape[-1], dtype=relative.dtype)
+        rounding = epsilon(relative) * self.random_covariance[:, :1, :1] / variance
+        least = _AS_GOOD_AS_ZERO / (counts / scales.row_weight + 1)[:, None, None] * identity
         least += 64 * epsilon(relative) * diagonal_matrix(diagonal(relative))
+        least += 4 * rounding / origins.ROUNDINGS * outer(identity[0], identity[0])
         is_held = held_entries(SemiDefinite(), name, relative.shape, fixed)
-        excused = diagonal_matrix(diagonal(least * is_held * 2 * len(back)))  # Held at zero.
-        is_singular = ~(exceeds(relative + excused, least) | is_held.all((1, 2)))
-        message = f"{name} has a variance of zero in some direction: the estimate is on a boundary"
-        entries = {name: jnp.broadcast_to(is_singular[:, None, None], relative.shape)}
-        boundary = Flag(Status.CONVERGED, message, is_singular, entries=entries)
-        return [*super().component_flags(counts, scales, fixed), boundary]
+        # A variance that is held may be zero. The intercept's lies where the covariates are zero.
+        centre, units = self._slope_scales(scales)
+        lever = jnp.pad(-centre / units[0, 1:], (1, 0), constant_values=1)
+        along = jnp.asarray(identity).at[0].set(lever / jnp.linalg.norm(lever))
+        excused = along.T * diagonal(jnp.asarray(is_held, along.dtype))[:, None] @ along
+        is_free = ~is_held.all((1, 2))
+        is_singular = ~exceeds(relative + excused, least) & is_free
+        is_far = (rounding > _COARSEST * (1 + relative[:, :1, :1]))[:, 0, 0] & is_free
+
+        def flag(message: str, raised: Array) -> Flag:
+            entries = {name: jnp.broadcast_to(raised[:, None, None], relative.shape)}
+            return Flag(Status.CONVERGED, message, raised, entries=entries)
+
+        own = [flag(_SINGULAR, is_singular & ~is_far), flag(_FAR, is_far)]
+        return super().component_flags(counts, scales, fixed) + own
 
     def widths(self) -> dict[str, Array]:
         return {"sigma": self.sigma}
@@ -249,14 +294,14 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing):
     # The parameters and the data
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        unit, spread = None, None
+        unit, covariance = None, SemiDefinite()
         if scales is not None and self.sigma is not None and self.random_covariance is not None:
-            forth, back = self._standardising(scales)
-            spread = self.sigma[..., None, None] ** 2 * (back @ back.T)
-            unit = jnp.sqrt((self.random_covariance + spread) @ forth[0] @ forth[0])[..., None]
+            variance = self.sigma**2
+            unit = jnp.sqrt(self._standardised_covariance(scales)[..., 0, 0] + variance)[..., None]
+            covariance = origins.EffectsCovariance.of(variance, *self._slope_scales(scales))
         return {
             "coef": design.Coefficients(None if scales is None else scales.x, unit=unit),
-            "random_covariance": SemiDefinite(spread),
+            "random_covariance": covariance,
             "sigma": _sigmas(scales),
         }
 

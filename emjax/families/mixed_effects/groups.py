@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
 from emjax.numerics import small_matrices as small
+from emjax.numerics.special import ratio
 from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.precision import epsilon
 
@@ -52,10 +53,19 @@ def by_row(matrices: Float[Array, "k m n"]) -> Float[Array, "m n k 1"]:
     return jnp.moveaxis(matrices, 0, -1)[..., None]
 
 
-def terms_of(block: Block) -> Float[Array, "terms rows"]:
-    """Stack the intercept on the covariates."""
+def centre_of(block: Block) -> Float[Array, " covariates"]:
+    """Find the weighted mean of a block's covariates, as a constant."""
+    if block.x is None:
+        return block.weights[:0]
+    return jax.lax.stop_gradient(ratio(block.x @ block.weights, block.weights.sum(), 0))
+
+
+def terms_of(block: Block, centre: Array | None = None) -> Float[Array, "terms rows"]:
+    """Stack the intercept on the covariates, less any `centre`."""
     ones = jnp.ones_like(block.weights)[None]
-    return ones if block.x is None else jnp.vstack([ones, block.x])
+    if block.x is None:
+        return ones
+    return jnp.vstack([ones, block.x if centre is None else block.x - centre[:, None]])
 
 
 def split(block: Block, terms: Float[Array, "terms rows"], random: tuple[int, ...]) -> Groups:

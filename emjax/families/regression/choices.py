@@ -24,7 +24,6 @@ from emjax.families.text import TextLevels
 from emjax.numerics.linalg import diagonal_matrix
 from emjax.numerics.special import log_add, log_one_minus_exp
 from emjax.parameters.constraints import Constraint
-from emjax.parameters.increasing import Increasing
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Fixed
@@ -83,10 +82,8 @@ class Choice(Linear, Nominal):
         return jnp.asarray(self._codes(row.y.dtype))[jax.random.categorical(key, logs, 0)]
 
     def term_size(self, scales: Scales) -> Array:
-        x = scales.x
-        reach = 1 if x is None else jnp.abs(x.centre) + x.std
-        sizes = jnp.abs(self.coef[..., -np.size(reach) :]) * reach
-        return 30 + 4 * sizes.reshape(len(sizes), -1).sum(-1)
+        sizes = design.cancelling(self.coef, scales.x, scales)
+        return 40 + sizes.reshape(len(sizes), -1).sum(-1)
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         if "coef" in fixed or self.prior is not None:
@@ -212,6 +209,13 @@ class Ordered(Choice):
         coef = replace(self, intercept=True).least_squares(scores, block, weights, scales)
         return {"coef": coef[1:], "thresholds": self._link.predictor(cumulative) - coef[0]}
 
+    def start_components(self, block: Block, resp: ByComponent, scales: Scales) -> Self:
+        if self.coef is None or self.thresholds is not None or scales.x is None:
+            return super().start_components(block, resp, scales)
+        rough = replace(self, coef=None).start_components(block, resp, scales)
+        shift = (self.coef - rough.coef) @ scales.x.centre
+        return replace(self, thresholds=rough.thresholds + shift[..., None])
+
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         scores = self._shares_and_scores(block)[1]
         return self.beside_covariates(
@@ -226,8 +230,8 @@ class Ordered(Choice):
         return jnp.block([[own, cross], [cross.mT, design.weighted_gram(terms, weights.sum(1))]])
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        coef = design.Coefficients(None if scales is None else scales.x, False, 1.0)
-        return {"coef": coef, "thresholds": Increasing()}
+        x = None if scales is None else scales.x
+        return {"coef": design.Slopes(x, False, 1.0), "thresholds": design.Thresholds(x)}
 
     def layout(self, header: Header) -> Layout:
         names = self._level_names()

@@ -1,6 +1,7 @@
 """Linear predictors: their coordinates, and covariates that cannot determine them."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +12,16 @@ from jaxtyping import Array, Bool, Float
 from emjax.data.reading import ColumnNames, name_column
 from emjax.data.responsibilities import Responsibilities
 from emjax.parameters.constraints import Constraint
+from emjax.parameters.increasing import Increasing
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Free
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 
 Covariates = Float[Array, "covariates rows"] | None
+
+_MOST_INDEPENDENT_ROWS = 10_000
+"""A total weight above this may be that of a few heavy rows, whose rounding does not average."""
 
 
 class Coefficients(Constraint):
@@ -50,6 +55,11 @@ class Coefficients(Constraint):
         step = step if self.unit is None else step / self.unit
         return (step[..., 1:, :] if self.has_reference else step).ravel()
 
+    def rebalanced(self, value: Array, imposed: Array, is_held: np.ndarray) -> Array:
+        centre = self._centre_and_scale(value.dtype)[0]
+        shift = jnp.pad(((imposed - value) @ centre)[..., None], self._padding(value))
+        return imposed - jnp.where(is_held, 0, shift)
+
     def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.indices(shape)[-2] > 0 if self.has_reference else np.ones(shape, bool)
 
@@ -77,6 +87,41 @@ class Coefficients(Constraint):
     def _padding(value: Array) -> list[tuple[int, int]]:
         """Return the padding that puts a number in the intercept's place, and 0 in the slopes'."""
         return [(0, 0)] * (value.ndim - 1) + [(0, value.shape[-1] - 1)]
+
+
+class Slopes(Coefficients):
+    """Coefficients whose intercept is another parameter, which follows them."""
+
+    def _centre_and_scale(self, dtype: Any) -> tuple[Array, Array]:
+        if (x := self.covariates) is None:
+            return super()._centre_and_scale(dtype)
+        return jnp.zeros_like(x.centre), x.std
+
+
+class Thresholds(Increasing):
+    """Ordinal thresholds, which keep their place among the predictors as `coef` moves."""
+
+    covariates: Scales | None = None
+
+    def leaders(self) -> tuple[str, ...]:
+        return ("coef",)
+
+    def drift(self, changes: Mapping[str, Array], is_held: Mapping[str, np.ndarray]) -> Array:
+        assert self.covariates is not None
+        shift = (changes["coef"] @ self.covariates.centre)[..., None]
+        return jnp.where(is_held["thresholds"].any(-1, keepdims=True), 0, shift)
+
+
+def cancelling(coef: Float[Array, "*k terms"], x: Scales | None, scales: Scales) -> Array:
+    """Estimate, for one row, the size of the terms that cancel within a linear predictor.
+
+    Far from their origin, covariates make those terms large. Each row's rounding then has a sign of
+    its own, so that a sum over rows errs by the root of their number.
+    """
+    reach = np.zeros(0, coef.dtype) if x is None else jnp.abs(x.centre) + x.std
+    reach = jnp.pad(reach, (coef.shape[-1] - len(reach), 0), constant_values=1)
+    n_rows = jnp.minimum(scales.total_weight / scales.row_weight, _MOST_INDEPENDENT_ROWS)
+    return 2 * jnp.abs(coef) @ reach / jnp.sqrt(n_rows)
 
 
 def linear_predictor(coef: Float[Array, "*k terms"], x: Covariates, has_intercept: bool) -> Array:

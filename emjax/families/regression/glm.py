@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -101,26 +102,37 @@ class GLM(Linear):
         return {"coef": coef, "sigma": sigma, "shape": shape, "df": min(FIRST_DF, self.max_df)}
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        unit = 1.0 if self._link.is_unbounded else None
+        unit = 1.0 if scales is None else self._predictor_unit(scales)
+        own = design.Coefficients(None if scales is None else scales.x, self.intercept, unit)
+        return {"coef": own, **self.extra_constraints(scales)}
+
+    def _predictor_unit(self, scales: Scales) -> Any:
+        """Give about the change in the predictor that one row can resolve: `()` or `(k, 1)`."""
         if self.sigma is not None and (
             self._link is LINKS["identity"] or self._response.is_lifetime
         ):
-            unit = self.sigma[..., None]
-        own = design.Coefficients(None if scales is None else scales.x, self.intercept, unit)
-        return {"coef": own, **self.extra_constraints(scales)}
+            return self.sigma[..., None]
+        if self._link.is_unbounded and self.sigma is None:
+            return 1.0
+        mean = jnp.hypot(scales.centre[0], scales.std[0])
+        spread = jnp.sqrt(mean) if self._response.is_discrete else mean
+        spread = spread if self.sigma is None else self.sigma[..., None]
+        return spread * jnp.abs(jax.grad(self._link.predictor)(mean))
 
     def layout(self, header: Header) -> Layout:
         return super().layout(header) | {"coef": (design.term_names(header.x, self.intercept),)}
 
     def term_size(self, scales: Scales) -> Array:
         """Estimate the size of the terms that cancel, in the density and in the predictor."""
-        size = jnp.abs(self.coef[:, 0]) + 1
+        size = design.cancelling(self.coef, scales.x, scales)
         if self._response.is_lifetime:
-            return 50 + 10 * size / self.sigma
+            return 50 + (10 + size) / self.sigma
+        size /= jnp.ravel(self._predictor_unit(scales))
         if "sigma" in self._response.extras:
-            return 50 + 10 * (size + scales.std[0]) / self.sigma
+            level = 0 if self._link is LINKS["identity"] else jnp.abs(scales.centre[0])
+            return 50 + size + 10 * (level + scales.std[0]) / self.sigma
         factor = scales.centre[0] + 1 if self._response.is_discrete else jnp.sqrt(self.shape) + 1
-        return (30 + size) * factor
+        return (35 + size) * factor
 
     def rows_to_fit_exactly(self) -> int:
         return self.coef.shape[-1]

@@ -114,7 +114,8 @@ class Multivariate(Linear, JointlyElliptical):
 
     def term_size(self, scales: Scales) -> Array:
         metric = Dense(self.covariance)
-        whitened = self._sizes(scales) * jnp.sqrt(diagonal(metric.precision))
+        sizes = 10 * scales.std + design.cancelling(self.coef, scales.x, scales)
+        whitened = sizes * jnp.sqrt(diagonal(metric.precision))
         return (50 + whitened).sum(-1) + metric.relative_size(diagonal(self.covariance))
 
     def widths(self) -> dict[str, Array]:

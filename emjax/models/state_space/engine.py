@@ -1,6 +1,7 @@
 """What the engine asks of a state-space model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -18,7 +19,16 @@ from emjax.families.regression import design
 from emjax.models.abilities import MakesStarts, Normalises
 from emjax.models.hmm import steps, vectors
 from emjax.models.model import Model, Traits
-from emjax.models.state_space import boundaries, identification, kalman, layout, starts, statistics
+from emjax.models.state_space import (
+    boundaries,
+    identification,
+    kalman,
+    layout,
+    levels,
+    starts,
+    statistics,
+)
+from emjax.models.state_space.levels import Level
 from emjax.models.state_space.maximize import expected_log_density, maximize
 from emjax.models.state_space.system import Scaled, System, Variances, state_units
 from emjax.numerics.linalg import diagonal_matrix, outer
@@ -26,6 +36,7 @@ from emjax.parameters.constraints import Constraint, Real
 from emjax.parameters.coordinates import objective_of
 from emjax.parameters.parametrised import Layout, completed, numbered, parameter, shapes_of
 from emjax.parameters.prior import has_general_prior, log_prior
+from emjax.parameters.restrictions import normalised_in
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite
 from emjax.runtime.aliases import ByRow, Counts, Fixed, Free, Scalar
@@ -43,6 +54,8 @@ class Facts(NamedTuple):
     """Whether they are too few for their first states to show a covariance."""
     common_length: int | None
     anchors: tuple[int, ...]
+    has_unit_root: bool = False
+    """Whether the given transition has one, so that the state may carry the level."""
 
 
 class LinearGaussian(Model, MakesStarts, Normalises):
@@ -99,7 +112,7 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         return {name: axes[name] for name in self.parameter_names()}
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        names, units = self.parameter_names(), {}
+        names, units, system = self.parameter_names(), {}, None
         if scales is not None:
             system = jax.lax.stop_gradient(self.system())
             errors = system.deviations()
@@ -122,6 +135,9 @@ class LinearGaussian(Model, MakesStarts, Normalises):
             _SQUARE[1:], SemiDefinite
         )
         kinds["noise"] = SemiDefinite if self.structure == "full" else Variances
+        centre = None if scales is None or scales.x is None else scales.x.centre
+        level = partial(Level, has_unit_root=self._has_unit_root, system=system, centre=centre)
+        kinds |= {"offset": level, "initial_mean": partial(level, is_offset=False)}
         return {name: kinds[name](unit=units.get(name)) for name in names}
 
     def normalisation(self, fixed: Fixed, header: Header) -> Fixed:
@@ -135,9 +151,19 @@ class LinearGaussian(Model, MakesStarts, Normalises):
     def cut(self, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
         return layout.cut(data, self._facts and self._facts.common_length)
 
+    @property
+    def _has_unit_root(self) -> bool:
+        return self._facts is not None and self._facts.has_unit_root
+
+    def _level(self) -> Float[Array, " n"] | None:
+        """Give the state about which the E-step takes its sums, or None for zero."""
+        return levels.level_of(self.system()) if self._has_unit_root else None
+
     def e_step(self, blocks: Blocks) -> Expectation:
+        system, level = self.system(), self._level()
+        system = system if level is None else levels.lowered(system, level)
         return blocks.sum_over_tiles(
-            lambda tile: statistics.expect(self.system(), *layout.joined(tile), blocks.scales)
+            lambda tile: statistics.expect(system, *layout.joined(tile), blocks.scales)
         )
 
     def log_likelihood(self, blocks: Blocks) -> Scalar:
@@ -151,9 +177,10 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         return kalman.filtered(self.system(), block).log_prob
 
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
-        found = expectation.statistics, self.system(), blocks.scales
+        sums, system, level = expectation.statistics, self.system(), self._level()
         if not has_general_prior(self):
-            return self.updated(maximize(found[1], found[0], found[2], fixed)._asdict())
+            return self.updated(maximize(system, sums, level, blocks.scales, fixed)._asdict())
+        found = sums.raised(level), system, blocks.scales
 
         def objective(model: Self) -> Scalar:
             penalty = log_prior(model, expectation.counts.dtype)
@@ -162,7 +189,7 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         return self.maximizer.ascend(self, objective_of(objective, fixed, blocks.scales))
 
     def expected_score(self, at: Callable[[Free], Any], free: Free, blocks: Blocks) -> Free:
-        found = self.e_step(blocks).statistics, self.system(), blocks.scales
+        found = self.e_step(blocks).statistics.raised(self._level()), self.system(), blocks.scales
         return jax.grad(lambda free: expected_log_density(at(free).system(), *found))(free)
 
     def flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
@@ -219,7 +246,9 @@ class LinearGaussian(Model, MakesStarts, Normalises):
             lengths = np.diff(np.flatnonzero(np.asarray(data.positions) == 0), append=data.n_rows)
         anchors = identification.choose_anchors(data, n, self.structure == "diag", self.loadings)
         common = None if lengths is None or np.ptp(lengths) else int(lengths[0])
-        facts = Facts(data.x is not None, identification.are_too_few(data, n), common, anchors)
+        are_few = identification.are_too_few(data, n)
+        has_unit_root = levels.has_unit_root(self.transition)
+        facts = Facts(data.x is not None, are_few, common, anchors, has_unit_root)
         sizes = dict.fromkeys(_SQUARE, n) | {"noise": data.n_columns * (self.structure == "full")}
         scalars = {
             name: v for name, v in self.parameters().items() if sizes.get(name) and not v.ndim
@@ -242,7 +271,8 @@ class LinearGaussian(Model, MakesStarts, Normalises):
                 f"{name_column(data.columns, constant[0])} is constant; leave it out"
             )
         if data.x is not None and "coef" not in fixed and self.prior is None:
-            design.refuse_collinear(data.x, "x", data.names.x, "offset" not in fixed)
+            has_level = "offset" not in fixed or "offset" in normalised_in(fixed)
+            design.refuse_collinear(data.x, "x", data.names.x, has_level)
 
     def implied_columns(self) -> int:
         return max(np.size(self.loadings) // self.n_states, 1)

@@ -13,7 +13,13 @@ import numpy as np
 from emjax.data.data import Data
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.restricted import held_entries
-from emjax.parameters.restrictions import hold, normalise, redundant, restrictions_in
+from emjax.parameters.restrictions import (
+    hold,
+    normalise,
+    redundant,
+    restrictions_in,
+    with_held_entries,
+)
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.trees import is_traced
 
@@ -138,6 +144,10 @@ def normalisation(
     for name, own in places.items():
         is_partly_fixed = name in restrictions_in(fixed)
         marks += [hold(name, p) for p in own] if is_partly_fixed else [normalise(name, own)]
+    if "offset" in fixed and "initial_mean" not in with_held_entries(fixed):
+        loose = _invariances(point, held | {"offset": np.zeros(d, bool)}, has_few_sequences)
+        if _rank(loose["offset"]) == d:  # The user's offset does no more than settle the level.
+            marks.append(normalise("offset", range(d)))
     return tuple(marks)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from emjax.families.columnwise import least_scale
-from emjax.models.state_space import expansion
+from emjax.models.state_space import expansion, levels
 from emjax.models.state_space.expansion import Held
 from emjax.models.state_space.regressions import Change, Sums, divided
 from emjax.models.state_space.statistics import Statistics
@@ -17,15 +17,30 @@ from emjax.numerics import small_matrices as small
 from emjax.numerics.linalg import diagonal, diagonal_matrix, symmetric
 from emjax.parameters.constraints import Real
 from emjax.parameters.restricted import held_entries
-from emjax.parameters.restrictions import n_redundant
+from emjax.parameters.restrictions import n_redundant, normalised_in
 from emjax.parameters.scales import Scales
 from emjax.parameters.semidefinite import root_and_pivots
 from emjax.runtime.aliases import Fixed, Scalar
 from emjax.runtime.precision import epsilon
 
 
-def maximize(old: System, statistics: Statistics, scales: Scales, fixed: Fixed) -> System:
-    """Raise the expected complete-data log-likelihood, over all that is not held."""
+def maximize(
+    old: System, statistics: Statistics, level: Array | None, scales: Scales, fixed: Fixed
+) -> System:
+    """Raise the expected complete-data log-likelihood, from sums of the states less `level`.
+
+    An offset that is held only to settle the level moves too, and the state then takes that up.
+    """
+    if level is None or "offset" not in (held := normalised_in(fixed)):
+        return _maximize(old, statistics.raised(level), scales, fixed)
+    others = tuple(mark for mark in fixed if mark.rpartition(":")[2] != "offset")
+    new = _maximize(levels.lowered(old, level), statistics, scales, others)
+    columns = np.isin(np.arange(len(old.offset)), held["offset"])
+    new = levels.lowered(new, -levels.taking_up(new, new.offset - old.offset, columns))
+    return new._replace(offset=jnp.where(columns, old.offset, new.offset))
+
+
+def _maximize(old: System, statistics: Statistics, scales: Scales, fixed: Fixed) -> System:
     values = {name: value for name, value in old._asdict().items() if value is not None}
     held = {name: held_entries(Real(), name, value.shape, fixed) for name, value in values.items()}
     (first, moves, rows), n = statistics, len(old.transition)

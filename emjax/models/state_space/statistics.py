@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Expectation
+from emjax.families.regression.design import cancelling
 from emjax.models.state_space import kalman
 from emjax.models.state_space.kalman import Filtered, Smoothed, following
 from emjax.models.state_space.layout import Arrangement
@@ -32,6 +33,18 @@ class Statistics(NamedTuple):
     rows: Sums
     """Of a row on its state, a constant and the centred covariates."""
 
+    def raised(self, level: Array | None) -> "Statistics":
+        """Restate sums that were taken of the states less `level`, for the states themselves."""
+        if level is None:
+            return self
+
+        def restated(sums: Sums) -> Sums:
+            n = len(level)
+            matrix = jnp.eye(len(sums.gram), dtype=level.dtype).at[:n, n].set(level)
+            return sums._replace(gram=matrix @ sums.gram @ matrix.T, cross=sums.cross @ matrix.T)
+
+        return self._replace(moves=restated(self.moves), rows=restated(self.rows))
+
 
 def expect(system: System, block: Block, arrangement: Arrangement, scales: Scales) -> Expectation:
     """Make the E-step over one tile."""
@@ -46,7 +59,8 @@ def expect(system: System, block: Block, arrangement: Arrangement, scales: Scale
         _rows(system, block, states, known, arrangement),
     )
     count = block.weights.sum()
-    sizes = 20 + 4 * (abs(scales.centre) + scales.std) / system.deviations()
+    coef = jnp.column_stack([own for own in (scales.centre, system.coef) if own is not None])
+    sizes = 20 + (4 * scales.std + cancelling(coef, scales.x, scales)) / system.deviations()
     counts = jnp.full(len(states.mean), count)
     return Expectation(counts, statistics, block.weights @ forward.log_prob, count * sizes.sum())
 
