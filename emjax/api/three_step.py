@@ -2,32 +2,41 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
+from emjax.api import third_step_doubts
 from emjax.api.result import Fit
-from emjax.api.three_step_result import ThreeStep
+from emjax.api.three_step_result import ThreeStep, WaldTest, wald_test
+from emjax.data import alignment
 from emjax.data.data import Data
 from emjax.data.moments import scales_of
 from emjax.families.categorical import Categorical
 from emjax.families.family import Family
 from emjax.families.gaussian import Gaussian
 from emjax.families.status import FitWarning
-from emjax.inference.assignment import Solved, first_step_slopes, third_step
+from emjax.families.text import levels_seen
+from emjax.inference.assignment import Solved, class_means, first_step_slopes, third_step
 from emjax.inference.classes import Membership
 from emjax.inference.fitted import Fitted
 from emjax.inference.information import design_variance
-from emjax.inference.inverse import geometry_of, invert
+from emjax.inference.inverse import Errors, Geometry, Loadings, geometry_of, invert
 from emjax.models.gates import SoftmaxGate
 from emjax.models.mixture import Mixture
 from emjax.models.problem import Problem, pose
+from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import cast, full_precision, to_host
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _LEAST_SEPARATION = 1e-6
+
+Variance = Callable[[Any, Any], Any]
+"""The covariance of some totals, from each unit's terms and their derivative by the table."""
 
 
 def three_step(
@@ -46,6 +55,7 @@ def three_step(
     Args:
         fit: The fit of a `Mixture` without a gate, to its indicators alone.
         outcome: One or more columns that depend on the class, with an entry to each row of the fit.
+            Like the covariates, it is matched by its pandas index if the fitted rows had one.
         covariates: Columns on which the class depends, by a multinomial logit. Text is dummy-coded.
         method: "bch" weights the rows, and assumes nothing of the outcome's shape. "ml" maximises
             a likelihood. The default is "bch" for an outcome, and "ml" for covariates alone.
@@ -77,23 +87,70 @@ def three_step(
     data, is_used = _read(fitted, membership, outcome, covariates)
     problem = _posed(data, len(table), family, method, outcome is not None)
     rows, assigned = cast(problem.data.on_host(), np.float64), membership.assigned()[is_used]
+    header = replace(problem.data, names=problem.names).header()
     with full_precision():
         model, scales = cast(to_host(problem.model), np.float64), scales_of(rows)
-        settings = problem.fixed, method, outcome is not None
-        solved = to_host(third_step(model, rows, scales, assigned, table, *settings))
-        filling = _variance_of_scores(fitted, membership, solved, is_used)
-        geometry = to_host(geometry_of(solved.model, table.sum(1), scales, problem.fixed))
-    with np.errstate(all="ignore"):
-        _, loadings, errors = invert(solved.information, filling, geometry, solved.model)
-    gain = solved.gradient @ np.linalg.pinv(solved.information, hermitian=True) @ solved.gradient
-    if not abs(gain) < 1e-3:
-        message = "The third step reached no maximum: the classes may overlap too much for it."
-        warnings.warn(message, FitWarning, stacklevel=2)
-    counts = float(membership.weights[is_used].sum()), int(np.count_nonzero(~is_used))
-    header = replace(problem.data, names=problem.names).header()
-    return ThreeStep(
-        method, *counts, solved.model, header, problem.fixed, loadings, errors, fitted.df
-    )
+        variance = _variance_through_all_steps(fitted, membership, is_used)
+
+        def solve(fixed: Fixed) -> tuple[Solved, Geometry, Loadings, Errors]:
+            settings = fixed, method, outcome is not None
+            solved = to_host(third_step(model, rows, scales, assigned, table, *settings))
+            geometry = to_host(geometry_of(solved.model, table.sum(1), scales, fixed))
+            with np.errstate(all="ignore"):
+                filling = variance(solved.scores, solved.by_table)
+                inversion = invert(solved.information, filling, geometry, solved.model)
+            return solved, geometry, *inversion[1:]
+
+        solved, geometry, loadings, errors = solve(problem.fixed)
+        estimate, doubts = solved.model, []
+        if isinstance(model.components, Gaussian) and np.isnan(errors["mean"]).any():
+            doubts.append(third_step_doubts.NO_VARIANCE[method])
+            if method == "bch":  # Its means, and their errors, are the same under any variance.
+                solved, geometry, loadings, errors = solve((*problem.fixed, "covariance"))
+                estimate, loadings, errors = _without("covariance", solved.model, loadings, errors)
+        counts = float(membership.weights[is_used].sum()), int(np.count_nonzero(~is_used))
+        estimates = estimate, header, problem.fixed, loadings, errors, fitted.df
+        result = ThreeStep(method, *counts, *estimates)
+        tests = {
+            name: _test_of_means(cells, assigned, rows.weights, table, variance, fitted.df)
+            for name, cells in _on_boundaries(result, np.asarray(rows.y)).items()
+        }
+    doubts += third_step_doubts.of(result, solved, geometry, np.asarray(rows.y))
+    for doubt in doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=2)
+    return dataclasses.replace(result, _tests_of_means=tests, _doubts=tuple(doubts))
+
+
+def _without(
+    name: str, model: Mixture, loadings: Loadings, errors: Errors
+) -> tuple[Mixture, Loadings, Errors]:
+    """Put NaN for a parameter that has no estimate, and for its errors."""
+    blank: Any = np.full_like(errors[name], np.nan)
+    errors = errors | {name: blank}
+    is_missing = np.isnan(np.concatenate([own.ravel() for own in jax.tree.leaves(errors)]))
+    reach: Any = np.where(is_missing, np.nan, loadings.reach)
+    return model.with_parameters({name: blank}), loadings._replace(reach=reach), errors
+
+
+def _on_boundaries(result: ThreeStep, y: np.ndarray) -> dict[str, np.ndarray]:
+    """Find the outcomes whose tests lack an error. Give each as a column, or as dummies."""
+    found = {}
+    for name, column, is_nominal in result._untestable_outcomes():
+        cells = y[:, [column]]
+        dummies = np.where(np.isnan(cells), np.nan, cells == np.unique(cells[~np.isnan(cells)])[1:])
+        found[name] = dummies if is_nominal else cells
+    return found
+
+
+def _test_of_means(
+    cells: np.ndarray, assigned: Any, weights: Any, table: Any, variance: Variance, df: int | None
+) -> WaldTest | None:
+    """Test that the classes have the same means, by estimates that may cross a boundary."""
+    if not cells.size or not np.nanstd(cells, 0).any():
+        return None
+    means, influence, by_table = class_means(cells, assigned, weights, table)
+    contrasts = np.kron(np.diff(np.eye(len(table)), axis=0), np.eye(cells.shape[1]))
+    return wald_test(contrasts, means.ravel(), variance(influence, by_table), df)
 
 
 def _first_step(fit: Fit) -> Fitted:
@@ -112,6 +169,10 @@ def _read(
 ) -> tuple[Data, np.ndarray]:
     """Make the third step's data, one row to a unit. Also mark the units that have their values."""
     kept = np.ones(fitted.rows().n_rows, bool) if fitted.kept is None else fitted.kept
+    if fitted.source.index is None:
+        (covariates,) = alignment.aligner(outcome)(covariates=covariates)
+    outcome = fitted.source.matched(outcome, "outcome", len(kept))
+    covariates = fitted.source.matched(covariates, "covariates", len(kept))
     x, names = (None, None) if covariates is None else _covariates(covariates)
     data = Data(np.zeros(len(kept)) if outcome is None else outcome)
     for name, matrix in {"outcome": data.y, "covariates": x}.items():
@@ -139,8 +200,9 @@ def _covariates(covariates: Any) -> tuple[np.ndarray, Any]:
     read = Data(covariates)
     if not read.names.levels:
         return np.asarray(read.y), read.columns
+    read = read.with_levels(tuple(levels_seen(read, c) for c in range(read.n_columns)))
     columns = {}
-    for name, codes, levels in zip(read.header().y, np.asarray(read.y).T, read.names.levels):
+    for name, codes, levels in zip(read.header().y, np.asarray(read.y).T, read.names.levels or ()):
         if levels is None:
             columns[name] = codes
         else:
@@ -169,10 +231,10 @@ def _posed(data: Data, k: int, family: Family | None, method: str, has_outcome: 
     return problem
 
 
-def _variance_of_scores(
-    fitted: Fitted, membership: Membership, solved: Solved, is_used: np.ndarray
-) -> Any:
-    """Estimate the covariance of the third step's total score, through all that each unit moves."""
+def _variance_through_all_steps(
+    fitted: Fitted, membership: Membership, is_used: np.ndarray
+) -> Variance:
+    """Prepare to estimate the covariance of third-step totals, by all that each unit moves."""
     data, (posterior, weights, rows) = fitted.rows(), membership
     assigned, marks = membership.assigned(), np.zeros((data.n_rows, posterior.shape[1]))
     marks[rows] = assigned * weights[:, None]
@@ -184,8 +246,13 @@ def _variance_of_scores(
     # A unit adds its own cells to the table, and moves every other's through the first fit.
     own_cells = (posterior[:, :, None] * assigned[:, None]).reshape(len(rows), -1)
     cells = own_cells + first_scores[rows] @ root @ (table_slopes @ root).T
-    influence: Any = cells @ solved.by_table.reshape(len(solved.by_table), -1).T
-    influence[is_used] += solved.scores
-    if fitted.design:
-        return np.asarray(design_variance(influence * weights[:, None], fitted.design.only(rows)))
-    return (influence.T * weights) @ influence
+
+    def variance(terms: Any, by_table: Any) -> np.ndarray:
+        influence: Any = cells @ by_table.reshape(len(by_table), -1).T
+        influence[is_used] += terms
+        if fitted.design:
+            design = fitted.design.only(rows)
+            return np.asarray(design_variance(influence * weights[:, None], design))
+        return (influence.T * weights) @ influence
+
+    return variance

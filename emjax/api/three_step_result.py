@@ -1,7 +1,7 @@
 """The result of `three_step`."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +15,8 @@ from emjax.inference.estimates import Estimates
 from emjax.inference.inverse import Errors, Loadings
 from emjax.inference.wald import Intervals, wald_intervals
 from emjax.models.mixture import Mixture
-from emjax.parameters.entries import entries
+from emjax.parameters.constraints import Simplex
+from emjax.parameters.entries import Entry, entries
 from emjax.parameters.scales import Header
 from emjax.runtime.aliases import Fixed
 
@@ -47,6 +48,9 @@ class ThreeStep:
     _loadings: Loadings
     _errors: Errors
     _df: int | None
+    _tests_of_means: dict[str, WaldTest | None] = field(default_factory=dict)
+    """For each outcome with an estimate on a boundary, a test that needs no error there."""
+    _doubts: tuple[str, ...] = ()
 
     def parameters(self) -> dict[str, np.ndarray]:
         """Collect the estimates.
@@ -93,25 +97,20 @@ class ThreeStep:
     def tests(self) -> dict[str, WaldTest]:
         """For each covariate and outcome, the Wald test that the classes do not differ in it."""
         values, matrix = self.parameters(), self.covariance().matrix
-        every = [e for e in entries(self._model, self._header) if e.name not in self._unused]
+        every = self._entries()
         estimates = np.array([values[entry.name][entry.place] for entry in every])
-        location = self._model.components.parameter_names()[0]
         contrasts: dict[str, list[np.ndarray]] = {}
         for entry, own in zip(every, np.eye(len(every))):
             if entry.name == "gate" and entry.place[1]:
                 factor = re.sub(r"\[T\..*?\]", "", entry.labels[1])  # One test for all its levels.
                 contrasts.setdefault(factor, []).append(own)
-            elif entry.name == location and entry.is_of_component and entry.place[0]:
-                first = np.array(
-                    [(e.name, e.place) == (location, (0, *entry.place[1:])) for e in every]
-                )
-                name = (*entry.labels, location)[1]
-                name = location if name.isdecimal() and len(self._header.y) == 1 else name
-                contrasts.setdefault(name, []).append(own - first)
+            elif (name := self._outcome_of(entry)) and entry.place[0]:
+                first = [(e.name, e.place) == (entry.name, (0, *entry.place[1:])) for e in every]
+                contrasts.setdefault(name, []).append(own - np.array(first))
         found = {
-            n: _wald(np.array(own), estimates, matrix, self._df) for n, own in contrasts.items()
+            n: wald_test(np.array(own), estimates, matrix, self._df) for n, own in contrasts.items()
         }
-        return {name: test for name, test in found.items() if test}
+        return {name: test for name, test in (found | self._tests_of_means).items() if test}
 
     def summary(self, *, level: float = 0.95) -> str:
         """Report the tests, the estimates and their intervals.
@@ -129,7 +128,12 @@ class ThreeStep:
             facts.append(["rows left out", f"{self.n_left_out:,}, for missing values"])
         for name, (statistic, df, p_value) in self.tests.items():
             facts.append([f"Wald test of {name}", f"{statistic:.2f} on {df} df, p = {p_value:.2g}"])
-        notes = list(filter(None, [describe_missing(self._reported(self._errors))]))
+        notes = list(filter(None, [*self._doubts, describe_missing(self._reported(self._errors))]))
+        if names := ", ".join(name for name, test in self._tests_of_means.items() if test):
+            notes.append(
+                f"A class is on a boundary of {names}, so that test is of BCH's class means, "
+                "which may cross it."
+            )
         title = f"Three-step estimates from {self.n_observations:,.0f} observations"
         return summarise(title, facts, notes, self._estimates(level).rows())
 
@@ -149,6 +153,32 @@ class ThreeStep:
     def __repr__(self) -> str:
         return str(self.summary())
 
+    def _entries(self) -> list[Entry]:
+        return [e for e in entries(self._model, self._header) if e.name not in self._unused]
+
+    def _outcome_of(self, entry: Entry) -> str | None:
+        """Name the outcome whose test compares this entry between classes, if any does."""
+        location = self._model.components.parameter_names()[0]
+        if entry.name != location or not entry.is_of_component:
+            return None
+        name = (*entry.labels, location)[1]
+        return location if name.isdecimal() and len(self._header.y) == 1 else name
+
+    def _untestable_outcomes(self) -> list[tuple[str, int, bool]]:
+        """List each outcome whose test lacks an error: its name, column, and if it has levels."""
+        found, columns = {}, self._header.y
+        for entry in self._entries():
+            name = self._outcome_of(entry)
+            lacks_error = name and np.isnan(self._errors[entry.name][entry.place])
+            if lacks_error and (name in columns or len(columns) == 1):
+                is_nominal = isinstance(self._model.constraints(None)[entry.name], Simplex)
+                found[name] = name, columns.index(name) if name in columns else 0, is_nominal
+        return list(found.values())
+
+    def _gate_without_errors(self) -> list[str]:
+        gate = (entry for entry in self._entries() if entry.name == "gate")
+        return [str(entry) for entry in gate if np.isnan(self._errors["gate"][entry.place])]
+
     def _reported(self, by_name: Any) -> dict[str, Any]:
         names = self._model.parameter_names()
         return {name: np.array(by_name[name]) for name in names if name not in self._unused}
@@ -158,7 +188,7 @@ class ThreeStep:
         return Estimates(self._model, self._header, self._errors, intervals, level, self._unused)
 
 
-def _wald(
+def wald_test(
     contrasts: np.ndarray, estimates: np.ndarray, covariance: np.ndarray, design_df: int | None
 ) -> WaldTest | None:
     """Test that some contrasts are zero. Return None if they lack standard errors."""

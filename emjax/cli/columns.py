@@ -177,7 +177,8 @@ def row_names(table: Table, name: str) -> np.ndarray:
     """Read the name of each row's sequence, group, stratum or cluster. None may be missing."""
     if None in (words := table.words(name)):
         raise RefusalError(f"line {table.lines[words.index(None)]} has nothing in column {name!r}")
-    return np.array(words)
+    standard = {word: spellings.standard(word or "") for word in set(words)}
+    return np.array([standard[word] for word in words])
 
 
 def _levels(table: Table, name: str) -> list[str]:

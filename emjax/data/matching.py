@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from emjax.data import frames, levels, reading, spellings, unloaded
+from emjax.data.alignment import Source, index_of
 from emjax.data.data import Data, Names
 from emjax.data.levels import Levels
 from emjax.data.reading import ColumnNames
@@ -16,7 +17,8 @@ _MATRICES = Names._fields[:3]
 def as_data(data: Any, names: Names) -> Data:
     """Wrap bare observations. Where they and a model both have names, match them by name."""
     if not isinstance(data, Data):
-        data = _by_name(data, names.y) if names.y else Data(data)
+        source = Source(index_of(data))
+        data = replace(_by_name(data, names.y), source=source) if names.y else Data(data)
     for field in _MATRICES:
         if unloaded.is_waiting(matrix := getattr(data, field)):
             data = replace(data, **{field: reading.loaded(matrix)})

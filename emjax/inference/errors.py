@@ -65,6 +65,7 @@ def standard_errors(
     problem = pose(model, data, fixed)
     require_parameters(problem.model)
     check_size(n_free(problem.model, problem.data.header(), problem.fixed))
+    clusters = problem.given.source.matched(clusters, "clusters", problem.given.n_rows)
     clusters = read_clusters(problem.model, problem.data, method, clusters, problem.given.design)
     arguments = problem.model, problem.data, clusters
     errors = call(_standard_errors, problem.data.y, *arguments, fixed=problem.fixed, method=method)

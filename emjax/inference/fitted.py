@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from emjax.data.alignment import Source
 from emjax.data.blocks import Blocks
 from emjax.data.cutting import uncut
 from emjax.data.data import Data
+from emjax.data.frames import as_objects
 from emjax.data.reading import ColumnNames, check_length
 from emjax.data.room import padded_steps
 from emjax.data.survey import Design
@@ -71,6 +73,8 @@ class Fitted(Generic[M]):
     """The estimate in the form that was run, whose code other sizes and structures share."""
     design: Design | None = None
     """How the rows were sampled, if they are a survey's."""
+    source: Source = field(default_factory=Source)
+    """The table that the rows came from, by whose index other values are matched to them."""
     _found: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -245,10 +249,14 @@ class Fitted(Generic[M]):
         return result if clusters is not None else self._found.setdefault(method, result)
 
     def _of_kept_rows(self, clusters: Any) -> Any:
-        if self.kept is None or clusters is None or isinstance(clusters, str):
+        if clusters is None or isinstance(clusters, str):
             return clusters
-        check_length(np.asarray(clusters), "clusters", len(self.kept))
-        return np.asarray(clusters)[self.kept]
+        n_rows = self.rows().n_rows if self.kept is None else len(self.kept)
+        clusters = self.source.matched(clusters, "clusters", n_rows)
+        if self.kept is None:
+            return clusters
+        check_length(clusters := as_objects(clusters, "clusters"), "clusters", n_rows)
+        return clusters[self.kept]
 
     def _observed(self, by_louis: bool) -> Any:
         def of_share(share: Blocks) -> Any:

@@ -44,6 +44,7 @@ def cdf(subject: Any, y: Any, extras: dict[str, Any]) -> Array:
     y, infinities = (y, None) if isinstance(model, HMM) else _without_infinities(y)
     data = model.read(y)
     if extras:
+        extras = {n: data.source.matched(own, n, data.n_rows) for n, own in extras.items()}
         beside = Data(data.y, **extras)
         names = beside.names._replace(y=data.names.y, levels=data.names.levels)
         data = model.read(replace(data, names=names, **{n: getattr(beside, n) for n in extras}))

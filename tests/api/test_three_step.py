@@ -101,3 +101,95 @@ def test_mistakes_are_named(fit):
         em.three_step(fit, outcome=Z[:5])
     with pytest.raises(ValueError, match="collinear"):
         em.three_step(fit, covariates=np.c_[X, 2 * X])
+
+
+def corrected_means(fit, cells):
+    """BCH's means as its authors define them, by the inverse of the table of errors."""
+    posterior = fit.model.predict_proba(Y)
+    assigned = np.eye(2)[posterior.argmax(1)]
+    weights = assigned @ np.linalg.inv(posterior.T @ assigned / posterior.sum(0)[:, None])
+    return weights.T @ cells.reshape(len(Y), -1) / weights.sum(0)[:, None]
+
+
+@pytest.fixture(scope="module")
+def events(fit):
+    """Counts that only rows assigned to class 1 have, so that BCH's mean of class 0 is negative."""
+    return fit.model.predict(Y) * np.random.default_rng(1).poisson(0.6, len(Y))
+
+
+@pytest.mark.quick_cases("Bernoulli")
+@pytest.mark.parametrize("family", ["Bernoulli", "Poisson"])
+def test_a_class_that_never_has_the_outcome_is_on_a_boundary(fit, events, family):
+    outcome = events if family == "Poisson" else np.sign(events)
+    found = em.three_step(fit, outcome=outcome, family=getattr(em, family)())
+    with pytest.warns(em.FitWarning, match="mean of class 0 lies outside the range"):
+        unlimited = em.three_step(fit, outcome=outcome)
+    with pytest.warns(em.FitWarning, match=r"No standard error for \w+\[0\]: on a boundary"):
+        (errors,) = found.standard_errors().values()
+    (estimates,), (test,) = found.parameters().values(), found.tests.values()
+
+    np.testing.assert_allclose(estimates, corrected_means(fit, outcome).clip(0), rtol=1e-6)
+    np.testing.assert_allclose(errors[1], unlimited.standard_errors()["mean"][1], rtol=1e-6)
+    np.testing.assert_allclose(test[:2], unlimited.tests["mean"][:2], rtol=1e-6)
+    assert "A class is on a boundary" in found.summary()
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:No standard error")
+@pytest.mark.parametrize("method", ["bch", "ml"])
+def test_a_level_that_a_class_never_has(fit, events, method):
+    codes = np.where(events > 0, 0, 1 + np.arange(900) % 2)
+    outcome = pd.Series(np.array(["a", "b", "c"])[codes], name="answer")
+    found = em.three_step(fit, outcome=outcome, method=method)
+    estimates, errors = (
+        own["probabilities"][:, 0] for own in (found.parameters(), found.standard_errors())
+    )
+
+    assert (estimates[0, 0], found.tests["answer"].df) == (0, 2)
+    assert np.isnan(errors).tolist() == [[True, False, False], [False] * 3]
+    if method == "bch":
+        expected = corrected_means(fit, np.eye(3)[codes]).clip(0)
+        np.testing.assert_allclose(estimates, expected / expected.sum(1, keepdims=True), atol=1e-7)
+    else:
+        posterior = fit.model.predict_proba(Y)
+        joint = (posterior.T @ np.eye(2)[posterior.argmax(1)])[:, posterior.argmax(1)]
+        expected = np.full((2, 3), 1 / 3)
+        for _ in range(3000):  # Plain EM for the third step.
+            shares = joint * expected[:, codes]
+            totals = shares / shares.sum(0) @ np.eye(3)[codes]
+            expected = totals / totals.sum(1, keepdims=True)
+        np.testing.assert_allclose(estimates, expected, atol=1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:The mean of class", "ignore:No standard error")
+@pytest.mark.parametrize("family", [None, em.Gaussian("diag")], ids=["common", "by class"])
+def test_means_outlive_a_variance_that_bch_makes_negative(fit, family):
+    outcome = 10 * fit.model.predict(Y) + 0.1 * X
+    with pytest.warns(em.FitWarning, match="no positive variance"):
+        found = em.three_step(fit, outcome=outcome, family=family)
+    np.testing.assert_allclose(found.parameters()["mean"], corrected_means(fit, outcome), rtol=1e-6)
+    assert np.isnan(found.parameters()["covariance"]).all()
+    assert (found.standard_errors()["mean"] < 0.5).all()
+    assert "Wald test of mean" in found.summary()
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:The third step reached no maximum")
+def test_estimates_that_run_off_are_named(fit, events):
+    for method in "bch", "ml":
+        with pytest.warns(em.FitWarning, match=r"do not determine gate\[1, ever\]"):
+            found = em.three_step(fit, covariates=pd.DataFrame({"ever": events > 0}), method=method)
+        assert not found.tests
+    with pytest.warns(em.FitWarning, match="collapsed onto one value"):
+        em.three_step(fit, outcome=events > 0, method="ml")
+
+
+@pytest.mark.thorough
+def test_an_outcome_and_covariates_are_matched_to_each_other(fit):
+    table = pd.DataFrame({"z": Z, "x": X}, index=[f"id{row}" for row in range(900)])
+    found, expected = (
+        em.three_step(fit, outcome=table["z"], covariates=own[["x"]]).parameters()
+        for own in (table.sort_values("x"), table)
+    )
+    np.testing.assert_array_equal(found["gate"], expected["gate"])

@@ -56,6 +56,8 @@ def test_whole_numbers_can_name_levels_and_places():
         assert from_formula("y ~ I(rates[code])", table).x.ravel().tolist() == [*rates[[2, 0, 1]]]
     data = from_formula("y ~ C(id)", {"y": [1, 2], "id": [big, big + 1]})
     assert data.header().x == (f"C(id)[T.{big + 1}]",)
+    data = from_formula("y ~ I(age.astype(str) == '20') + C(age**12 > 1e22)", TABLE)
+    np.testing.assert_array_equal(data.x, np.c_[AGE == 20, AGE >= 70])
     data = from_formula("y ~ C(age // 40)", TABLE)
     assert data.header().x == ("C(age // 40)[T.1]", "C(age // 40)[T.2]")
     assert data.encode({"age": [Decimal(45), 95.0]}).x.tolist() == [[1, 0], [0, 1]]

@@ -128,6 +128,7 @@ def test_keys_that_are_one_number_in_two_spellings_stay_apart(tmp_path):
     batches = em.Stream.parquet(tmp_path, sequence="id")
     assert [place for batch in batches for place in batch.positions] == [0, 1, 0]
     assert read_table(tmp_path).words("id") == ["007", "007", "7"]
+    assert read_table(tmp_path).kind("id") == "text"
 
 
 @pytest.mark.parametrize("given", ["", "table", "table/year=1"])

@@ -11,7 +11,7 @@ from emjax.data.files import arrow_text, folders
 from emjax.data.files.cells import Hints, as_text, check_width
 from emjax.data.files.columns import Column, Parsed, ParsedColumn, of_numbers
 from emjax.data.files.layout import Body
-from emjax.data.files.numerals import find_decimal
+from emjax.data.files.numerals import find_decimal, to_number
 from emjax.runtime.refusals import RefusalError
 
 
@@ -37,7 +37,25 @@ def read_folder(folder: Path, hints: Hints) -> Body:
     except (pyarrow.ArrowInvalid, pyarrow.ArrowTypeError) as error:
         raise RefusalError(f"its files disagree on a column's type ({error})") from None
     body = _body(table, hints, index)
+    for name in _numerals_kept_apart(parts):
+        place = table.column_names.index(name)
+        body.columns[place] = _of_words(table[name], body.columns[place].__iter__)
     return body._replace(notes=[f"Read {len(parts):,} of the folder's files.", *body.notes])
+
+
+def _numerals_kept_apart(parts: list[folders.Part]) -> list[str]:
+    """Name the keys that are text only because numbers would merge some, such as 007 and 7."""
+    texts: dict[str, list[str]] = {}
+    for name, key in (item for part in parts for item in part.keys.items()):
+        if key.is_valid and _is_text(key.type):
+            texts.setdefault(name, []).append(key.as_py())
+    numbers = {name: [to_number(text, ".") for text in own] for name, own in texts.items()}
+    return [name for name, own in numbers.items() if None not in own]
+
+
+def _of_words(stored: Any, read_cells: Any) -> Column:
+    words = np.flatnonzero(arrow_text.as_mask(stored.is_valid()))
+    return ParsedColumn(Parsed(np.full(len(stored), np.nan), words), read_cells)
 
 
 def _body(table: Any, hints: Hints, index: list[str]) -> Body:
@@ -83,6 +101,5 @@ def _column(stored: Any, na: tuple[str, ...]) -> Column:
         values = values.astype(np.float32) if types.is_float32(kind) else values
         return ParsedColumn(of_numbers(values, na).parse(".", na), read_cells)
     if types.is_temporal(kind) or types.is_boolean(kind):
-        words = np.flatnonzero(arrow_text.as_mask(stored.is_valid()))
-        return ParsedColumn(Parsed(np.full(len(stored), np.nan), words), read_cells)
+        return _of_words(stored, read_cells)
     return Column(len(stored), read_cells)

@@ -72,7 +72,7 @@ def stored(cells: Any, name: str) -> pd.Series:
         series = frames.wrap(pd.Series(cells), name)
     if series.dtype.is_nested():
         raise TypeError(f"{name} must hold one value to a row, not {series.dtype}")
-    if series.dtype.is_float() or series.dtype.is_decimal():
+    if series.dtype.is_float() or series.dtype.is_decimal() or str(series.dtype).endswith("Int128"):
         return pd.Series(frames.as_floats(series.to_native(), name), dtype=np.float64)
     if isinstance(getattr(native := series.to_native(), "dtype", None), pd.CategoricalDtype):
         return _without_blanks(native.reset_index(drop=True))

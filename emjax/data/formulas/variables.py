@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, ModelSpec, SimpleFormula
+from formulaic import FactorValues
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
@@ -37,7 +37,7 @@ class Variable:
     advice: str
     """What to add to the message if the code has an unknown name."""
     numbers: str = "floats"
-    """How the code gets its numbers: as "floats", "as first stored", or "whole" where they are."""
+    """How the code gets its numbers: as "floats", "as stored" at first, "whole" or "exact"."""
     state: dict[str, Any] = field(default_factory=dict)
     """The centres and knots that Formulaic's transforms took from the first table."""
     is_factor: bool | None = None
@@ -90,23 +90,27 @@ class Variable:
 
     def _with_numbers_chosen(self, rows: Rows, n_rows: int) -> tuple["Variable", Any]:
         """Compute with floats, which cannot overflow, unless numbers serve as names or places."""
-        found, failure = [], None
-        for numbers in "floats", "as first stored", "whole":
-            if numbers == "whole" and found:
-                break
+
+        def computed(numbers: str) -> tuple[Variable, Any]:
             variable = dataclasses.replace(self, numbers=numbers, state={}, is_factor=None)
-            try:
-                values = variable._values(rows, n_rows)
-            except RefusalError as error:
-                failure = failure or error
-                continue
-            is_plain = not storage.is_factor(values) and np.isfinite(as_cells(values)).all()
-            if is_plain and (not found or pd.isna(as_cells(found[0][1])).all()):
-                return variable, values
-            found.append((variable, values))
-        if not found:
-            raise failure  # pyright: ignore[reportGeneralTypeIssues]
-        return found[-1] if storage.is_factor(found[-1][1]) else found[0]
+            return variable, variable._values(rows, n_rows)
+
+        def tried(numbers: str) -> tuple[Variable, Any] | None:
+            with suppress(RefusalError, TypeError):
+                return computed(numbers)
+
+        has_whole = any(own is not None and own.kind in "bi" for own in self.dtypes.values())
+        if self.is_bare:
+            return computed("floats")
+        if not (floats := tried("floats")):
+            return tried("as stored") or tried("whole") or computed("floats")  # The last raises.
+        if not (stored := has_whole and tried("as stored")):
+            return floats
+        if _are_alike(as_cells(floats[1]), as_cells(stored[1])):
+            return stored if storage.is_factor(stored[1]) else floats  # A level 2 is not "2.0".
+        # Either the integers overflowed, or the code needs them, as x.astype(str) does.
+        exact = tried("exact")
+        return stored if exact and _are_alike(as_cells(exact[1]), as_cells(stored[1])) else floats
 
     def _values(self, rows: Rows, n_rows: int) -> Any:
         names = {
@@ -116,9 +120,7 @@ class Variable:
         try:
             with np.errstate(all="ignore"):
                 names = {**TRANSFORMS, **self.constants, **names}
-                value = stateful_eval(
-                    self.code, names, {}, self.state, ModelSpec(SimpleFormula([]))
-                )
+                value = stateful_eval(self.code, names, {}, self.state, None)
         except Exception as error:  # The code is the user's, and may raise anything.
             kinds = {storage.kind_of(own) for own in self.dtypes.values() if own is not None}
             advice = f"; {HOW_TO_COUNT_TIME}" if kinds & {"dates", "durations"} else ""
@@ -153,11 +155,7 @@ class Variable:
         # Code that fails on a few rows shows nothing, and will say so if it meets such a table.
         with suppress(RefusalError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            cells = as_cells(self._values(rows, n_rows))[: len(expected)]
-            if cells.shape != expected.shape or self.is_factor:
-                return not np.array_equal(cells, expected)
-            slack = 1e-12 * np.abs(expected[np.isfinite(expected)]).max(initial=0)
-            return not np.allclose(cells, expected, 1e-9, slack, equal_nan=True)
+            return not _are_alike(as_cells(self._values(rows, n_rows))[: len(expected)], expected)
         return False
 
 
@@ -172,6 +170,13 @@ def as_cells(values: Any) -> np.ndarray:
     return cells if cells.ndim > 1 else cells[:, None]
 
 
+def _are_alike(cells: np.ndarray, expected: np.ndarray) -> bool:
+    if cells.shape != expected.shape or object in (cells.dtype, expected.dtype):
+        return np.array_equal(cells, expected)
+    slack = 1e-12 * np.abs(expected[np.isfinite(expected)]).max(initial=0)
+    return np.allclose(cells, expected, 1e-9, slack, equal_nan=True)
+
+
 def _as_factor(column: pd.Series) -> pd.Series:
     is_truth = column.dtype == "boolean" and column.notna().all()
     return (column.astype(bool) if is_truth else column).astype("category")
@@ -180,6 +185,8 @@ def _as_factor(column: pd.Series) -> pd.Series:
 def _with_numbers(column: Any, numbers: str, first: Any) -> Any:
     if not isinstance(column, pd.Series) or column.dtype.kind not in "bif":
         return column.copy()
+    if numbers == "exact":
+        return _with_numbers(column, "as stored", first).astype(object)
     floats = column.astype(np.float64)
     wanted = {"floats": "f", "whole": "i"}.get(numbers) or first.kind
     if wanted == "b" and floats.isin((0, 1)).all():
@@ -200,5 +207,6 @@ def _digest(rows: Rows) -> bytes:
     digest = hashlib.sha256()
     for column in rows.values():
         floats = _with_numbers(column, "floats", None)
-        digest.update(hash_pandas_object(floats).to_numpy().tobytes())
+        hashes = hash_pandas_object(floats)  # pyright: ignore[reportCallIssue]
+        digest.update(hashes.to_numpy().tobytes())
     return digest.digest()
