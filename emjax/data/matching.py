@@ -37,11 +37,12 @@ def as_data(data: Any, names: Names) -> Data:
 def _covariates(data: Data, field: str, wanted: tuple[str, ...]) -> Any:
     """Choose the wanted columns of `x` or `gate_x`, however the levels in their names are spelt."""
     matrix, present = getattr(data, field), getattr(data.names, field)
-    if data.coding and data.coding.each_spelling and not set(wanted) <= set(present):
-        apart = data.coding.each_spelling[0].get(field)
-        if apart is not None and len(apart) == len(matrix) and set(wanted) <= set(apart.columns):
-            return apart[list(wanted)].to_numpy()
     found = spellings.terms_among(wanted, present)
+    if data.coding and data.coding.each_spelling and not set(found) <= set(present):
+        apart = data.coding.each_spelling[0].get(field)
+        if apart is not None and len(apart) == len(matrix):
+            matrix, present = apart.to_numpy(), tuple(apart.columns)
+            found = spellings.terms_among(wanted, present)
     return matrix[:, np.array(reading.find_columns(found, present, 0))]
 
 

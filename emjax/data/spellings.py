@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
 from emjax.runtime.notices import warn_caller
@@ -36,10 +37,14 @@ def codes_among(texts: Iterable[str], levels: Sequence[str]) -> list[int]:
 
 def terms_among(wanted: Sequence[str], present: Collection[str]) -> list[str]:
     """Respell each wanted term of a formula as a present one that differs only in storage."""
-    if set(wanted) <= set(present) or len(set(map(_term_key, wanted))) < len(wanted):
+    if set(wanted) <= set(present):
         return list(wanted)
-    spelt = {_term_key(term): term for term in present}
-    return [term if term in present else spelt.get(_term_key(term), term) for term in wanted]
+    keys = list(map(_term_key, wanted))
+    counts, spelt = Counter(keys), {_term_key(term): term for term in present}
+    return [
+        term if term in present or counts[key] > 1 else spelt.get(key, term)
+        for term, key in zip(wanted, keys)
+    ]
 
 
 def _term_key(term: str) -> str:

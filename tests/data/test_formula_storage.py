@@ -205,5 +205,6 @@ def test_a_model_that_knows_terms_by_other_spellings_reads_them():
     model = em.Mixture(em.GLM(), 1).named(Names(("y",), ("s[T.b c]", "s[T.b\u00a0c]")))
     assert model.read(data).x.tolist() == [[0, 0], [1, 0], [0, 1]]
     assert model.read(data.encode({"s": ["b\u00a0c"]})).x.tolist() == [[0, 1]]
-    model = model.named(Names(("y",), ("C(n)[T.2.0]", "f[T.True]")))
-    assert model.read(from_formula("y ~ f + C(n)", table)).x.tolist() == [[0, 1], [1, 0], [1, 1]]
+    model = model.named(Names(("y",), ("C(n)[T.2.0]", "f[T.True]", *model.names.x)))
+    found = model.read(from_formula("y ~ f + C(n) + s", table)).x
+    assert found.tolist() == [[0, 1, 0, 0], [1, 0, 1, 0], [1, 1, 0, 1]]
