@@ -78,3 +78,13 @@ def restrictions_in(fixed: Fixed) -> dict[str, Restriction]:
 def with_held_entries(fixed: Fixed) -> set[str]:
     """Name the parameters of which all or part is held at its given value."""
     return {*whole_names(fixed), *(n for n, own in restrictions_in(fixed).items() if own.held)}
+
+
+def with_prefix_removed(names: Iterable[str], prefix: str) -> Fixed:
+    """Keep the names that begin with `prefix`, and the marks on those, and take it off."""
+    kept = []
+    for mark in names:
+        *head, name = mark.split(":", 2) if mark.startswith(("#hold:", "#tie:")) else [mark]
+        if name.startswith(prefix):
+            kept.append(":".join([*head, name.removeprefix(prefix)]))
+    return tuple(kept)

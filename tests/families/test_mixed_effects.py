@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -98,6 +100,63 @@ def test_a_variance_of_zero_is_a_boundary(fit):
     with pytest.warns(em.FitWarning, match="No standard error for random_covariance"):
         errors = flat.standard_errors()
     assert np.isnan(errors["random_covariance"]).all() and (errors["coef"] > 0).all()
+
+
+def visits(times, **columns):
+    """Data for 60 groups, with a row for each column of `times`."""
+    times, random = np.broadcast_to(times, (60, np.shape(times)[-1])), np.random.default_rng(0)
+    effects = random.normal(size=(2, 60, 1))
+    y = 2 * effects[0] + (1 + effects[1]) * times + random.normal(size=times.shape)
+    return em.Data(y.ravel(), x=times.ravel(), groups=np.indices(y.shape)[0].ravel(), **columns)
+
+
+def doubts_identification(model, data, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        em.fit(model, data, restarts=1, max_iter=3, **options)
+    return any("not all identified" in str(warning.message) for warning in caught)
+
+
+ARMS = np.arange(60)[:, None]
+
+
+@pytest.mark.parametrize(
+    ("times", "is_confounded"),
+    [
+        ([0, 1], True),
+        ([1e7, 1e7 + 1], True),
+        (ARMS % 2 + [0, 0], True),
+        (ARMS % 3 + [0, 0], False),
+        (ARMS % 2 + [0, 1], False),
+        (ARMS % 2 * [0, 0.01] + [0, 1], False),
+    ],
+)
+def test_a_design_that_cannot_part_the_variances_is_reported(times, is_confounded):
+    data = visits(times)
+    terms = np.c_[np.ones(120), data.x - data.x.mean()].reshape(60, 2, 2)
+    changes = [terms @ unit @ terms.mT for unit in ([[1, 0], [0, 0]], np.eye(2), 1 - np.eye(2))]
+    changes.append(np.tile(np.eye(2), (60, 1, 1)))
+    assert (np.linalg.matrix_rank(np.reshape(changes, (4, -1))) < 4) == is_confounded
+    assert doubts_identification(em.MixedEffects([0]), data) == is_confounded
+
+
+@thorough
+def test_what_is_not_identified_has_no_standard_error():
+    with pytest.warns(em.FitWarning, match="not all identified"):
+        fit = em.fit(em.MixedEffects([0]), visits([0, 1]))
+    with pytest.warns(em.FitWarning, match="No standard error for random_covariance, sigma"):
+        errors = fit.standard_errors()
+    changes = np.diff(visits([0, 1]).y.reshape(60, 2))
+    assert errors["coef"][1] == pytest.approx(changes.std() / 60**0.5, rel=1e-4)
+
+
+@thorough
+def test_holding_an_entry_identifies_two_visits_and_sharing_does_not():
+    data, start = visits([0, 1]), em.MixedEffects([0], random_covariance=np.eye(2), sigma=1)
+    assert not doubts_identification(start, data, fixed="sigma")
+    part = em.Independent({"growth": (start, [0])})
+    assert not doubts_identification(part, data, fixed="growth.random_covariance[intercept, x0]")
+    assert doubts_identification(em.Mixture(em.MixedEffects([0]), 2, shared="sigma"), data)
 
 
 def test_a_start_on_the_boundary_leaves_it(fit):

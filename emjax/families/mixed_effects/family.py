@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import HasWidths, Imputing
+from emjax.families.abilities import HasDataFlags, HasWidths, Imputing
 from emjax.families.columnwise import least_scale
 from emjax.families.components import Components
 from emjax.families.distribution import ByCell, HasMeans
 from emjax.families.flags import Flag
-from emjax.families.mixed_effects import checks, origins, steps
+from emjax.families.mixed_effects import checks, identification, origins, steps
 from emjax.families.mixed_effects.groups import (
     ByEffect,
     Coef,
@@ -50,13 +50,18 @@ _COARSEST = 0.25
 _SINGULAR = (
     "random_covariance has a variance of zero in some direction: the estimate is on a boundary"
 )
+_CONFOUNDED = (
+    "random_covariance and sigma are not all identified: the groups have too few rows or distinct "
+    "covariates, so other values fit just as well, and the count of parameters is too high. "
+    "Drop a slope, or hold an entry with fixed"
+)
 _FAR = (
     "the covariates of slopes lie so far from zero that rounding blurs random_covariance, "
     "and the maximum with it; centre them"
 )
 
 
-class MixedEffects(Components, HasWidths, HasMeans, Imputing):
+class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
     """A regression in which each group has its own normal intercept and slopes (Laird & Ware 1982).
 
     It is fitted to `Data(y, x=x, groups=subject)` by maximum likelihood, not REML. In a `Mixture`
@@ -284,6 +289,20 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing):
 
         own = [flag(_SINGULAR, is_singular & ~is_far), flag(_FAR, is_far)]
         return super().component_flags(counts, scales, fixed) + own
+
+    def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
+        if "random_covariance" in fixed or self.prior is not None:
+            return []
+        scales = responsibilities.scales
+        found = responsibilities.sum(
+            lambda block, _: identification.products(
+                self._standardised(block, scales), block.weights
+            )
+        )
+        centre, units = self._slope_scales(scales)
+        back = origins.restating(-centre) / units[0]
+        raised = identification.are_confounded(found, back, len(self.sigma), fixed)
+        return [Flag(Status.CONVERGED, _CONFOUNDED, raised)]
 
     def widths(self) -> dict[str, Array]:
         return {"sigma": self.sigma}

@@ -25,7 +25,7 @@ ROUNDINGS = 256
 """How many roundings of a matrix are tried. The best errs by about so many times less."""
 
 
-def _restating(origin: Origin) -> Square:
+def restating(origin: Origin) -> Square:
     """Make the matrix that takes a group's effects to those for the covariates less `origin`."""
     size = origin.shape[-1] + 1
     first_row = jnp.concatenate([jnp.zeros((*origin.shape[:-1], 1), origin.dtype), origin], -1)
@@ -34,7 +34,7 @@ def _restating(origin: Origin) -> Square:
 
 
 def _plainly(covariance: Square, origin: Origin) -> Square:
-    matrix = _restating(origin)
+    matrix = restating(origin)
     return symmetric(matrix @ covariance @ matrix.mT)
 
 
@@ -44,7 +44,7 @@ def about(covariance: Square, origin: Origin) -> Square:
     """Give the covariance of the effects for the covariates less `origin`, a constant."""
     if not origin.shape[-1]:
         return covariance
-    terms = _restating(origin)[..., 0, :]
+    terms = restating(origin)[..., 0, :]
     row, remainder = accurate_dot(covariance, terms[..., None, :])
     variance = accurate_dot(row, terms)[0] + (remainder * terms).sum(-1)
     is_first = np.arange(row.shape[-1]) == 0
