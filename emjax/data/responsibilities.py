@@ -52,6 +52,8 @@ class Responsibilities(NamedTuple):
     sum: Callable[[Callable[[Block, ByComponent], Any]], Any]
     """Add up a function of a block and its weighted responsibilities, which are never stored."""
     is_grouped: bool
+    has_ranges: bool = False
+    """Whether some rows may be censored or truncated. It is set only for the sake of flags."""
 
     def through(
         self, view: Callable[[Block, ByComponent], tuple[Block, ByComponent]]

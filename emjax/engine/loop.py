@@ -10,7 +10,7 @@ from emjax.data.blocks import Blocks
 from emjax.data.responsibilities import Expectation
 from emjax.engine.algorithms.algorithm import Evaluation, Proposal, Task
 from emjax.engine.stopping import RULES, Move
-from emjax.families.flags import any_collapse, worst_status
+from emjax.families.flags import any_collapse, stall_flags, worst_status
 from emjax.families.status import Status
 from emjax.models.latent.sampling import Sampler
 from emjax.models.model import M
@@ -154,7 +154,7 @@ def turns_per_test(states: State, task: Task) -> int:
 def final_status(state: State, task: Task) -> Int[Array, ""]:
     """Give the status to report: a degenerate model is worse news than how its run stopped."""
     flags = task.algorithm.flags(state.model, state.counts, task)
-    return jnp.maximum(state.status, worst_status(flags))
+    return jnp.maximum(state.status, worst_status(flags + stall_flags(state.model)))
 
 
 def concluded(state: State[M], task: Task) -> State[M]:

@@ -167,8 +167,3 @@ class HasDataFlags(Module):
     @abstractmethod
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         """Report the irregularities that the rows show, such as perfect separation."""
-
-
-def data_flags(holder: Any, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-    """Report the irregularities that the rows show for a family or gate, if it has any such."""
-    return holder.data_flags(responsibilities, fixed) if isinstance(holder, HasDataFlags) else []

@@ -1,14 +1,17 @@
 """What can be irregular about an estimate: decided in compiled code, worded on the host."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from emjax.data.reading import ColumnNames, name_column
 from emjax.families.status import Status
+from emjax.numerics.maximizer import Maximizer
 from emjax.parameters.constraints import Constraint, Positive
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.trees import Module, replace
@@ -25,12 +28,13 @@ class Flag(Module):
     """The words that follow "In component 2," in the warning. They may hold `{columns}`."""
     raised: Bool[Array, " k"]
     columns: Bool[Array, "k columns"] | None = None
+    """Those of `y`; or if the message holds `{terms}`, the intercept and those of `x`."""
     entries: dict[str, Bool[Array, "..."]] = eqx.field(default_factory=dict)
     """The entries of the parameters that it leaves without a standard error."""
 
     def among_columns(self, positions: Sequence[int], count: int) -> "Flag":
         """Widen the flag of a part that sees only these `positions` to all `count` columns."""
-        if self.columns is None:
+        if self.columns is None or "{terms}" in self.message:
             return self
         nowhere = jnp.zeros((len(self.raised), count), bool)
         return replace(self, columns=nowhere.at[:, np.array(positions)].set(self.columns))
@@ -44,24 +48,44 @@ class Flag(Module):
         columns = None if self.columns is None else widened(self.columns)
         return replace(self, raised=widened(self.raised), columns=columns)
 
-    def describe(self, columns: ColumnNames, noun: str) -> str | None:
+    def describe(self, columns: ColumnNames, covariates: Sequence[str], noun: str) -> str | None:
         """Word the flag as a sentence that calls a component `noun`, or return None if unraised."""
         components = np.flatnonzero(self.raised).tolist()
         if not components:
             return None
         message = self.message
-        if self.columns is not None:
+        if "{terms}" in message:
+            terms = ("the intercept", *map(repr, covariates))
+            positions = np.flatnonzero(np.asarray(self.columns)[components].any(0)).tolist()
+            message = message.replace("{terms}", _listed([terms[i] for i in positions]))
+        elif self.columns is not None:
             # Columns that all these components have in common point to the data, not the fit.
             masks = np.asarray(self.columns)[components]
             common = masks.all(0)
             positions = np.flatnonzero(common if common.any() else masks.any(0)).tolist()
-            named = [name_column(columns, position) for position in positions[:_COLUMNS_NAMED]]
-            rest = " and others" if len(positions) > _COLUMNS_NAMED else ""
-            message = message.replace("{columns}", ", ".join(named) + rest)
+            named = [name_column(columns, position) for position in positions]
+            message = message.replace("{columns}", _listed(named))
         if len(self.raised) == 1:
             return f"In this fit, {message}."
         listed = ", ".join(map(str, components))
         return f"In {noun}{'s' if len(components) > 1 else ''} {listed}, {message}."
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_COLUMNS_NAMED]) + " and others" * (len(names) > _COLUMNS_NAMED)
+
+
+def stall_flags(model: Any) -> list[Flag]:
+    """Flag a model in which some numerical M-step has stopped short of what it could gain."""
+    leaves = jax.tree.leaves(model, lambda node: isinstance(node, Maximizer))
+    signs = [leaf.has_stalled() for leaf in leaves if isinstance(leaf, Maximizer)]
+    if not (signs := [sign for sign in signs if sign is not None]):
+        return []
+    message = (
+        "the optimiser made next to no progress where the likelihood still rises, so this is no "
+        "maximum and more iterations will not help: check its learning rate, its sign and any mask"
+    )
+    return [Flag(Status.MAX_ITER, message, jnp.stack(signs).any()[None])]
 
 
 def limit_flags(

@@ -17,7 +17,6 @@ from emjax.families.abilities import (
     HasDataFlags,
     Imputing,
     KeepsStatistics,
-    data_flags,
     recentred,
     refuse_missing,
 )
@@ -37,6 +36,7 @@ from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.nonzero import Rest, ZeroTruncated, rest_of
 from emjax.families.regression.glm import GLM
+from emjax.families.stacks import data_flags
 from emjax.families.support import HasCells, Support, from_cells
 from emjax.numerics.special import log_add, ratio, safe_log
 from emjax.parameters.constraints import Constraint, Probability
@@ -184,7 +184,7 @@ class Hurdle(
         return self._rest.flags(counts * (1 - self.zero_probability).mean(-1), scales, fixed)
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        return data_flags(self.family, responsibilities.through(self._rest.without_zeros), fixed)
+        return data_flags(self.family, responsibilities.through(self._rest.as_rows), fixed)
 
     # The parameters
 

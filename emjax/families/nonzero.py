@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
+from emjax.data.inexact import Ranges
 from emjax.data.responsibilities import Responsibilities
 from emjax.families.columnwise import Columnwise
 from emjax.families.distribution import ByCell, tails_of
@@ -41,6 +42,10 @@ class Rest:
             return replace(block, y=y, has_missing=True, has_one_pattern=False), resp
         y, weights = jnp.where(is_zero, 1, block.y), jnp.where(is_zero[0], 0, block.weights)
         return replace(block, y=y, weights=weights, is_masked=False), jnp.where(is_zero[0], 0, resp)
+
+    def as_rows(self, block: Block, resp: Array) -> tuple[Block, Array]:
+        """Restate rows so that the family alone has the likelihood that it has here."""
+        return self.without_zeros(block, resp)
 
     def plain_log_densities(self, block: Block) -> ByCell:
         """Give the family's own log-density of each cell."""
@@ -90,6 +95,12 @@ class ZeroTruncated(Rest):
     @property
     def has_closed_form(self) -> bool:
         return False
+
+    def as_rows(self, block: Block, resp: Array) -> tuple[Block, Array]:
+        zeros = jnp.zeros_like(block.y)
+        ranges = block.truncation or Ranges((True,) * len(zeros), zeros, zeros + jnp.inf, True)
+        ranges = replace(ranges, low=jnp.maximum(ranges.low, 0))
+        return self.without_zeros(replace(block, truncation=ranges), resp)
 
     def _log_chances(self, block: Block) -> tuple[ByCell, ByCell]:
         """Give the family's log-probabilities of a zero, and of a positive count."""

@@ -8,7 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import NoStatistics
+from emjax.families.abilities import HasDataFlags, NoStatistics
+from emjax.families.certainty import censoring_flags
+from emjax.families.distribution import HasTails
+from emjax.families.flags import Flag
 from emjax.families.kernels import kernel_of
 from emjax.numerics.maximizer import Objective
 from emjax.numerics.special import per_component, times_log
@@ -92,3 +95,12 @@ def maximized(stack: Any, statistics: Any, responsibilities: Responsibilities, f
     if isinstance(statistics, NoStatistics):
         return stack.maximize_numerically(responsibilities, fixed)
     return stack.maximize(statistics, responsibilities, fixed)
+
+
+def data_flags(holder: Any, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
+    """Report the irregularities that the rows show for a family or gate, if it has any such."""
+    if isinstance(holder, HasDataFlags):
+        return holder.data_flags(responsibilities, fixed)
+    if responsibilities.has_ranges and isinstance(holder, HasTails):
+        return censoring_flags(holder, responsibilities, fixed)
+    return []

@@ -21,7 +21,8 @@ from emjax.engine.algorithms.algorithm import Task
 from emjax.execution.borrowing import Borrowed
 from emjax.execution.placement import Placed
 from emjax.execution.workers import Workers
-from emjax.families.flags import Flag
+from emjax.families.flags import Flag, stall_flags
+from emjax.families.regression.design import term_names
 from emjax.inference import errors, information
 from emjax.inference.covariance import Covariance
 from emjax.inference.inverse import Errors, Geometry, Inversion, geometry_of, invert
@@ -133,7 +134,8 @@ class Fitted(Generic[M]):
 
     def findings(self, columns: ColumnNames) -> list[str]:
         """Describe each flag that the model raises, in one sentence."""
-        sentences = (flag.describe(columns, self.model.latent_name) for flag in self._flags)
+        words = columns, term_names(self.header.x, False), self.model.latent_name
+        sentences = (flag.describe(*words) for flag in self._flags)
         return list(filter(None, dict.fromkeys(sentences)))
 
     def errors(self, method: str, clusters: Any) -> Errors:
@@ -300,4 +302,4 @@ def _algorithms_flags(model: Model, counts: Counts, task: Task) -> list[Flag]:
 @compiled("fixed")
 def _flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
     costly = model.costly_flags(counts, blocks, fixed) if isinstance(model, RowModel) else []
-    return model.flags(counts, blocks.scales, fixed) + costly
+    return model.flags(counts, blocks.scales, fixed) + costly + stall_flags(model)

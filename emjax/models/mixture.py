@@ -12,12 +12,13 @@ from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families import stacks
-from emjax.families.abilities import conjugate, data_flags
+from emjax.families.abilities import conjugate
 from emjax.families.distribution import log_sum
 from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.kernels import expect, kernel_of
 from emjax.families.ranges import log_probabilities
+from emjax.families.stacks import data_flags
 from emjax.families.support import support_of
 from emjax.models import membership
 from emjax.models.checks import leading_parameter, ready_to_draw

@@ -221,7 +221,9 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
     def costly_flags(self, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
         """Pass over the rows to find the irregularities that `data_flags` reports."""
         return self.with_all_responsibilities(
-            lambda rows: self.data_flags(rows, fixed), counts, blocks
+            lambda rows: self.data_flags(rows._replace(has_ranges=self._has_ranges), fixed),
+            counts,
+            blocks,
         )
 
 

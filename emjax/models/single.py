@@ -11,7 +11,7 @@ from emjax.data.data import Data
 from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families import stacks
-from emjax.families.abilities import conjugate, data_flags
+from emjax.families.abilities import conjugate
 from emjax.families.components import Components, as_components
 from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
@@ -19,6 +19,7 @@ from emjax.families.flags import Flag
 from emjax.families.inexact import refuse_one_sided, refuse_posterior
 from emjax.families.kernels import expect, kernel_of
 from emjax.families.ranges import log_probabilities
+from emjax.families.stacks import data_flags
 from emjax.models import membership
 from emjax.models.model import Traits
 from emjax.models.row_model import RowModel

@@ -9,18 +9,24 @@ from typing import TYPE_CHECKING, Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from emjax.numerics.maximizer import Ascent, Maximizer, Objective, Point
 from emjax.numerics.optimizers import Driver
+from emjax.runtime.aliases import Free, Scalar
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.loops import repeat_while
+from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace, select
 
 if TYPE_CHECKING:
     import optax
 
 _MOST_TRIES = 8
+_LEAST_GAIN = 1e-3
+"""A gain in log-likelihood that is too small to matter, if an optimiser leaves it."""
+_LEAST_SHARE = 1e-3
+"""An M-step has stalled if it gains less than this share of what one gradient step would."""
 
 
 class _Adam:
@@ -44,7 +50,8 @@ class Optax(Maximizer):
 
     The algorithm is then generalised EM (Dempster, Laird & Rubin 1977). The optimiser's state
     travels with the model, from one M-step to the next. An M-step keeps the best point that it
-    passes; if none beats its start, it tries again with shorter steps.
+    passes; if none beats its start, it tries again with shorter steps. If the optimiser makes
+    next to no progress where the likelihood still rises, the fit's status is not `CONVERGED`.
 
     An optimiser that remembers losses or places, such as `lbfgs` or `reduce_on_plateau`, begins
     afresh in each M-step, since that has a new objective. Every optimiser sees a dict with the
@@ -67,6 +74,7 @@ class Optax(Maximizer):
     steps: int = eqx.field(static=True)
     state: PyTree = eqx.field(repr=False)
     pace: Array | None = eqx.field(repr=False)
+    is_stalled: Array | None = eqx.field(repr=False)
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, repr=False)
     """The shapes that the optimiser sees. The engine gives a lone family one more axis."""
 
@@ -75,7 +83,7 @@ class Optax(Maximizer):
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise TypeError(f"optimizer must be one such as optax.adam(1e-2), not {optimizer!r}")
         self.optimizer, self.steps = optimizer, whole_number("steps", steps, 1)
-        self.state, self.pace, self.shapes = None, None, ()
+        self.state, self.pace, self.is_stalled, self.shapes = None, None, None, ()
 
     def primed(self, origin: Callable[[], dict[str, Array]]) -> Self:
         values = origin()
@@ -88,7 +96,10 @@ class Optax(Maximizer):
         )
         state = None if driver.must_restart() else driver.fresh()
         shapes = tuple((name, value.shape) for name, value in values.items())
-        return replace(self, state=state, pace=pace, shapes=shapes)
+        return replace(self, state=state, pace=pace, is_stalled=jnp.array(False), shapes=shapes)
+
+    def has_stalled(self) -> Bool[Array, ""] | None:
+        return self.is_stalled
 
     def reversible(self) -> "Optax":
         """Return this primed maximizer, or plain gradient steps if it has no reverse mode."""
@@ -144,7 +155,7 @@ class Optax(Maximizer):
                 moves, state = driver.update(state, values, -reached / weight, slopes, loss)
                 free += pace * joined(moves)
                 reached, slope = measure(free)
-                best = select(reached > best[0], (reached, free), best)
+                best = select(jnp.isfinite(reached) & (reached > best[0]), (reached, free), best)
                 return (free, reached, jnp.nan_to_num(slope), state, best), None
 
             begun = driver.fresh() if state is None else state
@@ -154,7 +165,31 @@ class Optax(Maximizer):
             return reached, free, None if state is None else ended, next_pace
 
         first = baseline, chart.origin(), self.state, self.pace
-        _, free, state, pace = repeat_while(
+        reached, free, state, pace = repeat_while(
             lambda last: last[0] <= baseline, attempt, first, _MOST_TRIES
         )
-        return replace(chart.at(free), maximizer=replace(self, state=state, pace=pace))
+        is_stalled = _falls_short(chart, objective, baseline, slope, reached - baseline)
+        following = replace(self, state=state, pace=pace, is_stalled=is_stalled)
+        return replace(chart.at(free), maximizer=following)
+
+
+def _falls_short(
+    chart: Any, objective: Objective, baseline: Scalar, slope: Free, gain: Scalar
+) -> Bool[Array, ""]:
+    """Say whether some step along the gradient would far outdo an optimiser's `gain`."""
+    weight = objective.total_weight
+    least = _LEAST_GAIN * objective.row_weight + 64 * epsilon(gain) * (abs(baseline) + weight)
+    wanted = jnp.maximum(least, gain / _LEAST_SHARE)
+
+    def shorten(last: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+        model = chart.at(last[0] * slope)
+        return last[0] / 8, objective.total(lambda f: f(model).sum()) > baseline + wanted
+
+    def goes_on(last: tuple[Scalar, Array]) -> Array:
+        promised = last[0] * (slope @ slope)
+        return ~last[1] & (promised > wanted) & jnp.isfinite(promised)
+
+    # A step of one over the weight suits natural units. Without progress, allow for other units.
+    length = jnp.where(gain < _LEAST_SHARE * least, 8.0**8, 1).astype(slope.dtype) / weight
+    first = jax.lax.stop_gradient(length), jnp.array(False)
+    return jax.lax.while_loop(goes_on, shorten, first)[1]

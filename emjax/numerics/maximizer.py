@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from emjax.runtime.aliases import Scalar
 from emjax.runtime.trees import Module
@@ -44,3 +44,7 @@ class Maximizer(Module):
     def primed(self, origin: Callable[[], dict[str, Array]]) -> Self:
         """Return a copy that holds whatever it remembers from one M-step to the next."""
         return self
+
+    def has_stalled(self) -> Bool[Array, ""] | None:
+        """Say whether its last M-step gained next to nothing of what it could, if that can be."""
+        return None

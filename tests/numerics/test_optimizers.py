@@ -87,3 +87,34 @@ def test_a_checkpoint_refuses_another_optimiser(tmp_path):
     assert again.log_likelihood == first.log_likelihood
     with pytest.raises(ValueError, match="other settings"):
         em.fit(gamma(optax.noisy_sgd(0.2, eta=1e-4, key=0)), Y, **options)
+
+
+STALLED = {
+    "polyak": optax.polyak_sgd,  # It takes the least loss to be zero, and here that is negative.
+    "tiny": lambda: optax.sgd(1e-16),
+    "zero": lambda: optax.sgd(0.0),
+    "downhill": lambda: optax.scale(0.1),
+}
+
+
+@pytest.mark.parametrize("name", STALLED)
+@pytest.mark.quick_cases("polyak")
+def test_an_optimiser_that_gets_nowhere_has_not_converged(name):
+    start = em.Gamma(mean=4e-3, shape=1, maximizer=em.Optax(STALLED[name]()))
+    with pytest.warns(em.FitWarning, match="optimiser made next to no progress"):
+        fit = em.fit(start, Y / 1000)
+    assert fit.status == em.Status.MAX_ITER and fit.log_likelihood < BEST + 50 * np.log(1000) - 1
+
+
+@pytest.mark.thorough
+def test_a_stalled_gate_shows_in_the_status_of_solve():
+    gate = em.SoftmaxGate(coef=np.zeros((2, 2)), maximizer=em.Optax(optax.sgd(0.0)))
+    model = em.Mixture(em.Gamma(mean=[1, 10], shape=[5, 5]), gate=gate)
+    data = em.Data(np.r_[Y / 8, Y], gate_x=np.r_[Y, Y + 5])
+    assert em.solve(model, data).status == em.Status.MAX_ITER
+
+
+@pytest.mark.thorough
+def test_an_optimiser_that_starts_at_the_maximum_has_converged():
+    start = em.Gamma(mean=Y.mean(), shape=SHAPE, maximizer=em.Optax(optax.sgd(0.0)))
+    assert em.fit(start, Y).converged

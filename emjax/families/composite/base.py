@@ -9,20 +9,14 @@ from jaxtyping import Array, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import (
-    Delegating,
-    HasDataFlags,
-    Imputing,
-    KeepsStatistics,
-    data_flags,
-    recentred,
-)
+from emjax.families.abilities import Delegating, HasDataFlags, Imputing, KeepsStatistics, recentred
 from emjax.families.components import Components, as_components
 from emjax.families.distribution import ByCell, HasMarginals, HasMeans, HasTails, means_of, tails_of
 from emjax.families.family import Family
 from emjax.families.flags import Flag
-from emjax.families.stacks import maximized
+from emjax.families.stacks import data_flags, maximized
 from emjax.parameters.parametrised import HasParts
+from emjax.parameters.restrictions import with_prefix_removed
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
@@ -69,9 +63,8 @@ class Composite(
         return {f"{part}.{name}": value for part, values in pairs for name, value in values.items()}
 
     def within(self, position: int, names: Iterable[str]) -> Fixed:
-        """Select the names that belong to the part at `position`, and strip their prefix."""
-        prefix = f"{self.part_names[position]}."
-        return tuple(name.removeprefix(prefix) for name in names if name.startswith(prefix))
+        """Select the names and marks of the part at `position`, and strip their prefix."""
+        return with_prefix_removed(names, f"{self.part_names[position]}.")
 
     def _stacks(self) -> Sequence[Components]:
         """Return each part with a leading axis of components."""

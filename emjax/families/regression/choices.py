@@ -1,7 +1,6 @@
 """Regressions whose response is one of a few levels, with an order or without."""
 
 from abc import abstractmethod
-from functools import partial
 from itertools import pairwise
 from typing import Any, Self
 
@@ -17,8 +16,8 @@ from emjax.families.abilities import Nominal
 from emjax.families.categorical import Categorical
 from emjax.families.distribution import ByCell
 from emjax.families.flags import Flag
-from emjax.families.regression import design
-from emjax.families.regression.linear import SEPARATED, Linear
+from emjax.families.regression import design, separation
+from emjax.families.regression.linear import Linear
 from emjax.families.status import Status
 from emjax.families.text import TextLevels
 from emjax.numerics.linalg import diagonal_matrix
@@ -31,6 +30,7 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 ByLevel = Float[Array, "*k levels #rows"]
+Terms = Float[Array, "terms rows"]
 
 _MOST_LEVELS = 200
 """Newton's step is dense in the levels, and a column with more is unlikely to be categorical."""
@@ -48,8 +48,12 @@ class Choice(Linear, Nominal):
         """Count the levels that the given parameters are for, if any show it."""
 
     @abstractmethod
-    def _information(self, block: Block, resp: ByComponent, scales: Scales) -> Array:
-        """Add up roughly the information about the parameters, for standardised covariates."""
+    def _information(self, block: Block, resp: ByComponent, terms: Terms) -> Array:
+        """Add up roughly the information about the parameters, for standardised terms."""
+
+    @abstractmethod
+    def _separation(self, information: Array, gram: Array, rows: Responsibilities) -> list[Flag]:
+        """Report what has no finite estimate, given the mean products of the standardised terms."""
 
     def _codes(self, dtype: Any) -> Float[np.ndarray, " levels"]:
         levels = self.levels or ()
@@ -89,10 +93,15 @@ class Choice(Linear, Nominal):
         if "coef" in fixed or self.prior is not None:
             return []
         scales = responsibilities.scales
-        information = responsibilities.sum(partial(self._information, scales=scales))
-        return [
-            Flag(Status.CONVERGED, SEPARATED, design.is_separated(information, responsibilities))
-        ]
+        coordinates = design.Coefficients(scales.x, self.intercept or self.thresholds is not None)
+
+        def sums(block: Block, resp: ByComponent) -> tuple[Array, Array]:
+            terms = coordinates.standardised_design(block.x, block.weights)
+            gram = design.weighted_gram(terms, block.weights) / scales.total_weight
+            return self._information(block, resp, terms), gram
+
+        information, gram = responsibilities.sum(sums)
+        return self._separation(information, gram, responsibilities)
 
     def _column(self) -> Categorical:
         """Make the family of the response alone, which knows how to read its levels."""
@@ -132,15 +141,19 @@ class Unordered(Choice):
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         return self.beside_covariates(self._indicators(block), block, scales)
 
-    def _information(self, block: Block, resp: ByComponent, scales: Scales) -> Array:
-        coordinates = design.Coefficients(scales.x, self.intercept)
-        terms = coordinates.standardised_design(block.x, block.weights)
+    def _information(self, block: Block, resp: ByComponent, terms: Terms) -> Array:
         chances = jnp.exp(self.log_chances(block))[:, 1:]
         scores = (chances[:, :, None] * terms).reshape(len(resp), -1, terms.shape[-1])
         own = design.weighted_gram(terms, resp[:, None] * chances)
         return jax.vmap(lambda own: jax.scipy.linalg.block_diag(*own))(own) - (
             scores * resp[:, None] @ scores.mT
         )
+
+    def _separation(self, information: Array, gram: Array, rows: Responsibilities) -> list[Flag]:
+        gram = jnp.kron(jnp.eye(self.coef.shape[1], dtype=gram.dtype), gram)
+        flat = separation.flat_directions(information, gram, rows).reshape(*self.coef.shape, -1)
+        coordinates = design.Coefficients(rows.scales.x, self.intercept)
+        return [separation.flag(separation.moved_terms(flat, coordinates))]
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
         return {
@@ -222,12 +235,20 @@ class Ordered(Choice):
             ((scores - scores.mean()) / (scores.std() + 1e-6))[None], block, scales
         )
 
-    def _information(self, block: Block, resp: ByComponent, scales: Scales) -> Array:
-        terms = design.Coefficients(scales.x).standardised_design(block.x, block.weights)[1:]
+    def _information(self, block: Block, resp: ByComponent, terms: Terms) -> Array:
         below = self._link.mean(self.thresholds[..., None] - self.predictor(block)[:, None])
-        weights = resp[:, None] * below * (1 - below)
+        weights, terms = resp[:, None] * below * (1 - below), terms[1:]
         cross, own = weights @ terms.T, diagonal_matrix(weights.sum(-1))
         return jnp.block([[own, cross], [cross.mT, design.weighted_gram(terms, weights.sum(1))]])
+
+    def _separation(self, information: Array, gram: Array, rows: Responsibilities) -> list[Flag]:
+        cuts = self.thresholds.shape[-1]
+        gram = jax.scipy.linalg.block_diag(jnp.eye(cuts, dtype=gram.dtype), gram[1:, 1:])
+        flat = separation.flat_directions(information, gram, rows)
+        terms = separation.moved_terms(flat[:, cuts:], design.Slopes(rows.scales.x, False))
+        message = "a level has no rows, so thresholds has no finite estimate"
+        lacks_level = flat.any((1, 2)) & ~terms.any(1)
+        return [separation.flag(terms), Flag(Status.CONVERGED, message, lacks_level)]
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
         x = None if scales is None else scales.x

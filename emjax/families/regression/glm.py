@@ -10,13 +10,13 @@ from jaxtyping import Array
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
+from emjax.families.certainty import doubts
 from emjax.families.flags import Flag
-from emjax.families.regression import design
+from emjax.families.regression import design, separation
 from emjax.families.regression.choices import Choice, Ordered, Unordered
-from emjax.families.regression.linear import SEPARATED, Linear
+from emjax.families.regression.linear import Linear
 from emjax.families.regression.links import LINKS
 from emjax.families.regression.multivariate import Multivariate
-from emjax.families.status import Status
 from emjax.families.student_t import FIRST_DF
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
@@ -138,16 +138,25 @@ class GLM(Linear):
         return self.coef.shape[-1]
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        if not self._response.is_discrete or "coef" in fixed or self.prior is not None:
+        is_discrete, has_ranges = self.has_whole_values(), responsibilities.has_ranges
+        if not (is_discrete or has_ranges) or "coef" in fixed or self.prior is not None:
             return []
         coordinates = design.Coefficients(responsibilities.scales.x, self.intercept)
 
-        def gram(block: Block, resp: ByComponent) -> Array:
+        def sums(block: Block, resp: ByComponent) -> tuple[Array, Array]:
             terms = coordinates.standardised_design(block.x, block.weights)
-            return design.weighted_gram(terms, resp * self._response.variance(self._law(block)))
+            exact = self.log_densities(block)[:, None] if is_discrete else -jnp.inf
+            weights = resp[:, None] * doubts(self, block, exact)
+            return design.weighted_gram(terms, weights), design.weighted_gram(terms, block.weights)
 
-        separated = design.is_separated(responsibilities.sum(gram), responsibilities)
-        return [Flag(Status.CONVERGED, SEPARATED, separated)]
+        information, gram = responsibilities.sum(sums)
+        k, columns, size, _ = information.shape
+        gram /= responsibilities.scales.total_weight
+        flat = separation.flat_directions(
+            information.reshape(-1, size, size), gram, responsibilities
+        )
+        terms = separation.moved_terms(flat.reshape(k, columns, size, size), coordinates)
+        return [separation.flag(terms, has_ranges)]
 
     def describe(self) -> str:
         name = "GLM" if isinstance(self, Choice | Multivariate) else type(self).__name__

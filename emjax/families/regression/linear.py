@@ -24,8 +24,6 @@ from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
-SEPARATED = "the covariates separate the outcomes perfectly, so coef has no finite estimate"
-
 
 def _read_levels(levels: Any) -> tuple | None:
     if levels is None:

@@ -76,10 +76,6 @@ class Response(ABC):
         """Guess a mean for each row, close to its response and valid for the link."""
         return y
 
-    def variance(self, law: Law) -> Array:
-        """Return the variance, up to a constant factor. Only discrete responses need it."""
-        return law.mean
-
     def check(self, data: Data, owner: str) -> None:
         """Raise unless the responses lie in the support. `owner` names the family."""
         if self.is_discrete:
@@ -237,9 +233,6 @@ class Binomial(Response):
 
     def first_means(self, y: Array, trials: Array | None) -> Array:
         return (y + 0.5) / (2 if trials is None else trials + 1)
-
-    def variance(self, law: Law) -> Array:
-        return law.mean * (1 - law.mean) * (1 if law.trials is None else law.trials)
 
     def check(self, data: Data, owner: str) -> None:
         require_successes(data, owner)

@@ -15,8 +15,9 @@ from emjax.data.data import Data
 from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families import stacks
-from emjax.families.abilities import conjugate, data_flags, recentred
+from emjax.families.abilities import conjugate, recentred
 from emjax.families.flags import Flag
+from emjax.families.stacks import data_flags
 from emjax.models.abilities import Sequential
 from emjax.models.hmm import passes, steps, vectors
 from emjax.models.hmm.chain import Chain, ignores_order
