@@ -16,7 +16,7 @@ test-optimised: .venv-test/ready
 	XLA_FLAGS= $(PYTEST) -m optimised --dist load
 
 test-thorough: .venv-test/ready
-	$(PYTEST) -m thorough --dist load
+	$(PYTEST) -m thorough --dist load $(TESTS)
 
 docs: .venv-test/ready
 	MPLBACKEND=Agg $(PYTEST) --doctest-modules emjax --ignore emjax/__main__.py

@@ -31,6 +31,7 @@ nav:
       - censoring.md
       - variational.md
       - own-models.md
+      - combinations.md
   - Inference: [standard-errors.md, choosing.md, latent-classes.md, surveys.md, using-a-model.md, plots.md]
   - Computing: [algorithms.md, jax.md, scale.md, saving.md]
   - api.md

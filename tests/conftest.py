@@ -35,11 +35,22 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slice", metavar="I/N", help="of the thorough tests, only part I modulo N")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
         if (quick := item.get_closest_marker("quick_cases")) and item.callspec.id not in quick.args:
             item.add_marker(pytest.mark.thorough)
+    if part := config.getoption("slice"):
+        index, count = map(int, part.split("/"))
+        thorough = [item for item in items if item.get_closest_marker("thorough")]
+        # Dealt out in turn, so that each slice gets its share of every slow grid.
+        others = {item for place, item in enumerate(thorough) if (place - index) % count}
+        config.hook.pytest_deselected(items=list(others))
+        items[:] = [item for item in items if item not in others]
 
 
 @pytest.fixture(autouse=True)

@@ -134,6 +134,8 @@ def _noting(holder: Any, values: Mapping[str, Any]) -> Any:
             mask = np.atleast_1d(is_zero(constraint, np.asarray(value)))
             if mask.any():
                 notes[name] = tuple(map(tuple, mask.reshape(-1, mask.shape[-1]).tolist()))
+    if notes == dict(holder._zeros):
+        return holder
     return replace(holder, _zeros=tuple(sorted(notes.items())))
 
 
