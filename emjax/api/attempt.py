@@ -157,7 +157,8 @@ class Attempt:
         settings = self.model, self.task, self.options.search
         given, rows = self.problem.given, (self.header, self.placed, self.kept)
         design = given.design and given.design.only(np.s_[:] if self.kept is None else self.kept)
-        fitted = Fitted(model, *settings, counts, *rows, self.site.stand_in(model), design)
+        stand_in = self.site.stand_in(model)
+        fitted = Fitted(model, *settings, counts, *rows, stand_in, design, given.source)
         if self.task.algorithm.bounds_evidence:
             log_likelihood = fitted.log_likelihood()
         else:

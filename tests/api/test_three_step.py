@@ -193,3 +193,30 @@ def test_an_outcome_and_covariates_are_matched_to_each_other(fit):
         for own in (table.sort_values("x"), table)
     )
     np.testing.assert_array_equal(found["gate"], expected["gate"])
+
+
+def test_values_are_matched_to_the_fitted_frame_by_its_index(fit):
+    table = pd.DataFrame(Y, [f"id{row}" for row in range(900)], list("abcdef"))
+    indexed = em.fit(fit.model, table)
+    outcome, clusters = pd.Series(Z, table.index), pd.Series(np.arange(900) // 9, table.index)
+    found = em.three_step(indexed, outcome=outcome.sort_values()).parameters()["mean"]
+    np.testing.assert_allclose(found, corrected_means(fit, Z), atol=1e-4)
+    errors = [
+        indexed.standard_errors("sandwich", clusters=c) for c in (clusters.sort_index(), clusters)
+    ]
+    np.testing.assert_allclose(*(own["weights"] for own in errors))
+
+
+@pytest.mark.thorough
+def test_values_for_a_whole_table_follow_the_rows_that_a_formula_kept(fit):
+    table = pd.DataFrame(Y, columns=list("abcdef")).assign(z=Z, school=np.arange(900) // 10)
+    is_gap = table["school"] % 7 == 0
+    table = table.assign(n=np.where(is_gap, np.nan, 1))
+    model, formula = em.Mixture(em.Binomial(), 2), "a + b + c + d + e + f ~ 1"
+    left_out = em.Data.from_formula(formula, table, trials="n", clusters="school")
+    weighted = em.Data(Y, trials=1, clusters=table["school"], sampling_weights=~is_gap)
+    fits = [em.fit(model, data, restarts=2) for data in (left_out, weighted)]
+    expected = em.three_step(fits[1], outcome=Z).intervals()["mean"]
+    for outcome in Z, Z[~is_gap], table["z"], table["z"][~is_gap].sort_values():
+        found = em.three_step(fits[0], outcome=outcome).intervals()["mean"]
+        np.testing.assert_allclose(found, expected, atol=1e-4)
