@@ -68,7 +68,9 @@ class Growing:
         # On large data, the ladder has tried such splits on its samples, where they are cheap.
         may_move = isinstance(attempt.work, Search) and isinstance(attempt.model, Switching)
         if smaller and may_move and attempt.options.search and not attempt.work.race.drops_none:
-            yield from growth.try_splits(_final(attempt), self.fits[smaller]._fitted.stand_in)
+            yield from growth.try_splits(
+                _final(attempt), self.fits[smaller]._fitted.live().stand_in
+            )
 
     def _catch_up(self, entry: Entry) -> Job[None]:
         attempt, smaller = self.attempts[entry], self._highest_within(entry)
@@ -79,7 +81,7 @@ class Growing:
                 return attempt.site.stand_in(with_twins(attempt.model, fit._fitted.model, copied))
 
             yield from growth.catch_up(
-                _final(attempt), fit.log_likelihood, fit._fitted.counts, start
+                _final(attempt), fit.log_likelihood, fit._fitted.live().counts, start
             )
 
     def _regular(self) -> list[Entry]:

@@ -1,11 +1,11 @@
 """A model as a special case of a larger one: with more components, or freer covariances."""
 
 from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from emjax.families import stacks
 from emjax.families.composite.assortment import Assortment
@@ -20,7 +20,7 @@ from emjax.parameters.prior import has_prior
 from emjax.runtime.trees import replace
 
 
-def with_twins(larger: Switching, smaller: Switching, copied: Sequence[int]) -> Any:
+def with_twins(larger: Any, smaller: Any, copied: Int[np.ndarray, " further"]) -> Any:
     """Write a fitted model as a larger one, of the same distribution, on the host.
 
     Each further component is a copy of one in `copied`, and they share its probability equally.

@@ -62,7 +62,6 @@ def drop_stale_code(model: Any) -> None:
     with _lock:
         if any(_readings.pop(key, own).marks != own.marks for key, own in found.items()):
             code_space.drop_all()
-            _readings.clear()
         _readings.update(found)
         while len(_readings) > _MOST_WATCHED:
             del _readings[next(iter(_readings))]

@@ -51,7 +51,7 @@ def _cut(
 
 
 def catch_up(
-    search: Search, height: float, counts: np.ndarray, with_twins: Callable[[np.ndarray], Any]
+    search: Search, height: Any, counts: Any, with_twins: Callable[[np.ndarray], Any]
 ) -> Job[None]:
     """Try for a regular maximum as high as a smaller model's, from that model itself.
 

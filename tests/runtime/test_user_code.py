@@ -47,6 +47,11 @@ class Shifted(em.Family):
         return {"centre": weights @ y[:, 0]}
 
 
+class Problem(em.Linkage):
+    def describe(self):
+        return str(shifted(0))
+
+
 class Network(eqx.Module):
     slope: jax.Array
 
@@ -86,11 +91,12 @@ def holders():
         "part": em.Mixture([em.Gaussian(), em.Density(functools.partial(shifted))]),
         "prior": em.Mixture(em.Poisson(prior=prior), 2),
         "gate": em.Mixture(em.Poisson(), 2, gate=em.NeuralGate(Network(jnp.ones(2)))),
+        "model": Problem(),
         "optimiser": em.Gamma(maximizer=em.Optax(optax.sgd(lambda step: shifted(1)))),
     }
 
 
-@pytest.mark.parametrize("holder", ["family", "part", "prior", "gate", "optimiser"])
+@pytest.mark.parametrize("holder", ["family", "part", "prior", "gate", "model", "optimiser"])
 def test_code_is_watched_wherever_a_model_holds_it(holder, drops, set_global):
     drop_stale_code(model := holders()[holder])
     drops.clear()
