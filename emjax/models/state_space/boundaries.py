@@ -1,6 +1,4 @@
-"""Covariances that end singular, and singular starts from which EM could not move."""
-
-from typing import Any
+"""Covariances that end singular."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +10,10 @@ from emjax.models.state_space.system import System, state_units
 from emjax.numerics.linalg import diagonal, diagonal_matrix
 from emjax.parameters.constraints import PositiveDefinite, Real
 from emjax.parameters.restricted import held_entries
-from emjax.parameters.restrictions import with_held_entries
 from emjax.parameters.scales import Scales
 from emjax.parameters.semidefinite import exceeds
 from emjax.runtime.aliases import Fixed
 from emjax.runtime.precision import epsilon
-from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import is_traced
 
 SMALL = 1e-2
 """The share of a step's variance below which a variance moves by differences, and not by ratios."""
@@ -27,7 +22,7 @@ _AS_GOOD_AS_ZERO = 1e-5
 
 def flags(system: System, scales: Scales, fixed: Fixed) -> list[Flag]:
     """Report a row that can be predicted exactly, and each covariance that is singular."""
-    errors, rounding = system.deviations(), epsilon(system.noise)
+    errors, rounding = system.deviations(scales.std), epsilon(system.noise)
     least = (10 * least_scale(scales)) ** 2 + 256 * rounding * errors**2  # pyright: ignore
     is_exact = ~exceeds(system.innovation(), diagonal_matrix(least)) & ("noise" not in fixed)
     message = "some combination of the columns is predicted exactly"
@@ -58,18 +53,3 @@ def flags(system: System, scales: Scales, fixed: Fixed) -> list[Flag]:
         message = f"{name} has a variance of zero in some direction: the estimate is on a boundary"
         found.append(Flag(Status.CONVERGED, message, entries.any()[None], entries={name: entries}))
     return found
-
-
-def refuse_stuck(given: dict[str, Any], fixed: Fixed) -> None:
-    """Raise if a given variance of zero would keep EM from moving what is free."""
-    pairs = {"initial_covariance": "initial_mean", "transition_noise": "transition"}
-    held = with_held_entries(fixed)
-    for name, mean in (pairs | {"noise": "loadings"}).items():
-        value = given.get(name)
-        if value is None or is_traced(value) or value.ndim < 2 or {name, mean} <= held:
-            continue
-        if not np.diagonal(value).all():
-            raise RefusalError(
-                f"{name} has a variance of zero, from which EM can move neither it nor {mean}; "
-                "make it positive, or hold both with fixed"
-            )

@@ -25,11 +25,13 @@ from emjax.models.state_space import (
     kalman,
     layout,
     levels,
+    singular,
     starts,
     statistics,
 )
 from emjax.models.state_space.levels import Level
 from emjax.models.state_space.maximize import expected_log_density, maximize
+from emjax.models.state_space.singular import COVARIANCES
 from emjax.models.state_space.system import Scaled, System, Variances, state_units
 from emjax.numerics.linalg import diagonal_matrix, outer
 from emjax.parameters.constraints import Constraint, Real
@@ -41,7 +43,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite
 from emjax.runtime.aliases import ByRow, Counts, Fixed, Free, Scalar
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import is_traced, replace, take
+from emjax.runtime.trees import anywhere_in_batch, is_traced, replace, take
 
 _SQUARE = ("transition", "transition_noise", "initial_covariance")
 
@@ -56,6 +58,10 @@ class Facts(NamedTuple):
     anchors: tuple[int, ...]
     has_unit_root: bool = False
     """Whether the given transition has one, so that the state may carry the level."""
+    singular: tuple[str, ...] = ()
+    """The covariances that were given as singular."""
+    unseen: tuple[str, ...] = COVARIANCES
+    """Those that may be, since their values could not be seen."""
 
 
 class LinearGaussian(Model, MakesStarts, Normalises):
@@ -93,6 +99,16 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         """Gather the parameters, all of which must have a value."""
         return System(**self.parameters())
 
+    def filterable(self) -> System:
+        """Gather the parameters for the recursions, which need some noise in every column."""
+        facts, system = self._known, self.system()
+        may_be_exact = "noise" in facts.singular + facts.unseen
+        return singular.with_least_noise(system) if may_be_exact else system
+
+    @property
+    def _known(self) -> Facts:
+        return self._facts or Facts(False, False, None, ())
+
     def parameter_names(self) -> tuple[str, ...]:
         names = super().parameter_names()
         # A blank model may yet get covariates, as one that is being loaded does.
@@ -115,7 +131,7 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         names, units, system = self.parameter_names(), {}, None
         if scales is not None:
             system = jax.lax.stop_gradient(self.system())
-            errors = system.deviations()
+            errors = system.deviations(scales.std)
             steps, sizes = (
                 state_units(system.loadings, system.transition, s) for s in (errors, scales.std)
             )
@@ -136,31 +152,31 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         )
         kinds["noise"] = SemiDefinite if self.structure == "full" else Variances
         centre = None if scales is None or scales.x is None else scales.x.centre
-        level = partial(Level, has_unit_root=self._has_unit_root, system=system, centre=centre)
+        level = partial(
+            Level, has_unit_root=self._known.has_unit_root, system=system, centre=centre
+        )
         kinds |= {"offset": level, "initial_mean": partial(level, is_offset=False)}
         return {name: kinds[name](unit=units.get(name)) for name in names}
 
     def normalisation(self, fixed: Fixed, header: Header) -> Fixed:
         given, facts = self.parameters(), self._facts
-        boundaries.refuse_stuck(given, fixed)
-        known = shapes_of(self, header), self.constraints(None), fixed
-        return identification.normalisation(given, *known, facts.anchors, facts.has_few_sequences)
+        marks = singular.implied_holds(given, fixed)
+        known = given, shapes_of(self, header), self.constraints(None), (*fixed, *marks)
+        marks += identification.normalisation(*known, facts.anchors, facts.has_few_sequences)
+        singular.refuse_free_zeros(given, (*fixed, *marks))
+        return marks
 
     # The likelihood and the two steps
 
     def cut(self, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
         return layout.cut(data, self._facts and self._facts.common_length)
 
-    @property
-    def _has_unit_root(self) -> bool:
-        return self._facts is not None and self._facts.has_unit_root
-
     def _level(self) -> Float[Array, " n"] | None:
         """Give the state about which the E-step takes its sums, or None for zero."""
-        return levels.level_of(self.system()) if self._has_unit_root else None
+        return levels.level_of(self.system()) if self._known.has_unit_root else None
 
     def e_step(self, blocks: Blocks) -> Expectation:
-        system, level = self.system(), self._level()
+        system, level = self.filterable(), self._level()
         system = system if level is None else levels.lowered(system, level)
         return blocks.sum_over_tiles(
             lambda tile: statistics.expect(system, *layout.joined(tile), blocks.scales)
@@ -169,14 +185,29 @@ class LinearGaussian(Model, MakesStarts, Normalises):
     def log_likelihood(self, blocks: Blocks) -> Scalar:
         def of_tile(tile: Blocks) -> Scalar:
             block, arrangement = layout.joined(tile)
-            return block.weights @ kalman.filtered(self.system(), block, arrangement).log_prob
+            return block.weights @ kalman.filtered(self.filterable(), block, arrangement).log_prob
 
         return blocks.sum_over_tiles(of_tile)
 
     def row_log_prob(self, block: Block) -> ByRow:
-        return kalman.filtered(self.system(), block).log_prob
+        return kalman.filtered(self.filterable(), block).log_prob
 
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
+        def climbed() -> Self:
+            def objective(model: Self) -> Scalar:
+                return model.log_likelihood(blocks) + log_prior(model, expectation.counts.dtype)
+
+            return self.maximizer.ascend(self, objective_of(objective, fixed, blocks.scales))
+
+        if any(name in fixed or name in normalised_in(fixed) for name in self._known.singular):
+            return climbed()
+        stepped = partial(self._em_step, expectation, blocks, fixed)
+        if not (unseen := [name for name in self._known.unseen if name in fixed]):
+            return stepped()
+        lacking = jnp.concatenate([singular.lacks_variance(getattr(self, n)) for n in unseen])
+        return jax.lax.cond(anywhere_in_batch(lacking.any()), climbed, stepped)
+
+    def _em_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
         sums, system, level = expectation.statistics, self.system(), self._level()
         if not has_general_prior(self):
             return self.updated(maximize(system, sums, level, blocks.scales, fixed)._asdict())
@@ -189,6 +220,8 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         return self.maximizer.ascend(self, objective_of(objective, fixed, blocks.scales))
 
     def expected_score(self, at: Callable[[Free], Any], free: Free, blocks: Blocks) -> Free:
+        if self._known.singular:  # There is no complete-data score, but this is its expectation.
+            return jax.grad(lambda free: at(free).log_likelihood(blocks))(free)
         found = self.e_step(blocks).statistics.raised(self._level()), self.system(), blocks.scales
         return jax.grad(lambda free: expected_log_density(at(free).system(), *found))(free)
 
@@ -248,7 +281,9 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         common = None if lengths is None or np.ptp(lengths) else int(lengths[0])
         are_few = identification.are_too_few(data, n)
         has_unit_root = levels.has_unit_root(self.transition)
-        facts = Facts(data.x is not None, are_few, common, anchors, has_unit_root)
+        zero = tuple(n for n in COVARIANCES if singular.is_known_singular(getattr(self, n)))
+        unseen = tuple(name for name in COVARIANCES if is_traced(getattr(self, name)))
+        facts = Facts(data.x is not None, are_few, common, anchors, has_unit_root, zero, unseen)
         sizes = dict.fromkeys(_SQUARE, n) | {"noise": data.n_columns * (self.structure == "full")}
         scalars = {
             name: v for name, v in self.parameters().items() if sizes.get(name) and not v.ndim
@@ -266,6 +301,7 @@ class LinearGaussian(Model, MakesStarts, Normalises):
             )
         if not np.any(data.positions):  # pyright: ignore[reportArgumentType]
             raise RefusalError("every sequence has one step, which shows no transition")
+        singular.refuse_exact_rows(self.parameters(), data, fixed)
         if "noise" not in fixed and (constant := data.constant_columns()):
             raise RefusalError(
                 f"{name_column(data.columns, constant[0])} is constant; leave it out"

@@ -72,7 +72,8 @@ class StateSpace(LinearGaussian):
         initial_covariance: Its covariance, shape `(n, n)`.
         coef: The effects of the covariates, if there are any, shape `(columns, covariates)`.
         prior: A log-prior, as a function of the parameters by name.
-        maximizer: The numerical M-step under a prior, by default `Newton()`.
+        maximizer: The numerical M-step under a prior or a singular covariance that is held, by
+            default `Newton()`.
 
     Examples:
         >>> import emjax as em
@@ -143,7 +144,7 @@ class StateSpace(LinearGaussian):
 
     def row_filtered(self, block: Block) -> tuple[Array, Array]:
         """Compute the filtered mean and covariance of each row's state."""
-        return kalman.filtered(self.system(), block)[:2]
+        return kalman.filtered(self.filterable(), block)[:2]
 
     def row_smoothed(self, block: Block) -> tuple[Array, Array]:
         """Compute the smoothed mean and covariance of each row's state."""
@@ -151,12 +152,13 @@ class StateSpace(LinearGaussian):
 
     def row_imputations(self, block: Block) -> Float[Array, "columns rows"]:
         """Compute the expected value of every cell."""
-        system, states = self.system(), self._smoothed(block)
+        system, states = self.filterable(), self._smoothed(block)
         noise = jnp.where(block.weights > 0, expected_noise(system, block, states), 0)
         return system.loadings @ states.mean + system.baseline(block) + noise
 
     def _smoothed(self, block: Block) -> kalman.Smoothed:
-        return kalman.smoothed(self.system(), block, kalman.filtered(self.system(), block))
+        system = self.filterable()
+        return kalman.smoothed(system, block, kalman.filtered(system, block))
 
     def for_each_row(self, method: str, data: Any, *arguments: Any) -> Any:
         return self.for_each_prepared_row(method, self.prepared(self.read(data)))

@@ -69,7 +69,7 @@ def start(
     else:
         noise = given.get("transition_noise")
         sizes = units if noise is None else 2 * jnp.sqrt(diagonal(noise))
-        sizes = jnp.where(sizes > 0, sizes, sizes.max())
+        sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(), units))
         sizes = jnp.resize(sizes[: len(own)], (n,))
         states = states * (sizes / units)[:, None]
         block_of_anchors = jnp.eye(len(own), n, dtype=y.dtype) * (units / sizes)

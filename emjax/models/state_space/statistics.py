@@ -60,7 +60,9 @@ def expect(system: System, block: Block, arrangement: Arrangement, scales: Scale
     )
     count = block.weights.sum()
     coef = jnp.column_stack([own for own in (scales.centre, system.coef) if own is not None])
-    sizes = 20 + (4 * scales.std + cancelling(coef, scales.x, scales)) / system.deviations()
+    sizes = 20 + (4 * scales.std + cancelling(coef, scales.x, scales)) / system.deviations(
+        scales.std
+    )
     counts = jnp.full(len(states.mean), count)
     return Expectation(counts, statistics, block.weights @ forward.log_prob, count * sizes.sum())
 

@@ -3,11 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
 from emjax.numerics.linalg import diagonal, diagonal_matrix
-from emjax.parameters.constraints import Constraint, Positive
+from emjax.parameters.constraints import Constraint, NonNegative, Positive
 from emjax.runtime.aliases import Free
 
 
@@ -31,10 +32,14 @@ class System(NamedTuple):
         """Compute the covariance of a row given the state of the step before."""
         return self.loadings @ self.transition_noise @ self.loadings.T + self.noise_matrix()
 
-    def deviations(self) -> Float[Array, " d"]:
-        """Compute each column's standard deviation given the state of the step before."""
+    def deviations(self, otherwise: Any) -> Float[Array, " d"]:
+        """Compute each column's standard deviation given the state of the step before.
+
+        A column that has none gets `otherwise`, so that the result can serve as a unit.
+        """
         signal = (self.loadings @ self.transition_noise * self.loadings).sum(1)
-        return jnp.sqrt(signal + (self.noise if self.noise.ndim == 1 else diagonal(self.noise)))
+        variances = signal + (self.noise if self.noise.ndim == 1 else diagonal(self.noise))
+        return jnp.where(variances <= 0, otherwise, jnp.sqrt(variances))
 
     def baseline(self, block: Block) -> Float[Array, "d #rows"]:
         """Compute the part of each row's mean that does not come from the state."""
@@ -72,6 +77,9 @@ class Variances(Positive):
 
     unit: Any = None
     """A variance beside which a much smaller one is as good as zero."""
+
+    def violation(self, value: np.ndarray) -> str | None:
+        return NonNegative().violation(value)
 
     def displace(self, value: Array, free: Free) -> Array:
         step = jnp.sqrt(value + self.unit) * free.reshape(value.shape)
