@@ -226,7 +226,8 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         return jax.grad(lambda free: expected_log_density(at(free).system(), *found))(free)
 
     def flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
-        return boundaries.flags(self.system(), scales, fixed)
+        has_known_start = "initial_covariance" in self._known.singular
+        return boundaries.flags(self.system(), scales, fixed, has_known_start)
 
     # Starts
 

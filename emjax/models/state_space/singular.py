@@ -54,7 +54,7 @@ def with_least_noise(system: System) -> System:
         spread, transition = spread + transition @ spread @ transition.T, transition @ transition
     later = system._replace(transition_noise=spread).deviations(1)
     least = jax.lax.stop_gradient(epsilon(later) ** 0.75 * system.deviations(later) ** 2)
-    added = jnp.where(lacks_variance(system.noise), least, 0)
+    added = least * lacks_variance(system.noise)
     return system._replace(
         noise=system.noise + (added if system.noise.ndim == 1 else diagonal_matrix(added))
     )

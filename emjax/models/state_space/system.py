@@ -39,7 +39,7 @@ class System(NamedTuple):
         """
         signal = (self.loadings @ self.transition_noise * self.loadings).sum(1)
         variances = signal + (self.noise if self.noise.ndim == 1 else diagonal(self.noise))
-        return jnp.where(variances <= 0, otherwise, jnp.sqrt(variances))
+        return jnp.asarray(jnp.where(variances <= 0, otherwise, jnp.sqrt(variances)))
 
     def baseline(self, block: Block) -> Float[Array, "d #rows"]:
         """Compute the part of each row's mean that does not come from the state."""

@@ -127,3 +127,18 @@ def test_a_first_row_without_variance_is_refused():
     start = em.StateSpace(1, noise=0, initial_covariance=0)
     with pytest.raises(ValueError, match=r"first row .* no density"):
         em.fit(start, np.arange(9.0), fixed="noise")
+
+
+@pytest.mark.thorough
+def test_a_known_first_state_whose_noise_vanishes_has_collapsed():
+    shocks, noise = np.random.default_rng(0).normal(size=(2, 200, 1))
+    start = em.StateSpace(1, initial_covariance=0)
+    y = scipy.signal.lfilter([1], [1, -0.8], shocks, axis=0) + noise
+    fit = em.fit(start, y, restarts=1)
+    assert fit.converged and fit.model.noise > 0.5
+    assert fit.log_likelihood == pytest.approx(by_statsmodels(fit.model.parameters(), y))
+    with pytest.warns(em.FitWarning, match="a first row is fitted exactly"):
+        smooth = em.fit(
+            start, scipy.signal.lfilter([1], [1, -1.2, 0.6], shocks, axis=0), restarts=1
+        )
+    assert smooth.status == em.Status.COLLAPSED
