@@ -83,7 +83,7 @@ def stall_flags(model: Any) -> list[Flag]:
         return []
     message = (
         "the optimiser made next to no progress where the likelihood still rises, so this is no "
-        "maximum and more iterations will not help: check its learning rate, its sign and any mask"
+        "maximum: first check its learning rate, its sign and any mask"
     )
     return [Flag(Status.MAX_ITER, message, jnp.stack(signs).any()[None])]
 

@@ -130,6 +130,20 @@ def test_a_far_fit_keeps_its_effects_and_its_draws():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(3))
+def test_a_boundary_is_the_same_at_a_far_origin(seed):
+    errors = np.random.default_rng(seed).normal(size=(40, 6))
+    y = EFFECTS[:, 1] * (1 + X[:, 0]) + (errors - errors.mean(1, keepdims=True)).ravel()
+    heights = []
+    for x in X, X + FAR:
+        with pytest.warns(em.FitWarning, match="random_covariance .* boundary"):
+            fit = em.fit(em.MixedEffects([0]), em.Data(y, x=x, groups=GROUPS), max_iter=300)
+        assert fit.converged
+        heights.append(fit.log_likelihood)
+    assert heights[1] == pytest.approx(heights[0], abs=1e-4)
+
+
+@pytest.mark.thorough
 def test_a_slope_too_far_for_the_precision_is_reported():
     with pytest.warns(em.FitWarning, match="far from zero .* centre them"):
         fitted("mixed", x=X + 30 * FAR)

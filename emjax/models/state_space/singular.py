@@ -7,7 +7,6 @@ covariance. The likelihood itself is regular, so Newton's method climbs that.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
