@@ -87,7 +87,7 @@ class Attempt:
         data, self.kept = problem.data.on_host().without_weightless_rows()
         named = replace(data, names=problem.prepared_names)
         self.data, self.header = data, named.header()
-        check_row_count(problem.model, scan.reservoir.rows if scan else data)
+        check_row_count(problem.model, scan.reservoir.rows if scan else data, options.algorithm)
         if unseen := named.unseen_columns():
             raise RefusalError(
                 f"{name_column(named.columns, unseen[0])} has no values; leave it out"
@@ -204,7 +204,7 @@ def _cause_of_failure(start: Model, data: Data) -> str | None:
     """Name the first row that the start rules out, if that is what went wrong."""
     try:
         impossible = np.isneginf(start.log_prob(data))
-    except (ValueError, TypeError):  # The start itself is not finite, or has no likelihood.
+    except (RefusalError, TypeError):  # The start itself is not finite, or has no likelihood.
         return None
     if impossible.shape != (data.n_rows,):
         return None

@@ -91,7 +91,7 @@ def likelihood_ratio_test(
         null: The fit of the simpler model.
         alternative: The fit of the richer model.
         method: "bootstrap" fits both to data drawn from `null`. "chi_squared" is for regular
-            comparisons, and is refused when any numbers of components, states or factors differ.
+            comparisons, and is refused when any numbers of components or states differ.
         replicates: How many data sets to draw.
         restarts: The starts of each fit to a replicate. Too few make the p-value too small.
         init: The method that makes those starts, as for `fit`.

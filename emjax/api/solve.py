@@ -32,6 +32,7 @@ from emjax.runtime.arguments import as_key, whole_number
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced, replace, take
+from emjax.runtime.user_code import own_changes_ignored
 from emjax.search.starts import draw_starts, plan_methods
 from emjax.search.winner import ranks_of, winner_of
 
@@ -133,7 +134,7 @@ def solve(
     if restarts is None:
         require_parameters(problem.model)
     elif not is_complete(problem.model):
-        check_row_count(problem.model, problem.data)
+        check_row_count(problem.model, problem.data, algorithm)
     n_starts = 1 if restarts is None else whole_number("restarts", restarts, 1)
     methods = plan_methods(problem.model, problem.data, init, n_starts)
     if not isinstance(gradient, Implicit | Unrolled | None):
@@ -153,6 +154,7 @@ def solve(
 
 
 @partial(jax.jit, static_argnames="fixed")
+@own_changes_ignored()
 def _step(model: M, data: Data, fixed: Fixed) -> tuple[M, Float[Array, ""]]:
     blocks = model.cut(data.with_masked_rows_filled(), block_rows_for(model, data.header()))
     model = imposed(model, fixed)
@@ -161,6 +163,7 @@ def _step(model: M, data: Data, fixed: Fixed) -> tuple[M, Float[Array, ""]]:
 
 
 @partial(jax.jit, static_argnames=("methods", "sorts", "gradient"))
+@own_changes_ignored()
 def _solve(
     model: Any,
     data: Data,

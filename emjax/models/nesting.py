@@ -1,6 +1,5 @@
 """A model as a special case of a larger one: with more components, or freer covariances."""
 
-from collections import Counter
 from typing import Any
 
 import jax
@@ -10,7 +9,6 @@ from jaxtyping import Int
 from emjax.families import stacks
 from emjax.families.composite.assortment import Assortment
 from emjax.families.elliptical.interchangeable import _LETTERS
-from emjax.families.factor_analyzer import FactorAnalyzer
 from emjax.families.gaussian import Gaussian
 from emjax.models.model import Model
 from emjax.models.state_space.model import StateSpace
@@ -82,7 +80,7 @@ def frees_covariances(model: Any, other: Any) -> bool:
 
 
 def differing_count(null: Model, alternative: Model) -> str | None:
-    """Name the components, states or factors whose number differs anywhere within two models."""
+    """Name the components or states whose number differs anywhere within two models."""
     if null.n_latent != alternative.n_latent:
         return f"{max(null, alternative, key=lambda model: model.n_latent).latent_name}s"
     if isinstance(alternative, StateSpace) and not isinstance(null, StateSpace):
@@ -92,11 +90,8 @@ def differing_count(null: Model, alternative: Model) -> str | None:
     if within[0] != within[1]:
         return "components"
     parts = [[m for m in own if isinstance(m, Assortment)] for own in inner]
-    if any(_sizes(one, one) != _sizes(other, one) for one, other in zip(*parts)):
-        return "each family's components"
-    # Factors against a free covariance are regular. Against fewer factors, or none, they are not.
-    fewer, more = ([m.n_factors for m in own if isinstance(m, FactorAnalyzer)] for own in inner)
-    return "factors" if Counter(more) - Counter(fewer) else None
+    do_parts_differ = any(_sizes(one, one) != _sizes(other, one) for one, other in zip(*parts))
+    return "each family's components" if do_parts_differ else None
 
 
 def _sizes(assortment: Assortment, like: Assortment) -> list[int]:

@@ -57,9 +57,13 @@ def pose_prepared(model: M, given: Data, data: Data, fixed: str | Iterable[str])
     return Problem(conformed, data.unnamed(), fixed, names, prepared_names, given)
 
 
-def check_row_count(model: Model, data: Data) -> None:
-    """Raise if the model has more components or states than the data have rows."""
-    is_only_a_cap = isinstance(model.prior, DirichletProcess)
+def check_row_count(model: Model, data: Data, algorithm: Any = None) -> None:
+    """Raise if the model has more components or states than the data have rows.
+
+    A variational fit may leave any of its components empty, so their number is only a cap.
+    """
+    is_variational = getattr(algorithm, "bounds_evidence", False)
+    is_only_a_cap = is_variational or isinstance(model.prior, DirichletProcess)
     if model.n_latent > data.n_rows and not is_only_a_cap:
         rows = "1 row" if data.n_rows == 1 else f"{data.n_rows} rows"
         raise RefusalError(

@@ -26,6 +26,7 @@ from emjax.runtime import (
 )
 from emjax.runtime.executables import Executable
 from emjax.runtime.trees import Module, is_transformed
+from emjax.runtime.user_code import own_changes_ignored
 
 Result = TypeVar("Result")
 
@@ -107,7 +108,8 @@ class Program(Generic[Result]):
         @functools.wraps(self.function)
         def traced(*arguments: Any, **keywords: Any) -> Result:
             code_space.make_room()
-            return self.function(*arguments, **keywords)
+            with own_changes_ignored():
+                return self.function(*arguments, **keywords)
 
         options = _options(effort) if effort and hardware.is_cpu() else None
         return jax.jit(traced, static_argnames=static, compiler_options=options or None)
@@ -121,7 +123,7 @@ class Program(Generic[Result]):
             key = cache_keys.before_tracing(name, effort, forms, static)
             if key and (found := _load(folder, key)):
                 return found
-        with notices.compiling(), _collector_paused():
+        with notices.compiling(), _collector_paused(), own_changes_ignored():
             lowered, structure = self._lower(arguments, static, folder is not None, bool(key))
             text = lowered.as_text() if folder else ""
             if folder and not key:  # A user's own code is known only once it has been traced.

@@ -14,7 +14,7 @@ import threading
 import types
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import equinox as eqx
@@ -32,6 +32,7 @@ class _Reading:
     """All that a function, class or object can read, as far as the user's own files show."""
 
     def __init__(self, root: Any):
+        self.root = root
         self.marks: list[Any] = []
         self._seen: dict[int, Any] = {}
         """It keeps them alive, so that no other object can take their `id`."""
@@ -52,12 +53,16 @@ class _Reading:
 
 _readings: dict[int, _Reading] = {}
 """By the `id` of what was read, the latest last."""
+_latest: list[int] = []
+"""The keys of those that belong to the last model that was checked."""
 _lock = threading.Lock()
 
 
 def drop_stale_code(model: Any) -> None:
     """Drop all compiled code, if anything that the user's code in `model` reads has changed."""
-    if not (found := {id(root): _Reading(root) for root in _users_code(model)}):
+    found = {id(root): _Reading(root) for root in _users_code(model)}
+    _latest[:] = found
+    if not found:
         return
     with _lock:
         if any(_readings.pop(key, own).marks != own.marks for key, own in found.items()):
@@ -65,6 +70,16 @@ def drop_stale_code(model: Any) -> None:
         _readings.update(found)
         while len(_readings) > _MOST_WATCHED:
             del _readings[next(iter(_readings))]
+
+
+@contextmanager
+def own_changes_ignored() -> Iterator[None]:
+    """Trace within this, so that code which counts or logs its own calls is not taken as edited."""
+    known = filter(None, map(_readings.get, _latest[:]))
+    unedited = [own.root for own in known if _Reading(own.root).marks == own.marks]
+    yield
+    with _lock:
+        _readings.update({id(root): _Reading(root) for root in unedited})
 
 
 def _users_code(model: Any) -> Iterator[Any]:

@@ -170,10 +170,6 @@ def parts(**counts):
     return em.Mixture({name: (families[name], count) for name, count in counts.items()})
 
 
-def beside_counts(family):
-    return em.Independent({"a": (family, range(6)), "b": (em.Poisson(), 6)})
-
-
 @pytest.mark.parametrize(
     ("null", "alternative", "counted"),
     [
@@ -184,9 +180,7 @@ def beside_counts(family):
         (em.Mixture(em.Poisson(), 2), em.HMM(em.Poisson(), 2), None),
         (parts(a=2, b=1), parts(a=1, b=2), "each family's components"),
         (parts(a=2, b=1), parts(b=1, a=2), None),
-        (em.FactorAnalyzer(1), em.FactorAnalyzer(2), "factors"),
-        (em.Gaussian("diag"), em.FactorAnalyzer(1), "factors"),
-        (*(em.Mixture(beside_counts(em.FactorAnalyzer(q)), 2) for q in (1, 2)), "factors"),
+        (em.FactorAnalyzer(1), em.FactorAnalyzer(2), None),
         (em.FactorAnalyzer(2), em.Gaussian("full"), None),
         (em.StateSpace(1), em.StateSpace(2), "states"),
         (em.Gaussian("diag"), em.StateSpace(1), "states"),

@@ -13,7 +13,7 @@ import emjax as em
 from emjax.cli import main
 from emjax.cli.parser import RESPONSES
 from emjax.families.regression import responses
-from emjax.runtime import code_space
+from emjax.runtime import code_space, executables
 from tests.helpers import IRIS_MAXIMUM, PEERS, table
 
 IRIS_FILE = Path(em.datasets.__file__).parent / "iris.csv"
@@ -171,7 +171,7 @@ def test_compiled_code_is_kept_on_disk_unless_refused(tmp_path):
     for _ in "cold", "warm":
         done = subprocess.run(command, env=environment, capture_output=True, check=True)
         assert (done.stdout, done.stderr) == (drawn, b"")
-        assert list((tmp_path / "cache" / "emjax").iterdir())
+        assert any((tmp_path / "cache" / "emjax").glob("*")) == executables.is_tested()
 
 
 @pytest.mark.parametrize("variable", ["EMJAX_CACHE_DIR", "JAX_COMPILATION_CACHE_DIR"])

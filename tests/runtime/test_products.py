@@ -40,17 +40,11 @@ CASES = {
     *((nesting, "solve", "mixture") for nesting in ["vmap jit", "vmap vmap jit", "grad grad jit"]),
     ("grad jit", "log_prob", "mixture"),
 }
-KNOWN_FAULTS = {
-    "vmap grad jit": "the derivative of segments.recur is no precise_rule",
-    "grad vmap jit": "JAX batches segments.recur and its derivative along different axes",
-}
 
 
 @pytest.mark.quick_cases("vmap jit-solve-mixture", "grad jit-log_prob-mixture")
 @pytest.mark.parametrize(("nesting", "function", "name"), sorted(CASES))
-def test_products_are_at_the_highest_precision(nesting, function, name, request):
-    if (function, name) == ("step", "hmm") and nesting in KNOWN_FAULTS:
-        request.applymarker(pytest.mark.xfail(reason=KNOWN_FAULTS[nesting], strict=True))
+def test_products_are_at_the_highest_precision(nesting, function, name):
     model, as_data = MODELS[name]
     model = model or em.initialize(em.StateSpace(1), ROWS, 0)
 

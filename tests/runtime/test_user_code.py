@@ -149,3 +149,18 @@ def test_a_familys_parameters_are_no_part_of_its_code(drops):
     drops.clear()
     drop_stale_code(em.Mixture(Shifted(centre=np.arange(2.0))))
     assert not drops
+
+
+def test_code_that_logs_its_own_calls_is_compiled_once(drops):
+    calls = []
+
+    class Logging(Shifted):
+        def log_density(self, y):
+            calls.append(None)
+            return super().log_density(y)
+
+    for _ in range(2):
+        Logging(centre=1.0).log_prob(y)
+        em.step(Logging(centre=1.0), y)
+    assert calls
+    assert not drops

@@ -106,5 +106,5 @@ class Scan:
 def _placing(scan: Scan, advice: str = "") -> Iterator[None]:
     try:
         yield
-    except (ValueError, TypeError) as error:
+    except (RefusalError, TypeError) as error:
         raise type(error)(f"{scan._place}: {error}{advice}") from None

@@ -32,6 +32,7 @@ from emjax.numerics.special import ratio, times_log
 from emjax.parameters.dirichlet import Dirichlet, log_kernel
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Scalar, Tree
+from emjax.runtime.precision import precise_rule
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
@@ -257,6 +258,7 @@ def _log_likelihood(model: BaumWelch, tile: Blocks) -> Scalar:
 
 
 @_log_likelihood.defjvp
+@precise_rule
 def _by_fisher(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     """Differentiate the expected complete-data log-likelihood, and so avoid the recursions."""
     found = primals[0].smooth(primals[1])

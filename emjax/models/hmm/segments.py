@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from emjax.runtime.loops import Length, scan
-from emjax.runtime.precision import epsilon
+from emjax.runtime.precision import epsilon, precise_rule
 from emjax.runtime.trees import anywhere_in_batch, take
 
 Message = Float[Array, "k segments"]
@@ -60,6 +60,7 @@ def recur(
 
 
 @recur.defjvp
+@precise_rule
 def _in_whole_sweeps(step: Step, reverse: bool, primals: Any, tangents: Any) -> Any:
     """Differentiate a set number of sweeps, since a `while_loop` has no reverse mode."""
 
@@ -71,6 +72,8 @@ def _in_whole_sweeps(step: Step, reverse: bool, primals: Any, tangents: Any) -> 
         count = -(-_STEPS_TO_FORGET // len(jax.tree.leaves(inputs)[0]))
         message = jax.lax.fori_loop(0, count, lambda _, message: sweep(message)[0], guess)
         handed, records = sweep(message)
+        # JAX needs `vmap`'s axis where `recur` has it, which is first. Flattening moves it there.
+        records = tuple(own.ravel().reshape(own.shape) for own in records)
         return records, ~_differ(handed, message)
 
     assert primals[-1] is None, "blocks with room must be cut anew for a derivative"

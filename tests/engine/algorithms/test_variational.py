@@ -404,3 +404,10 @@ def test_a_dirichlet_process_may_be_capped_above_the_number_of_rows(family):
     capped, exact = (em.fit(process(family, k), y, algorithm=em.Variational()) for k in (10, 6))
     assert capped.model.predict(y).tolist() == exact.model.predict(y).tolist() == [0, 0, 0, 1, 1, 1]
     assert capped.trace[-1] == pytest.approx(exact.trace[-1], abs=0.05)
+
+
+@pytest.mark.thorough
+def test_any_variational_mixture_may_have_more_components_than_rows():
+    y = [1.0, 2, 3, 101, 102, 104]
+    fit = em.fit(em.Mixture(em.Poisson(), 10), y, algorithm=em.Variational())
+    assert fit.model.predict(y).tolist() == [0, 0, 0, 1, 1, 1]

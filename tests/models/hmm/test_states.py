@@ -120,3 +120,16 @@ def test_log_prob_has_the_gradient_that_the_posterior_implies():
         slopes = jax.grad(lambda y: model.log_prob(y).sum())(y)
     pulls = (TRUTH["mean"].T - y[:, None]) / TRUTH["covariance"].T
     np.testing.assert_allclose(slopes, (model.predict_proba(y) * pulls).sum(1), atol=1e-12)
+
+
+@pytest.mark.thorough
+def test_a_batch_of_compiled_steps_has_the_gradient_of_each():
+    y = np.random.default_rng(0).normal(size=(2, 500))
+    family = em.Gaussian("diag", mean=[[-1], [1]], covariance=[[1], [1]])
+    model = em.HMM(family, initial=[0.5, 0.5], transition=[[0.9, 0.1], [0.2, 0.8]])
+    first_mean = jax.jit(lambda y: em.step(model, y)[0].family.mean[0, 0])
+    with jax.enable_x64(True):
+        slopes = jax.grad(lambda y: jax.vmap(first_mean)(y).sum())(y)
+        way = np.random.default_rng(1).normal(size=500)
+        expected = (first_mean(y[1] + 1e-5 * way) - first_mean(y[1] - 1e-5 * way)) / 2e-5
+        assert float(slopes[1] @ way) == pytest.approx(float(expected), rel=1e-6)
