@@ -169,7 +169,11 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
     def term_size(self, scales: Scales) -> Array:
         """Estimate what cancels in the residuals, and in the effects' variance at a row."""
         relative = self._standardised_covariance(scales) / self.sigma[:, None, None] ** 2
-        spread = abs(relative).sum((1, 2)) / (1 + abs(root_and_pivots(relative)[1].min(-1)))
+        least = abs(root_and_pivots(relative)[1].min(-1))
+        spread = abs(relative).sum((1, 2)) / (1 + least)
+        # On a boundary the likelihood has a slope, so the rounding of the matrix itself shows.
+        corner = self.random_covariance[:, 0, 0] / self.sigma**2 / origins.FINER
+        spread += corner / (10 + 10 * least * scales.total_weight / scales.row_weight)
         size = 10 * scales.std[0] + design.cancelling(self.coef, scales.x, scales)
         return 50 + size / self.sigma + spread
 
@@ -272,7 +276,7 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
         rounding = epsilon(relative) * self.random_covariance[:, :1, :1] / variance
         least = _AS_GOOD_AS_ZERO / (counts / scales.row_weight + 1)[:, None, None] * identity
         least += 64 * epsilon(relative) * diagonal_matrix(diagonal(relative))
-        least += 4 * rounding / origins.ROUNDINGS * outer(identity[0], identity[0])
+        least += 8 * rounding / origins.FINER * outer(identity[0], identity[0])
         is_held = held_entries(SemiDefinite(), name, relative.shape, fixed)
         # A variance that is held may be zero. The intercept's lies where the covariates are zero.
         centre, units = self._slope_scales(scales)

@@ -14,15 +14,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.numerics.compensated import accurate_dot
-from emjax.numerics.linalg import Square, symmetric
+from emjax.numerics.linalg import Square, diagonal, symmetric
+from emjax.numerics.special import ratio
 from emjax.parameters.semidefinite import SemiDefinite
 from emjax.runtime.aliases import Free
 from emjax.runtime.precision import epsilon
+from emjax.runtime.trees import anywhere_in_batch
 
 Origin = Float[Array, "*batch slopes"]
 
-ROUNDINGS = 256
-"""How many roundings of a matrix are tried. The best errs by about so many times less."""
+FINER = 4096
+"""About how many times finer than its corner's last bit a matrix holds its variance at the data."""
+
+_STEPS = np.arange(-96, 96)
 
 
 def restating(origin: Origin) -> Square:
@@ -63,25 +67,39 @@ def with_change(covariance: Square, change: Square, origin: Origin) -> Square:
     moved = covariance + _plainly(change, -origin)
     if not origin.shape[-1]:
         return moved
-    fixed, covariance, change = jax.lax.stop_gradient((moved, covariance, change))
-    return _best_rounding(fixed, about(covariance, origin) + change, origin) + (moved - fixed)
+    rough, covariance, change = jax.lax.stop_gradient((moved, covariance, change))
+    return _rounded_well(rough, about(covariance, origin) + change, origin) + (moved - rough)
 
 
 @jax.jit
-def _best_rounding(covariance: Square, wanted: Square, origin: Origin) -> Square:
-    """Of matrices that differ in their last bits, choose that nearest `wanted` about `origin`."""
-    steps = np.arange(ROUNDINGS).reshape(-1, *[1] * covariance.ndim) * np.sqrt(2)
-    tries = covariance + covariance * (epsilon(covariance) * steps).astype(covariance.dtype)
+def _rounded_well(covariance: Square, wanted: Square, origin: Origin) -> Square:
+    """Mend the last bits of matrices whose rounding would show in `wanted`, about `origin`."""
+    rounding = epsilon(covariance)
+    shows = rounding * covariance[..., 0, 0] > max(1e-11, 100 * rounding) * wanted[..., 0, 0]
+    nearest = jnp.vectorize(_nearest, signature="(q,q),(q,q),(s)->(q,q)")
+    return jax.lax.cond(
+        anywhere_in_batch(shows.any()), nearest, lambda own, *_: own, covariance, wanted, origin
+    )
 
-    def errors(tries: Square) -> Array:
-        return (about(tries, origin) - wanted)[..., :1, :1]
 
-    is_corner = np.pad([[True]], (0, origin.shape[-1]))
-    corrected = tries - jnp.where(is_corner, errors(tries), 0)
-    # The steps themselves are errors too, so where there is no need the first is chosen.
-    drift = jnp.abs(wanted[..., :1, :1]) * (epsilon(covariance) * steps).astype(covariance.dtype)
-    best = (jnp.abs(errors(corrected)) + drift).argmin(0)
-    return jnp.take_along_axis(corrected, best[None], 0)[0]
+def _nearest(covariance: Square, wanted: Square, origin: Origin) -> Square:
+    """Search the matrices that differ by a few last bits, for the nearest to `wanted`.
+
+    The corner's last bit is too coarse alone. Those of the farthest slope's two entries are worth
+    unrelated fractions of it, so some combination of the three comes close.
+    """
+    slope = 1 + (origin**2 * diagonal(covariance)[1:]).argmax()
+    distance, bits = origin[slope - 1], jnp.spacing(jnp.abs(covariance))
+    steps = _STEPS.astype(covariance.dtype)
+    cross, own = steps[:, None] * bits[0, slope], steps * bits[slope, slope]
+    errors = (about(covariance, origin) - wanted)[0, 0] + distance * (2 * cross + distance * own)
+    corner = -jnp.nan_to_num(jnp.round(errors / bits[0, 0])) * bits[0, 0]
+    # The steps also move the covariance of the intercept with that slope.
+    unit = jnp.sqrt(ratio(jnp.abs(wanted[0, 0]), wanted[slope, slope], 0))
+    costs = jnp.abs(errors + corner) + unit * (jnp.abs(cross) + jnp.abs(distance * own))
+    i, j = jnp.divmod(costs.argmin(), len(steps))
+    places = jnp.array([0, 0, slope, slope]), jnp.array([0, slope, 0, slope])
+    return covariance.at[places].add(jnp.stack([corner[i, j], cross[i, 0], cross[i, 0], own[j]]))
 
 
 class EffectsCovariance(SemiDefinite):
