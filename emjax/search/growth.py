@@ -27,7 +27,7 @@ def try_splits(search: Search, smaller: Any) -> Job[None]:
     cells = starts.responsibilities(smaller, search.sample).argmax(0)
     sizes = int(smaller.n_in_use()), int(search.model.n_in_use())
     labels = [_cut(points, weights, cells, *sizes, rank) for rank in range(min(sizes[0], _SPLITS))]
-    yield from search._try([search.best], np.stack(labels))
+    yield from search.try_partitions([search.best], np.stack(labels))
 
 
 def _cut(
@@ -94,5 +94,5 @@ def _enter(search: Search, models: Any) -> Job[int]:
     winner = Entrant(race.runs, race.winners()[0], leader)
     is_better = RANKS[runs.statuses[leader]] or winner.objective > runs.states.objective[leader]
     if is_better and not winner.rank:
-        search._adopt([winner])
+        search.adopt([winner])
     return race.runs.statuses[winner.run]

@@ -167,7 +167,7 @@ class Search:
                 return
             if partitions is None:
                 return
-            yield from self._try(parents, partitions)
+            yield from self.try_partitions(parents, partitions)
 
     def _tries_at_splitting(self, k: int) -> int:
         rows_each = self.scales.total_weight / (k * self.scales.row_weight)
@@ -216,7 +216,10 @@ class Search:
 
         return Moves(*self._points, self._responsibilities(run), rival, generator).propose(_MOVES)
 
-    def _try(self, parents: list[int], labels: Int[np.ndarray, "moves rows"]) -> Job[None]:
+    def try_partitions(
+        self, parents: list[int], labels: Int[np.ndarray, "moves rows"]
+    ) -> Job[None]:
+        """Race some runs against starts from these partitions, and adopt those that gain."""
         if (groups := self.sample.groups) is not None:  # A group moves whole, with its first row.
             _, firsts, numbers = np.unique(groups, return_index=True, return_inverse=True)
             labels = labels[:, firsts[numbers]]
@@ -230,7 +233,7 @@ class Search:
         for runs, run, parent in entrants:
             self._work[parent] += runs.states.n_iter[run] * runs.runner.plan.milliseconds
         self.also_rans += entrants if self.depth == ON_A_SAMPLE else []
-        self._adopt(won)
+        self.adopt(won)
 
     def _nudge(self, run: int) -> Job[bool]:
         """Try to free a run from a saddle, a vanishing probability or a poor first state."""
@@ -253,10 +256,11 @@ class Search:
         if not stacks:
             return False
         won, _ = yield from run_heat(self.race, [run], concatenated(stacks), self.seed, False)
-        self._adopt(won)
+        self.adopt(won)
         return bool(won)
 
-    def _adopt(self, winners: list[Entrant]) -> None:
+    def adopt(self, winners: list[Entrant]) -> None:
+        """Put each winner in the place of the run that it came from."""
         for winner in winners:
             runs, run, parent = winner
             self._gains[parent] += np.nan_to_num(winner.objective - self.race.objectives[parent])

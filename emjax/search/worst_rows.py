@@ -55,6 +55,8 @@ class Worst(NamedTuple):
         """Keep the worst rows of several sets."""
         rows, scores = zip(*parts)
         lowest = np.argsort(scores := np.concatenate(scores), kind="stable")[:N_WORST]
+        # Rows without weight score infinity. One is kept only if there is no other.
+        lowest = lowest[: max(np.isfinite(scores[lowest]).sum(), 1)]
         return Worst(take(joined(list(rows)), lowest), scores[lowest])
 
     def excess(self) -> float:

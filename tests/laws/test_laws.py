@@ -1,7 +1,7 @@
 """Every model, under every feature, obeys every law or is refused by name.
 
-The laws are checked on one EM step in every cell. They are checked on a whole fit, with its errors
-and by every route, for each model as it is and for every feature of the models in `MAIN`.
+In every cell the laws are checked on one EM step, and on a whole fit with its standard errors. Each
+route compiles a fit anew, so a model takes the routes without a feature, unless it is in `MAIN`.
 """
 
 import inspect
@@ -64,14 +64,12 @@ def test_one_step_obeys_the_laws(model, feature):
     check_all([(law, laws.one_step) for law in laws.LAWS], cell_of(model, feature))
 
 
-@pytest.mark.parametrize(
-    ("model", "feature"),
-    cases([(m, f) for m, f in EVERY_CELL if f == "plain" or m in MAIN], QUICK_FITS),
-)
-def test_a_fit_obeys_the_laws_by_every_route(model, feature):
-    cell = cell_of(model, feature)
-    routes = [*laws.ROUTES, *laws.SHARDED_ROUTES * streams(cell)]
-    check_all([*((law, laws.whole_fit) for law in laws.OF_ERRORS), *zip(routes)], cell)
+@pytest.mark.parametrize(("model", "feature"), cases(EVERY_CELL, QUICK_FITS))
+def test_a_fit_obeys_the_laws(model, feature):
+    cell, checks = cell_of(model, feature), [(law, laws.whole_fit) for law in laws.OF_ERRORS]
+    if feature == "plain" or model in MAIN:
+        checks += zip([*laws.ROUTES, *laws.SHARDED_ROUTES * streams(cell)])
+    check_all(checks, cell)
 
 
 @pytest.mark.parametrize(
