@@ -58,6 +58,13 @@ def test_with_the_reference_arm_censored_the_intercept_is_named_and_the_rest_is_
     np.testing.assert_allclose(errors, [np.nan, peer.bse.age * (38 / 40) ** 0.5, np.nan], 1e-4)
 
 
+@pytest.mark.thorough
+def test_under_heavy_tails_the_arm_is_named_before_the_run_ends():
+    data = em.Data(np.random.default_rng(0).standard_cauchy(120), x=X, censored=ARM)
+    with pytest.warns(em.FitWarning, match=NAMED):
+        em.fit(em.GLM("student_t", df=1), data, fixed="df", max_iter=100)
+
+
 def test_one_event_is_enough_and_correlated_terms_are_no_separation():
     one_event = em.Data(TIMES, x=X, censored=ARM & (np.arange(120) > 0))
     twins = em.Data(TIMES, x=X.assign(arm=X.age + 1e-4 * X.arm), censored=COUNTS % 4 == 0)

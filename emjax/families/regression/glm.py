@@ -147,6 +147,8 @@ class GLM(Linear):
             terms = coordinates.standardised_design(block.x, block.weights)
             exact = self.log_densities(block)[:, None] if is_discrete else -jnp.inf
             weights = resp[:, None] * doubts(self, block, exact)
+            if self.df is not None:  # A t's tail fades slowly, but a row far into it says little.
+                weights /= 1 + ((block.y - self.cell_means(block)) / self.sigma[:, None, None]) ** 2
             return design.weighted_gram(terms, weights), design.weighted_gram(terms, block.weights)
 
         information, gram = responsibilities.sum(sums)
