@@ -168,6 +168,15 @@ class Fitted(Generic[M]):
         return [replace(f, raised=f.raised[:k], columns=take(f.columns, slice(k))) for f in flags]
 
     @cached_property
+    def _unidentified(self) -> Bool[np.ndarray, " entries"]:
+        """The entries, flattened, that a pass over the rows has shown not to be identified."""
+        masks = {name: np.zeros(v.size, bool) for name, v in self.model.parameters().items()}
+        for flag in self._flags:
+            for name, mask in flag.entries.items():
+                masks[name] |= np.ravel(mask)[: masks[name].size]  # Idle components come last.
+        return np.concatenate([np.zeros(0, bool), *jax.tree.leaves(masks)])
+
+    @cached_property
     def _padded(self) -> tuple[Any, Any]:
         """The model and its counts, with the idle components that its code was compiled for."""
         # The weight of a lone component is exactly known, which idle ones would hide.
@@ -246,7 +255,7 @@ class Fitted(Generic[M]):
         real = _real_entries(model, self.model)
         geometry = Geometry(geometry.jacobian[real], geometry.on_boundary[real], geometry[2])
         with np.errstate(all="ignore"):
-            inverse, loadings, found = invert(*matrices, geometry, self.model)
+            inverse, loadings, found = invert(*matrices, geometry, self.model, self._unidentified)
         result = inverse, loadings, {name: found[name] for name in model.parameter_names()}
         return result if clusters is not None else self._found.setdefault(method, result)
 
@@ -302,4 +311,6 @@ def _algorithms_flags(model: Model, counts: Counts, task: Task) -> list[Flag]:
 @compiled("fixed")
 def _flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
     costly = model.costly_flags(counts, blocks, fixed) if isinstance(model, RowModel) else []
-    return model.flags(counts, blocks.scales, fixed) + costly + stall_flags(model)
+    # The geometry of the errors reads these flags' entries itself.
+    plain = [replace(flag, entries={}) for flag in model.flags(counts, blocks.scales, fixed)]
+    return plain + costly + stall_flags(model)

@@ -90,11 +90,16 @@ def geometry_of(model: Model, counts: Counts, scales: Scales, fixed: Fixed) -> G
 
 
 def invert(
-    information: Square, filling: Square | None, geometry: Geometry, like: Model
+    information: Square,
+    filling: Square | None,
+    geometry: Geometry,
+    like: Model,
+    unidentified: Any = False,
 ) -> Inversion:
     """Invert an information matrix: by NumPy, if it is on the host.
 
     With `filling`, the result is the sandwich around that. `like` gives the errors' shapes.
+    `unidentified` marks entries that get no error, whatever curvature rounding has left them.
     """
     xp, (jacobian, on_boundary, least) = array_module(information), geometry
     # A coordinate that moves only boundary entries is held; the rest is inferred given that.
@@ -122,7 +127,7 @@ def invert(
         )
     result = InverseInformation(scale, root, xp.where(identified, 0, axes))
     factor, reach = result.carried(jacobian)
-    loadings = Loadings(factor, xp.where(on_boundary, np.nan, reach))
+    loadings = Loadings(factor, xp.where(on_boundary | unidentified, np.nan, reach))
     values, structure = jax.tree.flatten(like.parameters())
     errors = xp.split(loadings.errors(), np.cumsum([value.size for value in values])[:-1])
     return result, loadings, structure.unflatten(e.reshape(v.shape) for e, v in zip(errors, values))

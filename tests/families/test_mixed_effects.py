@@ -151,6 +151,14 @@ def test_what_is_not_identified_has_no_standard_error():
 
 
 @thorough
+def test_a_slope_of_two_arms_leaves_sigma_and_the_intercepts_variance_their_errors():
+    with pytest.warns(em.FitWarning):
+        errors = em.fit(em.MixedEffects([0]), visits(ARMS % 2 + [0, 0]), tol=1e-3).standard_errors()
+    assert np.isnan(errors["random_covariance"]).tolist() == [[False, True], [True, True]]
+    assert errors["sigma"] > 0
+
+
+@thorough
 def test_holding_an_entry_identifies_two_visits_and_sharing_does_not():
     data, start = visits([0, 1]), em.MixedEffects([0], random_covariance=np.eye(2), sigma=1)
     assert not doubts_identification(start, data, fixed="sigma")

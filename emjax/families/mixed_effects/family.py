@@ -305,8 +305,9 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
         )
         centre, units = self._slope_scales(scales)
         back = origins.restating(-centre) / units[0]
-        raised = identification.are_confounded(found, back, len(self.sigma), fixed)
-        return [Flag(Status.CONVERGED, _CONFOUNDED, raised)]
+        entries = identification.confounded(found, back, len(self.sigma), fixed)
+        raised = entries["random_covariance"].any((1, 2)) | entries["sigma"]
+        return [Flag(Status.CONVERGED, _CONFOUNDED, raised, entries=entries)]
 
     def widths(self) -> dict[str, Array]:
         return {"sigma": self.sigma}

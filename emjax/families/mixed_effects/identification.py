@@ -49,20 +49,23 @@ def _equations(constraint: Constraint, name: str, shape: tuple, fixed: Fixed) ->
     return rows
 
 
-def are_confounded(found: Products, back: Square, k: int, fixed: Fixed) -> Bool[Array, " k"]:
-    """Mark the components whose variances are not all identified.
+def confounded(
+    found: Products, back: Square, k: int, fixed: Fixed
+) -> dict[str, Bool[Array, "k ..."]]:
+    """Mark the entries of `random_covariance` and of `sigma` that are not identified.
 
     `found` is for standardised covariates, whose effects `back` takes to those of the given ones.
     """
     dtype, size = found.dtype, len(back)
     scale = jnp.where(diagonal(found) > 0, diagonal(found), 1) ** -0.5
     entries = (back @ _unit_changes(size, dtype) @ back.T).reshape(len(found) - 1, -1).T
+    entries = jnp.pad(entries, ((0, 0), (0, 1))) * scale
     shape, each = (k, size, size), np.eye(k, dtype=dtype)
     of_effects = _equations(SemiDefinite(), "random_covariance", shape, fixed).astype(dtype)
     of_errors = _equations(Positive(), "sigma", (k,), fixed).astype(dtype)
     rules = jnp.vstack(
         [
-            of_effects @ jnp.kron(each, jnp.pad(entries, ((0, 0), (0, 1))) * scale),
+            of_effects @ jnp.kron(each, entries),
             jnp.kron(of_errors, np.eye(len(found), dtype=dtype)[-1:]),
         ]
     )
@@ -70,4 +73,10 @@ def are_confounded(found: Products, back: Square, k: int, fixed: Fixed) -> Bool[
     rules /= jnp.where(lengths > 0, lengths, 1)
     strengths, axes = jnp.linalg.eigh(jnp.kron(each, found * outer(scale, scale)) + rules.T @ rules)
     is_flat = strengths < 32 * epsilon(found) * strengths[-1]
-    return (axes**2 * is_flat).reshape(k, -1).sum(1) > 1e-4
+    flat = (axes * is_flat).reshape(k, len(found), -1)
+    moves = entries / jnp.linalg.norm(entries, axis=1)[:, None] @ flat
+    shares = {
+        "random_covariance": (moves**2).sum(-1).reshape(shape),
+        "sigma": (flat**2).sum(-1)[:, -1],
+    }
+    return {name: share > 1e-6 for name, share in shares.items()}
