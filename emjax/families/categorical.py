@@ -213,7 +213,7 @@ def _levels_for(probabilities: Array, data: Data) -> Levels:
         return from_zero
     needed = np.full(data.n_columns, count)
     if not is_traced(probabilities) and probabilities.size % (data.n_columns * count) == 0:
-        is_used = np.reshape(probabilities, (-1, data.n_columns, count)).any(0)
+        is_used: Any = np.reshape(probabilities, (-1, data.n_columns, count)).any(0)
         needed = count - is_used[:, ::-1].argmax(1)
     sizes = np.array([len(np.unique(own[~np.isnan(own)])) for own in np.asarray(data.y).T])
     return _levels_seen(data) if (sizes >= needed).all() and sizes.max() == count else from_zero

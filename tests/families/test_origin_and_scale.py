@@ -161,3 +161,24 @@ def test_a_covariance_keeps_its_variance_at_a_far_origin(dtype, distance):
     variances = (terms[:, :, None] * exact(stored) * terms[:, None]).sum((1, 2)).astype(float)
     np.testing.assert_allclose(found[:, 0, 0], variances, rtol=1e-5)
     assert (abs(variances - wanted[:, 0, 0]) < np.spacing(stored[:, 0, 0]) / 30).all()
+
+
+@pytest.mark.thorough
+def test_thresholds_follow_their_slopes_in_an_hmm_of_mixtures():
+    model = em.HMM(em.Mixture(em.GLM("ordinal", levels=3), 1), 2)
+    chain = {
+        "initial": [0.5, 0.5],
+        "transition": [[0.95, 0.05], [0.05, 0.95]],
+        "weights": [[1], [1]],
+    }
+    coef, thresholds = np.array([[[2.0]], [[-1.5]]]), np.array([[[-1, 1.0]], [[0, 2]]])
+    x, errors = np.random.default_rng(0).normal(size=(600, 1)), []
+    y = model.with_parameters(chain | {"coef": coef, "thresholds": thresholds}).sample(0, x=x)
+    for shift in 0, 2020:
+        start = model.with_parameters(
+            chain | {"coef": coef, "thresholds": thresholds + shift * coef}
+        )
+        fit = em.fit(start, em.Data(y, x=x + shift), fixed="initial")
+        errors.append(fit.standard_errors()["coef"])
+    assert np.isfinite(errors).all()
+    np.testing.assert_allclose(*errors, rtol=1e-3)

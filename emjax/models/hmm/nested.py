@@ -283,6 +283,15 @@ class _InEachState(Constraint):
     def times_information(self, value: Array, step: Free) -> Free:
         return self._per_state(type(self.each).times_information, value, step).ravel()
 
+    def leaders(self) -> tuple[str, ...]:
+        return self.first.leaders()
+
+    def drift(self, changes: Mapping[str, Array], is_held: Mapping[str, np.ndarray]) -> Array:
+        return jax.vmap(type(self.each).drift)(self.each, changes, is_held)
+
+    def rebalanced(self, value: Array, imposed: Array, is_held: np.ndarray) -> Array:
+        return jax.vmap(type(self.each).rebalanced)(self.each, value, imposed, is_held)
+
     def on_boundary(self, value: Array) -> Bool[Array, "..."]:
         return jax.vmap(type(self.each).on_boundary)(self.each, value)
 
