@@ -20,7 +20,9 @@ from emjax.runtime import archive
 from emjax.runtime.archive import AnyPath
 from emjax.runtime.refusals import RefusalError
 
-_KIND, _VERSION = "emjax checkpoint", 2
+_KIND, _FORMAT = "emjax checkpoint", 2
+_VERSION = 3
+"""Raise it whenever a released checkpoint could no longer be resumed, so that one is told why."""
 _ROWS_AT_ONCE = 2**16
 _ADVICE = "give another path, or delete it to begin again"
 
@@ -127,7 +129,7 @@ class Checkpoint:
     def _read_or_begin(self, race: Resumable) -> Any:
         if not os.path.exists(self.path):
             return self._write(race)
-        saved = archive.read(self.path, _KIND, _VERSION)
+        saved = archive.read(self.path, _KIND, _FORMAT)
         other_version = RefusalError(f"{self.path} is from another version of emjax; {_ADVICE}")
         if saved.get("version") != _VERSION:
             raise other_version
@@ -150,5 +152,5 @@ class Checkpoint:
 
     def _write(self, race: Resumable) -> None:
         content = {"version": _VERSION, "identity": self.identity, "race": race.snapshot()}
-        archive.write(self.path, _KIND, _VERSION, content)
+        archive.write(self.path, _KIND, _FORMAT, content)
         self.saved_at = time.monotonic()

@@ -206,19 +206,13 @@ def test_a_killed_fit_resumes_to_the_undisturbed_result(tmp_path):
         em.fit(model, part(0, 1), checkpoint=path, seed=1, **options)
 
 
-def test_a_released_checkpoint_is_refused_by_name_and_left_as_it_is(tmp_path):
-    frozen = (Path(__file__).parents[1] / "io/format_1/released.checkpoint").read_bytes()
+@pytest.mark.parametrize("folder", ["format_1", "format_1/2cf84a5"])
+def test_a_released_checkpoint_is_refused_by_name_and_left_as_it_is(folder, tmp_path):
+    frozen = (Path(__file__).parents[1] / "io" / folder / "released.checkpoint").read_bytes()
     (path := tmp_path / "old").write_bytes(frozen)
     with pytest.raises(ValueError, match="old is from another version of emjax"):
         em.fit(em.Mixture(em.Poisson(), 2), [1, 2, 3, 11, 12, 13], restarts=2, checkpoint=path)
     assert path.read_bytes() == frozen
-
-
-def test_the_last_releases_checkpoint_is_resumed(tmp_path):
-    frozen = (Path(__file__).parents[1] / "io/format_1/2cf84a5/released.checkpoint").read_bytes()
-    (path := tmp_path / "old").write_bytes(frozen)
-    fit = em.fit(em.Mixture(em.Poisson(), 2), [1, 2, 3, 11, 12, 13], restarts=2, checkpoint=path)
-    np.testing.assert_allclose(np.sort(fit.model.family.rate.ravel()), [2, 12], atol=0.05)
 
 
 @pytest.mark.usefixtures("in_the_foreground")
