@@ -137,7 +137,7 @@ def zeros(cell):
     _needs_classes(cell)
     constraints, values = cell.bound.constraints(None), cell.start.parameters()
     can_be_zero = [n for n in values if is_zero(constraints[n], 0 * np.asarray(values[n])).all()]
-    names = [n for n in can_be_zero if np.ndim(values[n]) > 1]
+    names = [n for n in can_be_zero if n != "weights" and np.ndim(values[n]) > 1]
     if not names:
         raise NoMeaningError
     value = np.array(values[names[-1]])
