@@ -7,10 +7,10 @@ import numpy as np
 
 from emjax.api.breaches import check_restrictions
 from emjax.api.frequencies import doubt_about_weights
+from emjax.api.layouts import DataLayouts
 from emjax.api.outcomes import outcomes_of
 from emjax.api.result import Fit
 from emjax.api.series import Series
-from emjax.api.sites import Sites
 from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.engine.algorithms.algorithm import Algorithm
@@ -101,19 +101,19 @@ class Attempt:
         algorithm = self.task.algorithm
         if algorithm.bounds_evidence and problem.given.design is not None:
             raise TypeError(f"{type(algorithm).__name__} needs independent rows, not a survey's")
-        shares_code = algorithm.takes_room and not (algorithm.bounds_evidence or problem.fixed)
+        shares_code = algorithm.takes_capacity and not (algorithm.bounds_evidence or problem.fixed)
         self.series = series if shares_code else None
         mesh, self.threads = read_mesh(options.mesh), options.threads or available_threads()
         self.work: Search | Ladder
         with full_precision():
             arguments = self.model, self.task, data, scan, self.series, mesh
-            sites = Sites(*arguments, self.threads, self.seed)
-            self.placed, self.site = sites.all_rows(len(self.methods))
-            if sites.is_sampled:
-                rows = sites.for_a_ladder(self.site)
+            layouts = DataLayouts(*arguments, self.threads, self.seed)
+            self.placed, self.layout = layouts.all_rows(len(self.methods))
+            if layouts.is_sampled:
+                rows = layouts.for_a_ladder(self.layout)
                 self.work = Ladder(self.model, rows, self.methods, self.seed, options.search)
             else:
-                self.work = self._search(sites.rows_for_starts(), n_first)
+                self.work = self._search(layouts.rows_for_starts(), n_first)
 
     def job(self, is_hurried: bool = False) -> Job[None]:
         """Make the scheduler's job. If it `is_hurried`, it leaves out the moves on small data."""
@@ -138,18 +138,18 @@ class Attempt:
         best, names = search.best, self.problem.names
         outcomes, traces = outcomes_of(stages, self.methods)
         winner = search.origins[best]
-        start = self.site.restored(to_host(take(runs.starts, best)))
+        start = self.layout.restored(to_host(take(runs.starts, best)))
         if outcomes[winner].status == Status.NON_FINITE:
             subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
             cause = None if self.scan else _cause_of_failure(start, self.problem.given)
             raise RefusalError(f"{subject} failed. {cause or Status.NON_FINITE.advice}")
         state = to_host(take(runs.states, best))
-        model, counts = self.site.restored(state.model), state.counts[: self.model.n_latent]
+        model, counts = self.layout.restored(state.model), state.counts[: self.model.n_latent]
         with full_precision():
             if self.problem.may_sort():
                 model, counts = to_host(model.in_canonical_order(counts))
                 if self.task.algorithm.bounds_evidence:
-                    order = np.argsort(~are_occupied(counts, self.site.scales), kind="stable")
+                    order = np.argsort(~are_occupied(counts, self.layout.scales), kind="stable")
                     model, counts = to_host((model.reordered(order), counts[order]))
         check_restrictions(model, self.model, self.task.fixed)
         if not model.traits.has_likelihood:
@@ -157,7 +157,7 @@ class Attempt:
         settings = self.model, self.task, self.options.search
         given, rows = self.problem.given, (self.header, self.placed, self.kept)
         design = given.design and given.design.only(np.s_[:] if self.kept is None else self.kept)
-        stand_in = self.site.stand_in(model)
+        stand_in = self.layout.stand_in(model)
         fitted = Fitted(model, *settings, counts, *rows, stand_in, design, given.source)
         if self.task.algorithm.bounds_evidence:
             log_likelihood = fitted.log_likelihood()
@@ -185,7 +185,7 @@ class Attempt:
         )
 
     def _search(self, rows: Data, n_first: int | None) -> Search:
-        generator, given = np.random.default_rng(self.seed), self.site.stand_in(self.model)
+        generator, given = np.random.default_rng(self.seed), self.layout.stand_in(self.model)
         sample = sample_for_starts(self.model, rows, generator)
         depth = depth_for(len(self.methods)) if self.options.search else None
         depth = depth * _DEPTH_IN_A_SERIES if depth and self.series else depth
@@ -193,11 +193,11 @@ class Attempt:
         return Search(race, given, sample, self.seed, depth)
 
     def _begin(self, sample: Data, span: slice, generator: np.random.Generator) -> Runs:
-        arguments = self.site.stand_in(self.model), sample, self.site.scales, self.methods[span]
+        arguments = self.layout.stand_in(self.model), sample, self.layout.scales, self.methods[span]
         starts = make_starts(
             *arguments, generator, self.series and self.series.partition, self.threads
         )
-        return Runs(starts, self.site.runner, self.seed, first=span.start)
+        return Runs(starts, self.layout.runner, self.seed, first=span.start)
 
 
 def _cause_of_failure(start: Model, data: Data) -> str | None:

@@ -16,12 +16,11 @@ from emjax.families.status import FitWarning
 from emjax.inference.draws import PosteriorDraws
 from emjax.models.abilities import DrawsMissing
 from emjax.models.model import block_rows_for
-from emjax.models.problem import pose
+from emjax.models.problem import validate
 from emjax.parameters import zeros
 from emjax.parameters.parametrised import is_complete
-from emjax.parameters.restrictions import restrictions_in
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime import hardware
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.precision import cast, full_precision, to_host
 from emjax.runtime.refusals import RefusalError
@@ -65,10 +64,10 @@ def sample_posterior(
         >>> em.sample_posterior(em.Linkage(), [125, 18, 20, 34])["theta"].shape
         (4, 1000)
     """
-    problem = pose(model, data, fixed)
+    problem = validate(model, data, fixed)
     if is_traced((problem.model, problem.data)):
         raise TypeError("sample_posterior runs on the host, not under jit, vmap or grad")
-    if restrictions_in(problem.fixed) or problem.given.design is not None:
+    if problem.fixed.restrictions or problem.given.design is not None:
         what = "a survey" if problem.given.design else "entries that are shared or partly fixed"
         raise TypeError(f"sample_posterior has no conjugate draw for {what}")
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)

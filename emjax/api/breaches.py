@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from emjax.models.model import Model
-from emjax.parameters.restrictions import restrictions_in
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.parameters.zeros import given_zeros
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.precision import epsilon
 
 _ROUNDING_ERRORS = 1000
@@ -28,7 +27,7 @@ def _breaches(fitted: Model, given: Model, fixed: Fixed) -> Iterator[str]:
     constraints, starts, zeros = given.constraints(None), given.parameters(), given_zeros(given)
     for name, estimate in fitted.parameters().items():
         estimate, constraint = np.asarray(estimate), constraints[name]
-        restriction = restrictions_in(fixed).get(name)
+        restriction = fixed.restrictions.get(name)
         for tie in restriction.ties if restriction else ():
             if _differ(estimate.flat[list(tie)], estimate.flat[tie[0]], estimate):
                 yield f"has parted entries of {name} that are shared"

@@ -16,7 +16,7 @@ from emjax.execution.progress import progress_bar
 from emjax.execution.scheduler import Job, together
 from emjax.families.status import RANKS
 from emjax.models.model import block_rows_for
-from emjax.models.problem import pose
+from emjax.models.problem import validate
 from emjax.models.switching import Switching
 from emjax.runtime.compiling import compiled
 from emjax.runtime.notices import silenced
@@ -123,7 +123,7 @@ class Contest(NamedTuple):
         def fitted(entry: Entry, is_last_stage: bool) -> Job[None]:
             try:
                 if entry not in attempts:
-                    problem = pose(
+                    problem = validate(
                         templates[entry[0]].resized(entry[1]),
                         rows_for(entry[0]),
                         self.options.fixed,
@@ -176,7 +176,7 @@ class Contest(NamedTuple):
         if RANKS[fit.status]:
             return Failure(*entry, f"{fit.status}. {fit.status.advice}")
         if self.held_out is not None:
-            model, data = pose(fit.model, self.held_out)[:2]  # It may note how these rows lie.
+            model, data = validate(fit.model, self.held_out)[:2]  # It may note how these rows lie.
             stand_in = fit._fitted.live().stand_in if isinstance(model, Switching) else model
             predictive = float(call(_log_likelihood, data.y, stand_in, data))
         criteria = fit.aic, fit.bic, fit.icl, predictive

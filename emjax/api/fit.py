@@ -17,7 +17,7 @@ from emjax.execution.shards.scan import Scan
 from emjax.families.fittable import F
 from emjax.families.status import FitWarning, Status
 from emjax.models.model import as_model
-from emjax.models.problem import Problem, pose
+from emjax.models.problem import Problem, validate
 from emjax.runtime.archive import AnyPath
 from emjax.runtime.notices import silenced
 from emjax.runtime.refusals import RefusalError
@@ -93,7 +93,7 @@ def fit(
     by_rows = mesh is not None and mesh.axis_names == ("rows",)
     with silenced(progress is False):
         if stream is None and not by_rows:
-            result = fit_problem(pose(model, data, fixed), options)
+            result = fit_problem(validate(model, data, fixed), options)
         elif mesh is not None and not by_rows:
             raise RefusalError("a mesh of starts needs the rows in memory")
         else:

@@ -10,7 +10,6 @@ from emjax.families.status import RANKS
 from emjax.models.nesting import frees_covariances, with_twins
 from emjax.models.switching import Switching
 from emjax.parameters.prior import has_prior
-from emjax.parameters.restrictions import with_held_entries
 from emjax.search import growth
 from emjax.search.ladder import Ladder
 from emjax.search.search import Search
@@ -78,7 +77,7 @@ class Growing:
             fit = self.fits[smaller]
 
             def start(copied: Any) -> Any:
-                return attempt.site.stand_in(with_twins(attempt.model, fit._fitted.model, copied))
+                return attempt.layout.stand_in(with_twins(attempt.model, fit._fitted.model, copied))
 
             yield from growth.catch_up(
                 _final(attempt), fit.log_likelihood, fit._fitted.live().counts, start
@@ -106,7 +105,7 @@ def _final(attempt: Attempt) -> Search:
 def _is_comparable(attempt: Attempt) -> bool:
     """Say whether a fit maximises the likelihood, which more components then cannot lower."""
     model, algorithm = attempt.model, attempt.task.algorithm
-    held = with_held_entries(attempt.task.fixed)
+    held = attempt.task.fixed.at_least_partly_held
     if isinstance(model, Switching) and held & set(model.selector.parameter_names()):
         return False
     return algorithm.maximizes_likelihood and not (algorithm.is_noisy or has_prior(model))

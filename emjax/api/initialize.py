@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from emjax.api.posing import pose_anywhere
+from emjax.api.validation import validate_anywhere
 from emjax.data.data import Data
 from emjax.families.fittable import F
 from emjax.models.model import M, block_rows_for
@@ -36,7 +36,7 @@ def initialize(model: F, data: Any, key: PRNGKeyArray | int, *, init: str = "kme
         >>> start.weights.shape
         (2,)
     """
-    problem = pose_anywhere(model, data)
+    problem = validate_anywhere(model, data)
     check_row_count(problem.model, problem.data)
     method = one_of("init", init, partitions.METHODS)
     method = GIVEN if is_anchored(problem.model) else method

@@ -11,7 +11,7 @@ import numpy as np
 
 from emjax.api.breaches import check_restrictions
 from emjax.api.fit import fit
-from emjax.api.posing import pose_anywhere
+from emjax.api.validation import validate_anywhere
 from emjax.data.data import Data, Names
 from emjax.data.joining import joined
 from emjax.engine import stepwise
@@ -27,7 +27,7 @@ from emjax.models.model import as_model, block_rows_for
 from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import n_free
 from emjax.parameters.priming import with_maximizers_of
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import NOTHING_FIXED, Fixed
 from emjax.runtime.arguments import read_strings, whole_number
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
@@ -62,7 +62,7 @@ class OnlineEM(Module, Generic[F]):
 
     _memory: Memory = eqx.field(repr=False)
     _schedule: Schedule = eqx.field(repr=False)
-    _fixed: Fixed = eqx.field(static=True, repr=False)
+    _fixed: tuple[str, ...] = eqx.field(static=True, repr=False)
     _names: Names = eqx.field(static=True, repr=False)
 
     def __init__(self, model: F, *, decay: float = 0.6, fixed: str | Iterable[str] = ()):
@@ -73,14 +73,14 @@ class OnlineEM(Module, Generic[F]):
         # closed form, which is all that matters here.
         whole = [name for name in self._fixed if name in start.parameter_names() or "[" not in name]
         is_partial = len(whole) < len(self._fixed) or any("[" in s for s in start.shared_entries())
-        marks = None if is_partial else read_fixed(whole, start, blank.header())
+        held = None if is_partial else read_fixed(whole, start, blank.header())
         least = n_free(start, blank.header()) if start.n_latent > 1 else 1
         step_rows = max(least, _ROWS_TO_A_COMPONENT * start.n_latent) if least > 1 else 1
         numbers: Any = (np.float64(1) * n for n in (decay, step_rows, least))
         schedule = Schedule(*numbers)
         arguments = start, blank.unnamed(), schedule
         self._memory, self._schedule = call(
-            _begin, leading_parameter(start), *arguments, fixed=marks
+            _begin, leading_parameter(start), *arguments, fixed=held
         )
 
     @property
@@ -100,7 +100,7 @@ class OnlineEM(Module, Generic[F]):
         Raises:
             ValueError: If the estimate is not finite. Under a transformation, it is NaN instead.
         """
-        problem = pose_anywhere(self._memory.model.named(self._names), batch, self._fixed)
+        problem = validate_anywhere(self._memory.model.named(self._names), batch, self._fixed)
         return self._after(problem.model, problem.data, problem.fixed)
 
     def _after(self, bound: RowModel, data: Data, fixed: Fixed) -> Self:
@@ -153,7 +153,7 @@ def fit_online(
         raise RefusalError("the data have no rows")
     first = joined(early)
     begun = fit(model.presented(), first, fixed=fixed, **options)
-    start, marks = begun._fitted.model, begun._fitted.fixed
+    start, held = begun._fitted.model, begun._fitted.fixed
     state = OnlineEM(begun.model, decay=decay, fixed=begun.fixed)
     state = replace(state, _schedule=Schedule(*np.array([decay, batch_rows, 1])))
     n_rows = 0
@@ -164,10 +164,10 @@ def fit_online(
         except RefusalError as error:
             raise RefusalError(f"in the step that begins at row {n_rows:,}: {error}") from None
         # Steps are padded to a few sizes, so that they share their compiled code.
-        room = batch_rows * 2 ** math.ceil(math.log2(max(data.n_rows / batch_rows, 1)))
-        padded = data.unnamed().padded(room)
-        state, n_rows = state._after(bound, padded, marks), n_rows + data.n_rows
-    check_restrictions(state._memory.average, start, marks)
+        capacity = batch_rows * 2 ** math.ceil(math.log2(max(data.n_rows / batch_rows, 1)))
+        padded = data.unnamed().padded(capacity)
+        state, n_rows = state._after(bound, padded, held), n_rows + data.n_rows
+    check_restrictions(state._memory.average, start, held)
     return state.model
 
 
@@ -204,7 +204,7 @@ def _begin(
     start: RowModel, blank: Data, schedule: Schedule, fixed: Fixed | None
 ) -> tuple[Memory, Schedule]:
     blocks = start.cut(blank, block_rows_for(start, blank.header()))
-    memory = stepwise.begin(start, blocks, fixed or ())
+    memory = stepwise.begin(start, blocks, fixed or NOTHING_FIXED)
     return memory._replace(statistics=None) if fixed is None else memory, schedule
 
 

@@ -29,7 +29,6 @@ from emjax.models.checks import shaped
 from emjax.models.fixing import as_spelt
 from emjax.models.model import as_model
 from emjax.parameters.prior import has_prior
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.refusals import RefusalError
 
@@ -90,7 +89,7 @@ class Fit(Generic[F]):
         return self._fitted.n_parameters
 
     @property
-    def fixed(self) -> Fixed:
+    def fixed(self) -> tuple[str, ...]:
         """The names of the parameters and entries that were held."""
         return as_spelt(self._fitted.fixed, self._fitted.model, self._fitted.header)
 
@@ -193,7 +192,7 @@ class Fit(Generic[F]):
         errors = self._fitted.errors("observed" if is_profile else method, clusters)
         warn_of_missing({name: errors[name] for name in names})
         if is_profile:
-            return profile_intervals(self._fitted.live().without_room, names, level)
+            return profile_intervals(self._fitted.live().unpadded, names, level)
         intervals = wald_intervals(self._fitted.model, errors, level, self._fitted.df)
         return {name: intervals[name] for name in names}
 
@@ -217,7 +216,7 @@ class Fit(Generic[F]):
             The `estimate`, `standard_error`, `low` and `high`, each in the shape of the function's
             value, and the `covariance` of the flattened value.
         """
-        fitted, names = self._fitted.live().without_room, self.model._names
+        fitted, names = self._fitted.live().unpadded, self.model._names
         inverse = fitted.inverse_information(method, clusters)[0]
         return derived.delta(fitted, inverse, lambda m: function(m.named(names).presented()), level)
 
@@ -229,7 +228,7 @@ class Fit(Generic[F]):
             of the parameters.
         """
         warn_of_missing(self._fitted.errors("observed", None))
-        return derived.missing_information(self._fitted.live().without_room)
+        return derived.missing_information(self._fitted.live().unpadded)
 
     def profile(self, name: str, values: Sequence[Any]) -> Float[np.ndarray, " values"]:
         """Maximise the likelihood with one parameter held at each of some values.

@@ -17,6 +17,7 @@ from emjax.models.checks import shaped
 from emjax.models.latent.engine import Definition
 from emjax.models.model import Model, as_model
 from emjax.parameters import zeros
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header
 from emjax.runtime import archive
 from emjax.runtime.archive import AnyPath
@@ -171,7 +172,7 @@ def _build_fit(model: Model, saved: dict[str, Any]) -> Fit:
     record = Saved(
         model.named(Names()),
         header,
-        tuple(saved["fixed"]),
+        Fixed(tuple(saved["fixed"])),
         saved["n_parameters"],
         saved["n_observations"],
         saved["log_certainty"],

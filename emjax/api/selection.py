@@ -23,7 +23,7 @@ from emjax.families.status import FitWarning
 from emjax.inference.tables import align, element, frame, html_table
 from emjax.models.mixture import Mixture
 from emjax.models.model import as_model
-from emjax.models.problem import pose
+from emjax.models.problem import validate
 from emjax.models.state_space.model import StateSpace
 from emjax.models.switching import Switching
 from emjax.runtime.arguments import one_of, whole_number
@@ -171,7 +171,7 @@ def select(
     best = table[0].fit
     if is_split:
         model = templates[table[0].family].resized(table[0].components)
-        best = fit_problem(pose(model, data, chosen.fixed), chosen)
+        best = fit_problem(validate(model, data, chosen.fixed), chosen)
     rows = next(iter(templates.values())).read(data)
     if criterion != "held_out" and (doubt := doubt_about_weights(rows, scaled_too=False)):
         warn_caller(doubt, FitWarning)

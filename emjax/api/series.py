@@ -12,7 +12,7 @@ from emjax.families.elliptical.interchangeable import (
     restored,
 )
 from emjax.families.gaussian import Gaussian
-from emjax.models.idle import can_idle, usual_room, with_idle, without_idle
+from emjax.models.idle import can_idle, usual_capacity, with_idle, without_idle
 from emjax.models.switching import Switching
 from emjax.runtime.trees import replace
 from emjax.search.starts import partition
@@ -23,7 +23,7 @@ class Series:
 
     def __init__(self, templates: Iterable[Switching], largest: int):
         """Every fit is padded with idle components to one number, of at least `largest`."""
-        self.room = usual_room(largest) if largest <= 9 else largest
+        self.capacity = usual_capacity(largest) if largest <= 9 else largest
         families = (t.components for t in templates if isinstance(t, Switching))
         gaussians = (family for family in families if type(family) is Gaussian)
         self._structures = Counter(gaussian.form.n_axes == 2 for gaussian in gaussians)
@@ -35,7 +35,7 @@ class Series:
         """Return the model that is run in place of one of the series."""
         if not can_idle(model):
             return model
-        padded, family = with_idle(model, self.room), model.components
+        padded, family = with_idle(model, self.capacity), model.components
         if type(family) is not Gaussian or self._structures[family.form.n_axes == 2] < 2:
             return padded
         return replace(padded, components=interchangeable(padded.components))

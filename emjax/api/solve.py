@@ -8,7 +8,7 @@ import jax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from emjax.api.breaches import check_restrictions
-from emjax.api.posing import pose_anywhere
+from emjax.api.validation import validate_anywhere
 from emjax.data.blocks import Blocks
 from emjax.data.data import Data
 from emjax.engine import implicit, loop
@@ -27,7 +27,7 @@ from emjax.models.problem import check_row_count
 from emjax.parameters.coordinates import imposed
 from emjax.parameters.parametrised import is_complete, require_parameters
 from emjax.parameters.priming import primed, with_maximizers_of
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import as_key, whole_number
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
@@ -81,7 +81,7 @@ def step(model: F, data: Any, *, fixed: str | Iterable[str] = ()) -> tuple[F, Fl
         >>> round(float(model.theta), 3)
         0.608
     """
-    problem = pose_anywhere(model, data, fixed)
+    problem = validate_anywhere(model, data, fixed)
     require_parameters(problem.model)
     require_e_step(problem.model, "step")
     arguments = problem.model, problem.data
@@ -130,7 +130,7 @@ def solve(
         >>> round(float(solution.model.theta), 3)
         0.627
     """
-    problem = pose_anywhere(model, data, fixed)
+    problem = validate_anywhere(model, data, fixed)
     if restarts is None:
         require_parameters(problem.model)
     elif not is_complete(problem.model):

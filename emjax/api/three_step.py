@@ -26,8 +26,8 @@ from emjax.inference.information import design_variance
 from emjax.inference.inverse import Errors, Geometry, Loadings, geometry_of, invert
 from emjax.models.gates import SoftmaxGate
 from emjax.models.mixture import Mixture
-from emjax.models.problem import Problem, pose
-from emjax.runtime.aliases import Fixed
+from emjax.models.problem import Problem, validate
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import cast, full_precision, to_host
 from emjax.runtime.refusals import RefusalError
@@ -106,7 +106,7 @@ def three_step(
         if isinstance(model.components, Gaussian) and np.isnan(errors["mean"]).any():
             doubts.append(third_step_doubts.NO_VARIANCE[method])
             if method == "bch":  # Its means, and their errors, are the same under any variance.
-                solved, geometry, loadings, errors = solve((*problem.fixed, "covariance"))
+                solved, geometry, loadings, errors = solve(problem.fixed.holding("covariance"))
                 estimate, loadings, errors = _without("covariance", solved.model, loadings, errors)
         counts = float(membership.weights[is_used].sum()), int(np.count_nonzero(~is_used))
         estimates = estimate, header, problem.fixed, loadings, errors, fitted.df
@@ -161,7 +161,7 @@ def _first_step(fit: Fit) -> Fitted:
         raise TypeError(
             f"three_step needs two classes or more, and no gate; not {model.describe()}"
         )
-    return fit._fitted.live().without_room
+    return fit._fitted.live().unpadded
 
 
 def _read(
@@ -215,7 +215,7 @@ def _covariates(covariates: Any) -> tuple[np.ndarray, Any]:
 
 
 def _posed(data: Data, k: int, family: Family | None, method: str, has_outcome: bool) -> Problem:
-    """Pose the third step as a mixture. Whatever it does not estimate is fixed, and is unread."""
+    """Set up the third step as a mixture. Whatever it does not estimate is fixed, and is unread."""
     held = []
     if not has_outcome:
         certain = {"probabilities": np.ones((k, 1, 1))}
@@ -224,9 +224,9 @@ def _posed(data: Data, k: int, family: Family | None, method: str, has_outcome: 
         normal = Gaussian("EEI" if method == "bch" else "diag")
         family = Categorical() if data.names.levels and all(data.names.levels) else normal
     if data.x is None:
-        problem = pose(Mixture(family, k, weights=np.full(k, 1 / k)), data, ["weights"])
+        problem = validate(Mixture(family, k, weights=np.full(k, 1 / k)), data, ["weights"])
     else:
-        problem = pose(Mixture(family, k, gate=SoftmaxGate()), data, held)
+        problem = validate(Mixture(family, k, gate=SoftmaxGate()), data, held)
     problem.model.check_estimable(problem.given, problem.fixed)
     return problem
 

@@ -1,6 +1,7 @@
 """The result of `three_step`."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -18,7 +19,6 @@ from emjax.models.mixture import Mixture
 from emjax.parameters.constraints import Simplex
 from emjax.parameters.entries import Entry, entries
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import Fixed
 
 
 class WaldTest(NamedTuple):
@@ -44,7 +44,7 @@ class ThreeStep:
     n_left_out: int
     _model: Mixture
     _header: Header
-    _unused: Fixed
+    _unused: Collection[str]
     _loadings: Loadings
     _errors: Errors
     _df: int | None

@@ -21,8 +21,8 @@ from emjax.parameters.constraints import Constraint, Real
 from emjax.parameters.coordinates import imposed
 from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.restricted import free_constraints
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.precision import as_floats, call
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, array_module, replace
@@ -98,16 +98,16 @@ def unconstrain(
     """
     given = as_model(model)
     centre, header = _checked(given)
-    marks, values = read_fixed(fixed, centre, header), centre.parameters()
+    held, values = read_fixed(fixed, centre, header), centre.parameters()
     free = {}
-    for name, constraint in free_constraints(centre.constraints(None), marks, False).items():
+    for name, constraint in free_constraints(centre.constraints(None), held, False).items():
         value, xp = values[name], array_module(*values.values())
         if size := constraint.size(value.shape):
             shape = value.shape if size == math.prod(value.shape) else (size,)
             free[name] = xp.array(value) if _is_free(constraint) else xp.zeros(shape, value.dtype)
     units = _unit_scales(header, leading_parameter(centre).dtype)
     shapes = tuple((name, value.shape) for name, value in free.items())
-    return free, Constrain(given, centre, units, marks, shapes)
+    return free, Constrain(given, centre, units, held, shapes)
 
 
 def _checked(model: Model) -> tuple[Any, Header]:

@@ -33,7 +33,7 @@ class Block(Module):
     labels: Int[Array, " rows"] | None = None
     groups: Int[Array, " rows"] | None = None
     positions: Positions | None = None
-    step_weights: ByRow | None = None
+    unit_weights: ByRow | None = None
     censoring: Ranges | None = None
     truncation: Ranges | None = None
     errors: MeasurementErrors | None = None
@@ -56,7 +56,7 @@ class Block(Module):
     @property
     def total_weights(self) -> ByRow:
         """Each row's own weight times that of its group. Not for the steps of sequences."""
-        return self.weights if self.step_weights is None else self.weights * self.step_weights
+        return self.weights if self.unit_weights is None else self.weights * self.unit_weights
 
     @property
     def frequencies(self) -> ByRow:
@@ -64,10 +64,10 @@ class Block(Module):
         if self.positions is None and self.groups is None:
             return self.weights
         if self.positions is None:
-            return jnp.ones_like(self.weights) if self.step_weights is None else self.step_weights
+            return jnp.ones_like(self.weights) if self.unit_weights is None else self.unit_weights
         # A step with only a label has a term too. Padding copies the first row, label and all.
         has_term = (self.weights > 0) | (self.positions > 0)
-        return jnp.where(has_term, jnp.asarray(self.step_weights), 0)
+        return jnp.where(has_term, jnp.asarray(self.unit_weights), 0)
 
     def filled(self, value: ArrayLike) -> Float[Array, "columns rows"]:
         """Return `y` with `value` in the missing cells."""
@@ -122,7 +122,7 @@ class Blocks(Module):
     is_by_row: bool = eqx.field(static=True, default=False)
     """Whether rows are still on the second axis of the stack, and each block is turned as read."""
     n_filled: Int[Array, ""] | None = None
-    """If set, only so many blocks hold rows. The others are room, and are never read."""
+    """If set, only so many blocks hold rows. The others are spare, and are never read."""
 
     def total(self, function: Callable[["Blocks"], Tree]) -> Tree:
         """Add up `function` over the shards of the data, which here are just these blocks."""
@@ -158,7 +158,7 @@ class Blocks(Module):
         return add_up(lambda item: function(fetch(item[0]), *item[1:]), (items, *beside))
 
     def sum_differentiably(self, function: Callable[["Blocks"], Tree]) -> Tree:
-        """Add up a function of `Blocks` that takes a gradient, which no loop over room allows."""
+        """Add up a function of `Blocks` that takes a gradient, which `n_filled` would not allow."""
         if self.n_filled is None:
             return function(self)
         return self.sum(
@@ -166,7 +166,7 @@ class Blocks(Module):
         )
 
     def trimmed(self) -> "Blocks":
-        """Drop the blocks that are only room. This works on the host."""
+        """Drop the blocks that are only padding. This works on the host."""
         if self.n_filled is None:
             return self
         return replace(self, stack=take(self.stack, slice(int(self.n_filled))), n_filled=None)

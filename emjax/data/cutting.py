@@ -40,18 +40,18 @@ def cut_into_tiles(
     return Blocks(stack, scales_of(data), tiling=Tiling(len(rows), rows.shape[1], is_balanced))
 
 
-def stack_with_room(data: Data, block_rows: int, room: int) -> tuple[Block, Any]:
-    """Lay rows, on the host, into the first blocks of `room` rows. Return how many they fill.
+def stack_with_capacity(data: Data, block_rows: int, capacity: int) -> tuple[Block, Any]:
+    """Lay rows, on the host, into the first blocks of `capacity` rows. Return how many they fill.
 
     Sequences make one tile, of `block_rows` segments.
     """
-    count, room = math.ceil(data.n_rows / block_rows), room // block_rows
+    count, capacity = math.ceil(data.n_rows / block_rows), capacity // block_rows
     if data.positions is None:
-        return _fold(data, count, block_rows, room), np.int32(count)
+        return _fold(data, count, block_rows, capacity), np.int32(count)
     rows = in_segments(np.array([0, data.n_rows]), count, block_rows, np)
-    return _gather(data, np.pad(rows, ((0, room - count), (0, 0)), constant_values=-1)), np.int32(
-        count
-    )
+    return _gather(
+        data, np.pad(rows, ((0, capacity - count), (0, 0)), constant_values=-1)
+    ), np.int32(count)
 
 
 def cut_evenly(data: Data, block_rows: int, n_minibatches: int) -> Blocks:
@@ -151,10 +151,12 @@ def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
     return _fold(data, count, 32 * math.ceil(data.n_rows / (count * 32)))
 
 
-def _fold(data: Data, count: int, size: int, room: int = 0) -> Block:
+def _fold(data: Data, count: int, size: int, capacity: int = 0) -> Block:
     weights = np.broadcast_to(np.ones((), data.y.dtype), data.n_rows)
     weights = weights if data.weights is None else data.weights
-    fold = _fold_traced if is_traced(data) else partial(_fold_on_host, room=max(room, count))
+    fold = (
+        _fold_traced if is_traced(data) else partial(_fold_on_host, capacity=max(capacity, count))
+    )
     arrays = {name: getattr(data, name) for name in ("y", *EXTRAS)}
     return assembled(  # Equinox's checks would take a tenth of the time to score a row.
         Block,
@@ -172,7 +174,7 @@ def _gather(data: Data, rows: Int[np.ndarray, "blocks rows"]) -> Block:
     source = xp.maximum(rows, 0)
     arrays = {name: getattr(data, name) for name in ("y", "weights", *EXTRAS)}
     arrays = jax.tree.map(lambda a: xp.moveaxis(xp.take(a, source, axis=0), 1, -1), arrays)
-    for name in ("weights", "step_weights", "positions"):
+    for name in ("weights", "unit_weights", "positions"):
         arrays[name] = jax.tree.map(lambda values: xp.where(rows < 0, 0, values), arrays[name])
     return Block(**arrays, has_missing=data.has_missing)
 
@@ -183,13 +185,13 @@ def _fold_traced(rows: Any, count: int, size: int, padding: Any) -> Any:
     return jnp.moveaxis(jnp.concatenate([rows, filler]).reshape(count, size, *cell), 1, -1)
 
 
-def _fold_on_host(rows: Any, count: int, size: int, padding: Any, room: int) -> Any:
-    """Pad rows and fold them into the first `count` of `room` blocks, in a single aligned copy."""
+def _fold_on_host(rows: Any, count: int, size: int, padding: Any, capacity: int) -> Any:
+    """Pad rows and fold them into the first `count` of `capacity` blocks, in a single aligned copy."""
     cell, whole = rows.shape[1:], len(rows) // size
-    n_bytes = room * size * math.prod(cell) * rows.dtype.itemsize
-    buffer = np.zeros(n_bytes + _ALIGNMENT, np.uint8)  # The room takes no memory until it is read.
+    n_bytes = capacity * size * math.prod(cell) * rows.dtype.itemsize
+    buffer = np.zeros(n_bytes + _ALIGNMENT, np.uint8)  # Spare blocks take no memory.
     buffer = buffer[-buffer.ctypes.data % _ALIGNMENT :][:n_bytes]
-    folded = buffer.view(rows.dtype).reshape(room, *cell, size)
+    folded = buffer.view(rows.dtype).reshape(capacity, *cell, size)
     by_row = np.moveaxis(folded, -1, 1)
     by_row[:whole] = rows[: whole * size].reshape(whole, size, *cell)
     by_row[whole:count] = padding

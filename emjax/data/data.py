@@ -42,7 +42,7 @@ EXTRAS = (
     "labels",
     "groups",
     "positions",
-    "step_weights",
+    "unit_weights",
     *INEXACT,
 )
 """What a row can carry besides its values and weight. A model must use all that is given."""
@@ -114,7 +114,7 @@ class Data(Module):
     labels: Int[Array, " rows"] | None
     groups: Int[Array, " rows"] | None
     positions: Positions | None
-    step_weights: Float[Array, " rows"] | None
+    unit_weights: Float[Array, " rows"] | None
     """How often the row's whole sequence or group counts, whatever the row's own weight."""
     censoring: Ranges | None
     """The range in which each true value lies. Where that is wide, `y` only stands for it."""
@@ -169,7 +169,7 @@ class Data(Module):
                 sequences.joined_alike(value, name, found) for name, value in named.items()
             )
         rows, n_columns = self.y.shape
-        self.positions = self.step_weights = self.design = self.coding = None
+        self.positions = self.unit_weights = self.design = self.coding = None
         if lengths is not None:
             lengths = sequences.read_lengths(lengths, rows)
             self.positions = sequences.positions_from(lengths, rows)
@@ -200,7 +200,7 @@ class Data(Module):
             self.design, weights = survey.read(*given, self.units(), lengths, self.y.dtype)
             self.weights = weights
             if self.groups is not None:  # A group's weight multiplies its whole log-likelihood.
-                self.step_weights, self.weights = weights, 1.0 * (weights > 0)
+                self.unit_weights, self.weights = weights, 1.0 * (weights > 0)
         self.censoring = self.truncation = self.errors = None
         if any(own is not None for own in (censored, truncated, errors)):
             self.y = reading.loaded(self.y)
@@ -456,7 +456,7 @@ class Data(Module):
             jax.tree.map(np.asarray, replace(self, weights=weights)),
             np.arange(n_rows) % self.n_rows,
         )
-        zeroed = {name: getattr(data, name) for name in ("weights", "step_weights", "positions")}
+        zeroed = {name: getattr(data, name) for name in ("weights", "unit_weights", "positions")}
         zeroed = jax.tree.map(lambda rows: np.where(is_real, rows, 0), zeroed)
         labels = None if data.labels is None else np.where(is_real, data.labels, -1)
         return replace(data, labels=labels, **zeroed)
@@ -471,7 +471,7 @@ class Data(Module):
 
     def repeated(self, purpose: str) -> "Data":
         """Replace weights by copies of the rows, for a `purpose` that draws for each copy."""
-        weights = self.weights if self.step_weights is None else self.step_weights
+        weights = self.weights if self.unit_weights is None else self.unit_weights
         if weights is None or (self.positions is not None and np.isin(weights, (0, 1)).all()):
             return self
         if (weights != np.round(weights)).any() or weights.sum() > _MOST_REPEATED_ROWS:
@@ -483,7 +483,7 @@ class Data(Module):
             return take(replace(self, weights=None), np.repeat(np.arange(self.n_rows), counts))
         rows = np.concatenate([np.flatnonzero(counts > copy) for copy in range(counts.max())])
         own = np.sign(np.asarray(self.weights))
-        return take(replace(self, weights=own, step_weights=np.sign(weights)), rows)
+        return take(replace(self, weights=own, unit_weights=np.sign(weights)), rows)
 
     def unnamed(self) -> "Data":
         """Drop the names and the like, which would be part of every compiled function's key."""

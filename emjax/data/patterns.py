@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from emjax.data.capacity import SMALL_CAPACITIES
 from emjax.data.data import Data
-from emjax.data.room import SMALL_ROOMS
 from emjax.runtime.trees import replace, take
 
 _BLOCK_ROWS = (32, 64, 128, 256, 512, 1024)
@@ -28,8 +28,10 @@ def by_pattern(data: Data) -> tuple[Data, int] | None:
         return size * -(-counts // size)
 
     size = min(_BLOCK_ROWS, key=lambda size: padded(size).sum() * (1 + _ROWS_OF_OVERHEAD / size))
-    if padded(_BLOCK_ROWS[0]).sum() <= SMALL_ROOMS[-1]:  # Other small data then share the code.
-        size = _BLOCK_ROWS[0] if padded(64).sum() > SMALL_ROOMS[0] >= data.n_rows else 64
+    if (
+        padded(_BLOCK_ROWS[0]).sum() <= SMALL_CAPACITIES[-1]
+    ):  # Other small data then share the code.
+        size = _BLOCK_ROWS[0] if padded(64).sum() > SMALL_CAPACITIES[0] >= data.n_rows else 64
     most = max(_MOST_GROWTH * data.n_rows, min(_MOST_GROWTH_OF_FEW * data.n_rows, _FEW_ROWS))
     while size > _BLOCK_ROWS[0] and padded(size).sum() > most:
         size //= 2

@@ -34,7 +34,7 @@ class Reservoir(NamedTuple):
     @staticmethod
     def of(data: Data, generator: np.random.Generator, stretch: int) -> "Reservoir":
         """Give a priority to every unit of some rows on the host, without copying them."""
-        weights = data.weights if data.positions is None else data.step_weights
+        weights = data.weights if data.positions is None else data.unit_weights
         importances = np.broadcast_to(1.0 if weights is None else weights, data.n_rows)
         if data.positions is not None:
             units = (np.asarray(data.positions) % stretch == 0).cumsum() - 1
@@ -89,11 +89,11 @@ class Reservoir(NamedTuple):
         with np.errstate(divide="ignore"):
             factors = np.maximum(self.threshold / self.importances, 1).astype(rows.y.dtype)
         if rows.groups is not None:
-            own = 1 if rows.step_weights is None else rows.step_weights
-            return replace(rows, step_weights=own * factors)
+            own = 1 if rows.unit_weights is None else rows.unit_weights
+            return replace(rows, unit_weights=own * factors)
         rows = replace(rows, weights=factors if rows.weights is None else rows.weights * factors)
-        if rows.positions is None or rows.step_weights is None:
+        if rows.positions is None or rows.unit_weights is None:
             return rows
         return replace(
-            rows, positions=rows.positions % self.stretch, step_weights=rows.step_weights * factors
+            rows, positions=rows.positions % self.stretch, unit_weights=rows.unit_weights * factors
         )

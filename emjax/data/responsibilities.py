@@ -10,8 +10,9 @@ from emjax.data.blocks import Block
 from emjax.numerics.maximizer import Objective
 from emjax.parameters.coordinates import objective_of
 from emjax.parameters.parametrised import P
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import Module, add
 

@@ -112,7 +112,7 @@ def positions_from(lengths: Int[Array, " sequences"], rows: int) -> Positions:
     return (np.arange(rows, dtype=np.int32) - firsts).astype(np.int32)
 
 
-def step_weights(weights: Any, positions: Positions) -> Any:
+def unit_weights(weights: Any, positions: Positions) -> Any:
     """Return the weight of each row's sequence, and 0 for the weightless rows that end one."""
     heaviest = _sequence_maxima(weights, positions)
     if not is_traced((weights, positions)):

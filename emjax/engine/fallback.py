@@ -11,7 +11,8 @@ from emjax.engine.m_step import m_step
 from emjax.models.model import Model
 from emjax.numerics.gradient_steps import Optax
 from emjax.parameters.priming import primed
-from emjax.runtime.aliases import Fixed, Scalar, Tree
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import Scalar, Tree
 
 
 def after_steps(

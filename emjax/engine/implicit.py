@@ -20,8 +20,9 @@ from emjax.models.model import M, Model
 from emjax.numerics.conjugate_gradients import conjugate_gradients
 from emjax.parameters.coordinates import Chart, imposed
 from emjax.parameters.prior import has_prior, log_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime import hardware
-from emjax.runtime.aliases import Counts, Fixed, Free, Scalar
+from emjax.runtime.aliases import Counts, Free, Scalar
 from emjax.runtime.precision import epsilon, precise_rule
 from emjax.runtime.trees import Module, add, anywhere_in_batch, replace
 
@@ -106,15 +107,15 @@ def _attach_jvp(
     if refusal:
         raise TypeError(refusal)
 
-    def posed(inputs: tuple[M, Blocks]) -> _Equation:
+    def problem(inputs: tuple[M, Blocks]) -> _Equation:
         return _Equation(inputs[0], _plain(*inputs), end, fixed, fallback_steps is not None)
 
     def as_root(inputs: tuple[M, Blocks]) -> tuple[tuple[Parameters, Scalar], Bool[Array, ""]]:
-        free, log_likelihood, is_maximum = _root(equation := posed(inputs))
+        free, log_likelihood, is_maximum = _root(equation := problem(inputs))
         return (equation.at(free).parameters(), log_likelihood), is_maximum
 
     def unrolled(inputs: tuple[M, Blocks]) -> tuple[Parameters, Scalar]:
-        equation = posed(inputs)
+        equation = problem(inputs)
         start = equation.holding(end.parameters)
         return after_steps(start, equation.blocks, fixed, fallback_steps or 0)
 

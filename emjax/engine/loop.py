@@ -15,7 +15,6 @@ from emjax.families.status import Status
 from emjax.models.latent.sampling import Sampler
 from emjax.models.model import M
 from emjax.parameters.priming import primed
-from emjax.parameters.restrictions import restrictions_in
 from emjax.parameters.scales import Scales
 from emjax.runtime import hardware
 from emjax.runtime.aliases import Counts, Free
@@ -55,7 +54,7 @@ class State(Module, Generic[M]):
 
 def begin(start: M, task: Task, key: PRNGKeyArray, history: int = HISTORY) -> State[M]:
     """Make the state before iteration 0, which is the pass that evaluates the start."""
-    start = task.chart(start).imposed() if restrictions_in(task.fixed) else start
+    start = task.chart(start).imposed() if task.fixed.restrictions else start
     start, zero = primed(start), jnp.zeros_like(task.tol)
     return State(
         model=start,

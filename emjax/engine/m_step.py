@@ -10,8 +10,8 @@ from emjax.numerics.newton import Newton
 from emjax.parameters import zeros
 from emjax.parameters.coordinates import objective_of, with_followers
 from emjax.parameters.prior import log_prior
-from emjax.parameters.restrictions import restrictions_in, whole_names
-from emjax.runtime.aliases import Fixed, Scalar
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import Scalar
 
 
 def m_step(model: M, expectation: Expectation, blocks: Any, fixed: Fixed) -> M:
@@ -19,13 +19,13 @@ def m_step(model: M, expectation: Expectation, blocks: Any, fixed: Fixed) -> M:
 
     The first step holds those, so no family needs to know of them: ECM (Meng & Rubin 1993).
     """
-    restricted = restrictions_in(fixed)
-    moved = model.m_step(expectation, blocks, (*whole_names(fixed), *restricted))
+    restricted = fixed.restrictions
+    moved = model.m_step(expectation, blocks, fixed.holding(*restricted))
     moved = zeros.kept_from(model, moved)
     if not restricted:
         return moved
     moving = with_followers(restricted, model.constraints(None))
-    others = (*fixed, *(name for name in model.parameter_names() if name not in moving))
+    others = fixed.holding(*(name for name in model.parameter_names() if name not in moving))
     penalty = partial(log_prior, dtype=expectation.counts.dtype)
     if isinstance(model, RowModel):
         term = type(model).complete_log_likelihood

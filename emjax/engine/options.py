@@ -11,7 +11,7 @@ from emjax.engine.algorithms.anderson import Anderson
 from emjax.engine.algorithms.monte_carlo import MonteCarloEM
 from emjax.engine.stopping import RULES
 from emjax.models.model import Model
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced

@@ -14,7 +14,8 @@ from emjax.families.status import Status
 from emjax.models.model import M
 from emjax.parameters.coordinates import Chart, imposed
 from emjax.parameters.priming import primed, with_maximizers_of
-from emjax.runtime.aliases import Fixed, Scalar
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import Scalar
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace, select
 

@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
+from emjax.data.capacity import (
+    SMALL_CAPACITIES,
+    capacity_for,
+    cut_with_capacity,
+    with_repeats_merged,
+)
 from emjax.data.data import Data
 from emjax.data.moments import scales_of
 from emjax.data.patterns import by_pattern
-from emjax.data.room import SMALL_ROOMS, cut_with_room, room_for, with_repeats_merged
 from emjax.engine.algorithms.algorithm import Task
 from emjax.execution.borrowing import Borrowed, is_dear_to_copy
-from emjax.execution.plan import Plan, make_plan, plan_with_room
+from emjax.execution.plan import Plan, make_plan, plan_with_capacity
 from emjax.execution.runner import Runner
 from emjax.execution.shards.mesh import shard
 from emjax.execution.shards.runners import StartsRunner, StreamRunner
@@ -75,23 +80,25 @@ def place_in_memory(
     A sample comes with the `scales` of all the rows. `distinct` spares a call of `distinct_rows`.
     """
     rows, scales = distinct or distinct_rows(model, data, task), scales or scales_of(data)
-    has_room = _is_plain(model, task) and hardware.is_cpu()
-    if has_room and _has_dense_matrix(model) and (patterns := by_pattern(rows)):
+    has_capacity = _is_plain(model, task) and hardware.is_cpu()
+    if has_capacity and _has_dense_matrix(model) and (patterns := by_pattern(rows)):
         rows, block_rows = patterns
-        plan = plan_with_room(model, rows, task, n_starts, threads)._replace(block_rows=block_rows)
-        plan = plan._replace(row_room=plan.row_room or room_for(rows))
-        blocks = cut_with_room(rows, scales, block_rows, plan.row_room or 0)
+        plan = plan_with_capacity(model, rows, task, n_starts, threads)._replace(
+            block_rows=block_rows
+        )
+        plan = plan._replace(row_capacity=plan.row_capacity or capacity_for(rows))
+        blocks = cut_with_capacity(rows, scales, block_rows, plan.row_capacity or 0)
         blocks = replace(blocks, stack=replace(blocks.stack, has_one_pattern=True))
         return Placed(blocks, plan, _kept(data))
-    plan = plan_with_room(model, rows, task, n_starts, threads)
-    if plan.row_room is None:
+    plan = plan_with_capacity(model, rows, task, n_starts, threads)
+    if plan.row_capacity is None:
         blocks = jax.device_get(task.algorithm.cut(model, rows, plan.block_rows, plan.n_shares))
         blocks = replace(blocks, scales=scales)
     else:
-        blocks = cut_with_room(rows, scales, plan.block_rows, plan.row_room)
+        blocks = cut_with_capacity(rows, scales, plan.block_rows, plan.row_capacity)
     in_order = isinstance(model, RowModel) and task.algorithm.always_ascends
     in_order = in_order and data.has_independent_rows
-    is_whole = in_order and rows is data and data.n_rows > SMALL_ROOMS[-1]
+    is_whole = in_order and rows is data and data.n_rows > SMALL_CAPACITIES[-1]
     return Placed(blocks, plan, data.n_rows if is_whole else _kept(data))
 
 
@@ -131,7 +138,7 @@ def place_in_shards(
 
 
 def _is_plain(model: Model, task: Task) -> bool:
-    return task.algorithm.takes_room and isinstance(model, RowModel)
+    return task.algorithm.takes_capacity and isinstance(model, RowModel)
 
 
 def _kept(data: Data) -> Data | Borrowed:

@@ -5,16 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emjax.data.capacity import block_rows_in, capacity_for, is_small
 from emjax.data.cutting import can_share
 from emjax.data.data import Data
-from emjax.data.room import block_rows_in, is_small, room_for
 from emjax.engine import loop
 from emjax.engine.algorithms.algorithm import Task
-from emjax.models.idle import can_idle, usual_room
+from emjax.models.idle import can_idle, usual_capacity
 from emjax.models.model import Model, block_rows_for, most_copies
 from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import n_free
-from emjax.parameters.restrictions import restrictions_in
 from emjax.runtime import hardware
 from emjax.runtime.compiling import Effort
 
@@ -27,7 +26,7 @@ _SMALL_WIDTH = 8
 _BRIEF_MILLISECONDS = 0.3
 """Code is left unoptimised only if a pass for all the starts takes less than this."""
 _MOST_IDLE_MILLISECONDS = 48.0
-"""Idle components are added only if a pass for all starts, times the room, is less than this."""
+"""Idle components are added only if a pass for all starts, times the capacity, takes less."""
 
 
 class Plan(NamedTuple):
@@ -45,9 +44,9 @@ class Plan(NamedTuple):
     threads: int
     milliseconds: float
     """A rough cost of one run's iteration. It sets budgets of work, so is never measured."""
-    row_room: int | None = None
+    row_capacity: int | None = None
     """The number of rows that the code is compiled for, if it serves any number up to that."""
-    component_room: int | None = None
+    component_capacity: int | None = None
     """The number of components that the code is compiled for, if some may be idle."""
 
 
@@ -83,36 +82,40 @@ def make_plan(
     return Plan(width, block_rows, n_shares, round_length, is_wide, effort, threads, cost)
 
 
-def plan_with_room(model: Model, data: Data, task: Task, n_starts: int, threads: int) -> Plan:
+def plan_with_capacity(model: Model, data: Data, task: Task, n_starts: int, threads: int) -> Plan:
     """Lay out a fit in memory so that, as far as possible, other sizes share its code."""
-    can_round = task.algorithm.takes_room and isinstance(model, RowModel) and hardware.is_cpu()
-    room = room_for(data) if can_round else None
+    can_round = task.algorithm.takes_capacity and isinstance(model, RowModel) and hardware.is_cpu()
+    capacity = capacity_for(data) if can_round else None
     plan = make_plan(model, data, task, n_starts, threads)
-    if room is None:
+    if capacity is None:
         return plan
-    if not is_small(data, room):
-        return plan._replace(row_room=room)
+    if not is_small(data, capacity):
+        return plan._replace(row_capacity=capacity)
     if n_starts >= _MANY_STARTS:  # They repay code that is made for their exact sizes.
         return plan
-    # Plan for a usual size within the room, so that all sizes get the same plan.
-    usual_rows, component_room = room // 4, None
-    if can_idle(model) and not restrictions_in(task.fixed):
-        padded = model.resized(usual_room(model.n_latent))  # pyright: ignore[reportAttributeAccessIssue]
+    # Plan for a usual size within the capacity, so that all sizes get the same plan.
+    usual_rows, component_capacity = capacity // 4, None
+    if can_idle(model) and not task.fixed.restrictions:
+        padded = model.resized(usual_capacity(model.n_latent))  # pyright: ignore[reportAttributeAccessIssue]
         # Newton's steps cost more for each component than its share of a pass suggests.
         dearness = _dearness(model, data) ** 1.5
         milliseconds = USUAL_STARTS * dearness * _milliseconds(padded, data, usual_rows)
         if padded.n_latent * milliseconds < _MOST_IDLE_MILLISECONDS:
-            model, component_room = padded, padded.n_latent
-    if _milliseconds(model, data, room) > 4 and data.positions is None:  # Many columns.
-        return plan._replace(row_room=room, block_rows=block_rows_in(data, room, plan.block_rows))
+            model, component_capacity = padded, padded.n_latent
+    if _milliseconds(model, data, capacity) > 4 and data.positions is None:  # Many columns.
+        return plan._replace(
+            row_capacity=capacity, block_rows=block_rows_in(data, capacity, plan.block_rows)
+        )
     width = 1 if n_starts == 1 else _SMALL_WIDTH
     cost, plan = plan.milliseconds, make_plan(model, data, task, USUAL_STARTS, threads, usual_rows)
-    block_rows = block_rows_in(data, room, block_rows_for(model, data.header(), width))
+    block_rows = block_rows_in(data, capacity, block_rows_for(model, data.header(), width))
     # On short blocks, the full effort takes half as long again to compile, and runs no faster.
-    is_light = plan.effort is Effort.LEAST and model.n_latent <= usual_room(1)
+    is_light = plan.effort is Effort.LEAST and model.n_latent <= usual_capacity(1)
     effort = Effort.LEAST if is_light else Effort.MODEST
     plan = plan._replace(width=width, block_rows=block_rows, n_shares=1, effort=effort)
-    return plan._replace(milliseconds=cost, row_room=room, component_room=component_room)
+    return plan._replace(
+        milliseconds=cost, row_capacity=capacity, component_capacity=component_capacity
+    )
 
 
 def iteration_milliseconds(model: Model, data: Data, n_rows: int) -> float:

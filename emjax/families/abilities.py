@@ -17,8 +17,9 @@ from emjax.data.responsibilities import NoStatisticsError, Responsibilities
 from emjax.families.flags import Flag
 from emjax.families.status import Status
 from emjax.parameters.parametrised import with_members
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed
+from emjax.runtime.aliases import ByComponent, Counts
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced
 

@@ -21,8 +21,9 @@ from emjax.numerics.special import ratio
 from emjax.numerics.tails import beta_tails
 from emjax.parameters.constraints import Positive
 from emjax.parameters.parametrised import parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed
+from emjax.runtime.aliases import ByComponent, ByRow, Counts
 
 
 class Beta(ClosedForm, Columnwise, HasWidths, HasTails):

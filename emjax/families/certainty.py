@@ -14,8 +14,8 @@ from emjax.families.kernels import kernel_of
 from emjax.families.ranges import log_probabilities
 from emjax.families.status import Status
 from emjax.parameters.prior import has_prior
-from emjax.parameters.restrictions import with_held_entries
-from emjax.runtime.aliases import ByComponent, Fixed
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import ByComponent
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace
 
@@ -52,7 +52,7 @@ def least_doubt(responsibilities: Responsibilities) -> Any:
 
 def censoring_flags(stack: Any, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
     """Flag each component whose values in a column are all censored, and fitted with certainty."""
-    if has_prior(stack) or set(stack.parameter_names()) <= with_held_entries(fixed):
+    if has_prior(stack) or set(stack.parameter_names()) <= fixed.at_least_partly_held:
         return []
 
     def totals(block: Block, resp: ByComponent) -> Any:

@@ -14,8 +14,9 @@ from emjax.families.components import Components
 from emjax.numerics.special import per_component, ratio
 from emjax.parameters import dirichlet
 from emjax.parameters.prior import with_conjugate_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar
 
 
 class ClosedForm(Components, KeepsStatistics):

@@ -17,8 +17,9 @@ from emjax.families.components import Components
 from emjax.families.distribution import ByCell, HasMarginals, HasMeans, Positions
 from emjax.families.support import HasCells, Support, from_cells
 from emjax.numerics.special import ratio, times_log
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Fixed
+from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace
 

@@ -29,8 +29,9 @@ from emjax.parameters.parametrised import (
     shapes_of,
 )
 from emjax.parameters.prior import has_prior, log_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 

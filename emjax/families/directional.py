@@ -14,8 +14,9 @@ from emjax.families.status import Status
 from emjax.numerics import spheres
 from emjax.numerics.special import per_component, ratio
 from emjax.parameters.constraints import Positive
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Counts, Fixed
+from emjax.runtime.aliases import Counts
 from emjax.runtime.precision import epsilon
 
 Vectors = Float[Array, "*k p"]

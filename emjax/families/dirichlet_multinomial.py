@@ -24,8 +24,9 @@ from emjax.parameters import dirichlet
 from emjax.parameters.constraints import Positive
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.parametrised import parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace
 

@@ -35,8 +35,9 @@ from emjax.numerics.tails import normal_tails
 from emjax.parameters.constraints import Constraint, Location, Positive, Real
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.parametrised import Layout, is_complete, numbered, parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Free, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Free, Scalar
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError

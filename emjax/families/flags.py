@@ -13,7 +13,7 @@ from emjax.data.reading import ColumnNames, name_column
 from emjax.families.status import Status
 from emjax.numerics.maximizer import Maximizer
 from emjax.parameters.constraints import Constraint, Positive
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.trees import Module, replace
 
 _COLUMNS_NAMED = 6

@@ -11,8 +11,9 @@ from emjax.families.columnwise import Cells
 from emjax.families.components import Components
 from emjax.numerics.special import safe_log, times_log
 from emjax.parameters.prior import Prior, setting, with_conjugate_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.refusals import RefusalError
 
 

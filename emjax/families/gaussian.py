@@ -25,8 +25,9 @@ from emjax.numerics.tails import normal_tails
 from emjax.parameters.constraints import PositiveDefinite
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.prior import Prior, setting, with_conjugate_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, is_traced
 

@@ -41,8 +41,9 @@ from emjax.families.support import HasCells, Support, from_cells
 from emjax.numerics.special import log_add, ratio, safe_log
 from emjax.parameters.constraints import Constraint, Probability
 from emjax.parameters.parametrised import HasParts, Layout, declared_constraints, parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed
+from emjax.runtime.aliases import ByComponent, Counts
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 

@@ -31,8 +31,9 @@ from emjax.numerics.tails import normal_tails
 from emjax.parameters import dirichlet
 from emjax.parameters.constraints import Constraint, Location, PositiveDefinite, Real, Simplex
 from emjax.parameters.parametrised import Layout, completed, parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 

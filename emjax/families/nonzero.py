@@ -18,8 +18,9 @@ from emjax.numerics import positive_counts
 from emjax.numerics.special import log_one_minus_exp, ratio, times_log
 from emjax.numerics.tails import Tails, within
 from emjax.parameters.prior import log_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed
+from emjax.runtime.aliases import ByComponent, Counts
 from emjax.runtime.trees import replace
 
 

@@ -16,8 +16,9 @@ from emjax.families.kernels import kernel_of
 from emjax.numerics.maximizer import Objective
 from emjax.numerics.special import per_component, times_log
 from emjax.parameters.parametrised import ComponentAxis, Layout, numbered
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import ByComponent, Fixed
+from emjax.runtime.aliases import ByComponent
 from emjax.runtime.trees import Module
 
 
@@ -84,7 +85,7 @@ def weighted_log_densities(stack: Any, block: Block, resp: ByComponent) -> Float
 
 
 def objective(stack: Any, responsibilities: Responsibilities, fixed: Fixed) -> Objective:
-    """Pose the M-step: a problem for each component, unless a free parameter is shared."""
+    """Set up the M-step: a problem for each component, unless a free parameter is shared."""
     if set(stack.shared()) - set(fixed):
         return responsibilities.objective(lambda *a: weighted_log_densities(*a).sum(), fixed)
     return responsibilities.objective(weighted_log_densities, fixed, len(responsibilities.counts))

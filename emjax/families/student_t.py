@@ -20,8 +20,9 @@ from emjax.numerics.special import t_log_density
 from emjax.numerics.tails import t_tails
 from emjax.parameters.constraints import Constraint, Positive, PositiveDefinite
 from emjax.parameters.parametrised import parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
@@ -83,7 +84,7 @@ class StudentT(Elliptical):
         counts, scales = responsibilities.counts, responsibilities.scales
         moved = self.from_moments(statistics, counts, scales, fixed)
         # EM's own step for df crawls, so maximise each component's t likelihood itself (ECME).
-        objective = stacks.objective(moved, responsibilities, (*fixed, "mean", "scale"))
+        objective = stacks.objective(moved, responsibilities, fixed.holding("mean", "scale"))
         return moved.maximizer.ascend(moved, objective)
 
     def other_starts(self, k: int, dtype: jnp.dtype) -> dict[str, Array]:

@@ -18,8 +18,9 @@ from emjax.numerics import spheres
 from emjax.parameters.constraints import Constraint, Positive, Real
 from emjax.parameters.directions import Angles, wrapped
 from emjax.parameters.parametrised import parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Fixed
+from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.trees import is_traced
 
 

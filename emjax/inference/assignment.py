@@ -21,8 +21,9 @@ from emjax.numerics.special import safe_log
 from emjax.parameters.constraints import NonNegative, Probability, Simplex
 from emjax.parameters.coordinates import Chart, objective_of
 from emjax.parameters.prior import log_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByRow, Fixed, Free, Scalar
+from emjax.runtime.aliases import ByRow, Free, Scalar
 from emjax.runtime.compiling import compiled
 from emjax.runtime.loops import repeat_while
 

@@ -11,8 +11,8 @@ import scipy
 from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
+from emjax.data.capacity import capacity_for, is_small, next_power_of_two
 from emjax.data.data import Data
-from emjax.data.room import is_small, next_power_of_two, room_for
 from emjax.execution.scheduler import Job
 from emjax.families.status import FitWarning, Status
 from emjax.inference.estimates import Estimates
@@ -28,7 +28,7 @@ from emjax.inference.replicates import (
 )
 from emjax.inference.tables import align, element, html_table
 from emjax.inference.wald import Intervals, read_level
-from emjax.models.idle import usual_room, with_idle, without_idle
+from emjax.models.idle import usual_capacity, with_idle, without_idle
 from emjax.models.latent.engine import require_rows
 from emjax.models.switching import Switching
 from emjax.runtime.arguments import one_of, whole_number
@@ -132,18 +132,20 @@ def bootstrap(
     else:
         fitted.refuse_survey("the parametric bootstrap")
         data = data.repeated("the parametric bootstrap")
-    n_rows, k, room = data.n_rows, model.n_latent, room_for(data)
-    has_room = fitted.placed.plan.row_room is not None and is_small(data, room)
+    n_rows, k, capacity = data.n_rows, model.n_latent, capacity_for(data)
+    has_capacity = fitted.placed.plan.row_capacity is not None and is_small(data, capacity)
     # A replicate may need a probability that the estimate has at zero, and EM cannot raise.
     start = nudges.freed(
         model, fitted.template, fitted.fixed, nudges.floor_for(fitted.blocks.scales)
     )
     padded, filled_rows = model, None
-    if room and has_room:  # Other numbers of rows, components and replicates then share the code.
-        component_room = usual_room(k) if fitted.placed.plan.component_room else None
-        padded, start = (with_idle(own, component_room) for own in (model, start))
+    if (
+        capacity and has_capacity
+    ):  # Other numbers of rows, components and replicates then share the code.
+        component_capacity = usual_capacity(k) if fitted.placed.plan.component_capacity else None
+        padded, start = (with_idle(own, component_capacity) for own in (model, start))
         if data.positions is None:
-            data, filled_rows = data.padded(room), n_rows
+            data, filled_rows = data.padded(capacity), n_rows
         else:
             data = data.padded(next_power_of_two(n_rows, 256))
     probe = None
@@ -162,7 +164,7 @@ def bootstrap(
         overlaps = None if probe is None else np.asarray(_overlaps(padded, ends.model, probe))
         return ends.model.parameters(), statuses, take(overlaps, np.s_[:, :k, :k])
 
-    size = chunk_size(padded, data, 1, _CHUNK if has_room else min(count, 1024))
+    size = chunk_size(padded, data, 1, _CHUNK if has_capacity else min(count, 1024))
     values, statuses, overlaps = for_replicates(job_of, count, size, seed, progress)
     sound = np.flatnonzero(statuses == Status.CONVERGED)
     check_failures(statuses[statuses != Status.CONVERGED], count)

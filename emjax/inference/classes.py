@@ -26,7 +26,7 @@ class Membership(NamedTuple):
         data = fitted.rows()
         rows, weights = np.arange(data.n_rows), data.weights
         if data.groups is not None:
-            rows, weights = np.unique(data.groups, return_index=True)[1], data.step_weights
+            rows, weights = np.unique(data.groups, return_index=True)[1], data.unit_weights
         posterior = np.ones((data.n_rows, 1))
         if model.n_latent > 1:
             posterior = np.asarray(model.for_each_prepared_row("row_responsibilities", data), float)

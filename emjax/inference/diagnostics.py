@@ -108,7 +108,7 @@ def _parameters_of_the_table(fitted: Fitted) -> int:
     model = fitted.model
     if not isinstance(model, Mixture) or model.weights is not None:
         return fitted.n_parameters
-    held = (*fitted.fixed, *model.gate.parameter_names())
+    held = fitted.fixed.holding(*model.gate.parameter_names())
     return n_free(model, fitted.header, held) + model.n_latent - 1
 
 

@@ -18,11 +18,11 @@ from emjax.inference.information import Square
 from emjax.inference.inverse import Errors, geometry_of, invert
 from emjax.models.latent.engine import require_rows
 from emjax.models.model import Model, block_rows_for
-from emjax.models.problem import pose
+from emjax.models.problem import validate
 from emjax.parameters.parametrised import n_free, require_parameters
 from emjax.parameters.prior import has_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import one_of
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
@@ -62,7 +62,7 @@ def standard_errors(
         >>> errors["rate"].ravel().round(3).tolist()
         [1.0]
     """
-    problem = pose(model, data, fixed)
+    problem = validate(model, data, fixed)
     require_parameters(problem.model)
     check_size(n_free(problem.model, problem.data.header(), problem.fixed))
     clusters = problem.given.source.matched(clusters, "clusters", problem.given.n_rows)

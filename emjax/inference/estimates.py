@@ -1,6 +1,6 @@
 """A model's estimates with their errors and intervals, entry by entry."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ from emjax.inference.wald import Intervals
 from emjax.models.model import Model
 from emjax.parameters.entries import entries, labelled
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import Fixed
 
 
 class Estimates(NamedTuple):
@@ -21,7 +20,7 @@ class Estimates(NamedTuple):
     errors: Mapping[str, Any] | None
     intervals: Intervals | None
     level: float
-    hidden: Fixed = ()
+    hidden: Collection[str] = ()
     """The parameters to leave out."""
 
     def _numbers(self) -> list[tuple[Any, list[float]]]:

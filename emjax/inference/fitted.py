@@ -11,11 +11,11 @@ from jaxtyping import Bool, Int
 
 from emjax.data.alignment import Source
 from emjax.data.blocks import Blocks
+from emjax.data.capacity import padded_steps
 from emjax.data.cutting import uncut
 from emjax.data.data import Data
 from emjax.data.frames import as_objects
 from emjax.data.reading import ColumnNames, check_length
-from emjax.data.room import padded_steps
 from emjax.data.survey import Design
 from emjax.engine.algorithms.algorithm import Task
 from emjax.execution.borrowing import Borrowed
@@ -26,14 +26,15 @@ from emjax.families.regression.design import term_names
 from emjax.inference import errors, information
 from emjax.inference.covariance import Covariance
 from emjax.inference.inverse import Errors, Geometry, Inversion, geometry_of, invert
-from emjax.models.idle import usual_room, with_idle
+from emjax.models.idle import usual_capacity, with_idle
 from emjax.models.model import M, Model, block_rows_for
 from emjax.models.row_model import RowModel
 from emjax.models.switching import Switching
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.parametrised import n_free
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import full_precision, to_host
 from emjax.runtime.refusals import RefusalError
@@ -181,13 +182,13 @@ class Fitted(Generic[M]):
         """The model and its counts, with the idle components that its code was compiled for."""
         # The weight of a lone component is exactly known, which idle ones would hide.
         k = self.model.n_latent
-        room = usual_room(k) if self.placed.plan.component_room and k > 1 else None
-        model = with_idle(self.model, room)
+        capacity = usual_capacity(k) if self.placed.plan.component_capacity and k > 1 else None
+        model = with_idle(self.model, capacity)
         return model, np.pad(self.counts, (0, model.n_latent - len(self.counts)))
 
     @cached_property
     def _blocks_in_order(self) -> Blocks:
-        """The blocks; for sequences with room, a tile in which recursions have a set length."""
+        """The blocks; for padded sequences, a tile in which recursions have a set length."""
         if not (isinstance(self.blocks, Blocks) and self.blocks.tiling and self.blocks.n_filled):
             return self.blocks
         rows = padded_steps(self.rows())
@@ -195,17 +196,17 @@ class Fitted(Generic[M]):
         return replace(blocks, scales=self.blocks.scales)
 
     @cached_property
-    def without_room(self) -> "Fitted[M]":
+    def unpadded(self) -> "Fitted[M]":
         """This fit with no idle components and no unfilled blocks, so that any gradient works."""
         plan = self.placed.plan
         if self.placed.reader and self.placed.rows is not None:
             rows = self.rows()
             blocks = self.model.cut(rows, plan.block_rows)
             return dataclasses.replace(self, placed=Placed(blocks, plan, rows.n_rows))
-        if plan.row_room is None:
+        if plan.row_capacity is None:
             return self
         blocks = self._blocks_in_order.trimmed()
-        plan = plan._replace(row_room=None, component_room=None, n_shares=1)
+        plan = plan._replace(row_capacity=None, component_capacity=None, n_shares=1)
         return dataclasses.replace(self, placed=self.placed._replace(blocks=blocks, plan=plan))
 
     @cached_property

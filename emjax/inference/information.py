@@ -18,8 +18,9 @@ from emjax.models.model import Model, block_rows_for, most_copies
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.priming import primed
 from emjax.parameters.prior import log_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Fixed, Free
+from emjax.runtime.aliases import Free
 from emjax.runtime.compiling import compiled
 from emjax.runtime.trees import replace
 

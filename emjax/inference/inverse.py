@@ -13,8 +13,9 @@ from emjax.inference.information import Square
 from emjax.models.model import Model
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.restricted import held_entries, settled_by_zeros
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Counts, Fixed, Free
+from emjax.runtime.aliases import Counts, Free
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import array_module

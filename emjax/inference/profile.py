@@ -28,7 +28,7 @@ def profile_likelihood(
     fitted: Fitted, starts: Sequence[Model], name: str
 ) -> Float[np.ndarray, " n"]:
     """Maximise from each start by the fit's algorithm, with the parameter `name` held as well."""
-    task = replace(fitted.task, fixed=tuple(sorted({*fitted.fixed, name})))
+    task = replace(fitted.task, fixed=fitted.fixed.holding(name))
     if not fitted.model.traits.has_likelihood:
         raise TypeError(f"{fitted.model.describe()} defines no log_density to profile")
     if task.algorithm.bounds_evidence:

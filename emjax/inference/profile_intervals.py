@@ -17,7 +17,7 @@ from emjax.inference.wald import Intervals, flat_positions, half_width
 from emjax.models.model import Model, objective_on
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.entries import entries
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.precision import cast, full_precision
 
 _FARTHEST = 100.0

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from emjax.data.blocks import Blocks
+from emjax.data.capacity import block_rows_in
 from emjax.data.data import Data
-from emjax.data.room import block_rows_in
 from emjax.data.survey import Design
 from emjax.engine.algorithms.algorithm import Task
 from emjax.engine.loop import State
@@ -27,7 +27,8 @@ from emjax.models.latent.engine import Definition
 from emjax.models.model import Model
 from emjax.models.nesting import with_twins
 from emjax.models.switching import Switching
-from emjax.runtime.aliases import ByRow, Fixed, Tree
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import ByRow, Tree
 from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.notices import silenced
 from emjax.runtime.trees import concatenated, replace, take
@@ -89,15 +90,15 @@ def refit(
 ) -> Job[tuple[State, np.ndarray]]:
     """Fit a model to each of several data sets, and return the winners' states and statuses.
 
-    With `n_rows`, the rows of each set beyond so many are only room. `smaller` has the fits of a
+    With `n_rows`, the rows of each set beyond so many are only padding. `smaller` has the fits of a
     model that this one contains, and a fit that ends below its own is started again from that.
     """
     count, seed = len(chunk.numbers), int(chunk.seed)
     plan = make_plan(model, take(sets, 0), task, count * len(methods), available_threads())
     if n_rows is not None:
-        room = sets.y.shape[1]
-        plan = make_plan(model, take(sets, 0), task, 1024, plan.threads, room // 4)
-        block_rows = block_rows_in(take(sets, 0), room, 64)
+        capacity = sets.y.shape[1]
+        plan = make_plan(model, take(sets, 0), task, 1024, plan.threads, capacity // 4)
+        block_rows = block_rows_in(take(sets, 0), capacity, 64)
         plan = plan._replace(width=min(count, 16), block_rows=block_rows)
     starts, blocks = jax.device_get(_begin(model, task, sets, chunk, methods, plan.block_rows))
     if n_rows is not None:
@@ -147,11 +148,11 @@ def _begin(
 def simulated(model: Model, data: Data, chunk: Chunk, n_rows: int | None = None) -> Data:
     """Draw several data sets from a model, each with the covariates and gaps of `data`.
 
-    With `n_rows`, the rows are independent, and those beyond so many are only room.
+    With `n_rows`, the rows are independent, and those beyond so many are only padding.
     """
     if n_rows is None:
         return _simulated.at(Effort.MODEST, model, data, chunk, np.uint32(2))
-    # Drawing is dear, so it goes a slice at a time and leaves most of the room alone.
+    # Drawing is dear, so it goes a slice at a time and leaves most of the padding alone.
     slices = [take(data, slice(i, i + _DRAWN_ROWS)) for i in range(0, n_rows, _DRAWN_ROWS)]
     drawn = [
         _simulated.at(Effort.MODEST, model, rows, chunk, np.uint32(2 + number))
@@ -197,10 +198,10 @@ def _resampled(model: Model, data: Data, copies: ByRow) -> Data:
     if isinstance(model, Definition) and "weights" not in model.uses():
         rows = jnp.arange(data.n_rows)
         return take(data, jnp.repeat(rows, copies.astype(jnp.int32), total_repeat_length=len(rows)))
-    steps = None if data.step_weights is None else data.step_weights * copies
+    steps = None if data.unit_weights is None else data.unit_weights * copies
     if data.groups is not None:
-        return replace(data, step_weights=copies if steps is None else steps)
-    return replace(data, weights=data.frequencies * copies, step_weights=steps)
+        return replace(data, unit_weights=copies if steps is None else steps)
+    return replace(data, weights=data.frequencies * copies, unit_weights=steps)
 
 
 @compiled()

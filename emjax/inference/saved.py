@@ -7,8 +7,8 @@ from emjax.data.reading import ColumnNames
 from emjax.inference.covariance import Covariance
 from emjax.inference.inverse import Errors
 from emjax.models.model import Model
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.refusals import RefusalError
 
 

@@ -8,9 +8,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation
-from emjax.parameters.restrictions import restrictions_in
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import Counts, Fixed
+from emjax.runtime.aliases import Counts
 from emjax.runtime.trees import Module
 
 
@@ -23,7 +23,7 @@ class Sortable(Module):
 
     def is_pinned_by(self, fixed: Fixed) -> bool:
         """Say whether entries that are held or tied would be others in another order."""
-        return bool(restrictions_in(fixed))
+        return bool(fixed.restrictions)
 
     @abstractmethod
     def in_canonical_order(self, counts: Counts) -> tuple[Self, Counts]:
@@ -46,8 +46,8 @@ class Normalises(Module):
     """A model whose likelihood is the same for many values of its parameters."""
 
     @abstractmethod
-    def normalisation(self, fixed: Fixed, header: Header) -> Fixed:
-        """Write the marks that settle, or else count, what `fixed` leaves unidentified."""
+    def normalised(self, fixed: Fixed, header: Header) -> Fixed:
+        """Add to `fixed` what settles, or else counts, all that it leaves unidentified."""
 
 
 class DrawsMissing(Module):

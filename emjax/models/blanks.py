@@ -40,7 +40,7 @@ def on_blank_rows(model: Model) -> tuple[Any, Data]:
             failures.append(error)
             continue
         if blank.positions is not None:
-            blank = replace(blank, weights=np.ones(_ROWS), step_weights=np.ones(_ROWS))
+            blank = replace(blank, weights=np.ones(_ROWS), unit_weights=np.ones(_ROWS))
         x = (*(f"lag{i + 1}" for i in range(lags)), *(names.x or map(str, range(n_x))))
         return bound, replace(blank, names=names._replace(x=x or None))
     raise failures[0]

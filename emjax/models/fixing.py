@@ -1,4 +1,4 @@
-"""A user's `fixed` and `shared`, read into the names and marks that the engine holds."""
+"""A user's `fixed` and `shared`, read into the restrictions that the engine holds."""
 
 import difflib
 import math
@@ -14,16 +14,9 @@ from emjax.parameters.constraints import Simplex
 from emjax.parameters.entries import Entry, entries, labelled
 from emjax.parameters.parametrised import shapes_of
 from emjax.parameters.restricted import can_restrict
-from emjax.parameters.restrictions import (
-    hold,
-    restrictions_in,
-    tie,
-    whole_names,
-    without_normalisation,
-)
+from emjax.parameters.restrictions import NOTHING_FIXED, Fixed, Restriction
 from emjax.parameters.scales import Header
 from emjax.parameters.zeros import given_zeros
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.arguments import one_of, read_strings
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
@@ -35,36 +28,33 @@ _MOST_ENTRIES = 5000
 def read_fixed(fixed: str | Iterable[str], model: Model, header: Header) -> Fixed:
     """Check `fixed` and the model's `shared`, and put both in the form that the engine reads."""
     known, given = model.parameter_names(), model.parameters()
-    found: set[str] = set()
+    found = NOTHING_FIXED
     for spelling in read_strings("fixed", fixed):
         if "[" in spelling and spelling not in known:
             chosen = _entries_spelt(spelling, "fixed", model, header)
             name = chosen[0].name
-            found |= {hold(name, _place(entry, model, header)) for entry in chosen}
+            found = found.restricting(name, [_place(entry, model, header) for entry in chosen])
         else:
-            found.add(name := one_of("a name in fixed", spelling, known))
+            found = found.holding(name := one_of("a name in fixed", spelling, known))
         if name not in given:
             subject = "it" if spelling == name else name
             raise RefusalError(f"fixed names {spelling!r}, but the model gives {subject} no value")
     for spelling in model.shared_entries():
-        found |= _ties(spelling, model, header, found)
-    marks = tuple(sorted(found))
-    for name in restrictions_in(marks):
+        found = _tied(spelling, model, header, found)
+    for name in found.restrictions:
         _check_restrictable(name, model, header)
-    if isinstance(model, Normalises):
-        return tuple(sorted({*marks, *model.normalisation(marks, header)}))
-    return marks
+    return model.normalised(found, header) if isinstance(model, Normalises) else found
 
 
-def as_spelt(fixed: Fixed, model: Model, header: Header) -> Fixed:
+def as_spelt(fixed: Fixed, model: Model, header: Header) -> tuple[str, ...]:
     """List what is held, as a user would give it to `fixed`."""
-    held = {name: own.held for name, own in restrictions_in(fixed).items() if own.held}
+    held = {name: own.held for name, own in fixed.restrictions.items() if own.held}
     every = (entry for entry in entries(model, header) if entry.name in held) if held else ()
     singles = (str(entry) for entry in every if _place(entry, model, header) in held[entry.name])
-    return (*whole_names(without_normalisation(fixed)), *singles)
+    return (*fixed, *singles)
 
 
-def _ties(spelling: str, model: Model, header: Header, held: set[str]) -> set[str]:
+def _tied(spelling: str, model: Model, header: Header, fixed: Fixed) -> Fixed:
     """Tie, across the components, each entry that one item of `shared` names."""
     if "[" not in spelling:
         one_of("a name in shared", spelling, model.parameter_names())
@@ -72,7 +62,7 @@ def _ties(spelling: str, model: Model, header: Header, held: set[str]) -> set[st
     for entry in _entries_spelt(spelling, "shared", model, header):
         if entry.is_of_component:
             by_labels[entry.place[1:]].append(entry)
-    ties, zeros = set(), given_zeros(model)
+    ties, zeros = [], given_zeros(model)
     for group in by_labels.values():
         name, places = group[0].name, [_place(entry, model, header) for entry in group]
         shape, value = shapes_of(model, header)[name], model.parameters().get(name)
@@ -83,12 +73,13 @@ def _ties(spelling: str, model: Model, header: Header, held: set[str]) -> set[st
             raise RefusalError(
                 f"shared names {spelling!r}, which the model's zeros rule out in part"
             )
-        kept = [place for place in places if name in held or hold(name, place) in held]
+        held = fixed.restrictions.get(name, Restriction()).held
+        kept = [place for place in places if name in fixed or place in held]
         if kept and not is_traced(value) and np.ptp(np.ravel(value)[kept]):  # pyright: ignore
             raise RefusalError(f"shared names {spelling!r}, but fixed holds it at different values")
         if len(places) > 1:
-            ties.add(tie(name, places))
-    return ties
+            ties.append(tuple(places))
+    return fixed.restricting(spelling.partition("[")[0].strip(), ties=ties)
 
 
 def _entries_spelt(spelling: str, argument: str, model: Model, header: Header) -> list[Entry]:

@@ -24,9 +24,10 @@ from emjax.numerics.newton import Newton
 from emjax.numerics.special import safe_log, times_log
 from emjax.parameters.constraints import Constraint, Real, Simplex
 from emjax.parameters.parametrised import ComponentAxis, Layout, completed, numbered, parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.zeros import NotesZeros
-from emjax.runtime.aliases import ByComponent, Counts, Fixed
+from emjax.runtime.aliases import ByComponent, Counts
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 

@@ -18,7 +18,7 @@ from emjax.parameters.zeros import given_zeros
 from emjax.runtime.trees import replace
 
 
-def usual_room(count: int) -> int:
+def usual_capacity(count: int) -> int:
     """Round a number of components up to 4, 9, 16 and so on."""
     return max(math.isqrt(count - 1) + 1, 2) ** 2
 
@@ -43,24 +43,24 @@ def can_idle(model: Any) -> bool:
     )
 
 
-def with_idle(model: Any, room: int | None) -> Any:
-    """Add idle components until a model on the host has `room` in all. With None, add none."""
-    if room is None:
+def with_idle(model: Any, capacity: int | None) -> Any:
+    """Add idle components until a model on the host has `capacity` in all. With None, add none."""
+    if capacity is None:
         return model
     k = model.n_latent
-    sources = np.where(np.arange(room) < k, np.arange(room), 0)
+    sources = np.where(np.arange(capacity) < k, np.arange(capacity), 0)
     values: dict[str, Any] = {
         name: value[sources] for name, value in stacks.own_parameters(model.components).items()
     }
     for name, value in model.selector.parameters().items():
         values[name] = padded = value[sources]
         if name == "transition":
-            values[name] = np.pad(padded, ((0, 0), (0, room - k)))
+            values[name] = np.pad(padded, ((0, 0), (0, capacity - k)))
         elif name == "gate":
             padded[k:, 0] = NEVER
         else:
             padded[k:] = 0
-    return replace(model.updated(values).resized(room), _n_in_use=np.int32(k))
+    return replace(model.updated(values).resized(capacity), _n_in_use=np.int32(k))
 
 
 def without_idle(model: Any) -> Any:

@@ -30,7 +30,8 @@ from emjax.numerics.draws import pick
 from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.special import times_log
 from emjax.parameters.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
-from emjax.runtime.aliases import ByComponent, ByRow, Fixed, Scalar
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import ByComponent, ByRow, Scalar
 from emjax.runtime.arguments import as_key
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, optional_floats
@@ -275,7 +276,7 @@ class Mixture(Switching[Gate], Classifying):
         return self.has_alike_components()
 
     def uses(self) -> set[str]:
-        return super().uses() | {"groups", "step_weights"}
+        return super().uses() | {"groups", "unit_weights"}
 
 
 @compiled()

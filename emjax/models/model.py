@@ -22,9 +22,10 @@ from emjax.models.checks import leading_parameter, ready_to_draw
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.parametrised import Parametrised, n_free, with_members
 from emjax.parameters.prior import log_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime import hardware
-from emjax.runtime.aliases import ByRow, Counts, Fixed, Free, Scalar
+from emjax.runtime.aliases import ByRow, Counts, Free, Scalar
 from emjax.runtime.arguments import as_key
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call

@@ -17,8 +17,9 @@ from emjax.numerics.maximizer import Maximizer
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.networks import Skeleton, Weights, take_apart
 from emjax.parameters.parametrised import Layout, numbered
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed
+from emjax.runtime.aliases import ByComponent, Counts
 from emjax.runtime.trees import replace
 
 

@@ -10,7 +10,7 @@ from emjax.models.checks import conform
 from emjax.models.fixing import read_fixed
 from emjax.models.model import M, Model, as_model
 from emjax.parameters.dirichlet_process import DirichletProcess
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
@@ -40,16 +40,16 @@ class Problem(NamedTuple, Generic[M]):
         return self.model.is_exchangeable()
 
 
-def pose(model: Any, data: Any, fixed: str | Iterable[str] = ()) -> Problem:
+def validate(model: Any, data: Any, fixed: str | Iterable[str] = ()) -> Problem:
     """Read and prepare a user's data, and check the model and `fixed` against them."""
     model = as_model(model)
     if isinstance(data, Stream):
         raise TypeError("a Stream is for emjax.fit and a model's methods; this needs arrays")
     given = model.read(data)
-    return pose_prepared(model, given, model.prepared(given), fixed)
+    return validate_prepared(model, given, model.prepared(given), fixed)
 
 
-def pose_prepared(model: M, given: Data, data: Data, fixed: str | Iterable[str]) -> Problem[M]:
+def validate_prepared(model: M, given: Data, data: Data, fixed: str | Iterable[str]) -> Problem[M]:
     """Check the model and `fixed` against `data`, which is `given` once prepared."""
     conformed = conform(model, data)
     names, prepared_names = (own.names.filled_from(model.names) for own in (given, data))

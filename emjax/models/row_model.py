@@ -33,9 +33,9 @@ from emjax.models.scoring import apply_to_rows
 from emjax.parameters import zeros
 from emjax.parameters.parametrised import HasParts, is_complete, require_parameters
 from emjax.parameters.prior import has_general_prior, log_prior
-from emjax.parameters.restrictions import restrictions_in
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Free, Scalar, Tree
+from emjax.runtime.aliases import ByComponent, Counts, Free, Scalar, Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import concatenated, replace
 
@@ -150,7 +150,7 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
         def refuse(_: Any = None) -> NoReturn:
             raise NoStatisticsError(f"the M-step of {self.describe()} has no closed form")
 
-        if has_general_prior(self) or _is_joint(expectation) or restrictions_in(fixed):
+        if has_general_prior(self) or _is_joint(expectation) or fixed.restrictions:
             refuse()
         counts = jnp.maximum(expectation.counts, 0)
         responsibilities = Responsibilities(counts, scales, refuse, False)

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from emjax.data.blocks import Block
-from emjax.data.cutting import map_rows, stack_with_room
+from emjax.data.capacity import SMALL_CAPACITIES, block_rows_in, padded_steps
+from emjax.data.cutting import map_rows, stack_with_capacity
 from emjax.data.data import Data, Names
-from emjax.data.room import SMALL_ROOMS, block_rows_in, padded_steps
 from emjax.models.checks import bound_to, conform, shaped
-from emjax.models.idle import can_idle, usual_room, with_idle
+from emjax.models.idle import can_idle, usual_capacity, with_idle
 from emjax.models.model import block_rows_for
 from emjax.models.ruled_out import Classifying
 from emjax.parameters.parametrised import n_free
@@ -46,7 +46,7 @@ def apply_to_rows(model: Any, method: str, data: Data, *arguments: Any) -> tuple
         model, data = conform(model, data), data.unnamed()
         found = call(_for_each_row, data.y, model, data, *arguments, method=method)
         return _unpacked(model, method, found)
-    are_few = data.n_rows <= SMALL_ROOMS[-1]
+    are_few = data.n_rows <= SMALL_CAPACITIES[-1]
     ready, block_rows = _made_ready(bound_to(model, data), data.header(), are_few)
     rows = cast(data.unnamed(), data.y.dtype)
     if data.positions is not None:
@@ -61,7 +61,7 @@ def _made_ready(model: Any, header: Header, may_idle: bool) -> tuple[Any, int]:
     """Check and pad a model, and size its blocks. This takes longer than scoring a few rows."""
     model = shaped(model, header).named(Names())
     if may_idle and can_idle(model) and n_free(model, header) < _MOST_PARAMETERS_TO_PAD:
-        model = with_idle(model, usual_room(model.n_latent))
+        model = with_idle(model, usual_capacity(model.n_latent))
     return model, block_rows_for(model, header)
 
 
@@ -69,12 +69,12 @@ def _in_chunks(
     model: Any, data: Data, method: str, block_rows: int, unpack: Callable[[Any], tuple]
 ) -> tuple[Any, Any]:
     """Apply a method to independent rows on the host, a chunk of one size at a time."""
-    room = SMALL_ROOMS[0] if data.n_rows <= SMALL_ROOMS[-1] else _CHUNK_ROWS
-    block_rows = block_rows_in(data, room, block_rows)
+    capacity = SMALL_CAPACITIES[0] if data.n_rows <= SMALL_CAPACITIES[-1] else _CHUNK_ROWS
+    block_rows = block_rows_in(data, capacity, block_rows)
     found = []
-    for first in range(0, data.n_rows, room):
-        chunk = data if data.n_rows <= room else take(data, slice(first, first + room))
-        stack, n_filled = stack_with_room(chunk, block_rows, room)
+    for first in range(0, data.n_rows, capacity):
+        chunk = data if data.n_rows <= capacity else take(data, slice(first, first + capacity))
+        stack, n_filled = stack_with_capacity(chunk, block_rows, capacity)
         results: Any = call(_for_each_block, data.y, model, stack, n_filled, method=method)
         parts = unpack(np.moveaxis(results[:n_filled], -1, 1))
         found.append(jax.tree.map(lambda blocks: blocks.reshape(-1, *blocks.shape[2:]), parts))

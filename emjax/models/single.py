@@ -28,8 +28,9 @@ from emjax.numerics.special import times_log
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.prior import has_general_prior, has_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar
 from emjax.runtime.trees import replace
 
 

@@ -33,9 +33,9 @@ from emjax.parameters.constraints import Constraint
 from emjax.parameters.dirichlet import DirichletHolder
 from emjax.parameters.parametrised import Layout, Parametrised
 from emjax.parameters.prior import has_general_prior, has_prior
-from emjax.parameters.restrictions import restrictions_in, with_held_entries
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar
 from emjax.runtime.arguments import read_strings, whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace
@@ -229,7 +229,7 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
         """Say whether the components could trade places without changing what the model says."""
         if not stacks.own_parameters(self.components) or isinstance(self.components, Assortment):
             return False
-        if with_held_entries(fixed) - set(self.components.shared()) or self.is_pinned_by(fixed):
+        if fixed.at_least_partly_held - set(self.components.shared()) or self.is_pinned_by(fixed):
             return False
         unset = self.updated(dict.fromkeys(self.parameters()))
         return unset.is_exchangeable() and self.selector.can_reorder()
@@ -238,11 +238,11 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
         own = {"gate", "transition"}  # A second axis, or a reference, runs over the components.
         if any((mask != mask[:1]).any() for mask in zeros.given_zeros(self).values()):
             return True
-        return any(r.held or name in own for name, r in restrictions_in(fixed).items())
+        return any(r.held or name in own for name, r in fixed.restrictions.items())
 
     def without_start(self, fixed: Fixed) -> Self:
         """Forget the given values that would decide where a fit to other data begins."""
-        kept = {*with_held_entries(fixed), *zeros.given_zeros(self)}
+        kept = {*fixed.at_least_partly_held, *zeros.given_zeros(self)}
         return self.updated(dict.fromkeys(self.components.parameters().keys() - kept))
 
     # Hard and random labels

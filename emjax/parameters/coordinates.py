@@ -12,9 +12,8 @@ from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import P
 from emjax.parameters.priming import origin_by_name
 from emjax.parameters.restricted import Restricted, bound_entries, free_constraints
-from emjax.parameters.restrictions import restrictions_in
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Fixed
 
 Coordinates = Float[Array, "*problems free"]
 
@@ -67,7 +66,7 @@ class Chart(Generic[P]):
     def imposed(self) -> P:
         """Bring the model's tied entries together, with any intercepts making up for that."""
         moved = imposed(self.model, self._fixed).parameters()
-        for name in restrictions_in(self._fixed):
+        for name in self._fixed.restrictions:
             own, value = self._unrestricted[name], self.values[name]
             is_held = bound_entries(own, name, value.shape, self._fixed)
             moved[name] = own.rebalanced(value, moved[name], is_held)
@@ -161,7 +160,7 @@ def _family_of(name: str) -> str:
 
 def imposed(model: P, fixed: Fixed, given: P | None = None) -> P:
     """Bring a model's tied entries together, and its held ones to their values in `given`."""
-    if not restrictions_in(fixed):
+    if not fixed.restrictions:
         return model
     values, held = model.parameters(), (given or model).parameters()
     constraints = free_constraints(model.constraints(None), fixed).items()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, Self, TypeVar
 
@@ -11,9 +11,8 @@ from jaxtyping import Array
 
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.restricted import free_constraints
-from emjax.parameters.restrictions import n_redundant
+from emjax.parameters.restrictions import NOTHING_FIXED, Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.precision import optional_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, replace
@@ -155,14 +154,14 @@ def shapes_of(holder: Parametrised, header: Header) -> dict[str, tuple[int, ...]
     return {name: tuple(map(len, axes)) for name, axes in holder.layout(header).items()}
 
 
-def n_free(holder: Parametrised, header: Header, fixed: Fixed = ()) -> int:
+def n_free(holder: Parametrised, header: Header, fixed: Fixed = NOTHING_FIXED) -> int:
     """Count the free parameters, for data with these columns."""
     shapes, constraints = (
         shapes_of(holder, header),
         free_constraints(holder.constraints(None), fixed),
     )
     sizes = (constraint.size(shapes[name]) for name, constraint in constraints.items())
-    return sum(sizes) - n_redundant(fixed)
+    return sum(sizes) - fixed.n_redundant
 
 
 def require_parameters(holder: Parametrised) -> None:
@@ -175,7 +174,7 @@ def require_parameters(holder: Parametrised) -> None:
         )
 
 
-def columns_implied_by(holder: Parametrised, leading: int = 0, shared: Fixed = ()) -> int:
+def columns_implied_by(holder: Parametrised, leading: int = 0, shared: Collection[str] = ()) -> int:
     """Count the columns that declared parameters describe. All but `shared` have `leading` axes."""
     for name, value in holder.parameters().items():
         axes = declared(type(holder._owner()))[name]["axes"]

@@ -23,10 +23,10 @@ from emjax.parameters.constraints import (
     contrasts,
 )
 from emjax.parameters.normalised import Normalised
-from emjax.parameters.restrictions import Restriction, normalised_in, restrictions_in
+from emjax.parameters.restrictions import Fixed, Restriction
 from emjax.parameters.semidefinite import SemiDefinite, is_semidefinite
 from emjax.parameters.sparse_simplex import SparseSimplex
-from emjax.runtime.aliases import Fixed, Free
+from emjax.runtime.aliases import Free
 from emjax.runtime.trees import take
 
 _SHRINKINGS = np.array([1, 0.75, 0.5, 0.25, 0])
@@ -338,7 +338,7 @@ def free_constraints(
 
     Unless it `holds_zeros`, given zeros keep coordinates, which cannot move them.
     """
-    restrictions, held = restrictions_in(fixed), normalised_in(fixed)
+    restrictions, held = fixed.restrictions, fixed.normalised
 
     def free(name: str, constraint: Constraint) -> Constraint:
         restriction = restrictions.get(name)
@@ -360,15 +360,15 @@ def _with_zeros_held(
     zeros = np.array(kind.zeros)
     if isinstance(kind, Simplex):
         return SparseSimplex.over(kind.distinct(zeros.shape) & ~zeros), restriction
-    held, ties = restriction or Restriction()
-    return constraint, Restriction((*held, *np.flatnonzero(zeros).tolist()), ties)
+    own = restriction or Restriction()
+    return constraint, own._replace(held=(*own.held, *np.flatnonzero(zeros).tolist()))
 
 
 def held_entries(constraint: Constraint, name: str, shape: tuple, fixed: Fixed) -> np.ndarray:
     """Mark the entries of the named parameter that are held at their given values."""
-    if (restriction := restrictions_in(fixed).get(name)) is None:
+    if (restriction := fixed.restrictions.get(name)) is None:
         places = np.arange(math.prod(shape)).reshape(shape)
-        return np.isin(places, normalised_in(fixed).get(name, ())) | (name in fixed)
+        return np.isin(places, fixed.normalised.get(name, ())) | (name in fixed)
     return restricted(constraint, restriction).pattern(shape).is_held
 
 
@@ -383,6 +383,6 @@ def settled_by_zeros(constraint: Constraint, shape: tuple) -> np.ndarray:
 
 def bound_entries(constraint: Constraint, name: str, shape: tuple, fixed: Fixed) -> np.ndarray:
     """Mark the entries of the named parameter that are held, or are tied to others."""
-    if (restriction := restrictions_in(fixed).get(name)) is None:
+    if (restriction := fixed.restrictions.get(name)) is None:
         return held_entries(constraint, name, shape, fixed)
     return ~restricted(constraint, restriction).pattern(shape).is_own

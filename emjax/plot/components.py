@@ -256,7 +256,7 @@ def states(
     if not isinstance(scene.model, HMM):
         raise TypeError(f"{scene.model.describe()} has no states")
     ax, place, weights = axes_for(ax, (9, 3.2)), position_of(column, scene.names), scene.weights()
-    kept = np.flatnonzero(np.asarray(scene.data.step_weights) > 0)
+    kept = np.flatnonzero(np.asarray(scene.data.unit_weights) > 0)
     numbers = np.cumsum(np.asarray(scene.data.positions)[kept] == 0) - 1
     if sequence is not None and sequence not in numbers:
         raise RefusalError(f"sequence must be from 0 to {numbers[-1]}, not {sequence}")

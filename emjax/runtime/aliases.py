@@ -12,6 +12,4 @@ Counts = Float[Array, " k"]
 """The weight of the rows that each component holds."""
 Free = Float[Array, " free"]
 """A vector in free coordinates."""
-Fixed = tuple[str, ...]
-"""The names of the parameters that are held at their given values."""
 Tree = TypeVar("Tree")

@@ -47,7 +47,7 @@ def scan(
     """Do as `jax.lax.scan`, over the first `length` items. The other results are zeros."""
     if length is None:
         return jax.lax.scan(step, carry, items, reverse=reverse)
-    step, room = jax.checkpoint(step, prevent_cse=False), len(jax.tree.leaves(items)[0])
+    step, capacity = jax.checkpoint(step, prevent_cse=False), len(jax.tree.leaves(items)[0])
     shapes = jax.eval_shape(step, carry, _one_of(items))[1]
 
     def turn(count: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -56,7 +56,7 @@ def scan(
         write = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
         return carry, jax.tree.map(write, state[1], result)
 
-    results = jax.tree.map(lambda s: jnp.zeros((room, *s.shape), s.dtype), shapes)
+    results = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
     return jax.lax.fori_loop(jnp.zeros_like(length), length, turn, (carry, results))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from emjax.families.status import RANKS, Status
-from emjax.search.heats import Entrant
+from emjax.search.local_races import Entrant
 from emjax.search.race import Race
 from emjax.search.search import Search
 

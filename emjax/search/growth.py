@@ -12,7 +12,7 @@ from emjax.execution.scheduler import Job
 from emjax.families.status import RANKS, Status
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
-from emjax.search.heats import Entrant
+from emjax.search.local_races import Entrant
 from emjax.search.race import Race
 from emjax.search.search import Search
 

@@ -33,7 +33,7 @@ _DEAR_MILLISECONDS = 500
 """If an iteration on all the rows takes this long, a larger sample pays by saving one or two."""
 
 
-class Site(NamedTuple):
+class DataLayout(NamedTuple):
     """Some rows on which runs can be made."""
 
     runner: Runner
@@ -51,15 +51,15 @@ class Site(NamedTuple):
 class Rows(NamedTuple):
     """All the rows of a fit, and the samples of them."""
 
-    site: Site
+    layout: DataLayout
     n_rows: int
     batches: Callable[[], Iterable[Data]]
     """Reads this process's share of them."""
     processes: Processes
     reservoir: Reservoir
     first_size: int
-    lay_out: Callable[[Data, Scales, int], Site]
-    """Makes the site of a sample, for so many runs."""
+    lay_out: Callable[[Data, Scales, int], DataLayout]
+    """Makes the layout of a sample, for so many runs."""
 
 
 class Ladder:
@@ -75,14 +75,16 @@ class Ladder:
         sample = rows.reservoir.cut_to(rows.first_size).sample()
         self.rows_for_moves = sample.padded(rows.first_size)
         self.n_free = n_free(model, sample.header())
-        self.site, self.n_rows = self._site(sample, len(methods)), sample.n_rows
-        given, generator = self.site.stand_in(model), np.random.default_rng(seed)
-        arguments = given, self.rows_for_moves, self.site.scales, methods, generator
-        made = starts.make_starts(*arguments, threads=self.site.runner.plan.threads)
-        self.starts = [self._freed(self.site.restored(take(made, i))) for i in range(len(methods))]
-        self.search = self._search(self.site, made, self.depth)
+        self.layout, self.n_rows = self._layout(sample, len(methods)), sample.n_rows
+        given, generator = self.layout.stand_in(model), np.random.default_rng(seed)
+        arguments = given, self.rows_for_moves, self.layout.scales, methods, generator
+        made = starts.make_starts(*arguments, threads=self.layout.runner.plan.threads)
+        self.starts = [
+            self._freed(self.layout.restored(take(made, i))) for i in range(len(methods))
+        ]
+        self.search = self._search(self.layout, made, self.depth)
         """The search on the latest sample."""
-        self.final = self._search(rows.site, _stacked(rows.site, self.starts[:1]), None)
+        self.final = self._search(rows.layout, _stacked(rows.layout, self.starts[:1]), None)
         """The search on all the rows. Until there are `stages`, it only shows the form of one."""
         self.stages: list[Stage] = []
 
@@ -99,14 +101,14 @@ class Ladder:
         runs, count = self.final.race.runs, len(self.starts)
         if RANKS[runs.statuses[self.final.best]] and len(runs) <= self.stages[-1].n_promoted:
             # The sample may have misled, so the starts themselves get all the rows after all.
-            again = Runs(_stacked(self.rows.site, self.starts), runs.runner, self.seed)
+            again = Runs(_stacked(self.rows.layout, self.starts), runs.runner, self.seed)
             self.final.extend(again, np.arange(count))
             yield from self.final.job()
 
     def cut_short(self) -> Job[None]:
         """If the runs are still on a sample, score the leader on all the rows."""
         if not self.stages:
-            self.final, self.stages = self._promote(self.rows.site, 1, []), self._climbed
+            self.final, self.stages = self._promote(self.rows.layout, 1, []), self._climbed
             yield [Round(self.final.race.runs, np.arange(1), 1)]
 
     def snapshot(self) -> dict[str, Any]:
@@ -125,24 +127,24 @@ class Ladder:
         if self.depth is not None and self.rows_for_moves.groups is None:
             with_worst, born = yield from self._look_for_rare_clusters()
         size, largest = rows.first_size, min(rows.reservoir.rows.n_rows, rows.n_rows * 3 // 4)
-        is_dear = rows.site.runner.plan.milliseconds > _DEAR_MILLISECONDS
+        is_dear = rows.layout.runner.plan.milliseconds > _DEAR_MILLISECONDS
         while _GROWTH * size <= largest and ((is_in_doubt := self._is_in_doubt()) or is_dear):
             size = _GROWTH * size if is_in_doubt and size == rows.first_size else largest
             sample = with_worst(rows.reservoir.cut_to(size - N_WORST))
-            site, depth = self._site(sample, 1), self.depth if is_in_doubt else None
+            layout, depth = self._layout(sample, 1), self.depth if is_in_doubt else None
             if size == _GROWTH * rows.first_size:
                 self.rows_for_moves = sample.padded(size)
-            self.search, born = self._promote(site, _MOST_FOR_A_SAMPLE, born, depth), []
-            self.site, self.n_rows = site, sample.n_rows
+            self.search, born = self._promote(layout, _MOST_FOR_A_SAMPLE, born, depth), []
+            self.layout, self.n_rows = layout, sample.n_rows
             yield from self.search.job()
-        self.final = self._promote(rows.site, _MOST_FOR_ALL_ROWS, born)
+        self.final = self._promote(rows.layout, _MOST_FOR_ALL_ROWS, born)
         self.stages = self._climbed
 
     def _look_for_rare_clusters(self) -> Job[tuple[Callable[[Reservoir], Data], list[Model]]]:
         """Return what adds the leader's worst rows to a sample, and any models that fit them."""
         rows, race = self.rows, self.search.race
         end, threads = take(race.runs.states, race.winners()[0]), race.runs.runner.plan.threads
-        leader = Scorer(end.model, end.counts, self.site.scales)
+        leader = Scorer(end.model, end.counts, self.layout.scales)
         found = rows.processes.attempt(lambda: find_worst(leader, rows.batches(), threads))
         worst = Worst.among(part for own in found for part in own)
 
@@ -153,14 +155,14 @@ class Ladder:
         if not proposals.has_spare and worst.excess() <= proposals.costs.min():
             return with_worst, []
         sample = with_worst(rows.reservoir.cut_to(rows.first_size - N_WORST))
-        site = self._site(sample, len(race.runs), leader.scales.row_weight)
+        layout = self._layout(sample, len(race.runs), leader.scales.row_weight)
         k, size = self.model.n_latent, rows.first_size
-        own, given = site.stand_in(self.site.restored(end.model)), site.stand_in(self.model)
+        own, given = layout.stand_in(self.layout.restored(end.model)), layout.stand_in(self.model)
         leader_there = Scorer(own, np.pad(end.counts[:k], (0, own.n_latent - k)), leader.scales)
         born = yield from give_birth(
-            leader_there, given, sample, size, worst, site.runner, self._chance()
+            leader_there, given, sample, size, worst, layout.runner, self._chance()
         )
-        return with_worst, [site.restored(scorer.model) for scorer in born]
+        return with_worst, [layout.restored(scorer.model) for scorer in born]
 
     def _is_in_doubt(self) -> bool:
         """Say whether the latest sample has rival maxima, or too few rows for some component."""
@@ -170,49 +172,51 @@ class Ladder:
         return self.depth is not None and search.proposals().has_spare
 
     def _promote(
-        self, site: Site, most: int, born: list[Model], depth: float | None = None
+        self, layout: DataLayout, most: int, born: list[Model], depth: float | None = None
     ) -> Search:
         """Record how the latest sample's runs ended, and enter the best of them on other rows."""
         before = self.search
         entrants, *links = choose_finalists(before, self._chance(), most)
         stage = before.stage(self.n_rows, *links, len(entrants) + len(born))
         self._climbed = [*self._climbed, stage]
-        models = [self.site.restored(e.state.model) for e in entrants] + born
+        models = [self.layout.restored(e.state.model) for e in entrants] + born
         parents = [entrant.parent for entrant in entrants] + [entrants[0].parent] * len(born)
         moves = [e.runs is not before.race.runs for e in entrants] + [*range(1, len(born) + 1)]
-        search = self._search(site, _stacked(site, map(self._freed, models)), depth)
+        search = self._search(layout, _stacked(layout, map(self._freed, models)), depth)
         search.origins[:] = before.origins[parents]
         search.n_moves[:] = before.n_moves[parents] + moves
         return search
 
-    def _search(self, site: Site, models: Model, depth: float | None) -> Search:
-        pace = _pace_for(site.runner, site is not self.rows.site)
+    def _search(self, layout: DataLayout, models: Model, depth: float | None) -> Search:
+        pace = _pace_for(layout.runner, layout is not self.rows.layout)
         if self._climbed:  # Finalists are few, and each has earned its turn.
             pace = pace._replace(survival=1, patience=max(pace.patience, _PATIENCE_WITH_FINALISTS))
-        race = Race(Runs(models, site.runner, self.seed), pace=pace)
-        given, sample = site.stand_in(self.model), self.rows_for_moves
+        race = Race(Runs(models, layout.runner, self.seed), pace=pace)
+        given, sample = layout.stand_in(self.model), self.rows_for_moves
         return Search(race, given, sample, self.seed, depth)
 
-    def _site(self, sample: Data, n_runs: int, usual: Any = None) -> Site:
+    def _layout(self, sample: Data, n_runs: int, usual: Any = None) -> DataLayout:
         """Lay out a sample with the scales of all the rows, but for what one of its own weighs."""
-        weights = np.asarray(sample.weights if sample.groups is None else sample.step_weights)
+        weights = np.asarray(sample.weights if sample.groups is None else sample.unit_weights)
         usual = np.median(weights[weights > 0]) if usual is None else usual
-        site = self.rows.lay_out(sample, replace(self.rows.site.scales, row_weight=usual), n_runs)
+        layout = self.rows.lay_out(
+            sample, replace(self.rows.layout.scales, row_weight=usual), n_runs
+        )
         # At best a sample's estimate falls short by half the number of parameters.
         tol = np.array(max(self.n_free / 1000, ROUGH_TOL), usual.dtype)
-        return site._replace(runner=site.runner.with_task(stop="gain", tol=tol))
+        return layout._replace(runner=layout.runner.with_task(stop="gain", tol=tol))
 
     def _freed(self, model: Model) -> Model:
         """Give a little probability to what a sample never held. EM could not give it any."""
-        return nudges.freed(model, self.model, self.site.runner.task.fixed, 0.1 / self.n_rows)
+        return nudges.freed(model, self.model, self.layout.runner.task.fixed, 0.1 / self.n_rows)
 
     def _chance(self) -> float:
         """Estimate what one component can gain from the accidents of any rows."""
         return 1.5 * self.n_free / self.model.n_latent + 20
 
 
-def _stacked(site: Site, models: Iterable[Model]) -> Model:
-    return concatenated([take(site.stand_in(model), None) for model in models])
+def _stacked(layout: DataLayout, models: Iterable[Model]) -> Model:
+    return concatenated([take(layout.stand_in(model), None) for model in models])
 
 
 def _pace_for(runner: Runner, is_on_sample: bool) -> Pace:

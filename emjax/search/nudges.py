@@ -19,11 +19,10 @@ from emjax.models.switching import Switching
 from emjax.parameters.constraints import Location, NonNegative, Probability, Simplex
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.restricted import held_entries
-from emjax.parameters.restrictions import restrictions_in
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.parameters.zeros import given_zeros
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import epsilon
 
@@ -91,7 +90,7 @@ def from_other_first_states(model: M, fixed: Fixed) -> list[M]:
     """Begin an HMM in each state but its likeliest. One sequence has a maximum for each."""
     if not isinstance(model, BaumWelch) or model.selector.initial is None:
         return []
-    if "initial" in (*fixed, *restrictions_in(fixed)):
+    if "initial" in fixed or "initial" in fixed.restrictions:
         return []
     initial, states = np.asarray(model.selector.initial), np.arange(model.n_latent)
     is_open = model.selector.allowed("initial") & (states < model.n_in_use())

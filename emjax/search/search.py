@@ -23,7 +23,7 @@ from emjax.models.switching import Switching
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
-from emjax.search.heats import Entrant, run_heat
+from emjax.search.local_races import Entrant, race_locally
 from emjax.search.moves import Moves
 from emjax.search.race import Race
 from emjax.search.split_merge import Proposals
@@ -43,7 +43,7 @@ _FAILURES_ON_A_SAMPLE = 3
 _CONSENSUS = 0.6
 """If this share of the different starts agree, no random move is tried."""
 _MOST_FAILURES = 24
-"""The heats without a gain that end the search if few starts agree; twice that if none does."""
+"""So many local races without a gain end the search if few starts agree; twice that if none do."""
 _FAILURES_OF_A_RIVAL, _DONORS = 3, 12
 _RACES_OF_WORK, _LEAST_WORK, _MOST_WORK = 10, 10_000, 30_000
 """The budget, in the plan's milliseconds: so many times the work of the race, within limits."""
@@ -52,7 +52,7 @@ _DEEPEST = 4
 
 _MOST_NUDGES = 8
 
-_COUNTERS = "origins", "n_moves", "_gains", "_failures", "_n_heats", "_work", "_is_new"
+_COUNTERS = "origins", "n_moves", "_gains", "_failures", "_n_local_races", "_work", "_is_new"
 """With the runs, these decide every choice. Each has an entry for each run."""
 
 
@@ -87,7 +87,7 @@ class Search:
         self.scales, count = race.runs.runner.scales_for(race.runs.data_sets[0]), len(race.runs)
         self.origins = np.arange(count)
         """The start that each run descends from."""
-        self.n_moves, self._failures, self._n_heats = np.zeros((3, count), int)
+        self.n_moves, self._failures, self._n_local_races = np.zeros((3, count), int)
         self._gains, self._work = np.zeros((2, count))
         self._is_new = np.zeros(count, bool)
         """Whether each run's start differed from those before it."""
@@ -150,12 +150,12 @@ class Search:
     def _move_on(self) -> Job[None]:
         if starts.is_anchored(self.model) or (k := int(self.model.n_in_use())) == 1:
             return
-        if self.race.runs.runner.plan.component_room:
+        if self.race.runs.runner.plan.component_capacity:
             self._responsibilities(self.best)  # A like fit that searches then finds this compiled.
-        if not self._n_heats.any():
+        if not self._n_local_races.any():
             self._is_new = _are_new(self.race.runs)
         while True:
-            generator = np.random.default_rng([self.seed, self._n_heats.sum()])
+            generator = np.random.default_rng([self.seed, self._n_local_races.sum()])
             is_level, best = self.race.agreeing(), self.best
             n_agreed = 0 if RANKS[self.race.runs.statuses[best]] else self._is_new[is_level].sum()
             failures = self._failures[is_level].sum()
@@ -226,9 +226,9 @@ class Search:
         labels = np.where(labels < self.model.n_in_use(), labels, self.model.n_latent)
         arguments = self.model, self.sample, self.scales, labels.astype(np.int32)
         moves = starts.from_labels(*arguments, self.race.runs.runner.plan.threads)
-        won, entrants = yield from run_heat(self.race, parents, moves, self.seed, is_rough=True)
+        won, entrants = yield from race_locally(self.race, parents, moves, self.seed, is_rough=True)
         self._failures[parents] += 1
-        self._n_heats[parents] += 1
+        self._n_local_races[parents] += 1
         self._work[parents] += _WORK_OF_PROPOSING
         for runs, run, parent in entrants:
             self._work[parent] += runs.states.n_iter[run] * runs.runner.plan.milliseconds
@@ -255,7 +255,7 @@ class Search:
             stacks.append(jax.device_get(nudges.jittered(model, fixed, scales, generator)))
         if not stacks:
             return False
-        won, _ = yield from run_heat(self.race, [run], concatenated(stacks), self.seed, False)
+        won, _ = yield from race_locally(self.race, [run], concatenated(stacks), self.seed, False)
         self.adopt(won)
         return bool(won)
 

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from emjax.data import samples
 from emjax.data.blocks import Block
+from emjax.data.capacity import SMALL_CAPACITIES
 from emjax.data.cutting import map_rows
 from emjax.data.data import Data
-from emjax.data.room import SMALL_ROOMS
 from emjax.execution.workers import Workers, quiet_blas
 from emjax.models.abilities import MakesStarts
 from emjax.models.model import M, Model
@@ -93,7 +93,7 @@ def make_starts(
         key = jax.random.key(random.integers(2**31)) if is_on_host else random
         return _own_starts(model, sample, scales, jax.random.split(key, len(methods)))
     if model.n_latent == 1 or methods[0] == GIVEN:
-        return _from_labels(model, _with_room(model, sample), scales, None)
+        return _from_labels(model, _with_capacity(model, sample), scales, None)
     points, k = embedded(model, sample, scales), n_in_use(model)
     labels = (divide or partial(partition, threads=threads))(*points, int(k), methods, random)
     labels = array_module(labels).where(labels < k, labels, model.n_latent)
@@ -131,7 +131,7 @@ def partition(
 
 def embedded(model: Any, sample: Data, scales: Scales) -> tuple[Any, Any]:
     """Give a sample's rows as points to partition, of shape `(features, rows)`, and weights."""
-    found = _embedded(model, _with_room(model, sample), scales)
+    found = _embedded(model, _with_capacity(model, sample), scales)
     return found if is_traced(found) else take(jax.device_get(found), np.s_[..., : sample.n_rows])
 
 
@@ -151,7 +151,7 @@ def from_labels(model: Any, sample: Data, scales: Scales, labels: Any, threads: 
     """Make a start from each partition of the sample in `labels`."""
     if is_traced(labels):
         return _from_labels(model, sample, scales, labels)
-    sample, count = _with_room(model, sample), len(labels)
+    sample, count = _with_capacity(model, sample), len(labels)
     size = 1 if (is_dear := _is_dear(model, sample)) else PER_CALL
     labels = np.pad(labels, ((0, -count % size), (0, sample.n_rows - labels.shape[1])), "edge")
     make = partial(_from_labels.at, Effort.FULL if is_dear else None, model, sample, scales)
@@ -162,7 +162,7 @@ def from_labels(model: Any, sample: Data, scales: Scales, labels: Any, threads: 
 def responsibilities(model: Any, sample: Data) -> Float[np.ndarray, "k rows"]:
     """Compute, on the host, the responsibilities of the components in use for a sample's rows."""
     sample = sample.only(np.arange(sample.n_rows))  # This numbers any groups anew.
-    effort = Effort.FULL if _is_dear(model, padded := _with_room(model, sample)) else None
+    effort = Effort.FULL if _is_dear(model, padded := _with_capacity(model, sample)) else None
     resp = _responsibilities.at(effort, model, padded)
     return np.array(resp, float)[: int(n_in_use(model)), : sample.n_rows]
 
@@ -178,15 +178,15 @@ def _each(
         return workers.map(function, items)
 
 
-def _with_room(model: Model, sample: Data) -> Data:
+def _with_capacity(model: Model, sample: Data) -> Data:
     """Pad a sample on the host to one of a few lengths, so that other samples share its code."""
     if is_transformed(sample):
         return sample
     if sample.n_rows >= 4096 and sample.n_rows % 1024 == 0:  # As a sample of large data is.
         return sample.padded(sample.n_rows)
     most = samples.size_for(model.n_latent, sys.maxsize, sample.n_columns)
-    is_short = sample.n_rows <= SMALL_ROOMS[0] and sample.positions is None
-    return sample.padded(SMALL_ROOMS[0] if is_short else max(most, sample.n_rows))
+    is_short = sample.n_rows <= SMALL_CAPACITIES[0] and sample.positions is None
+    return sample.padded(SMALL_CAPACITIES[0] if is_short else max(most, sample.n_rows))
 
 
 @compiled("methods")

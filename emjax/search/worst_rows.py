@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.data.blocks import Blocks
-from emjax.data.cutting import stack_with_room
+from emjax.data.cutting import stack_with_capacity
 from emjax.data.data import Data
 from emjax.data.joining import joined, weighted
 from emjax.execution.borrowing import in_slices
@@ -34,10 +34,10 @@ class Scorer(NamedTuple):
 
     def score(self, rows: Data) -> Float[np.ndarray, " rows"]:
         """Give each row's joint log-density with its likeliest component, whatever its order."""
-        rows = replace(rows, weights=None, labels=None, positions=None, step_weights=None)
+        rows = replace(rows, weights=None, labels=None, positions=None, unit_weights=None)
         block_rows, found = block_rows_for(self.model, rows.header()), []
         for chunk in in_slices(rows, _CHUNK_ROWS):
-            stack, n_filled = stack_with_room(chunk, block_rows, _CHUNK_ROWS)
+            stack, n_filled = stack_with_capacity(chunk, block_rows, _CHUNK_ROWS)
             blocks = Blocks(stack, self.scales, n_filled=n_filled)
             scores = _scores.at(Effort.MODEST, self.model, self.counts, blocks)
             found.append(np.asarray(scores).ravel()[: chunk.n_rows])

@@ -28,7 +28,7 @@ from emjax.families.gaussian import Gaussian, NormalInverseWishart
 from emjax.families.status import RANKS, FitWarning, Status
 from emjax.families.text import TakesText
 from emjax.models.mixture import Mixture
-from emjax.models.problem import pose
+from emjax.models.problem import validate
 from emjax.parameters.parametrised import with_members
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.notices import silenced, warn_caller
@@ -132,7 +132,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         self.priors_ = self._read_priors(totals)
 
         data = data if sample_weight is None else replace(data, weights=weights)
-        template = pose(template, data).model  # Every class then knows the levels of all.
+        template = validate(template, data).model  # Every class then knows the levels of all.
         names = "restarts", "init", "algorithm", "tol", "max_iter", "fixed"
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         options = Options(**{n: getattr(self, n) for n in names}, seed=seed, progress=False)
@@ -262,7 +262,7 @@ def _best_fit(
     for count in counts:
         try:
             model = template if count == template.n_components else template.resized(count)
-            fits.append(fit_problem(pose(model, rows, options.fixed), options))
+            fits.append(fit_problem(validate(model, rows, options.fixed), options))
         except RefusalError as error:
             errors.append(error)
     return min(fits, key=lambda fit: (RANKS[fit.status], fit.bic)) if fits else errors[0]

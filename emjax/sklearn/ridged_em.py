@@ -26,8 +26,9 @@ from emjax.models.mixture import Mixture
 from emjax.models.model import M
 from emjax.numerics.special import per_component
 from emjax.parameters.prior import setting
+from emjax.parameters.restrictions import NOTHING_FIXED, Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.precision import full_precision, to_host
 from emjax.runtime.trees import take
 
@@ -95,10 +96,10 @@ def side_by_side(
     """
     data: Any = Data(np.asarray(rows, np.float64))
     # The engine counts the pass that evaluates the start as iteration 0.
-    task = read_task(models[0], data, (), algorithm, "gain", 0, settings.max_iter - 1)
+    task = read_task(models[0], data, NOTHING_FIXED, algorithm, "gain", 0, settings.max_iter - 1)
     with full_precision():
         placed = place_in_memory(models[0], data, task, len(models), available_threads())
-        models = [to_host(with_idle(model, placed.plan.component_room)) for model in models]
+        models = [to_host(with_idle(model, placed.plan.component_capacity)) for model in models]
         runs = Runs(jax.tree.map(lambda *own: np.stack(own), *models), placed.runner(task), 0)
     runs.states.history[:, -1] = earlier
     with progress_bar(len(runs), bool(settings.verbose)) as report:

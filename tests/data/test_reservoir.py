@@ -13,7 +13,7 @@ WEIGHTS = np.random.default_rng(1).pareto(1.5, 2000) + 0.1
 
 def total(data):
     weights = np.ones(data.n_rows) if data.weights is None else data.weights
-    return (weights * (1 if data.groups is None else data.step_weights)) @ data.y[:, 0]
+    return (weights * (1 if data.groups is None else data.unit_weights)) @ data.y[:, 0]
 
 
 @pytest.mark.parametrize(

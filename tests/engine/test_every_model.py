@@ -13,7 +13,7 @@ from tests.engine.subjects import SUBJECTS
 
 
 @cache
-def posed(name):
+def problem(name):
     """A loss of a solution, as a function of one array of the data; and that array."""
     with jax.enable_x64(False):
         subject = SUBJECTS[name]()
@@ -33,7 +33,7 @@ def posed(name):
 @pytest.mark.parametrize("name", SUBJECTS)
 @pytest.mark.quick_cases("poisson")
 def test_the_gradient_matches_differences_in_both_precisions(name):
-    loss, point = posed(name)
+    loss, point = problem(name)
     way = np.random.default_rng(0).normal(size=point.shape)
     with jax.enable_x64(True):
         both = jax.jit(jax.value_and_grad(loss))
@@ -60,7 +60,7 @@ def accelerator(monkeypatch):
 @pytest.mark.parametrize("name", SUBJECTS)
 @pytest.mark.thorough
 def test_a_gradient_lowers_for_cuda_and_tpu(name, request):
-    loss, point = posed(name)
+    loss, point = problem(name)
     request.getfixturevalue("accelerator")
     # With a fallback, no warning needs a callback to the host.
     gradient = em.Implicit(fallback=em.Unrolled(3))

@@ -19,6 +19,7 @@ import emjax as em
 from emjax.data import unloaded
 from emjax.engine.options import read_task
 from emjax.execution.plan import make_plan
+from emjax.parameters.restrictions import NOTHING_FIXED
 from emjax.runtime import archive, hardware
 from emjax.search.race import Race
 from tests.execution.problems import NAMES, OPTIONS, numbers_of, problem
@@ -240,7 +241,7 @@ def test_ctrl_c_leaves_the_best_fit_so_far(presses, monkeypatch, tmp_path):
 
 def test_on_an_accelerator_sizes_follow_its_memory(monkeypatch):
     model, data = em.Mixture(em.Gaussian(), 8), em.Data(np.zeros((10**6, 2)))
-    settings = read_task(model, data, (), None, "gain", None, 100)
+    settings = read_task(model, data, NOTHING_FIXED, None, "gain", None, 100)
     monkeypatch.setattr(hardware, "is_cpu", lambda: False)
     plans = []
     for gigabytes in 4, 64:

@@ -16,7 +16,7 @@ STEPS = {"algorithm": em.EM(), "tol": 0, "max_iter": 3, "threads": 2}
 @pytest.fixture(autouse=True)
 def sharing_even_if_cheap(monkeypatch):
     monkeypatch.setattr(plan, "_WORK_PER_MILLISECOND", 1e3)
-    monkeypatch.setattr(plan, "room_for", lambda data: None)
+    monkeypatch.setattr(plan, "capacity_for", lambda data: None)
 
 
 def test_other_numbers_of_rows_reuse_the_m_step(traces):

@@ -254,7 +254,7 @@ def test_within_independent_a_group_is_still_the_unit(fit):
     by_group = of_chicks(fit.model.parameters())[0] + pecks.to_numpy()
     np.testing.assert_allclose(model.log_prob(data)[firsts], by_group)
     moved, log_likelihood = em.step(model, data)
-    assert log_likelihood == pytest.approx(data.step_weights[firsts] @ by_group)
+    assert log_likelihood == pytest.approx(data.unit_weights[firsts] @ by_group)
     assert moved.parameters()["pecks.rate"] == pytest.approx(np.average(counts, weights=copies))
 
 

@@ -9,7 +9,7 @@ import emjax as em
 from emjax.execution.shards.processes import Processes
 from emjax.execution.shards.scan import Scan
 from emjax.models.model import as_model
-from emjax.models.problem import pose
+from emjax.models.problem import validate
 from emjax.parameters.constraints import Simplex
 from emjax.parameters.entries import entries
 from emjax.parameters.zeros import given_zeros
@@ -42,11 +42,11 @@ class Cell(NamedTuple):
     @property
     def bound(self):
         """The start, with whatever it takes from the data."""
-        return pose(self.start, self.rows.data()).model
+        return validate(self.start, self.rows.data()).model
 
     def entries(self):
         """List the single numbers of the model, which an autoregression's lags add to."""
-        problem = pose(self.start, self.rows.data())
+        problem = validate(self.start, self.rows.data())
         header = replace(problem.data, names=problem.prepared_names).header()
         return list(entries(problem.model, header))
 
@@ -150,7 +150,7 @@ def cell_of(model, feature):
     except NoMeaningError:
         return None
     try:
-        problem = pose(cell.start, cell.rows.data(), cell.fixed)
+        problem = validate(cell.start, cell.rows.data(), cell.fixed)
         problem.model.check_estimable(problem.data, problem.fixed)
     except (RefusalError, TypeError) as refusal:
         return refusal

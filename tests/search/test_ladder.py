@@ -125,7 +125,7 @@ def test_a_fit_that_dies_resumes_to_the_same_end(dies_on, tmp_path, monkeypatch)
     record, rounds = scheduler._record, itertools.count(1)
 
     def dying(group, results):
-        is_on_all = group[0].runs.runner.plan.row_room > N_ROWS
+        is_on_all = group[0].runs.runner.plan.row_capacity > N_ROWS
         if is_on_all == (dies_on == "all rows") and next(rounds) == 2:
             raise MemoryError
         record(group, results)

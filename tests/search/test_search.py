@@ -10,15 +10,15 @@ from tests.helpers import IRIS, IRIS_MAXIMUM, log_likelihood, mixture, two_clust
 
 
 @pytest.fixture
-def heats(monkeypatch):
-    """The parents of each heat that is run."""
-    seen, run_heat = [], search.run_heat
+def local_races(monkeypatch):
+    """The parents of each local race that is run."""
+    seen, race_locally = [], search.race_locally
 
     def recording(race, parents, *others, **options):
         seen.append(parents)
-        return run_heat(race, parents, *others, **options)
+        return race_locally(race, parents, *others, **options)
 
-    monkeypatch.setattr(search, "run_heat", recording)
+    monkeypatch.setattr(search, "race_locally", recording)
     return seen
 
 
@@ -40,9 +40,9 @@ def test_a_deep_search_of_iris_finds_only_spurious_maxima_above_the_known_one(se
     assert fit.log_likelihood == pytest.approx(IRIS_MAXIMUM, abs=1e-4)
 
 
-def test_an_easy_problem_gets_no_moves(heats):
+def test_an_easy_problem_gets_no_moves(local_races):
     fit = em.fit(mixture(2), two_clusters(6, 1))
-    assert heats == []
+    assert local_races == []
     assert "Only one start" not in fit.summary(standard_errors=False)
 
 
@@ -53,12 +53,12 @@ def test_the_summary_says_when_the_maximum_was_reached_once():
     assert "Only one start reached this maximum" in fit.summary(standard_errors=False)
 
 
-def test_the_work_is_bounded_by_the_budget(heats, monkeypatch):
+def test_the_work_is_bounded_by_the_budget(local_races, monkeypatch):
     noise = np.random.default_rng(0).normal(size=(150, 4))
     monkeypatch.setattr(search, "_LEAST_WORK", 200)
     monkeypatch.setattr(search, "_MOST_WORK", 200)
     fit = em.fit(mixture(4), noise)
-    assert 1 <= len(heats) <= 3
+    assert 1 <= len(local_races) <= 3
     assert len(fit.starts) == 32
     assert fit.log_likelihood >= em.fit(mixture(4), noise, search=False).log_likelihood
 

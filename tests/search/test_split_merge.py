@@ -51,7 +51,7 @@ def test_a_fit_that_dies_in_the_search_resumes_to_the_same_end(tmp_path, monkeyp
     calls = itertools.count()
 
     def dying(*arguments):
-        if next(calls) == 2:  # The first heat has gained, and the second is about to begin.
+        if next(calls) == 2:  # The first local race has gained, and the second is about to begin.
             raise MemoryError
         adopt(*arguments)
 

@@ -17,7 +17,8 @@ from emjax.models.model import M, Model
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.dirichlet_process import DirichletProcess
 from emjax.parameters.prior import log_prior
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import Module, replace
 
 
@@ -83,7 +84,7 @@ class Algorithm(Module):
     is_shareable: ClassVar[bool] = True
     """Whether its E-step adds over shares of the rows, so that threads can split a pass."""
 
-    takes_room: ClassVar[bool] = False
+    takes_capacity: ClassVar[bool] = False
     """Whether it needs only E- and M-steps, so that rows may be merged and sizes rounded up."""
     is_noisy: ClassVar[bool] = False
     default_tol: ClassVar[float | None] = None

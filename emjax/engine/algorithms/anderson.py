@@ -51,7 +51,7 @@ class Anderson(Algorithm):
         0.627
     """
 
-    takes_room: ClassVar[bool] = True
+    takes_capacity: ClassVar[bool] = True
 
     def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
         zero = task.chart(start).origin()

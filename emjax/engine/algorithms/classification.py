@@ -7,7 +7,7 @@ from emjax.data.responsibilities import Expectation
 from emjax.engine.algorithms.algorithm import Algorithm, Evaluation, Proposal, Task
 from emjax.models.model import M, Model
 from emjax.models.switching import Switching
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.trees import replace
 
 

@@ -17,7 +17,7 @@ class EM(Algorithm):
         0.627
     """
 
-    takes_room: ClassVar[bool] = True
+    takes_capacity: ClassVar[bool] = True
 
     def next(self, evaluation: Evaluation[M], task: Task) -> Proposal[M]:
         return Proposal(evaluation.em_step(task), True)

@@ -16,7 +16,7 @@ from emjax.families.components import Components
 from emjax.families.elliptical.base import Elliptical
 from emjax.models.mixture import Mixture
 from emjax.models.model import M, Model
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, replace, select

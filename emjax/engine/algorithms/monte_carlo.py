@@ -14,7 +14,7 @@ from emjax.models.latent.sampling import CHAINS, Sampler
 from emjax.models.model import M, Model
 from emjax.numerics.draws import split_raw
 from emjax.numerics.linalg import solve_by_magnitude
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.trees import Module
 

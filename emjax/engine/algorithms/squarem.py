@@ -37,7 +37,7 @@ class SQUAREM(Algorithm):
         0.627
     """
 
-    takes_room: ClassVar[bool] = True
+    takes_capacity: ClassVar[bool] = True
 
     def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
         one = jnp.ones_like(task.tol)

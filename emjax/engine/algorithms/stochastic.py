@@ -14,7 +14,7 @@ from emjax.families.flags import worst_status
 from emjax.models.abilities import DrawsMissing
 from emjax.models.model import Model
 from emjax.numerics.draws import split_raw
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.trees import Module, anywhere_in_batch, select
 

@@ -16,9 +16,9 @@ from emjax.families.flags import Flag
 from emjax.models.mixture import Mixture
 from emjax.models.model import M, Model
 from emjax.parameters.prior import has_general_prior
-from emjax.parameters.restrictions import restrictions_in
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.zeros import given_zeros
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import select
 
 _EARLY_GAIN, _EARLY_GAIN_OF_A_ROW, _LATE_GAIN = 0.5, 1e-4, 0.01
@@ -72,7 +72,7 @@ class Variational(Algorithm):
 
     maximizes_likelihood: ClassVar[bool] = False
     bounds_evidence: ClassVar[bool] = True
-    takes_room: ClassVar[bool] = True
+    takes_capacity: ClassVar[bool] = True
 
     def check(self, model: Model, data: Data, fixed: Fixed) -> None:
         if not isinstance(model, Mixture):
@@ -84,7 +84,7 @@ class Variational(Algorithm):
             raise TypeError("Variational has no conjugate update for a gate")
         if has_general_prior(model):
             raise TypeError("Variational needs conjugate priors, not a function as prior")
-        if restrictions_in(fixed):
+        if fixed.restrictions:
             raise TypeError(
                 "Variational has no conjugate update for entries that are shared or partly fixed"
             )

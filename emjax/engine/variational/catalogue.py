@@ -18,8 +18,9 @@ from emjax.families.flags import Flag
 from emjax.families.gaussian import Gaussian
 from emjax.families.multinomial import Multinomial
 from emjax.families.poisson import Poisson
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import add
 
 

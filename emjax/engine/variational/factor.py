@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block
 from emjax.families.flags import Flag
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import add
 
 Sums = PyTree

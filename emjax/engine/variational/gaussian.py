@@ -24,8 +24,9 @@ from emjax.families.flags import Flag
 from emjax.families.status import Status
 from emjax.numerics.linalg import diagonal, diagonal_matrix
 from emjax.numerics.special import per_component
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 

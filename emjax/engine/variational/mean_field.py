@@ -15,8 +15,9 @@ from emjax.families.kernels import Kernel, with_kernel
 from emjax.models import membership
 from emjax.numerics.special import per_component, safe_log
 from emjax.parameters.dirichlet_process import DirichletProcess
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import replace
 
 

@@ -73,8 +73,8 @@ class Shape(NamedTuple):
         if chunk is not None:
             return cut_to_shape(chunk, self.n_blocks, self.block_rows)
         stack = cut_to_shape(self.filler, self.n_blocks, self.block_rows)
-        steps = None if stack.step_weights is None else 0 * stack.step_weights
-        return replace(stack, weights=0 * stack.weights, step_weights=steps)
+        steps = None if stack.unit_weights is None else 0 * stack.unit_weights
+        return replace(stack, weights=0 * stack.weights, unit_weights=steps)
 
     def stack_by_row(self, chunk: Data) -> Block:
         """Cut independent rows into blocks yet to be turned. A full chunk is not copied."""

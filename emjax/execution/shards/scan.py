@@ -16,7 +16,7 @@ from emjax.execution.shards.processes import Processes
 from emjax.execution.shards.summary import DataSummary
 from emjax.models.checks import conform
 from emjax.models.model import Model
-from emjax.models.problem import Problem, pose_prepared
+from emjax.models.problem import Problem, validate_prepared
 from emjax.models.row_model import RowModel
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
@@ -50,7 +50,7 @@ class Scan:
         self.reservoir = reservoir._replace(rows=sample.unnamed())
         examples = joined([sample, self.summary.extremes])
         names = next(names for summary, names, _ in found if summary)
-        self.problem = pose_prepared(model, replace(examples, names=names), examples, fixed)
+        self.problem = validate_prepared(model, replace(examples, names=names), examples, fixed)
         processes.attempt(self._check_binding)
 
     def batches(self) -> Iterator[Data]:

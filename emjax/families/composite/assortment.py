@@ -26,8 +26,9 @@ from emjax.families.stacks import OwnAxis
 from emjax.families.support import HasCells, Support, support_of
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import ComponentAxis, Layout
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, array_module, replace

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -16,8 +17,7 @@ from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.stacks import data_flags, maximized
 from emjax.parameters.parametrised import HasParts
-from emjax.parameters.restrictions import with_prefix_removed
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
@@ -62,9 +62,13 @@ class Composite(
         pairs = zip(self.part_names, by_part)
         return {f"{part}.{name}": value for part, values in pairs for name, value in values.items()}
 
-    def within(self, position: int, names: Iterable[str]) -> Fixed:
-        """Select the names and marks of the part at `position`, and strip their prefix."""
-        return with_prefix_removed(names, f"{self.part_names[position]}.")
+    def within(self, position: int, fixed: Fixed) -> Fixed:
+        """Select the restrictions on the part at `position`, by the part's own names."""
+        return fixed.renamed(partial(self._name_within, position))
+
+    def _name_within(self, position: int, name: str) -> str | None:
+        prefix = f"{self.part_names[position]}."
+        return name.removeprefix(prefix) if name.startswith(prefix) else None
 
     def _stacks(self) -> Sequence[Components]:
         """Return each part with a leading axis of components."""
@@ -135,8 +139,10 @@ class Composite(
 
     def updated(self, parameters: Mapping[str, Array]) -> Self:
         return self.with_parts(
-            part.updated({n: parameters[f"{name}.{n}"] for n in self.within(i, parameters)})
-            for i, (name, part) in enumerate(zip(self.part_names, self.parts))
+            part.updated(
+                {own: v for n, v in parameters.items() if (own := self._name_within(i, n))}
+            )
+            for i, part in enumerate(self.parts)
         )
 
     def members(self) -> Sequence[Components]:

@@ -28,8 +28,9 @@ from emjax.families.text import (
 )
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, replace
 

@@ -28,8 +28,9 @@ from emjax.families.kernels import HasFastKernel, Kernel
 from emjax.numerics.special import per_component, ratio
 from emjax.parameters.constraints import Constraint, Location, Real
 from emjax.parameters.parametrised import Layout, completed, parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Tree
+from emjax.runtime.aliases import ByComponent, Counts, Tree
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError

@@ -8,7 +8,7 @@ import numpy as np
 
 from emjax.data.data import Data
 from emjax.families.regression import design
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 

@@ -36,9 +36,10 @@ from emjax.numerics.special import ratio
 from emjax.parameters.constraints import Constraint, Positive, Real
 from emjax.parameters.parametrised import Layout, parameter
 from emjax.parameters.restricted import held_entries
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite, exceeds, lower_root, root_and_pivots
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed
+from emjax.runtime.aliases import ByComponent, ByRow, Counts
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace
 
@@ -338,7 +339,7 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
         return f"MixedEffects(slopes={list(self.slopes)})" if self.slopes else "MixedEffects()"
 
     def uses(self) -> set[str]:
-        return {"x", "offset", "groups", "step_weights"}
+        return {"x", "offset", "groups", "unit_weights"}
 
     def bind(self, data: Data) -> Self:
         checks.require_grouped(data, self.describe())

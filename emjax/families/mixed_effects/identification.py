@@ -13,9 +13,9 @@ from emjax.numerics import small_matrices as small
 from emjax.numerics.linalg import Square, diagonal, outer
 from emjax.parameters.constraints import Constraint, Positive
 from emjax.parameters.restricted import held_entries, restricted
-from emjax.parameters.restrictions import restrictions_in
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.semidefinite import SemiDefinite
-from emjax.runtime.aliases import ByRow, Fixed
+from emjax.runtime.aliases import ByRow
 from emjax.runtime.precision import epsilon
 
 Products = Float[Array, "variances variances"]
@@ -41,7 +41,7 @@ def _equations(constraint: Constraint, name: str, shape: tuple, fixed: Fixed) ->
     """Give rows that are zero for any change in a parameter's entries that `fixed` allows."""
     identity = np.eye(np.prod(shape, dtype=int))
     rows = identity[held_entries(constraint, name, shape, fixed).ravel()]
-    if restriction := restrictions_in(fixed).get(name):
+    if restriction := fixed.restrictions.get(name):
         ties = (
             identity - identity[restricted(constraint, restriction).pattern(shape).groups.ravel()]
         )

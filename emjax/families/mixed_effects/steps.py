@@ -110,7 +110,7 @@ def _lift(found: Moments, relative: Covariances) -> Covariances:
     found, relative = jax.lax.stop_gradient((found, relative))
     slopes, axes = jnp.linalg.eigh(found.slope)
     along = outer(axes[..., -1], axes[..., -1])
-    room = ratio(jnp.full_like(found.n_rows, _VISIBLE), found.n_rows + 1, 0)
-    room -= (relative * along).sum((1, 2))
-    length = jnp.minimum(ratio(slopes[:, -1], 4 * found.curvature, 0), room)
+    capacity = ratio(jnp.full_like(found.n_rows, _VISIBLE), found.n_rows + 1, 0)
+    capacity -= (relative * along).sum((1, 2))
+    length = jnp.minimum(ratio(slopes[:, -1], 4 * found.curvature, 0), capacity)
     return jnp.where(length > 0, length, 0)[:, None, None] * along

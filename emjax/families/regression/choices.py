@@ -24,8 +24,9 @@ from emjax.numerics.linalg import diagonal_matrix
 from emjax.numerics.special import log_add, log_one_minus_exp
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Fixed
+from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 

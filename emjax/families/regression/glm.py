@@ -20,8 +20,9 @@ from emjax.families.regression.multivariate import Multivariate
 from emjax.families.student_t import FIRST_DF
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Fixed
+from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import assembled
 

@@ -18,8 +18,9 @@ from emjax.families.regression.responses import KINDS
 from emjax.parameters.constraints import PositiveDefinite, Real
 from emjax.parameters.increasing import Increasing
 from emjax.parameters.parametrised import parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByRow, Fixed
+from emjax.runtime.aliases import ByRow
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace

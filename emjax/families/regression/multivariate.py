@@ -23,8 +23,9 @@ from emjax.numerics.special import HALF_LOG_TWO_PI, ratio
 from emjax.numerics.tails import normal_tails
 from emjax.parameters.constraints import Constraint, PositiveDefinite
 from emjax.parameters.parametrised import Layout
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed
+from emjax.runtime.aliases import ByComponent, ByRow, Counts
 
 _FULL = STRUCTURES["full"]
 

@@ -30,8 +30,9 @@ from emjax.models.ruled_out import Classifying
 from emjax.models.switching import Switching
 from emjax.numerics.special import ratio, times_log
 from emjax.parameters.dirichlet import Dirichlet, log_kernel
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Scalar, Tree
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar, Tree
 from emjax.runtime.precision import precise_rule
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
@@ -152,7 +153,7 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
             block = tile.in_order()
             trellis = self._trellis(block)
             loss = trellis.viterbi()[1] - trellis.filter().predictive
-            return times_log(jnp.asarray(block.step_weights), loss).sum()
+            return times_log(jnp.asarray(block.unit_weights), loss).sum()
 
         return blocks.sum_over_tiles(of_tile)
 
@@ -219,7 +220,7 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
     def uses(self) -> set[str]:
         # Lags must be exact, and a step that was left out would break the chain.
         refused = INEXACT if self.lags else ["truncation"]
-        return (super().uses() | {"positions", "step_weights"}).difference(refused)
+        return (super().uses() | {"positions", "unit_weights"}).difference(refused)
 
     def read(self, data: Any) -> Data:
         return super().read(vectors.settled(self, data))
@@ -264,7 +265,7 @@ def _by_fisher(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     found = primals[0].smooth(primals[1])
 
     def weighted(block: Block, own: Smoothed) -> Scalar:
-        return times_log(jnp.asarray(block.step_weights), own.predictive).sum()
+        return times_log(jnp.asarray(block.unit_weights), own.predictive).sum()
 
     def surrogate(model: BaumWelch, tile: Blocks) -> Scalar:
         return tile.sum(lambda *pair: model.complete_log_likelihood(*pair) + weighted(*pair), found)

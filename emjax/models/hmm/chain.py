@@ -30,9 +30,10 @@ from emjax.parameters.dirichlet import (
     pseudo_counts,
 )
 from emjax.parameters.parametrised import ComponentAxis, Layout, completed, numbered
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.sparse_simplex import SparseSimplex
-from emjax.runtime.aliases import ByComponent, Counts, Fixed, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar
 from emjax.runtime.precision import optional_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace, select

@@ -36,8 +36,9 @@ from emjax.numerics.gradient_steps import Optax
 from emjax.parameters.constraints import Constraint, Interval
 from emjax.parameters.parametrised import ComponentAxis, HasParts, Layout, is_complete
 from emjax.parameters.prior import has_general_prior, has_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Fixed, Free, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Free, Scalar
 from emjax.runtime.trees import array_module, replace, select, take
 
 _POWER_STEPS = 8

@@ -31,7 +31,7 @@ def expect(family: Components, chain: Chain, tile: Blocks) -> Expectation:
         def sums(block: Block, own: Any) -> tuple:
             (states, (first_states, moves), predictive), leak = read(block, own)
             emitted = kernel.statistics(block, observed_only(states, block))
-            total = times_log(jnp.asarray(block.step_weights), predictive).sum()
+            total = times_log(jnp.asarray(block.unit_weights), predictive).sum()
             return emitted, ChainCounts(first_states, moves.sum(-1, keepdims=True)), total, leak
 
         emitted, chain_counts, log_likelihood, leak = tile.sum(sums, stored)
@@ -86,7 +86,7 @@ def _exactly_smoothed(family: Components, chain: Chain, tile: Blocks) -> Smoothe
         len(block.weights) // n_segments,
         None if depth is None else depth * n_segments,
     )
-    found = Trellis(family, chain, block, n_rows).smooth(jnp.asarray(block.step_weights))
+    found = Trellis(family, chain, block, n_rows).smooth(jnp.asarray(block.unit_weights))
 
     def by_block(rows: Float[Array, "... rows"]) -> Array:
         if depth is None:

@@ -68,7 +68,7 @@ def pass_messages(
 def smooth_block(chain: Chain, block: Block, messages: Messages) -> tuple[Smoothed, Scalar]:
     """Smooth one step of each segment, and measure the mass that leaked through raised entries."""
     first_state, moves = chain.first_state(), chain.moves(block)
-    firsts, weights, floor = block.positions == 0, jnp.asarray(block.step_weights), floor_for(moves)
+    firsts, weights, floor = block.positions == 0, jnp.asarray(block.unit_weights), floor_for(moves)
     before, ahead = messages.before, messages.ahead * weights
     moved = _times(_raised(moves).swapaxes(0, 1), before)
     predicted = jnp.where(firsts, _raised(first_state)[:, None], moved)

@@ -76,7 +76,7 @@ def _in_whole_sweeps(step: Step, reverse: bool, primals: Any, tangents: Any) -> 
         records = tuple(own.ravel().reshape(own.shape) for own in records)
         return records, ~_differ(handed, message)
 
-    assert primals[-1] is None, "blocks with room must be cut anew for a derivative"
+    assert primals[-1] is None, "spare blocks must be cut anew for a derivative"
     return jax.jvp(run, primals[:-1], tangents[:-1])
 
 

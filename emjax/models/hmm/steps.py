@@ -57,8 +57,8 @@ def prepare(data: Data, lags: Lags | None) -> Data:
     assert data.positions is not None
     xp = array_module(*jax.tree.leaves(data))
     weights = np.ones(data.n_rows, data.y.dtype) if data.weights is None else data.weights
-    step_weights = sequences.step_weights(weights, data.positions)
-    data = replace(data, weights=weights, step_weights=step_weights)
+    unit_weights = sequences.unit_weights(weights, data.positions)
+    data = replace(data, weights=weights, unit_weights=unit_weights)
     if lags is not None:
         data = _lagged(data, lags)
     if not data.has_missing:
@@ -93,6 +93,6 @@ def _lagged(data: Data, lags: Lags) -> Data:
     return replace(
         lags.beside(data, xp.where(usable[:, None], lagged, lagged[usable.argmax()])),
         weights=xp.where(usable, data.weights, 0),
-        step_weights=xp.where(begun, data.step_weights, 0),
+        unit_weights=xp.where(begun, data.unit_weights, 0),
         positions=xp.maximum(positions - lags.order, 0),
     )

@@ -28,8 +28,9 @@ from emjax.parameters.parametrised import (
     require_parameters,
 )
 from emjax.parameters.prior import log_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import Counts, Fixed, Scalar
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.compiling import compiled
 from emjax.runtime.loops import repeat_while
 from emjax.runtime.precision import call, full_precision

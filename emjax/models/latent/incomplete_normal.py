@@ -12,7 +12,7 @@ from emjax.families.elliptical.base import refuse_constant_columns
 from emjax.models.latent.model import ExponentialFamily
 from emjax.parameters.constraints import Positive, Real
 from emjax.parameters.parametrised import parameter
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 
 ByColumn = Float[Array, " columns"]
 Sums = tuple[ByColumn, ByColumn]

@@ -12,7 +12,8 @@ from emjax.data.blocks import Blocks
 from emjax.models.latent.engine import Definition
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.prior import log_prior
-from emjax.runtime.aliases import Fixed, Free, Scalar
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import Free, Scalar
 
 CHAINS = 32
 

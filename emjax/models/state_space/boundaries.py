@@ -10,9 +10,9 @@ from emjax.models.state_space.system import System, state_units
 from emjax.numerics.linalg import diagonal, diagonal_matrix
 from emjax.parameters.constraints import PositiveDefinite, Real
 from emjax.parameters.restricted import held_entries
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.parameters.semidefinite import exceeds
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.precision import epsilon
 
 SMALL = 1e-2

@@ -38,10 +38,10 @@ from emjax.parameters.constraints import Constraint, Real
 from emjax.parameters.coordinates import objective_of
 from emjax.parameters.parametrised import Layout, completed, numbered, parameter, shapes_of
 from emjax.parameters.prior import has_general_prior, log_prior
-from emjax.parameters.restrictions import normalised_in
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite
-from emjax.runtime.aliases import ByRow, Counts, Fixed, Free, Scalar
+from emjax.runtime.aliases import ByRow, Counts, Free, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import anywhere_in_batch, is_traced, replace, take
 
@@ -158,13 +158,13 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         kinds |= {"offset": level, "initial_mean": partial(level, is_offset=False)}
         return {name: kinds[name](unit=units.get(name)) for name in names}
 
-    def normalisation(self, fixed: Fixed, header: Header) -> Fixed:
+    def normalised(self, fixed: Fixed, header: Header) -> Fixed:
         given, facts = self.parameters(), self._facts
-        marks = singular.implied_holds(given, fixed)
-        known = given, shapes_of(self, header), self.constraints(None), (*fixed, *marks)
-        marks += identification.normalisation(*known, facts.anchors, facts.has_few_sequences)
-        singular.refuse_free_zeros(given, (*fixed, *marks))
-        return marks
+        fixed = singular.with_implied_holds(given, fixed)
+        known = given, shapes_of(self, header), self.constraints(None), fixed
+        fixed = identification.normalised(*known, facts.anchors, facts.has_few_sequences)
+        singular.refuse_free_zeros(given, fixed)
+        return fixed
 
     # The likelihood and the two steps
 
@@ -199,7 +199,7 @@ class LinearGaussian(Model, MakesStarts, Normalises):
 
             return self.maximizer.ascend(self, objective_of(objective, fixed, blocks.scales))
 
-        if any(name in fixed or name in normalised_in(fixed) for name in self._known.singular):
+        if any(name in fixed or name in fixed.normalised for name in self._known.singular):
             return climbed()
         stepped = partial(self._em_step, expectation, blocks, fixed)
         if not (unseen := [name for name in self._known.unseen if name in fixed]):
@@ -256,7 +256,7 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         return f"StateSpace({self.n_states}{structure})"
 
     def uses(self) -> set[str]:
-        return {"x", "positions", "step_weights", "missing"}
+        return {"x", "positions", "unit_weights", "missing"}
 
     def read(self, data: Any) -> Data:
         return super().read(vectors.settled(self, data))
@@ -308,7 +308,7 @@ class LinearGaussian(Model, MakesStarts, Normalises):
                 f"{name_column(data.columns, constant[0])} is constant; leave it out"
             )
         if data.x is not None and "coef" not in fixed and self.prior is None:
-            has_level = "offset" not in fixed or "offset" in normalised_in(fixed)
+            has_level = "offset" not in fixed or "offset" in fixed.normalised
             design.refuse_collinear(data.x, "x", data.names.x, has_level)
 
     def implied_columns(self) -> int:

@@ -5,6 +5,7 @@ state along a unit root, which the offset takes up; and variance moved between t
 noise where no later step shows it. Those that `fixed` allows are found by linear algebra.
 """
 
+import dataclasses
 from itertools import pairwise
 from typing import Any
 
@@ -13,14 +14,7 @@ import numpy as np
 from emjax.data.data import Data
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.restricted import held_entries
-from emjax.parameters.restrictions import (
-    hold,
-    normalise,
-    redundant,
-    restrictions_in,
-    with_held_entries,
-)
-from emjax.runtime.aliases import Fixed
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.trees import is_traced
 
 Arrays = dict[str, np.ndarray]
@@ -105,7 +99,7 @@ def _first_independent(rows: np.ndarray, count: int) -> tuple[int, ...]:
     return tuple(sorted(chosen))
 
 
-def normalisation(
+def normalised(
     given: dict[str, Any],
     shapes: dict[str, tuple[int, ...]],
     constraints: dict[str, Constraint],
@@ -113,7 +107,7 @@ def normalisation(
     anchors: tuple[int, ...],
     has_few_sequences: bool,
 ) -> Fixed:
-    """Write the marks that hold enough entries, and count what holding could not safely settle."""
+    """Hold enough further entries, and count what holding could not safely settle."""
     (d, n), generator = shapes["loadings"], np.random.default_rng(0)
     held = {name: held_entries(constraints[name], name, s, fixed) for name, s in shapes.items()}
     known = {name: np.asarray(v, float) for name, v in given.items() if not is_traced(v)}
@@ -140,15 +134,15 @@ def normalisation(
     places = {name: sorted(p for n, p in chosen if n == name) for name, _ in chosen}
     if has_few_sequences and "initial_covariance" not in fixed:
         places["initial_covariance"] = list(range(n * n))
-    marks = [redundant(n_unidentified - len(chosen))] * (n_unidentified > len(chosen))
+    settled = dataclasses.replace(fixed, n_redundant=n_unidentified - len(chosen))
     for name, own in places.items():
-        is_partly_fixed = name in restrictions_in(fixed)
-        marks += [hold(name, p) for p in own] if is_partly_fixed else [normalise(name, own)]
-    if "offset" in fixed and "initial_mean" not in with_held_entries(fixed):
+        kind = "held" if name in fixed.restrictions else "normalised"
+        settled = settled.restricting(name, **{kind: own})
+    if "offset" in fixed and "initial_mean" not in fixed.at_least_partly_held:
         loose = _invariances(point, held | {"offset": np.zeros(d, bool)}, has_few_sequences)
         if _rank(loose["offset"]) == d:  # The user's offset does no more than settle the level.
-            marks.append(normalise("offset", range(d)))
-    return tuple(marks)
+            return settled.restricting("offset", normalised=range(d))
+    return settled
 
 
 def _candidates(

@@ -17,10 +17,10 @@ from emjax.numerics import small_matrices as small
 from emjax.numerics.linalg import diagonal, diagonal_matrix, symmetric
 from emjax.parameters.constraints import Real
 from emjax.parameters.restricted import held_entries
-from emjax.parameters.restrictions import n_redundant, normalised_in
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.parameters.semidefinite import root_and_pivots
-from emjax.runtime.aliases import Fixed, Scalar
+from emjax.runtime.aliases import Scalar
 from emjax.runtime.precision import epsilon
 
 
@@ -31,9 +31,9 @@ def maximize(
 
     An offset that is held only to settle the level moves too, and the state then takes that up.
     """
-    if level is None or "offset" not in (held := normalised_in(fixed)):
+    if level is None or "offset" not in (held := fixed.normalised):
         return _maximize(old, statistics.raised(level), scales, fixed)
-    others = tuple(mark for mark in fixed if mark.rpartition(":")[2] != "offset")
+    others = fixed.renamed(lambda name: None if name == "offset" else name)
     new = _maximize(levels.lowered(old, level), statistics, scales, others)
     columns = np.isin(np.arange(len(old.offset)), held["offset"])
     new = levels.lowered(new, -levels.taking_up(new, new.offset - old.offset, columns))
@@ -59,7 +59,7 @@ def _maximize(old: System, statistics: Statistics, scales: Scales, fixed: Fixed)
     least = jnp.square(jnp.asarray(least_scale(scales)))
     noise = jnp.maximum(diagonal(rows.squares) / rows.total, least)
     shocks = _covariance(moves, 0)
-    if n > len(loadings) and n_redundant(fixed) and held["initial_covariance"].all():
+    if n > len(loadings) and fixed.n_redundant and held["initial_covariance"].all():
         shocks = _without_redundant_step(new, shocks)
     new = new._replace(
         transition_noise=shocks,

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
+from emjax.data.capacity import next_power_of_two
 from emjax.data.data import Data
-from emjax.data.room import next_power_of_two
 from emjax.data.sequences import positions_from, read_lengths
 from emjax.models.checks import conform, leading_parameter, ready_to_draw
 from emjax.models.state_space import kalman
@@ -26,7 +26,7 @@ from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, is_transformed, replace, take
 
-_LEAST_ROOM = 256
+_LEAST_CAPACITY = 256
 
 
 class Moments(NamedTuple):
@@ -169,7 +169,7 @@ class StateSpace(LinearGaussian):
         model = self._ready(conform(self, data))
         rows = data.unnamed()
         if not is_transformed((model, rows)) and array_module(*jax.tree.leaves(rows)) is np:
-            rows = rows.padded(next_power_of_two(data.n_rows, _LEAST_ROOM))
+            rows = rows.padded(next_power_of_two(data.n_rows, _LEAST_CAPACITY))
         found = call(
             lambda *a: _for_each_row.at(Effort.MODEST, *a, method=method), data.y, model, rows
         )

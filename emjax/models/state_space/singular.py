@@ -15,9 +15,8 @@ from emjax.models.state_space.system import System
 from emjax.numerics.linalg import diagonal, diagonal_matrix
 from emjax.parameters.constraints import PositiveDefinite, Real
 from emjax.parameters.restricted import held_entries
-from emjax.parameters.restrictions import hold, with_held_entries
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.semidefinite import root_and_pivots
-from emjax.runtime.aliases import Fixed
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
@@ -59,17 +58,16 @@ def with_least_noise(system: System) -> System:
     )
 
 
-def implied_holds(given: dict[str, Any], fixed: Fixed) -> Fixed:
-    """Write the marks that hold the covariances of a variable whose variance is held at zero."""
-    marks = []
+def with_implied_holds(given: dict[str, Array], fixed: Fixed) -> Fixed:
+    """Hold also the covariances of a variable whose variance is held at zero."""
     for name in COVARIANCES:
         value = given.get(name)
         if value is not None and value.ndim == 2 and not is_traced(value) and name not in fixed:
             is_held = held_entries(PositiveDefinite(), name, value.shape, fixed)
             is_zero = np.diagonal(is_held & (np.asarray(value) == 0))
             places = np.flatnonzero(np.triu(is_zero | is_zero[:, None]) & ~is_held)
-            marks += [hold(name, place) for place in places.tolist()]
-    return tuple(marks)
+            fixed = fixed.restricting(name, held=places.tolist())
+    return fixed
 
 
 def refuse_free_zeros(given: dict[str, Any], fixed: Fixed) -> None:
@@ -87,7 +85,7 @@ def refuse_free_zeros(given: dict[str, Any], fixed: Fixed) -> None:
 
 def refuse_exact_rows(given: dict[str, Any], data: Data, fixed: Fixed) -> None:
     """Raise if the held variances leave a first row none, so that it has no density."""
-    if "noise" not in with_held_entries(fixed) or "initial_covariance" not in given:
+    if "noise" not in fixed.at_least_partly_held or "initial_covariance" not in given:
         return
     noise, first = (np.asarray(given[name], float) for name in ("noise", "initial_covariance"))
     loadings = np.random.default_rng(0).normal(size=(len(noise), len(first)))

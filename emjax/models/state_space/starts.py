@@ -100,7 +100,7 @@ def start(
     offset = centre - loadings @ level
     offset = jnp.where(has_unit_root & (abs(offset) < 1e-5 * abs(centre)), 0, offset)
     level = inverse @ (centre - given["offset"]) if "offset" in given else level
-    firsts = jnp.where(block.positions == 0, jnp.asarray(block.step_weights), 0)
+    firsts = jnp.where(block.positions == 0, jnp.asarray(block.unit_weights), 0)
     return values | {
         "transition": transition,
         "transition_noise": shocks + diagonal_matrix(0.1 * least * sizes**2),

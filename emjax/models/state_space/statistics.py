@@ -89,7 +89,7 @@ def _matrix_products(a: Matrices, b: Matrices, weights: ByRow) -> Array:
 def _first(
     system: System, block: Block, states: Smoothed, known: Vectors, arrangement: Arrangement
 ) -> Sums:
-    weights = jnp.where(block.positions == 0, jnp.asarray(block.step_weights), 0)
+    weights = jnp.where(block.positions == 0, jnp.asarray(block.unit_weights), 0)
     errors = states.mean - system.initial_mean[:, None]
     spread = states.covariance @ arrangement.pooled(weights)
     return _sums(errors, known, weights, spread[:0, :0], spread[:, :0], spread)
@@ -104,7 +104,7 @@ def _moves(
     arrangement: Arrangement,
 ) -> Sums:
     lanes = arrangement.lanes
-    weights = following(jnp.where(block.positions == 0, 0, jnp.asarray(block.step_weights)), lanes)
+    weights = following(jnp.where(block.positions == 0, 0, jnp.asarray(block.unit_weights)), lanes)
     surprise = following(states.mean, lanes) - system.transition @ forward.mean
     spread = product(states.shock_gain, following(states.covariance, arrangement.distinct))
     pooled = arrangement.pooled(weights)

@@ -6,7 +6,7 @@ import pytest
 
 import emjax as em
 from emjax.data.cutting import cut
-from emjax.models.problem import pose
+from emjax.models.problem import validate
 from tests.helpers import assert_same
 from tests.models.hmm.brute_force import ROWS, TRUTH, forward, gaussian_hmm, log_emissions
 
@@ -87,7 +87,7 @@ def test_cost_follows_the_total_length():
     lengths = [10] * 500 + [100_000] + [10] * 500
     y = np.random.default_rng(0).normal(size=sum(lengths))
     data = em.Data(y, lengths=lengths)
-    assert cut(pose(gaussian_hmm(), data).data, 512).stack.weights.size < 1.01 * len(y)
+    assert cut(validate(gaussian_hmm(), data).data, 512).stack.weights.size < 1.01 * len(y)
     pieces = np.split(log_emissions(TRUTH, y), np.cumsum(lengths)[:-1])
     expected = sum(forward(TRUTH["initial"], TRUTH["transition"], piece) for piece in pieces)
     assert em.step(gaussian_hmm(), data)[1] == pytest.approx(expected, rel=1e-11)

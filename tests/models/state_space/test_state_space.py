@@ -4,7 +4,7 @@ import pytest
 import scipy
 
 import emjax as em
-from emjax.models.problem import pose
+from emjax.models.problem import validate
 from emjax.models.state_space import layout
 from emjax.parameters.parametrised import n_free
 from tests.helpers import assert_same, numerical_covariance
@@ -64,8 +64,8 @@ def test_a_balanced_panel_shares_its_covariances_and_takes_the_same_step(
     # A shorter sequence that counts for nothing gives every lane covariances of its own.
     uneven = em.Data([*ys, ys[0][:2]], x=[*xs, xs[0][:2]], weights=[*weights, 0])
     for data in balanced, uneven:
-        posed = pose(model, data, ())
-        assert posed.model.cut(posed.data, 0).tiling.is_balanced == (data is balanced)
+        checked = validate(model, data, ())
+        assert checked.model.cut(checked.data, 0).tiling.is_balanced == (data is balanced)
     shared, apart = em.step(model, balanced), em.step(model, uneven)
     assert shared[1] == pytest.approx(weights @ [given(p, y, x)[0] for y, x in zip(ys, xs)])
     for name, value in shared[0].parameters().items():
@@ -75,8 +75,8 @@ def test_a_balanced_panel_shares_its_covariances_and_takes_the_same_step(
 def test_a_missing_step_unbalances_a_panel():
     p, ys, xs = problem(0, 1, 2, "full", [6] * 3, 0)
     ys[1][2] = np.nan
-    posed = pose(em.StateSpace(1, **p), em.Data(ys, x=xs), ())
-    assert not posed.model.cut(posed.data, 0).tiling.is_balanced
+    checked = validate(em.StateSpace(1, **p), em.Data(ys, x=xs), ())
+    assert not checked.model.cut(checked.data, 0).tiling.is_balanced
 
 
 def level_series(seed=0, step=3.0):
@@ -142,10 +142,10 @@ def test_the_count_is_the_rank_of_the_map_to_the_moments(n, d, structure, fixed)
             step = 1e-5 * (unit + unit.T if "noise" in name or "covariance" in name else unit)
             (m, c), (mm, cc) = (moments(p | {name: p[name] + s}, 8) for s in (step, -step))
             columns.append(np.r_[(m - mm)[8 * n :], (c - cc)[8 * n :, 8 * n :].ravel()] / 2e-5)
-    posed = pose(
+    checked = validate(
         em.StateSpace(n, structure, **p), np.random.default_rng(0).random((9, 8, d)), fixed
     )
-    count = n_free(posed.model, posed.data.header(), posed.fixed)
+    count = n_free(checked.model, checked.data.header(), checked.fixed)
     assert count == np.linalg.matrix_rank(columns, 1e-6)
 
 
@@ -255,8 +255,10 @@ def test_weights_and_copies_hold_the_same_entries():
         ys = [slow, fast, 1e6 * wild.cumsum(0)]
         copies = [y for y, count in zip(ys, weights) for _ in range(count)]
         for n in 1, 2:
-            posed = (pose(em.StateSpace(n), d) for d in (em.Data(ys, weights=weights), copies))
-            assert len({problem.fixed for problem in posed}) == 1
+            checked = (
+                validate(em.StateSpace(n), d) for d in (em.Data(ys, weights=weights), copies)
+            )
+            assert len({problem.fixed for problem in checked}) == 1
 
 
 def test_a_sequence_of_weight_3_is_three_copies():

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import poisson
 
 import emjax as em
-from emjax.data.room import with_repeats_merged
+from emjax.data.capacity import with_repeats_merged
 from tests.helpers import IRIS, assert_same, iris_start, log_joint, log_likelihood, mixture
 
 
@@ -25,7 +25,7 @@ def test_a_padded_step_is_the_textbook_step(n_rows):
     np.testing.assert_allclose(start.predict_proba(y), resp, atol=1e-10)
 
 
-def test_errors_with_room_equal_those_of_the_pure_function(iris_fit):
+def test_errors_with_capacity_equal_those_of_the_pure_function(iris_fit):
     with jax.enable_x64(True):
         pure = em.standard_errors(iris_fit.model, jax.numpy.asarray(IRIS))
     assert_same(iris_fit.standard_errors(), pure, rtol=1e-7)

@@ -4,16 +4,16 @@ import jax
 import numpy as np
 
 from emjax.data.blocks import Blocks
-from emjax.data.cutting import stack_with_room
+from emjax.data.cutting import stack_with_capacity
 from emjax.data.data import Data
 from emjax.data.tiling import Tiling
 from emjax.parameters.scales import Scales
 from emjax.runtime.trees import replace, take
 
-SMALL_ROOMS = (1024, 8192)
-"""For independent rows. Beyond these, the room is the next power of two."""
+SMALL_CAPACITIES = (1024, 8192)
+"""For independent rows. Beyond these, the capacity is the next power of two."""
 
-_CHAIN_ROOMS = (4096, 16384)
+_CHAIN_CAPACITIES = (4096, 16384)
 _STEPS_IN_A_SEGMENT = 128
 _PROBED_ROWS = 1024
 
@@ -23,13 +23,13 @@ def next_power_of_two(count: int, least: int = 1) -> int:
     return max(2 ** (count - 1).bit_length(), least)
 
 
-def room_for(data: Data) -> int | None:
+def capacity_for(data: Data) -> int | None:
     """Choose the number of rows to compile for, or None if these data must keep their own."""
     if data.groups is not None:
         return None
     if data.positions is not None:
-        return next((room for room in _CHAIN_ROOMS if data.n_rows <= room), None)
-    fitting = (room for room in SMALL_ROOMS if data.n_rows <= room)
+        return next((capacity for capacity in _CHAIN_CAPACITIES if data.n_rows <= capacity), None)
+    fitting = (capacity for capacity in SMALL_CAPACITIES if data.n_rows <= capacity)
     return next(fitting, next_power_of_two(data.n_rows))
 
 
@@ -39,24 +39,24 @@ def padded_steps(data: Data) -> Data:
     return data.padded(4096 if steps == 2048 else steps)
 
 
-def is_small(data: Data, room: int | None) -> bool:
-    """Say whether a room is one of the few for small data, whose plan ignores the real size."""
-    return room is not None and (data.positions is not None or room in SMALL_ROOMS)
+def is_small(data: Data, capacity: int | None) -> bool:
+    """Say whether a capacity is one of the few for small data, whose plan ignores the real size."""
+    return capacity is not None and (data.positions is not None or capacity in SMALL_CAPACITIES)
 
 
-def block_rows_in(data: Data, room: int, usual: int) -> int:
+def block_rows_in(data: Data, capacity: int, usual: int) -> int:
     """Choose blocks short enough that a pass over small data costs what their real size does."""
     if data.positions is not None:
-        return room // _STEPS_IN_A_SEGMENT
-    return min(usual, max(room // 32, 64)) if room in SMALL_ROOMS else usual
+        return capacity // _STEPS_IN_A_SEGMENT
+    return min(usual, max(capacity // 32, 64)) if capacity in SMALL_CAPACITIES else usual
 
 
-def cut_with_room(data: Data, scales: Scales, block_rows: int, room: int) -> Blocks:
-    """Cut data on the host into blocks whose shape follows from `room` alone."""
-    stack, n_filled = stack_with_room(data, block_rows, room)
-    if is_small(data, room):  # The same code then serves data with weights and without.
+def cut_with_capacity(data: Data, scales: Scales, block_rows: int, capacity: int) -> Blocks:
+    """Cut data on the host into blocks whose shape follows from `capacity` alone."""
+    stack, n_filled = stack_with_capacity(data, block_rows, capacity)
+    if is_small(data, capacity):  # The same code then serves data with weights and without.
         stack = replace(stack, is_masked=False)
-    tiling = None if data.positions is None else Tiling(1, room // block_rows)
+    tiling = None if data.positions is None else Tiling(1, capacity // block_rows)
     return Blocks(stack, scales, tiling=tiling, n_filled=n_filled)
 
 

@@ -1,4 +1,4 @@
-"""A heat: some runs of a race, each against moves from its own end."""
+"""A local race: some runs of a race, each against moves from its own end."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ _ROUND_LENGTH, _PATIENCE = 16, 100
 
 
 class Entrant(NamedTuple):
-    """A run of a race or of one of its heats."""
+    """A run of a race or of one of its local races."""
 
     runs: Runs
     run: int
@@ -39,12 +39,12 @@ class Entrant(NamedTuple):
         return RANKS[self.runs.statuses[self.run]]
 
 
-def run_heat(
+def race_locally(
     race: Race, parents: Sequence[int], moves: Any, seed: int, is_rough: bool
 ) -> Job[tuple[list[Entrant], list[Entrant]]]:
     """Run equally many `moves` from each parent. Return those that won, and all of them.
 
-    If the heat `is_rough`, only the moves that get ahead are run to the race's own tolerance.
+    If the local race `is_rough`, only the moves that get ahead are run to the race's own tolerance.
     """
     runs, pace = race.runs, race.pace
     runner = runs.runner.rough if is_rough else runs.runner
@@ -55,18 +55,18 @@ def run_heat(
     places = np.arange(len(jax.tree.leaves(moves)[0])).reshape(len(parents), -1)
     starts = take(moves, np.c_[places[:, 0], places].ravel())
     entered = Runs(starts, runner, seed, runs.data_sets[parents[0]])
-    heat = Race(entered, len(parents), pace)
-    holders = heat.members[:, 0]
+    local_race = Race(entered, len(parents), pace)
+    holders = local_race.members[:, 0]
     for holder, parent in zip(holders, parents):
         entered.adopt(holder, runs, parent)
     entered.states.status[holders] = Status.CONVERGED  # A parent that was dropped stays put.
-    yield from heat.job()
+    yield from local_race.job()
     if runner is not runs.runner:
-        opponents = np.repeat(holders, heat.members.shape[1])
-        entered.reopen(heat.is_clearly_ahead(np.arange(len(entered)), opponents), runs.runner)
-        yield from heat.job()
-    winners = heat.winners()
-    results = zip(winners, parents, heat.is_clearly_ahead(winners, holders))
+        opponents = np.repeat(holders, local_race.members.shape[1])
+        entered.reopen(local_race.is_clearly_ahead(np.arange(len(entered)), opponents), runs.runner)
+        yield from local_race.job()
+    winners = local_race.winners()
+    results = zip(winners, parents, local_race.is_clearly_ahead(winners, holders))
     won = [Entrant(entered, run, parent) for run, parent, has_won in results if has_won]
-    groups = zip(heat.members[:, 1:], parents)
+    groups = zip(local_race.members[:, 1:], parents)
     return won, [Entrant(entered, run, parent) for own, parent in groups for run in own]

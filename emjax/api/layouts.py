@@ -21,11 +21,11 @@ from emjax.models.idle import can_idle, with_idle
 from emjax.models.switching import Switching
 from emjax.parameters.parametrised import is_complete
 from emjax.parameters.scales import Scales
-from emjax.search.ladder import Rows, Site
+from emjax.search.ladder import DataLayout, Rows
 from emjax.search.starts import is_anchored
 
 
-class Sites:
+class DataLayouts:
     """Decides whether a fit's starts are tried on a sample, and lays out its rows."""
 
     def __init__(
@@ -61,30 +61,30 @@ class Sites:
         """Give the rows that starts are drawn from, if they are not tried on a sample."""
         return self.reservoir.sample() if self.reservoir else self.data
 
-    def all_rows(self, n_starts: int) -> tuple[Placed, Site]:
+    def all_rows(self, n_starts: int) -> tuple[Placed, DataLayout]:
         """Lay out all the rows: for so many starts, or for a few finalists."""
         model, task, n_runs = self.model, self.task, 1 if self.is_sampled else n_starts
         if self.scan:
             placed = placement.place_in_shards(self.scan, task, n_runs, self.threads, self.mesh)
         elif self.mesh is not None:
             placed = self._in_memory(self.data, -(-n_runs // self.mesh.size), 1)
-            return placed, self._site(placed, placed.runner(task, self.mesh))
+            return placed, self._layout(placed, placed.runner(task, self.mesh))
         elif self.series and can_idle(model):  # The model's other sizes share rows and runner.
-            key = jax.tree.structure(model.resized(self.series.room)), self.is_sampled
+            key = jax.tree.structure(model.resized(self.series.capacity)), self.is_sampled
             if key not in self.series.runners:
                 n_runs = 1 if self.is_sampled else USUAL_STARTS
                 placed = self._in_memory(self.data, n_runs, self.threads)
                 self.series.runners[key] = placed, placed.runner(task)
             placed, runner = self.series.runners[key]
-            return placed, self._site(placed, runner)
+            return placed, self._layout(placed, runner)
         elif self.distinct is self.data and placement.can_borrow(model, self.data, task):
             placed = placement.place_borrowed(model, self.data, task, n_runs, self.threads)
         else:
             placed = self._in_memory(self.data, n_runs, self.threads)
-        return placed, self._site(placed, placed.runner(task))
+        return placed, self._layout(placed, placed.runner(task))
 
-    def for_a_ladder(self, site: Site) -> Rows:
-        """Gather what a search on samples needs, given the site of all the rows."""
+    def for_a_ladder(self, layout: DataLayout) -> Rows:
+        """Gather what a search on samples needs, given the layout of all the rows."""
         assert self.reservoir
         scan, processes = self.scan, Processes.on(self.mesh)
         # Every process must take the same steps on a sample, and threads change the last digits.
@@ -93,25 +93,25 @@ class Sites:
         def batches() -> Iterable[Data]:
             return map(Data.unnamed, scan.batches()) if scan else [self.data]
 
-        def lay_out(sample: Data, scales: Scales, n_runs: int) -> Site:
+        def lay_out(sample: Data, scales: Scales, n_runs: int) -> DataLayout:
             placed = self._in_memory(sample, n_runs, threads, scales)
-            return self._site(placed, placed.runner(self.task))
+            return self._layout(placed, placed.runner(self.task))
 
         size = sampling.first_size(self.model, self.data)
-        return Rows(site, self.n_rows, batches, processes, self.reservoir, size, lay_out)
+        return Rows(layout, self.n_rows, batches, processes, self.reservoir, size, lay_out)
 
     def _in_memory(
         self, data: Data, n_runs: int, threads: int, scales: Scales | None = None
     ) -> Placed:
-        room = self.series.room if self.series and can_idle(self.model) else None
-        model = self.model.resized(room) if room else self.model
+        capacity = self.series.capacity if self.series and can_idle(self.model) else None
+        model = self.model.resized(capacity) if capacity else self.model
         distinct = self.distinct if data is self.data else None
         placed = placement.place_in_memory(
             model, data, self.task, n_runs, threads, scales, distinct
         )
-        return placed._replace(plan=for_a_series(placed.plan)) if room else placed
+        return placed._replace(plan=for_a_series(placed.plan)) if capacity else placed
 
-    def _site(self, placed: Placed, runner: Runner) -> Site:
-        padded = partial(with_idle, room=placed.plan.component_room)
+    def _layout(self, placed: Placed, runner: Runner) -> DataLayout:
+        padded = partial(with_idle, capacity=placed.plan.component_capacity)
         stand_in = self.series.stand_in if self.series else padded
-        return Site(runner, stand_in, partial(in_place_of, like=self.model))
+        return DataLayout(runner, stand_in, partial(in_place_of, like=self.model))

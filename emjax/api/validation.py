@@ -7,12 +7,12 @@ import jax
 
 from emjax.data.data import Data
 from emjax.models.abilities import Sequential
-from emjax.models.problem import Problem, pose
+from emjax.models.problem import Problem, validate
 from emjax.runtime import meshes
 
 
-def pose_anywhere(model: Any, data: Any, fixed: str | Iterable[str] = ()) -> Problem:
-    """Do as `pose`. Sequences are first gathered, since preparing them reads across the rows."""
+def validate_anywhere(model: Any, data: Any, fixed: str | Iterable[str] = ()) -> Problem:
+    """Do as `validate`, but gather sequences first, since preparing them reads across rows."""
     if isinstance(model, Sequential) and isinstance(data, jax.Array | Data):
         data = meshes.replicated(data)
-    return pose(model, data, fixed)
+    return validate(model, data, fixed)
