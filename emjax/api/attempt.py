@@ -147,7 +147,7 @@ class Attempt:
         model, counts = self.layout.restored(state.model), state.counts[: self.model.n_latent]
         with full_precision():
             if self.problem.may_sort():
-                model, counts = to_host(model.in_canonical_order(counts))
+                model, counts = to_host(model.in_canonical_order(counts, self.model))
                 if self.task.algorithm.bounds_evidence:
                     order = np.argsort(~are_occupied(counts, self.layout.scales), kind="stable")
                     model, counts = to_host((model.reordered(order), counts[order]))

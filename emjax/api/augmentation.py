@@ -104,7 +104,7 @@ def _chains(
         else:
             expectation, whole = model.e_step(blocks), blocks
         model = zeros.kept_from(model, model.draw_posterior(second, expectation, whole, fixed))
-        shown = model.in_canonical_order(expectation.counts)[0] if sorts else model
+        shown = model.in_canonical_order(expectation.counts, model)[0] if sorts else model
         return (model, latent), shown.parameters()
 
     def chain(key: PRNGKeyArray) -> dict[str, Array]:

@@ -89,7 +89,7 @@ def fit(
     options = Options(**{k: v for k, v in locals().items() if k in Options._fields})
     options.check()
     own = as_model(model)
-    mesh, stream = read_mesh(mesh), as_stream(data, "positions" in own.uses())
+    mesh, stream = read_mesh(mesh), as_stream(data, own.unit == "sequence")
     by_rows = mesh is not None and mesh.axis_names == ("rows",)
     with silenced(progress is False):
         if stream is None and not by_rows:

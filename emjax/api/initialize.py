@@ -9,11 +9,11 @@ from emjax.data.data import Data
 from emjax.families.fittable import F
 from emjax.models.model import M, block_rows_for
 from emjax.models.problem import check_row_count
+from emjax.numerics import partitions
 from emjax.runtime.arguments import as_key, one_of
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
 from emjax.runtime.trees import take
-from emjax.search import partitions
 from emjax.search.starts import GIVEN, draw_starts, is_anchored
 
 

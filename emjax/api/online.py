@@ -14,15 +14,14 @@ from emjax.api.fit import fit
 from emjax.api.validation import validate_anywhere
 from emjax.data.data import Data, Names
 from emjax.data.joining import joined
+from emjax.data.steps import with_positions
 from emjax.engine import stepwise
 from emjax.engine.stepwise import Memory, Schedule
 from emjax.execution.shards.chunks import recut
 from emjax.families.fittable import F
-from emjax.models.abilities import Sequential
 from emjax.models.blanks import on_blank_rows
 from emjax.models.checks import conform, leading_parameter
 from emjax.models.fixing import read_fixed
-from emjax.models.hmm.steps import with_positions
 from emjax.models.model import as_model, block_rows_for
 from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import n_free
@@ -190,7 +189,7 @@ def _read(model: RowModel, batches: Iterable[Any]) -> Iterator[Data]:
                 what = "groups" if data.design is None else "surveys"
                 raise RefusalError(f"{what} cannot be streamed")
             model = model if any(model.names) else model.named(data.names)
-            yield with_positions(data) if isinstance(model, Sequential) else data
+            yield with_positions(data) if model.unit == "sequence" else data
 
 
 def _in_type_of(new: Any, old: Any) -> Any:

@@ -6,8 +6,6 @@ Only public names and arguments go in, so that the format outlives changes withi
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 import emjax
 from emjax.families.composite.assortment import Assortment
 from emjax.families.composite.independent import Independent
@@ -16,7 +14,6 @@ from emjax.families.known import Uniform
 from emjax.families.regression import glm
 from emjax.models.gates import ConstantGate, CovariateGate
 from emjax.models.hmm.model import HMM
-from emjax.models.hmm.nested import Nested
 from emjax.models.mixture import Mixture
 from emjax.parameters.prior import FunctionPrior
 from emjax.runtime.refusals import RefusalError
@@ -83,7 +80,7 @@ def _hmm(lags: Any, zeros: dict[str, Any], **arguments: Any) -> HMM:
         model = HMM(**arguments)
     else:
         model = HMM.autoregressive(arguments.pop("family"), **lags, **arguments)
-    return replace(model, selector=model.selector.with_zeros(zeros))
+    return model.with_zeros_of({name: ~mask for name, mask in zeros.items()})
 
 
 def _assortment(parts: dict[str, Any], counts: list[int | None]) -> Assortment:
@@ -118,8 +115,7 @@ def _arguments(node: Any) -> dict[str, Any] | None:
         return parts | {"columns": node.groups, "prior": node.prior}
     if type(node) not in (Mixture, HMM):
         return None
-    family = node.family.mixture if isinstance(node.family, Nested) else node.family
-    common = {"family": family, "prior": node.prior, "maximizer": node.maximizer}
+    common = {"family": node.family, "prior": node.prior, "maximizer": node.maximizer}
     common |= {"shared": node.shared_entries()} if node.shared_entries() else {}
     if isinstance(node, Mixture):
         gate = None if isinstance(node.gate, ConstantGate) else node.gate
@@ -128,11 +124,11 @@ def _arguments(node: Any) -> dict[str, Any] | None:
     lags = {"order": node.lags.order, "lag_scale": node.lags.scale} if node.lags else None
     return common | {
         "n_states": node.n_states,
-        "initial": "stationary" if chain.is_stationary else None,
-        "gate": chain.gate,
-        "initial_prior": chain.initial_prior,
+        "initial": "stationary" if chain.first.follows_transitions else None,
+        "gate": getattr(chain.transitions, "gate", None),
+        "initial_prior": getattr(chain.first, "prior", None),
         "lags": lags,
-        "zeros": {name: ~np.asarray(chain.allowed(name)) for name, _ in chain.supports},
+        "zeros": chain.zeros(),
     }
 
 

@@ -186,7 +186,7 @@ def _solve(
     state, status = _best_run(*frozen, key, methods)
     fitted, counts = state.model, state.counts
     if sorts:
-        fitted, counts = fitted.in_canonical_order(counts)
+        fitted, counts = fitted.in_canonical_order(counts, model)
     is_regular = (state.status <= int(Status.MAX_ITER)) & (status < int(Status.COLLAPSED))
     converged = state.status == int(Status.CONVERGED)
     end = implicit.RunEnd(fitted.parameters(), state.log_likelihood, counts, converged, is_regular)

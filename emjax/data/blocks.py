@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from emjax.data import inexact
 from emjax.data.alignment import Source
-from emjax.data.data import EXTRAS, Data, Names
+from emjax.data.data import EXTRAS, Data, Names, Unit, unit_of
 from emjax.data.inexact import MeasurementErrors, Ranges
 from emjax.data.sequences import Positions
 from emjax.data.tiling import Tiling
@@ -42,6 +42,10 @@ class Block(Module):
     """Whether all the rows have the same cells missing."""
     is_masked: bool = eqx.field(static=True, default=False)
     """Whether the weights only mark padding, and the number of rows is a multiple of 32."""
+    lanes: int = eqx.field(static=True, default=1)
+    """The number of whole sequences side by side: a row's next step lies so many rows on."""
+    has_like_lanes: bool = eqx.field(static=True, default=False)
+    """Whether each lane is either padding or one whole sequence that lacks no cell."""
 
     @property
     def observed(self) -> Bool[Array, "columns rows"]:
@@ -54,20 +58,50 @@ class Block(Module):
         return self.observed.astype(self.weights.dtype)
 
     @property
+    def unit(self) -> Unit:
+        """What is independent of the rest: each "row", each "group" or each "sequence"."""
+        return unit_of(self.positions, self.groups)
+
+    @property
+    def own_weights(self) -> ByRow:
+        """How often each row counts within its group or sequence."""
+        if self.unit != "sequence":
+            return self.weights
+        return (jnp.asarray(self.unit_weights) > 0).astype(self.weights.dtype)
+
+    @property
     def total_weights(self) -> ByRow:
-        """Each row's own weight times that of its group. Not for the steps of sequences."""
-        return self.weights if self.unit_weights is None else self.weights * self.unit_weights
+        """Each row's own weight times that of its unit. A step counts even if it is unobserved."""
+        if self.unit_weights is None:
+            return self.weights
+        return self.unit_weights if self.unit == "sequence" else self.weights * self.unit_weights
 
     @property
     def frequencies(self) -> ByRow:
         """How often each row's term of the log-likelihood counts. A group has one term."""
-        if self.positions is None and self.groups is None:
-            return self.weights
-        if self.positions is None:
-            return jnp.ones_like(self.weights) if self.unit_weights is None else self.unit_weights
-        # A step with only a label has a term too. Padding copies the first row, label and all.
-        has_term = (self.weights > 0) | (self.positions > 0)
-        return jnp.where(has_term, jnp.asarray(self.unit_weights), 0)
+        if self.groups is not None:
+            own = jnp.ones_like(self.weights) if self.unit_weights is None else self.unit_weights
+            return jax.ops.segment_max(own, self.groups, len(own))[self.groups]
+        return self.total_weights
+
+    @property
+    def shares(self) -> ByRow:
+        """One over the size of each row's group, so that a weighted sum counts each group once."""
+        return 1 / jnp.where((sizes := self.group_totals(self.own_weights)) > 0, sizes, 1)
+
+    def group_totals(self, values: Float[Array, "... rows"]) -> Float[Array, "... rows"]:
+        """Give each row the sum of `values` over its group."""
+        return jnp.zeros_like(values).at[..., self.groups].add(values)[..., self.groups]
+
+    def weighted(self, totals: ByRow) -> "Block":
+        """Weight the units anew, so that the rows have these `total_weights`."""
+        if self.unit == "row":
+            return replace(self, weights=totals, is_masked=False)
+        if self.unit == "group":
+            each = totals / jnp.where(self.weights > 0, self.weights, 1)
+            return replace(self, unit_weights=each, is_masked=False)
+        weights = jnp.where(self.weights > 0, totals, 0)
+        return replace(self, weights=weights, unit_weights=totals, is_masked=False)
 
     def filled(self, value: ArrayLike) -> Float[Array, "columns rows"]:
         """Return `y` with `value` in the missing cells."""
@@ -124,6 +158,11 @@ class Blocks(Module):
     n_filled: Int[Array, ""] | None = None
     """If set, only so many blocks hold rows. The others are spare, and are never read."""
 
+    @staticmethod
+    def of_one(block: Block, scales: Scales, is_brief: bool = True) -> "Blocks":
+        """Wrap a single block."""
+        return Blocks(take(block, None), scales, is_brief=is_brief)
+
     def total(self, function: Callable[["Blocks"], Tree]) -> Tree:
         """Add up `function` over the shards of the data, which here are just these blocks."""
         return function(self)
@@ -134,10 +173,10 @@ class Blocks(Module):
 
     @property
     def tile_rows(self) -> int:
-        """The number of rows in a tile, padding included. Untiled blocks count as one tile."""
-        return self.stack.weights.size // self._n_tiles
+        """The number of rows that a recursion holds at once, padding included."""
+        return self.stack.weights.size // (self._n_tiles if self.tiling else len(self.stack.y))
 
-    def labelled(self, labels: Int[Array, "blocks rows"]) -> "Blocks":
+    def labelled(self, labels: Int[Array, "blocks rows"] | None) -> "Blocks":
         """Return these blocks with each row assigned to the given component."""
         return replace(self, stack=replace(self.stack, labels=labels))
 
@@ -161,9 +200,7 @@ class Blocks(Module):
         """Add up a function of `Blocks` that takes a gradient, which `n_filled` would not allow."""
         if self.n_filled is None:
             return function(self)
-        return self.sum(
-            lambda block: function(Blocks(take(block, None), self.scales, is_brief=self.is_brief))
-        )
+        return self.sum(lambda block: function(Blocks.of_one(block, self.scales, self.is_brief)))
 
     def trimmed(self) -> "Blocks":
         """Drop the blocks that are only padding. This works on the host."""

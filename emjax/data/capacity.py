@@ -25,7 +25,8 @@ def next_power_of_two(count: int, least: int = 1) -> int:
 
 def capacity_for(data: Data) -> int | None:
     """Choose the number of rows to compile for, or None if these data must keep their own."""
-    if data.groups is not None:
+    # Whole units need blocks of their own, and a truncated chain a gradient in each M-step.
+    if data.groups is not None or (data.unit == "sequence" and data.truncation):
         return None
     if data.positions is not None:
         return next((capacity for capacity in _CHAIN_CAPACITIES if data.n_rows <= capacity), None)
@@ -62,7 +63,7 @@ def cut_with_capacity(data: Data, scales: Scales, block_rows: int, capacity: int
 
 def with_repeats_merged(data: Data) -> Data:
     """Make one weighted row of each set of equal ones, if that halves their number or better."""
-    if not data.has_independent_rows or data.n_rows <= 64:
+    if data.unit != "row" or data.n_rows <= 64:
         return data
     probe = _hashes(_bits(take(data, slice(None, None, -(-data.n_rows // _PROBED_ROWS)))))
     if len(np.unique(probe)) > 0.98 * len(probe):

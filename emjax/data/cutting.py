@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import EXTRAS, Data
 from emjax.data.moments import scales_of
-from emjax.data.tiling import Tiling, in_segments, lay_out, tile_edges
+from emjax.data.tiling import in_segments, lay_out, tile_edges
 from emjax.runtime import hardware
 from emjax.runtime.trees import array_module, assembled, is_traced, replace, take
 
@@ -24,20 +24,12 @@ def cut(data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
     """Cut data into blocks of at most `block_rows` rows that divide into `n_shares` shares."""
     if _can_pack_groups(data) and (n_shares > 1 or data.n_rows > 2 * block_rows):
         return Blocks(_pack_groups(data, block_rows, n_shares), scales_of(data))
-    if data.positions is None:
+    if data.positions is None or data.groups is not None:
         stack = _stack(data, block_rows, n_shares)
         return Blocks(stack, scales_of(data))
     tiling, rows = lay_out(data.positions, block_rows, n_shares)
-    stack = _gather(data, rows)
+    stack = gather(data, rows)
     return Blocks(stack, scales_of(data), tiling=tiling)
-
-
-def cut_into_tiles(
-    data: Data, rows: Int[np.ndarray, "tiles steps segments"], is_balanced: bool
-) -> Blocks:
-    """Cut sequences so that each place holds the given row, or padding where that is -1."""
-    stack = _gather(data, rows.reshape(-1, rows.shape[-1]))
-    return Blocks(stack, scales_of(data), tiling=Tiling(len(rows), rows.shape[1], is_balanced))
 
 
 def stack_with_capacity(data: Data, block_rows: int, capacity: int) -> tuple[Block, Any]:
@@ -49,7 +41,7 @@ def stack_with_capacity(data: Data, block_rows: int, capacity: int) -> tuple[Blo
     if data.positions is None:
         return _fold(data, count, block_rows, capacity), np.int32(count)
     rows = in_segments(np.array([0, data.n_rows]), count, block_rows, np)
-    return _gather(
+    return gather(
         data, np.pad(rows, ((0, capacity - count), (0, 0)), constant_values=-1)
     ), np.int32(count)
 
@@ -62,7 +54,7 @@ def cut_evenly(data: Data, block_rows: int, n_minibatches: int) -> Blocks:
     rows = ends[:-1, None] + np.arange(count * math.ceil(largest / count))
     rows = np.where(rows < ends[1:, None], rows, -1).reshape(n_minibatches * count, -1)
     weights = np.ones(data.n_rows, data.y.dtype) if data.weights is None else data.weights
-    stack = _gather(replace(data, weights=weights), rows)
+    stack = gather(replace(data, weights=weights), rows)
     return Blocks(stack, scales_of(data), n_minibatches=n_minibatches)
 
 
@@ -70,7 +62,7 @@ def cut_to_shape(data: Data, n_blocks: int, block_rows: int) -> Block:
     """Cut and pad data to exactly `n_blocks` blocks of `block_rows`. Sequences make one tile."""
     if data.positions is None:
         return _fold(data, n_blocks, block_rows)
-    return _gather(data, in_segments(np.array([0, data.n_rows]), n_blocks, block_rows, np))
+    return gather(data, in_segments(np.array([0, data.n_rows]), n_blocks, block_rows, np))
 
 
 def as_blocks_by_row(data: Data, n_blocks: int) -> Block:
@@ -89,9 +81,9 @@ def in_one_block(data: Data) -> Blocks:
 
 def can_share(data: Data, n_shares: int) -> bool:
     """Tell whether the rows divide into `n_shares` without splitting a group or a sequence."""
-    if data.positions is None:
-        return data.groups is None or _can_pack_groups(data)
-    return tile_edges(data.positions, n_shares) is not None
+    if data.groups is not None:
+        return _can_pack_groups(data)
+    return data.positions is None or tile_edges(data.positions, n_shares) is not None
 
 
 def map_rows(function: Callable[[Block], Array], data: Data, block_rows: int) -> Array:
@@ -137,7 +129,7 @@ def _pack_groups(data: Data, block_rows: int, n_shares: int) -> Block:
     rows = np.full((count, 32 * math.ceil(np.diff(firsts).max() / 32)), -1)
     rows[owners, np.arange(data.n_rows) - firsts[owners]] = order
     weights = np.ones(data.n_rows, data.y.dtype) if data.weights is None else data.weights
-    stack = _gather(replace(data, weights=weights), rows)
+    stack = gather(replace(data, weights=weights), rows)
     # Padding joins the block's first group, so it must bring no label of its own.
     labels = jax.tree.map(lambda own: np.where(rows < 0, np.int32(-1), own), stack.labels)
     numbers = np.where(rows < 0, 0, groups[rows] - groups[rows[:, :1]]).astype(np.int32)
@@ -146,7 +138,7 @@ def _pack_groups(data: Data, block_rows: int, n_shares: int) -> Block:
 
 def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
     count = n_shares * math.ceil(data.n_rows / (block_rows * n_shares))
-    if not data.has_independent_rows:
+    if data.unit != "row":
         count = 1  # A cut could split a group or a sequence.
     return _fold(data, count, 32 * math.ceil(data.n_rows / (count * 32)))
 
@@ -158,17 +150,21 @@ def _fold(data: Data, count: int, size: int, capacity: int = 0) -> Block:
         _fold_traced if is_traced(data) else partial(_fold_on_host, capacity=max(capacity, count))
     )
     arrays = {name: getattr(data, name) for name in ("y", *EXTRAS)}
+    arrays = jax.tree.map(lambda rows: fold(rows, count, size, rows[0]), arrays)
+    arrays["unit_weights"] = jax.tree.map(lambda own: fold(own, count, size, 0), data.unit_weights)
     return assembled(  # Equinox's checks would take a tenth of the time to score a row.
         Block,
-        **jax.tree.map(lambda rows: fold(rows, count, size, rows[0]), arrays),
+        **arrays,
         weights=fold(weights, count, size, 0),
         has_missing=data.has_missing,
         has_one_pattern=False,
+        lanes=1,
+        has_like_lanes=False,
         is_masked=data.weights is None,
     )
 
 
-def _gather(data: Data, rows: Int[np.ndarray, "blocks rows"]) -> Block:
+def gather(data: Data, rows: Int[np.ndarray, "blocks rows"]) -> Block:
     """Gather `rows` into blocks. A place marked -1 becomes a weightless sequence of one step."""
     xp = array_module(*jax.tree.leaves(data))
     source = xp.maximum(rows, 0)
@@ -186,7 +182,7 @@ def _fold_traced(rows: Any, count: int, size: int, padding: Any) -> Any:
 
 
 def _fold_on_host(rows: Any, count: int, size: int, padding: Any, capacity: int) -> Any:
-    """Pad rows and fold them into the first `count` of `capacity` blocks, in a single aligned copy."""
+    """Pad rows and fold them into the first `count` of `capacity` blocks, in one aligned copy."""
     cell, whole = rows.shape[1:], len(rows) // size
     n_bytes = capacity * size * math.prod(cell) * rows.dtype.itemsize
     buffer = np.zeros(n_bytes + _ALIGNMENT, np.uint8)  # Spare blocks take no memory.

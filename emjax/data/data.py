@@ -3,13 +3,13 @@
 import importlib
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from emjax.data import (
     alignment,
@@ -32,7 +32,7 @@ from emjax.data.survey import Design
 from emjax.parameters.scales import Header
 from emjax.runtime.precision import cast
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import Module, is_traced, replace, take
+from emjax.runtime.trees import Module, array_module, is_traced, replace, take
 
 EXTRAS = (
     "x",
@@ -47,7 +47,14 @@ EXTRAS = (
 )
 """What a row can carry besides its values and weight. A model must use all that is given."""
 
+Unit = Literal["row", "group", "sequence"]
+
 _MOST_REPEATED_ROWS = 10**7
+
+
+def unit_of(positions: Positions | None, groups: Int[Array, " rows"] | None) -> Unit:
+    """Name the independent unit. A mixture of sequences gives each sequence a group of its own."""
+    return "sequence" if positions is not None else "row" if groups is None else "group"
 
 
 class Names(NamedTuple):
@@ -316,9 +323,9 @@ class Data(Module):
         return jnp.ones_like(self.y[:, 0]) if self.weights is None else self.weights
 
     @property
-    def has_independent_rows(self) -> bool:
-        """Whether the rows belong to neither sequences nor groups."""
-        return self.positions is None and self.groups is None
+    def unit(self) -> Unit:
+        """What is independent of the rest: each "row", each "group" or each "sequence"."""
+        return unit_of(self.positions, self.groups)
 
     def place(self, row: int) -> str:
         """Refer to a row in a message, by sequence and position if it is a step."""
@@ -410,9 +417,15 @@ class Data(Module):
 
     def units(self) -> Int[Array, " rows"]:
         """Return the number of each row's sequence or group, or else of the row itself."""
-        if self.positions is not None:
-            return (self.positions == 0).cumsum() - 1
-        return np.arange(self.n_rows) if self.groups is None else self.groups  # pyright: ignore
+        if self.groups is not None:
+            return self.groups
+        return self.unit_starts().cumsum(dtype=np.int32) - 1
+
+    def unit_starts(self) -> Bool[Array, " rows"]:
+        """Mark the first row of each unit, in data whose units each lie in one stretch."""
+        if self.groups is not None:
+            return array_module(self.groups).diff(self.groups, prepend=-1) != 0
+        return np.ones(self.n_rows, bool) if self.positions is None else self.positions == 0  # pyright: ignore
 
     def with_y(self, y: Array) -> "Data":
         """Replace the observations, keeping the same cells missing."""
@@ -483,7 +496,11 @@ class Data(Module):
             return take(replace(self, weights=None), np.repeat(np.arange(self.n_rows), counts))
         rows = np.concatenate([np.flatnonzero(counts > copy) for copy in range(counts.max())])
         own = np.sign(np.asarray(self.weights))
-        return take(replace(self, weights=own, unit_weights=np.sign(weights)), rows)
+        copies = take(replace(self, weights=own, unit_weights=np.sign(weights)), rows)
+        if self.groups is None:
+            return copies
+        is_first = copies.unit_starts() | (np.diff(rows, prepend=-1) < 0)
+        return replace(copies, groups=is_first.cumsum(dtype=np.int32) - 1)
 
     def unnamed(self) -> "Data":
         """Drop the names and the like, which would be part of every compiled function's key."""

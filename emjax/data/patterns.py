@@ -17,7 +17,7 @@ def by_pattern(data: Data) -> tuple[Data, int] | None:
 
     Returns the rows and the size of a block; or None if too few rows share their patterns.
     """
-    if not data.has_missing or not data.has_independent_rows:
+    if not data.has_missing or data.unit != "row":
         return None
     bits = np.ascontiguousarray(np.packbits(np.isnan(data.y), axis=1))
     order = np.lexsort(bits.T)

@@ -36,11 +36,11 @@ class Reservoir(NamedTuple):
         """Give a priority to every unit of some rows on the host, without copying them."""
         weights = data.weights if data.positions is None else data.unit_weights
         importances = np.broadcast_to(1.0 if weights is None else weights, data.n_rows)
-        if data.positions is not None:
+        if data.groups is not None:
+            units, importances = np.asarray(data.groups), np.ones(np.max(data.groups) + 1)
+        elif data.positions is not None:
             units = (np.asarray(data.positions) % stretch == 0).cumsum() - 1
             importances = np.maximum.reduceat(importances, np.unique(units, return_index=True)[1])
-        elif data.groups is not None:
-            units, importances = np.asarray(data.groups), np.ones(np.max(data.groups) + 1)
         else:
             units = slice(None)
         if data.labels is not None and (known := np.asarray(data.labels >= 0)).any():
@@ -88,12 +88,11 @@ class Reservoir(NamedTuple):
             return rows
         with np.errstate(divide="ignore"):
             factors = np.maximum(self.threshold / self.importances, 1).astype(rows.y.dtype)
-        if rows.groups is not None:
+        if rows.unit == "group":
             own = 1 if rows.unit_weights is None else rows.unit_weights
             return replace(rows, unit_weights=own * factors)
         rows = replace(rows, weights=factors if rows.weights is None else rows.weights * factors)
         if rows.positions is None or rows.unit_weights is None:
             return rows
-        return replace(
-            rows, positions=rows.positions % self.stretch, unit_weights=rows.unit_weights * factors
-        )
+        positions = rows.positions % self.stretch if rows.groups is None else rows.positions
+        return replace(rows, positions=positions, unit_weights=rows.unit_weights * factors)

@@ -27,6 +27,8 @@ class Expectation(Module):
     """The total size of the terms that cancel within the log-likelihood."""
     extra: PyTree = None
     """Whatever else an algorithm takes from the pass."""
+    unit_counts: Counts | None = None
+    """How many whole groups or sequences each component holds, if it is those that it takes."""
 
     @property
     def rounding(self) -> Scalar:
@@ -52,7 +54,7 @@ class Responsibilities(NamedTuple):
     scales: Scales
     sum: Callable[[Callable[[Block, ByComponent], Any]], Any]
     """Add up a function of a block and its weighted responsibilities, which are never stored."""
-    is_grouped: bool
+    unit_counts: Counts | None = None
     has_ranges: bool = False
     """Whether some rows may be censored or truncated. It is set only for the sake of flags."""
 

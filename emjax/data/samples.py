@@ -47,10 +47,13 @@ def draw_groups(data: Data, uniforms: Any, xp: Any) -> Data:
 
     ordered = xp.sort(data.groups)
     sizes = xp.searchsorted(ordered, data.groups, "right") - xp.searchsorted(ordered, data.groups)
-    turns = chance(data.groups) + 2 * (chance(rows[::-1]) * sizes > _ROWS_OF_A_GROUP)
+    is_spare = chance(rows[::-1]) * sizes > _ROWS_OF_A_GROUP
+    is_spare = is_spare if data.positions is None else data.positions >= _WINDOW_STEPS
+    turns = chance(data.groups) + 2 * is_spare
     turns -= 0 if data.labels is None else (data.labels >= 0) & (turns < 0.5)
-    turns += 0 if data.weights is None else 4 * (data.weights == 0)
-    sample = take(data, xp.argsort(turns, stable=True)[:size])
+    weights = data.weights if data.unit_weights is None else data.unit_weights
+    turns += 0 if weights is None else 4 * (weights == 0)
+    sample = take(data, xp.sort(xp.argsort(turns, stable=True)[:size]))
     numbers = xp.searchsorted(xp.sort(sample.groups), sample.groups)  # They must be below `size`.
     return replace(sample, groups=numbers.astype(np.int32))
 

@@ -28,8 +28,6 @@ class Tiling(NamedTuple):
     tiles: int
     depth: int
     """The number of blocks in a tile, which is also the number of steps in a segment."""
-    is_balanced: bool = False
-    """Whether each segment is either padding or one whole sequence that lacks no cell."""
 
 
 def tile_edges(positions: Positions, n_shares: int) -> np.ndarray | None:

@@ -97,7 +97,7 @@ def place_in_memory(
     else:
         blocks = cut_with_capacity(rows, scales, plan.block_rows, plan.row_capacity)
     in_order = isinstance(model, RowModel) and task.algorithm.always_ascends
-    in_order = in_order and data.has_independent_rows
+    in_order = in_order and data.unit == "row"
     is_whole = in_order and rows is data and data.n_rows > SMALL_CAPACITIES[-1]
     return Placed(blocks, plan, data.n_rows if is_whole else _kept(data))
 
@@ -107,7 +107,7 @@ def can_borrow(model: Model, data: Data, task: Task) -> bool:
 
     Newton's steps and missing cells make each pass dear enough to repay the copy.
     """
-    is_cheap = model.traits.has_closed_form and not data.has_missing and data.has_independent_rows
+    is_cheap = model.traits.has_closed_form and not data.has_missing and data.unit == "row"
     return _is_plain(model, task) and hardware.is_cpu() and is_cheap and is_dear_to_copy(data)
 
 

@@ -9,8 +9,8 @@ from emjax.data.reservoir import Reservoir
 from emjax.engine.algorithms.algorithm import Task
 from emjax.execution.borrowing import in_slices
 from emjax.execution.plan import iteration_milliseconds
-from emjax.models.hmm.baum_welch import BaumWelch
 from emjax.models.model import Model
+from emjax.models.switching import Switching
 from emjax.parameters.parametrised import n_free
 from emjax.runtime.refusals import RefusalError
 
@@ -64,7 +64,7 @@ class Sampler:
 def reservoir_of(model: Model, data: Data, seed: int) -> Reservoir:
     """Draw the largest sample of rows in memory, as it would be drawn from a stream of them."""
     sampler = Sampler(model, seed)
-    for batch in in_slices(data) if data.has_independent_rows else [data]:
+    for batch in in_slices(data) if data.unit == "row" else [data]:
         sampler.add(batch)
     return sampler.joined(sampler.parts)
 
@@ -96,4 +96,4 @@ def can_stand_in(reservoir: Reservoir, model: Model, task: Task) -> bool:
 
 def _needs_whole_sequences(model: Model) -> bool:
     """Say whether a chain has zeros, which a stretch from the middle of a sequence could break."""
-    return isinstance(model, BaumWelch) and bool(model.selector.supports)
+    return isinstance(model, Switching) and bool(model.selector.zeros())

@@ -4,7 +4,7 @@ The function after each class asks any family for that ability, and says what st
 """
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -22,6 +22,9 @@ from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Counts
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced
+
+if TYPE_CHECKING:
+    from emjax.families.kernels import Kernel
 
 _THIN = 100.0
 
@@ -63,6 +66,10 @@ class Deconvolving(Imputing):
 
 class Delegating(Module):
     """A family that only hands rows on to its members, each of which deals with any censoring."""
+
+    def kernel_in(self, scales: Scales | None) -> "Kernel":
+        """Give its kernel. A pass that is to take statistics gives the `scales` of the data."""
+        return self.kernel()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 class Unaveraged(Module):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
-from emjax.data.data import Data, Names
+from emjax.data.data import Data, Names, Unit
 from emjax.data.responsibilities import Responsibilities
 from emjax.families import stacks
 from emjax.families.abilities import spurious_flags
@@ -18,6 +18,7 @@ from emjax.families.fittable import Wrapper
 from emjax.families.flags import Flag, limit_flags
 from emjax.families.kernels import DensityKernel, Kernel
 from emjax.families.queries import Queries
+from emjax.families.ranges import log_probabilities
 from emjax.families.support import HasCells, Support, from_cells
 from emjax.numerics.newton import Newton
 from emjax.parameters.constraints import Constraint, Positive
@@ -63,6 +64,11 @@ class Components(Parametrised, Family, Queries):
     def kernel(self) -> Kernel:
         """Do the work that all rows share, and return the kernel that a pass calls on blocks."""
         return DensityKernel(self)
+
+    def log_chances_seen(self, block: Block) -> ByComponent:
+        """Return the log-probability that each row is within its truncation."""
+        assert block.truncation is not None
+        return log_probabilities(self, block, block.truncation).sum(1)
 
     # The M-step
 
@@ -162,8 +168,17 @@ class Components(Parametrised, Family, Queries):
         """Name the extras of `Data`, such as "x", that the family reads."""
         return set()
 
+    @property
+    def unit(self) -> Unit:
+        """What its density is of: a "row", or a whole "group" or "sequence"."""
+        return "group" if "groups" in self.uses() else "row"
+
     def bind(self, data: Data) -> Self:
         """Check that the data lie in the support, and take from them what is not a parameter."""
+        return self
+
+    def unbound(self) -> Self:
+        """Drop what `bind` noted for compiled code, so that a result has the form of its start."""
         return self
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:

@@ -133,6 +133,7 @@ class Fittable(Module):
         offset: Any = None,
         trials: Any = None,
         groups: Any = None,
+        lengths: Any = None,
     ) -> Float[Array, "n columns"]:
         """Draw rows from the model.
 
@@ -144,13 +145,14 @@ class Fittable(Module):
             offset: What a regression adds to its predictor, shape `(n,)`.
             trials: The binomial trials or the multinomial total of each row, shape `(n,)`.
             groups: Each row's group, whose rows share a component and any random effects.
+            lengths: The length of each sequence, for a model of sequences. By default there is one.
 
         Returns:
             The rows, shape `(n, columns)`. If the model has columns of text, this is an array of
             objects that holds their levels by name; under `jit`, it holds their codes.
         """
         extras = {"x": x, "gate_x": gate_x, "offset": offset, "trials": trials, "groups": groups}
-        return self._as_model().draw_rows(key, n, extras)
+        return self._as_model().draw_rows(key, n, extras | {"lengths": lengths})
 
 
 class Wrapper(Parametrised):

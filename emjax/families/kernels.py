@@ -13,7 +13,7 @@ from emjax.families.abilities import Delegating, NoStatistics
 from emjax.families.elliptical import censored
 from emjax.families.ranges import log_probabilities
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Scalar, Tree
+from emjax.runtime.aliases import ByComponent, Counts, Scalar, Tree
 from emjax.runtime.trees import Module, replace
 
 _SIZE_OF_A_TAIL = 30
@@ -83,9 +83,9 @@ class _Censorable:
         return Expectation(sums.counts, sums, log_likelihood, cancelled)
 
 
-def kernel_of(stack: Any) -> Kernel:
+def kernel_of(stack: Any, scales: Scales | None = None) -> Kernel:
     """Give the kernel through which a model reads a family, whether or not rows are censored."""
-    return stack.kernel() if isinstance(stack, Delegating) else _Censorable(stack)
+    return stack.kernel_in(scales) if isinstance(stack, Delegating) else _Censorable(stack)
 
 
 class HasFastKernel(Module):
@@ -100,24 +100,26 @@ def with_kernel(stack: Any, run: Callable[[Kernel], Tree], blocks: Blocks) -> Tr
     """Call `run`, a pass over `blocks`, with the kernel of the stack that suits it best."""
     is_inexact = blocks.stack.censoring or blocks.stack.errors
     if blocks.is_brief or is_inexact or not isinstance(stack, HasFastKernel):
-        return run(kernel_of(stack))
+        return run(kernel_of(stack, blocks.scales))
     return stack.with_fastest_kernel(run, blocks)
 
 
 def expect(
     stack: Any, blocks: Blocks, weigh: Callable[[ByComponent, Block], tuple[ByComponent, Scalar]]
 ) -> Expectation:
-    """Make the E-step over independent rows.
+    """Make the E-step over independent units.
 
     `weigh` turns a block's log-densities into its responsibilities and its log-likelihood.
     """
 
     def run(kernel: Kernel) -> Expectation:
-        def block_sums(block: Block) -> tuple[PyTree, Scalar]:
+        def block_sums(block: Block) -> tuple[PyTree, Scalar, Counts | None]:
             resp, log_likelihood = weigh(kernel.log_densities(block), block)
-            return kernel.statistics(block, resp), log_likelihood
+            units = None if block.groups is None else resp @ block.shares
+            return kernel.statistics(block, resp), log_likelihood, units
 
-        return kernel.finish(*blocks.sum(block_sums), blocks.scales)
+        *sums, unit_counts = blocks.sum(block_sums)
+        return replace(kernel.finish(*sums, blocks.scales), unit_counts=unit_counts)
 
     found = with_kernel(stack, run, blocks)
     if blocks.stack.truncation is None:

@@ -150,7 +150,7 @@ def bootstrap(
             data = data.padded(next_power_of_two(n_rows, 256))
     probe = None
     if isinstance(model, Switching) and data.labels is None and model.can_reorder(fitted.fixed):
-        step = -(-data.n_rows // _MATCHED_ROWS) if data.has_independent_rows else 1
+        step = -(-data.n_rows // _MATCHED_ROWS) if data.unit == "row" else 1
         probe = take(data, slice(0, step * _MATCHED_ROWS, step))
 
     def job_of(chunk: Chunk) -> Job[Any]:

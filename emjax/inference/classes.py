@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
+from emjax.data.blocks import Block
 from emjax.inference.fitted import Fitted
 from emjax.models.row_model import RowModel
 
@@ -26,7 +27,8 @@ class Membership(NamedTuple):
         data = fitted.rows()
         rows, weights = np.arange(data.n_rows), data.weights
         if data.groups is not None:
-            rows, weights = np.unique(data.groups, return_index=True)[1], data.unit_weights
+            rows = np.unique(data.groups, return_index=True)[1]
+            weights = Block.of(data).frequencies if data.unit_weights is not None else None
         posterior = np.ones((data.n_rows, 1))
         if model.n_latent > 1:
             posterior = np.asarray(model.for_each_prepared_row("row_responsibilities", data), float)

@@ -311,7 +311,7 @@ def _algorithms_flags(model: Model, counts: Counts, task: Task) -> list[Flag]:
 
 @compiled("fixed")
 def _flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
-    costly = model.costly_flags(counts, blocks, fixed) if isinstance(model, RowModel) else []
+    costly = model.costly_flags(counts, blocks, fixed)
     # The geometry of the errors reads these flags' entries itself.
     plain = [replace(flag, entries={}) for flag in model.flags(counts, blocks.scales, fixed)]
     return plain + costly + stall_flags(model)

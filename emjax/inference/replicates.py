@@ -22,7 +22,6 @@ from emjax.execution.runner import ReplicateRunner
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, run_job, together
 from emjax.execution.workers import available_threads
-from emjax.models.abilities import Sequential
 from emjax.models.latent.engine import Definition
 from emjax.models.model import Model
 from emjax.models.nesting import with_twins
@@ -186,7 +185,7 @@ def _each_resampled(model: Model, data: Data, copies: Float[Array, "replicates r
 def units_and_weights(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Give the independent unit of each row, and how often each unit counts."""
     units = np.asarray(data.units())
-    if data.groups is not None or data.weights is None:
+    if data.unit == "group" or data.weights is None:
         return units, np.ones(units.max() + 1)
     weights = np.zeros(units.max() + 1)
     np.maximum.at(weights, units, np.asarray(data.weights))
@@ -199,7 +198,7 @@ def _resampled(model: Model, data: Data, copies: ByRow) -> Data:
         rows = jnp.arange(data.n_rows)
         return take(data, jnp.repeat(rows, copies.astype(jnp.int32), total_repeat_length=len(rows)))
     steps = None if data.unit_weights is None else data.unit_weights * copies
-    if data.groups is not None:
+    if data.unit == "group":
         return replace(data, unit_weights=copies if steps is None else steps)
     return replace(data, weights=data.frequencies * copies, unit_weights=steps)
 
@@ -210,7 +209,7 @@ def with_responses_of(model: Model, drawn: Data, data: Data) -> Data:
 
     def one(drawn: Data) -> Data:
         own = replace(data, y=drawn.y, labels=None if data.labels is None else drawn.labels)
-        return model.with_lags_of(drawn, own) if isinstance(model, Sequential) else own
+        return model.with_lags_of(own, drawn.y)
 
     return jax.vmap(one)(drawn)
 

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from typing import Self
 
+import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
@@ -26,20 +27,24 @@ class Sortable(Module):
         return bool(fixed.restrictions)
 
     @abstractmethod
-    def in_canonical_order(self, counts: Counts) -> tuple[Self, Counts]:
-        """Sort the components, and their counts with them."""
+    def in_canonical_order(self, counts: Counts, given: Self) -> tuple[Self, Counts]:
+        """Sort the components of a fit that began as `given`, and their counts with them."""
 
 
 class MakesStarts(Module):
     """A model that makes its own starts, which do not come from partitions of the rows."""
 
-    @abstractmethod
     def has_random_starts(self, data: Data) -> bool:
         """Say whether its starts differ from one another."""
+        return True
 
     @abstractmethod
+    def own_start(self, key: PRNGKeyArray, block: Block, scales: Scales) -> Self:
+        """Fill in the missing parameters from a block of all the rows, under their weights."""
+
     def own_starts(self, keys: PRNGKeyArray, block: Block, scales: Scales) -> Self:
-        """Fill in the missing parameters once for each key, on a leading axis."""
+        """Make a start for each key, on a leading axis."""
+        return jax.vmap(lambda key: self.own_start(key, block, scales))(keys)
 
 
 class Normalises(Module):
@@ -79,15 +84,3 @@ class DrawsParameters(Module):
         self, key: PRNGKeyArray, expectation: Expectation, blocks: Blocks, fixed: Fixed
     ) -> Self:
         """Draw the parameters that are not fixed."""
-
-
-class Sequential(Module):
-    """A model of rows in time order, in which a row's covariates may be earlier responses."""
-
-    @abstractmethod
-    def blank(self, data: Data) -> Data:
-        """Prepare rows that are yet to be drawn."""
-
-    @abstractmethod
-    def with_lags_of(self, drawn: Data, data: Data) -> Data:
-        """Return `data` with the lagged responses of the rows that another model drew."""

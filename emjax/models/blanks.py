@@ -23,7 +23,7 @@ def on_blank_rows(model: Model) -> tuple[Any, Data]:
     require_parameters(model)
     names, uses, failures = model.names, model.uses(), []
     lengths = {n for value in model.parameters().values() for n in np.shape(value)} | {1}
-    lags = getattr(getattr(model, "lags", None), "order", 0)
+    lags = getattr(model.own_lags(), "order", 0)
     counts = sorted({n - fewer for n in lengths for fewer in (0, 1, lags, lags + 1) if n > fewer})
 
     def widths(field: str) -> list[int]:
@@ -40,7 +40,7 @@ def on_blank_rows(model: Model) -> tuple[Any, Data]:
             failures.append(error)
             continue
         if blank.positions is not None:
-            blank = replace(blank, weights=np.ones(_ROWS), unit_weights=np.ones(_ROWS))
+            blank = replace(blank, weights=np.ones(_ROWS))
         x = (*(f"lag{i + 1}" for i in range(lags)), *(names.x or map(str, range(n_x))))
         return bound, replace(blank, names=names._replace(x=x or None))
     raise failures[0]

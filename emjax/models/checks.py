@@ -6,7 +6,6 @@ import numpy as np
 
 from emjax.data.data import EXTRAS, Data, Names
 from emjax.families.abilities import refuse_missing
-from emjax.models.abilities import Sequential
 from emjax.parameters import zeros
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import P, Parametrised, require_parameters, shapes_of
@@ -34,13 +33,14 @@ def bound_to(model: Any, data: Data) -> Any:
 def ready_to_draw(model: Any, n: int | None, extras: dict[str, Any]) -> tuple[Any, Data]:
     """Return the checked model, and `n` blank rows that carry the covariates in `extras`."""
     for name in extras:
-        one_of("a keyword", name, ("x", "gate_x", "offset", "trials", "groups"))
+        one_of("a keyword", name, ("x", "gate_x", "offset", "trials", "groups", "lengths"))
     require_parameters(model)
     drop_stale_code(model)
-    lengths = [len(a) for a in extras.values() if a is not None and np.ndim(a)]
-    n = whole_number("n", lengths[0] if n is None and lengths else n, 1)
+    given = {name: own for name, own in extras.items() if own is not None and np.ndim(own)}
+    counts = [int(np.sum(own)) if name == "lengths" else len(own) for name, own in given.items()]
+    n = whole_number("n", counts[0] if n is None and counts else n, 1)
     data = model.read(Data(np.full((n, model.implied_columns()), np.nan), **extras))
-    data = model.blank(data) if isinstance(model, Sequential) else data
+    data = model.blank(data)
     data.require_whole_trials()
     refuse_unused(model, data)
     bound: Any = shaped(model.bind(data), data.header())

@@ -8,17 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import HasDataFlags
 from emjax.families.flags import Flag
 from emjax.families.regression import design
 from emjax.families.status import Status
 from emjax.models.idle import NEVER
-from emjax.models.switching import Selector
+from emjax.models.selector import Selector
 from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.newton import Newton
 from emjax.numerics.special import safe_log, times_log
@@ -77,8 +76,8 @@ class ConstantGate(Gate, NotesZeros):
     def stacked_layout(self, k: int, header: Header) -> Layout:
         return {"weights": (ComponentAxis(numbered(k)),)}
 
-    def reordered(self, order: np.ndarray) -> Self:
-        return replace(self, weights=self.weights[order])
+    def entries_of(self, empty: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
+        return {"weights": empty}
 
 
 class CovariateGate(Gate):
@@ -110,11 +109,13 @@ class CovariateGate(Gate):
         if data.groups is not None and not is_traced(data):
             _, firsts, groups = np.unique(data.groups, return_index=True, return_inverse=True)
             if (rows := np.flatnonzero((x != x[firsts[groups]]).any(1))).size:
-                raise RefusalError(f"the gate's covariates vary within the group of row {rows[0]}")
+                raise RefusalError(
+                    f"the gate's covariates vary within the {data.unit} of row {rows[0]}"
+                )
         return replace(self, _has_own_covariates=data.gate_x is not None)
 
 
-class SoftmaxGate(CovariateGate, HasDataFlags):
+class SoftmaxGate(CovariateGate):
     """Mixing weights that depend on covariates: a mixture of experts (Jacobs et al. 1991).
 
     It reads `gate_x` from the data, or else `x`. Its parameter is named "gate".

@@ -25,14 +25,14 @@ def log_joint(log_weights: Array, log_densities: ByComponent, block: Block) -> B
     """Compute each row's joint log-density with each component; in a group, the whole group's."""
     log_densities = given_labels(log_densities, block)
     if block.groups is not None:
-        log_densities = _group_totals(times_log(block.weights, log_densities), block)
+        log_densities = block.group_totals(times_log(block.own_weights, log_densities))
     return log_weights + log_densities
 
 
 def weigh(log_joint: ByComponent, block: Block) -> tuple[ByComponent, Scalar]:
     """Return the responsibilities times the row weights, and the block's log-likelihood."""
     peak = jax.lax.stop_gradient(log_joint.max(0))
-    peak = jnp.where(block.weights > 0, peak, jnp.maximum(peak, jnp.finfo(peak.dtype).min))
+    peak = jnp.where(block.total_weights > 0, peak, jnp.maximum(peak, jnp.finfo(peak.dtype).min))
     odds = jnp.exp(log_joint - peak)
     total = jnp.maximum(odds.sum(0), 0.5)  # Below 1 only for an impossible row of no weight.
     resp = odds * (block.total_weights / total)
@@ -43,17 +43,12 @@ def weigh(log_joint: ByComponent, block: Block) -> tuple[ByComponent, Scalar]:
 
 def draws(block: Block) -> ByRow:
     """Count the draws of a component that each row stands for. A group's rows share one."""
-    if block.groups is None:
-        return block.weights
-    group_weights = jnp.where(block.weights > 0, _group_totals(block.weights, block), 1)
-    return block.total_weights / group_weights
+    return block.weights if block.groups is None else block.total_weights * block.shares
 
 
 def as_draws(resp: ByComponent, block: Block) -> ByComponent:
     """Rescale weighted responsibilities, so that they count draws of a component and not rows."""
-    if block.groups is None:
-        return resp
-    return resp * draws(block) / jnp.where(block.total_weights > 0, block.total_weights, 1)
+    return resp if block.groups is None else resp * block.shares
 
 
 def leads(block: Block) -> Bool[Array, " rows"]:
@@ -86,8 +81,4 @@ def check_labels(data: Data, k: int, noun: str) -> None:
         highest = np.full(data.n_rows, -1)
         np.maximum.at(highest, np.asarray(data.groups), labels)
         agree = (labels < 0) | (labels == highest[data.groups])
-        require(agree, labels, "labels", None, "another row of its group has another label")
-
-
-def _group_totals(values: Array, block: Block) -> Array:
-    return jnp.zeros_like(values).at[..., block.groups].add(values)[..., block.groups]
+        require(agree, labels, "labels", None, f"another row of its {data.unit} has another label")

@@ -10,18 +10,20 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
+from emjax.data.lanes import Lengths
 from emjax.data.responsibilities import Expectation, Responsibilities
+from emjax.data.steps import Lags
 from emjax.families import stacks
 from emjax.families.abilities import conjugate
 from emjax.families.distribution import log_sum
 from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.kernels import expect, kernel_of
-from emjax.families.ranges import log_probabilities
 from emjax.families.stacks import data_flags
-from emjax.families.support import support_of
+from emjax.families.support import HasCells, Support, support_of
 from emjax.models import membership
 from emjax.models.checks import leading_parameter, ready_to_draw
+from emjax.models.component import Component
 from emjax.models.gates import ConstantGate, Gate
 from emjax.models.ruled_out import Classifying, fewest_outside
 from emjax.models.switching import Switching
@@ -31,20 +33,23 @@ from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.special import times_log
 from emjax.parameters.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
 from emjax.parameters.restrictions import Fixed
-from emjax.runtime.aliases import ByComponent, ByRow, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar
 from emjax.runtime.arguments import as_key
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, optional_floats
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
-class Mixture(Switching[Gate], Classifying):
+class Mixture(Switching[Gate], Classifying, HasCells):
     """A finite mixture: each row comes from one of `k` components (McLachlan & Peel 2000).
 
     Args:
         family: The distribution of the components, whose parameters have a leading component
             axis. For different families, a list or dict of them: each entry is one component,
-            or a pair `(family, count)`. Their parameters are then named "key.name".
+            or a pair `(family, count)`. Their parameters are then named "key.name". It may also be
+            a model: an `HMM` or a `StateSpace`, to cluster whole sequences, or another `Mixture`.
+            An inner parameter whose name this model has too is then "inner.weights".
         n_components: The number of components. It may be left out if the rest shows it.
         weights: The mixing weights, shape `(k,)`. Left out, they are initialised.
         gate: A `SoftmaxGate` or `NeuralGate`, for mixing weights that depend on covariates.
@@ -64,7 +69,7 @@ class Mixture(Switching[Gate], Classifying):
 
     def __init__(
         self,
-        family: Family | Sequence[Any] | Mapping[str, Any],
+        family: Family | Component | Sequence[Any] | Mapping[str, Any],
         n_components: int | None = None,
         *,
         weights: Any = None,
@@ -97,16 +102,18 @@ class Mixture(Switching[Gate], Classifying):
         """The mixing weights, shape `(k,)`; None if a gate makes them vary."""
         return self.gate.parameters().get("weights")
 
-    def predict(self, data: Any) -> Int[Array, " rows"]:
-        """Find the most probable component of each row.
+    def predict(self, data: Any, *, inner: bool = False) -> Int[Array, " rows"]:
+        """Find the most probable component of each row. A group's or a sequence's rows share one.
 
         Args:
             data: The observations, in any form that `fit` takes.
+            inner: If the components are models, whether to give instead each row's class or state
+                within its most probable component.
 
         Returns:
             The labels, shape `(rows,)`.
         """
-        return self.for_each_row("row_labels", data)
+        return self.for_each_row("row_inner_labels" if inner else "row_labels", data)
 
     def simulate(
         self, key: PRNGKeyArray | int, n: int | None = None, **extras: Any
@@ -116,7 +123,7 @@ class Mixture(Switching[Gate], Classifying):
         Args:
             key: A JAX random key or an integer seed.
             n: The number of rows. It may be left out if one of `extras` has an entry to a row.
-            **extras: `x`, `gate_x`, `offset` and `trials`, as in `Data`.
+            **extras: `x`, `gate_x`, `offset`, `trials`, `groups` and `lengths`, as in `Data`.
 
         Returns:
             The rows, shape `(n, columns)`, and their labels, shape `(n,)`.
@@ -135,16 +142,17 @@ class Mixture(Switching[Gate], Classifying):
         return self.given_own_label(self.gate.log_weights(block), block)
 
     def row_log_prob(self, block: Block) -> ByRow:
-        log_prob = jax.nn.logsumexp(self._log_joint(block), 0)
-        if block.truncation is not None:
-            log_prob -= self._log_chance_seen(block)
-        return jnp.where(membership.leads(block), log_prob, 0)
+        log_prob = jnp.where(
+            membership.leads(block), jax.nn.logsumexp(self._log_joint(block), 0), 0
+        )
+        return log_prob if block.truncation is None else log_prob - self.row_log_chance_seen(block)
+
+    def row_log_chance_seen(self, block: Block) -> ByRow:
+        return jnp.where(membership.leads(block), self._log_chance_seen(block), 0)
 
     def _log_chance_seen(self, block: Block) -> ByRow:
         """Give the log-probability that a row, or its whole group, is within its truncation."""
-        assert block.truncation is not None
-        inside = log_probabilities(self.components, block, block.truncation).sum(1)
-        unlabelled = replace(block, labels=None)
+        inside, unlabelled = self.components.log_chances_seen(block), replace(block, labels=None)
         return log_sum(membership.log_joint(self.gate.log_weights(block), inside, unlabelled))
 
     def _truncated(self, log_likelihood: Scalar, block: Block) -> Scalar:
@@ -155,7 +163,7 @@ class Mixture(Switching[Gate], Classifying):
             log_likelihood - times_log(membership.draws(block), self._log_chance_seen(block)).sum()
         )
 
-    def nearest_log_joint(self, block: Block) -> tuple[ByComponent, ByRow]:
+    def _nearest_log_joint(self, block: Block) -> tuple[ByComponent, ByRow]:
         """Leave the fewest cells out of each row or group that make it possible, and count them."""
         n_outside, others = support_of(self.components, block)
         log_joint = membership.log_joint(self.gate.log_weights(block), others, block)
@@ -164,8 +172,12 @@ class Mixture(Switching[Gate], Classifying):
         fewest = fewest_outside(n_outside, log_joint > -jnp.inf)
         return jnp.where(n_outside == fewest, log_joint, -jnp.inf), fewest
 
+    def support(self, block: Block) -> Support:
+        log_joint, n_outside = self._nearest_log_joint(block)
+        return Support(n_outside[None], jax.nn.logsumexp(log_joint, 0)[None])
+
     def evidence(self, block: Block) -> tuple[ByComponent, Bool[Array, " rows"]]:
-        log_joint, n_left_out = self.nearest_log_joint(block)
+        log_joint, n_left_out = self._nearest_log_joint(block)
         return log_joint, n_left_out > 0
 
     def row_responsibilities(self, block: Block, evidence: Any = None) -> ByComponent:
@@ -175,7 +187,6 @@ class Mixture(Switching[Gate], Classifying):
         return jax.nn.softmax(jnp.where(possible, log_joint, self.gate.log_weights(block)), 0)
 
     def row_labels(self, block: Block, evidence: Any = None) -> Int[Array, " rows"]:
-        """Find the most probable component of each row of a block."""
         return self.row_responsibilities(block, evidence).argmax(0)
 
     def complete_log_likelihood(self, block: Block, resp: ByComponent) -> Scalar:
@@ -194,7 +205,7 @@ class Mixture(Switching[Gate], Classifying):
     def _gate_responsibilities(self, responsibilities: Responsibilities) -> Responsibilities:
         """Restate responsibilities for the gate, which counts draws of a component, not rows."""
         draws = responsibilities.through(lambda b, resp: (b, membership.as_draws(resp, b)))
-        counts = draws.sum(lambda _, resp: resp.sum(-1)) if draws.is_grouped else draws.counts
+        counts = draws.counts if draws.unit_counts is None else draws.unit_counts
         return draws._replace(counts=counts + pseudo_counts(self.prior))
 
     def maximize_parts(
@@ -216,7 +227,7 @@ class Mixture(Switching[Gate], Classifying):
         if can_draw_truncated(data):
             return draw_truncated(self, key, data)
         y, labels = self.draw_with_labels(key, Block.of(data))
-        return membership.relabelled(data.as_observed(key, y), labels)
+        return membership.relabelled(self.with_lags_of(data.as_observed(key, y), y), labels)
 
     def assign(self, blocks: Blocks, key: PRNGKeyArray | None) -> Int[Array, "blocks rows"]:
         def drawn(block: Block, uniforms: ByRow) -> Int[Array, " rows"]:
@@ -233,14 +244,12 @@ class Mixture(Switching[Gate], Classifying):
     ) -> Self:
         first, second = jax.random.split(key)
         statistics, counts = expectation.statistics, expectation.counts
-        gate_counts = self.with_responsibilities(
-            lambda rows: self._gate_responsibilities(rows).counts, counts, blocks
-        )
+        draws = counts if expectation.unit_counts is None else expectation.unit_counts
         family = conjugate(self.components).draw_stack(first, statistics, counts, fixed)
         drawn = replace(self, components=family)
         if "weights" in fixed:
             return drawn
-        return drawn.updated({"weights": draw_given(second, gate_counts, None)})
+        return drawn.updated({"weights": draw_given(second, draws, self.prior)})
 
     def log_certainty(self, blocks: Blocks) -> Scalar:
         return blocks.sum(
@@ -259,14 +268,10 @@ class Mixture(Switching[Gate], Classifying):
         totals = jnp.where(self.in_use(), resp.sum(1), 0)
         return self.gate.start(totals / totals.sum(), block)
 
-    def selector_entries(self, empty: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
-        can_vanish = isinstance(self.gate, ConstantGate) and not isinstance(self.prior, Dirichlet)
-        return {"weights": empty} if can_vanish else {}
-
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         if self.prior is not None and not self.prior.is_conjugate:
             return []
-        gating = data_flags(self.gate, self._gate_responsibilities(responsibilities), fixed)
+        gating = self.gate.data_flags(self._gate_responsibilities(responsibilities), fixed)
         return gating + data_flags(self.components, responsibilities, fixed)
 
     def is_exchangeable(self) -> bool:
@@ -274,6 +279,31 @@ class Mixture(Switching[Gate], Classifying):
         if counts is not None and (is_traced(counts) or np.ptp(counts) > 0):
             return False
         return self.has_alike_components()
+
+    def typical_shares(self) -> Counts:
+        return (
+            np.full(self.n_latent, 1 / self.n_latent, np.float32)
+            if self.weights is None
+            else self.weights
+        )
+
+    # Meeting the data
+
+    def own_lags(self) -> Lags | None:
+        return self.inner and self.inner.model.own_lags()
+
+    def known_lengths(self) -> Lengths | None:
+        return self.inner and self.inner.lengths
+
+    def in_sequences(self, data: Data) -> Data:
+        """Make each sequence a group, whose rows share a component."""
+        if data.groups is not None:
+            raise RefusalError(f"{self.describe()} gives each sequence a class, so takes no groups")
+        data = super().in_sequences(data)
+        return replace(data, groups=data.units())
+
+    def impute(self, data: Any) -> Float[Array, "rows columns"]:
+        return self.impute_steps(data) if self.unit == "sequence" else super().impute(data)
 
     def uses(self) -> set[str]:
         return super().uses() | {"groups", "unit_weights"}

@@ -2,23 +2,27 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from emjax.data import levels
+from emjax.data import levels, steps
 from emjax.data.blocks import Block, Blocks
 from emjax.data.cutting import cut, rows_per_block
-from emjax.data.data import Data, Names
+from emjax.data.data import Data, Names, Unit
 from emjax.data.matching import as_data
-from emjax.data.responsibilities import Expectation
+from emjax.data.responsibilities import Expectation, Responsibilities
+from emjax.data.steps import Lags
 from emjax.families.categorical import Categorical
 from emjax.families.fittable import Fittable, unwrapped
 from emjax.families.flags import Flag
 from emjax.families.regression.choices import Choice
 from emjax.families.text import in_levels_of, text_levels
+from emjax.models import vectors
 from emjax.models.checks import leading_parameter, ready_to_draw
+from emjax.numerics.maximizer import Objective
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.parametrised import Parametrised, n_free, with_members
 from emjax.parameters.prior import log_prior
@@ -45,6 +49,8 @@ class Traits(NamedTuple):
     """How many numbers an E-step holds for each row of a tile, beyond its current block."""
     repays_tuning: bool = True
     """Whether a large pass runs faster for the compiler's full effort. Tiny matrices do not."""
+    has_inner_starts: bool = False
+    """Whether its components are models, which draw their own starts by chance."""
 
 
 class Model(Parametrised, Fittable):
@@ -63,9 +69,22 @@ class Model(Parametrised, Fittable):
         """The facts about this model that do not depend on its parameters' values."""
         return Traits()
 
+    @property
+    def unit(self) -> Unit:
+        """What its likelihood is a product over: each "row", "group" or "sequence"."""
+        return "row"
+
+    def own_lags(self) -> Lags | None:
+        """Describe the earlier responses that it takes as covariates, if there are any."""
+        return None
+
     def shared_entries(self) -> tuple[str, ...]:
         """List what the user asked all the components to have in common."""
         return ()
+
+    def pooled(self, fixed: Fixed) -> set[str]:
+        """Name the shared parameters whose ties `m_step` keeps by itself."""
+        return set()
 
     # The likelihood and the two steps
 
@@ -80,6 +99,14 @@ class Model(Parametrised, Fittable):
     @abstractmethod
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
         """Raise the expected complete-data log-likelihood, plus any log-prior."""
+
+    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective[Self]:
+        """Give what a numerical M-step raises: by default, the observed likelihood (ECME)."""
+        shards = Responsibilities(
+            expectation.counts, blocks.scales, lambda term: blocks.total(lambda s: term(s, None))
+        )
+        penalty = partial(log_prior, dtype=expectation.counts.dtype)
+        return shards.objective(lambda model, s, _: model.log_likelihood(s), fixed, 1, penalty)
 
     def log_likelihood(self, blocks: Blocks) -> Scalar:
         """Compute the log-likelihood, in the form that is cheapest to differentiate."""
@@ -97,6 +124,10 @@ class Model(Parametrised, Fittable):
     def flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
         """Report the irregularities that the parameters show."""
 
+    def costly_flags(self, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
+        """Pass over the rows to find the irregularities that only they show."""
+        return []
+
     @abstractmethod
     def draw(self, key: PRNGKeyArray, data: Data) -> Data:
         """Draw new observations for the same covariates, with the same cells missing."""
@@ -109,6 +140,7 @@ class Model(Parametrised, Fittable):
 
     def read(self, data: Any) -> Data:
         """Turn a user's data into `Data`, with the model's order of columns and of levels."""
+        data = vectors.settled(self, data) if self.unit == "sequence" else data
         data, known = as_data(data, self.names), self.names.x
         if known and data.names.x is None and len(known) == len(data.header().x):
             data = replace(data, names=data.names._replace(x=known))  # A family may name some.
@@ -128,7 +160,27 @@ class Model(Parametrised, Fittable):
 
     def prepared(self, data: Data) -> Data:
         """Put the rows in the form that the model's steps read."""
-        return data
+        if self.unit != "sequence":
+            return data
+        return steps.prepare(self.in_sequences(data), self.own_lags())
+
+    def in_sequences(self, data: Data) -> Data:
+        """Make the rows one sequence, unless they are already several."""
+        return steps.with_positions(data)
+
+    def blank(self, data: Data) -> Data:
+        """Prepare rows that are yet to be drawn. Any lags begin at zero."""
+        if self.unit != "sequence":
+            return data
+        data, lags = self.in_sequences(data), self.own_lags()
+        data = replace(data, unit_weights=np.ones(data.n_rows, data.y.dtype))
+        if lags is None:
+            return data
+        return lags.beside(data, np.zeros((data.n_rows, lags.width(data.n_columns))))
+
+    def with_lags_of(self, data: Data, y: Float[Array, "rows columns"]) -> Data:
+        """Make any lagged covariates follow responses that were drawn anew."""
+        return data if (lags := self.own_lags()) is None else lags.following(data, y)
 
     @abstractmethod
     def bind(self, data: Data) -> Self:

@@ -10,11 +10,12 @@ from jaxtyping import Array
 from emjax.data import frames
 from emjax.data.blocks import Block
 from emjax.data.data import Data, Names
+from emjax.data.steps import with_positions
 from emjax.families.distribution import means_of, mixed_means
 from emjax.models import tails
 from emjax.models.checks import conform, leading_parameter, ready_to_draw, refuse_unused, shaped
+from emjax.models.hmm.first_state import FreeStart
 from emjax.models.hmm.model import HMM
-from emjax.models.hmm.steps import with_positions
 from emjax.models.model import as_model
 from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import require_parameters
@@ -118,7 +119,7 @@ def _asked_of(model: Any, data: Any, extras: dict[str, Any]) -> tuple[RowModel, 
             raise TypeError("data must be a Data; give covariates by keyword, as in x=...")
         return *_bound(model, model.read(data)), True
     n = _n_rows(extras)
-    if model.names.x and "x" not in extras and not getattr(model, "lags", None):
+    if model.names.x and "x" not in extras and not model.own_lags():
         raise RefusalError(f"the model needs x, with the columns {', '.join(model.names.x)}")
     bound, rows = ready_to_draw(_in_the_long_run(model), n or 1, extras)
     dtype = leading_parameter(model).dtype
@@ -134,8 +135,8 @@ def _in_the_long_run(model: Any) -> Any:
         return model
     if model.lags is not None or model.transition is None:
         raise RefusalError(f"{model.describe()} has no known long-run distribution; give it data")
-    chain = replace(model.selector, initial=model.stationary_distribution(), is_stationary=False)
-    return replace(model, selector=chain.with_zeros({}))
+    first = replace(FreeStart(None), initial=model.stationary_distribution())
+    return replace(model, selector=replace(model.selector, first=first))
 
 
 def _bound(model: Any, data: Data) -> tuple[RowModel, Data]:
@@ -157,9 +158,9 @@ def _leading(model: RowModel, rows: Data) -> Any:
 
 def _where_lags_are_known(model: Any, data: Any, values: Array) -> Array:
     """Put NaN in the steps of an autoregression that lack their lags. Rows are on axis -2."""
-    if getattr(model, "lags", None) is None:
+    if (lags := as_model(model).own_lags()) is None:
         return values
-    data, order = with_positions(model.read(data)), model.lags.order
+    data, order = with_positions(model.read(data)), lags.order
     xp = array_module(values, data.y, data.positions)
     is_known = xp.asarray(data.positions) >= order
     for lag in range(1, order + 1):

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from emjax.families import stacks
+from emjax.families.components import Components
 from emjax.families.composite.assortment import Assortment
 from emjax.families.composite.independent import Independent
+from emjax.models.model_stack import ModelStack
 from emjax.parameters.dirichlet import Dirichlet
 from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.prior import FunctionPrior
+from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import replace
+from emjax.runtime.trees import replace, take
 
 
 def reorder(model: Any, order: Any) -> Any:
@@ -61,8 +64,18 @@ def _family_in_order(stack: Any, order: np.ndarray) -> Any:
     own = stacks.own_parameters(stack)
     if not own and (order != np.arange(len(order))).any():
         raise TypeError(f"the components of {stack.describe()} have a set order")
+    return taken(stack, order)
+
+
+def taken(stack: Components, index: int | np.ndarray) -> Components:
+    """Index the components of a stack, and with them the zeros of any chains within it."""
     # One number that was given for all the components is the same in any order.
-    return stack.updated({name: value[order] for name, value in own.items() if value.ndim})
+    own = {name: value for name, value in stacks.own_parameters(stack).items() if value.ndim}
+    moved = stack.updated(take(own, index))
+    if not isinstance(moved, ModelStack):
+        return moved
+    sparse = {n: c for n, c in stack.constraints(None).items() if isinstance(c, SparseSimplex)}
+    return moved.with_zeros_of({n: c.allowed(own[n].shape)[index] for n, c in sparse.items()})
 
 
 def _parts_in_order(stack: Assortment, order: np.ndarray) -> Assortment:

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from emjax.data.blocks import Block, Blocks
-from emjax.data.data import Data
+from emjax.data.data import Data, Unit
 from emjax.data.responsibilities import Expectation, NoStatisticsError, Responsibilities
-from emjax.data.streams import as_stream
 from emjax.families.abilities import (
     Anchored,
     Imputing,
@@ -27,20 +26,19 @@ from emjax.families.flags import Flag
 from emjax.families.inexact import bound
 from emjax.families.queries import Queries
 from emjax.models.abilities import DrawsParameters
-from emjax.models.model import Model
-from emjax.models.ruled_out import warn_of_ruled_out
-from emjax.models.scoring import apply_to_rows
+from emjax.models.component import Component
+from emjax.numerics.maximizer import Objective
 from emjax.parameters import zeros
-from emjax.parameters.parametrised import HasParts, is_complete, require_parameters
+from emjax.parameters.parametrised import HasParts, is_complete
 from emjax.parameters.prior import has_general_prior, log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Counts, Free, Scalar, Tree
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Free, Scalar, Tree
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import concatenated, replace
+from emjax.runtime.trees import replace
 
 
-class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
+class RowModel(Component, HasParts, Imputing, DrawsParameters, Queries):
     """A mixture or an HMM, or a family alone as their case of one class."""
 
     components: Components
@@ -56,6 +54,10 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
         """The components, with a leading axis on their parameters."""
         return self.components
 
+    @property
+    def unit(self) -> Unit:
+        return self.components.unit
+
     @abstractmethod
     def row_responsibilities(self, block: Block, evidence: Any = None) -> ByComponent:
         """Compute each component's responsibility for each row, unweighted.
@@ -67,22 +69,25 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
         """Compute the log-probability of each component, before a row's values are seen."""
         return jnp.zeros((1, 1), block.weights.dtype)
 
+    @abstractmethod
+    def row_log_chance_seen(self, block: Block) -> ByRow:
+        """Give each row's term of the log-probability that its unit is within its truncation."""
+
+    def row_expected_values(self, block: Block, evidence: Any = None) -> Float[Array, "d rows"]:
+        """Give the expected true value of each cell that is missing or has an error."""
+        resp = self.row_responsibilities(block, evidence)
+        return self.impute_components(_with_gaps(block), resp)
+
     def row_imputations(self, block: Block, evidence: Any = None) -> Float[Array, "columns rows"]:
         """Return `y`, with its missing cells filled."""
-        resp = self.row_responsibilities(block, evidence)
-        return block.filled(self.impute_components(block, resp))
+        return _with_gaps(block).filled(self.row_expected_values(block, evidence))
 
     def row_deconvolved(self, block: Block, evidence: Any = None) -> Float[Array, "columns rows"]:
         """Return `y`, with expected true values in the cells that have errors or are missing."""
         if (errors := block.errors) is None:
             raise RefusalError("deconvolve needs measurement errors: Data(y, errors=...)")
-        resp = self.row_responsibilities(block, evidence)
-        if block.positions is not None:  # A step that was not observed holds another's values.
-            block = replace(
-                block, y=jnp.where(block.weights > 0, block.y, jnp.nan), has_missing=True
-            )
-        is_exact = block.observed & ~jnp.array(errors.columns)[:, None]
-        return jnp.where(is_exact, block.y, self.impute_components(block, resp))
+        is_exact = _with_gaps(block).observed & ~jnp.array(errors.columns)[:, None]
+        return jnp.where(is_exact, block.y, self.row_expected_values(block, evidence))
 
     def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
         return imputed(self.stack, block, resp)
@@ -97,29 +102,10 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
         return self._has_ranges
 
     def presented(self) -> Any:
-        return replace(self, _has_ranges=False) if self._has_ranges else super().presented()
+        return replace(self, components=self.components.unbound(), _has_ranges=False)
 
     def refuse_missing(self, data: Data) -> None:
         refuse_missing(self.components, data)
-
-    def for_each_row(self, method: str, data: Any, *arguments: Any) -> Array:
-        """Apply a method that takes a block to all the rows of a user's data."""
-        require_parameters(self)
-        if (stream := as_stream(data, "positions" in self.uses())) is None:
-            return self.for_each_prepared_row(method, self.prepared(self.read(data)), *arguments)
-        batches = (self.read(b) for b in stream if 0 not in getattr(b, "shape", ())[:1])
-        by_batch = [apply_to_rows(self, method, self.prepared(b), *arguments) for b in batches]
-        if not by_batch:
-            raise RefusalError("the data have no rows")
-        found, is_ruled_out = concatenated(by_batch)
-        warn_of_ruled_out(is_ruled_out)
-        return found
-
-    def for_each_prepared_row(self, method: str, data: Data, *arguments: Any) -> Array:
-        """Apply a method that takes a block to all the rows of data that are already prepared."""
-        found, is_ruled_out = apply_to_rows(self, method, data, *arguments)
-        warn_of_ruled_out(is_ruled_out)
-        return found
 
     # The M-step
 
@@ -134,15 +120,18 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
         """Make the M-step of each member separately, where no prior ties them together."""
 
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
-        def maximize(responsibilities: Responsibilities) -> Self:
-            if not (has_general_prior(self) or _is_joint(expectation)):
-                return self.maximize_parts(expectation.statistics, responsibilities, fixed)
-            term = type(self).complete_log_likelihood
-            penalty = partial(log_prior, dtype=expectation.counts.dtype)
-            objective = responsibilities.objective(term, fixed, penalty=penalty)
-            return self.maximizer.ascend(self, objective)
+        if has_general_prior(self) or _is_joint(expectation):
+            return super().m_step(expectation, blocks, fixed)
+        rereads = bool(fixed) or not self.traits.has_closed_form
+        rows = self.responsibilities(expectation.counts, blocks, rereads)
+        rows = rows._replace(unit_counts=expectation.unit_counts)
+        return self.maximize_parts(expectation.statistics, rows, fixed)
 
-        return self.with_all_responsibilities(maximize, expectation.counts, blocks)
+    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective[Self]:
+        """Give the expected complete-data log-likelihood, plus any log-prior."""
+        penalty = partial(log_prior, dtype=expectation.counts.dtype)
+        rows = self.responsibilities(expectation.counts, blocks, rereads=True)
+        return rows.objective(type(self).complete_log_likelihood, fixed, penalty=penalty)
 
     def m_step_from(self, expectation: Expectation, scales: Scales, fixed: Fixed) -> Self:
         """Make the M-step from statistics alone. Raise `NoStatisticsError` if it needs rows."""
@@ -153,7 +142,7 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
         if has_general_prior(self) or _is_joint(expectation) or fixed.restrictions:
             refuse()
         counts = jnp.maximum(expectation.counts, 0)
-        responsibilities = Responsibilities(counts, scales, refuse, False)
+        responsibilities = Responsibilities(counts, scales, refuse, expectation.unit_counts)
         moved = self.maximize_parts(expectation.statistics, responsibilities, fixed)
         return zeros.kept_from(self, moved)
 
@@ -162,38 +151,30 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
         statistics = recentred(self.stack, expectation.statistics, earlier.stack)
         return replace(expectation, statistics=statistics)
 
-    def with_all_responsibilities(
-        self, use: Callable[[Responsibilities], Tree], counts: Counts, blocks: Any
+    def responsibilities(
+        self, counts: Counts, blocks: Blocks, rereads: bool = False
+    ) -> Responsibilities:
+        """Make sums over the rows and their responsibilities, which may be in shards.
+
+        `rereads` says that there will be many sums, so that dear responsibilities may be stored.
+        """
+
+        def total(term: Callable[[Block, ByComponent], Tree]) -> Tree:
+            return blocks.total(lambda shard: self.sum_with_responsibilities(term, shard))
+
+        return Responsibilities(counts, blocks.scales, total)
+
+    def sum_with_responsibilities(
+        self, term: Callable[[Block, ByComponent], Tree], blocks: Blocks
     ) -> Tree:
-        """Call `use` with responsibilities that sum over `blocks`, or over all their shards."""
-        if isinstance(blocks, Blocks):
-            return self.with_responsibilities(use, counts, blocks)
-
-        def total(term: Any) -> Any:
-            return blocks.total(
-                lambda shard: self.with_responsibilities(lambda own: own.sum(term), counts, shard)
-            )
-
-        return use(Responsibilities(counts, blocks.scales, total, False))
-
-    def with_responsibilities(
-        self, use: Callable[[Responsibilities], Tree], counts: Counts, blocks: Blocks
-    ) -> Tree:
-        """Call `use` with this model's responsibilities for the rows of `blocks`."""
-
-        def total(term: Any) -> Any:
-            return blocks.sum(
-                lambda block: term(block, self.row_responsibilities(block) * block.total_weights)
-            )
-
-        return use(Responsibilities(counts, blocks.scales, total, blocks.stack.groups is not None))
+        """Add up a function of each block and its weighted responsibilities."""
+        return blocks.sum(lambda b: term(b, self.row_responsibilities(b) * b.total_weights))
 
     def expected_score(self, at: Callable[[Free], Any], free: Free, blocks: Blocks) -> Free:
         def score(*rows: Any) -> Free:
             return jax.grad(lambda free: at(free).complete_log_likelihood(*rows))(free)
 
-        counts = jnp.zeros(self.n_latent, free.dtype)
-        return self.with_responsibilities(lambda rows: rows.sum(score), counts, blocks)
+        return self.sum_with_responsibilities(score, blocks)
 
     # Starts and ends
 
@@ -219,12 +200,15 @@ class RowModel(Model, HasParts, Imputing, DrawsParameters, Queries):
         """Report the irregularities that show only in sums over the rows."""
 
     def costly_flags(self, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
-        """Pass over the rows to find the irregularities that `data_flags` reports."""
-        return self.with_all_responsibilities(
-            lambda rows: self.data_flags(rows._replace(has_ranges=self._has_ranges), fixed),
-            counts,
-            blocks,
-        )
+        rows = self.responsibilities(counts, blocks)._replace(has_ranges=self._has_ranges)
+        return self.data_flags(rows, fixed)
+
+
+def _with_gaps(block: Block) -> Block:
+    """Mark as missing the steps that were not observed, which hold another's values."""
+    if block.positions is None:
+        return block
+    return replace(block, y=jnp.where(block.weights > 0, block.y, jnp.nan), has_missing=True)
 
 
 def _is_joint(expectation: Expectation) -> bool:

@@ -99,7 +99,7 @@ def _unpacked(model: Any, method: str, found: Any) -> tuple[Any, Any]:
     if not _classifies(model, method):
         return found, None
     by_component = method in ("row_responsibilities", "row_filtered")
-    kept = 0 if method == "row_labels" else slice(model.n_latent if by_component else -1)
+    kept = 0 if method.endswith("labels") else slice(model.n_latent if by_component else -1)
     return found[..., kept], found[..., -1] > 0
 
 

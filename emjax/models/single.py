@@ -18,7 +18,6 @@ from emjax.families.fittable import unwrapped
 from emjax.families.flags import Flag
 from emjax.families.inexact import refuse_one_sided, refuse_posterior
 from emjax.families.kernels import expect, kernel_of
-from emjax.families.ranges import log_probabilities
 from emjax.families.stacks import data_flags
 from emjax.models import membership
 from emjax.models.model import Traits
@@ -82,17 +81,16 @@ class Single(RowModel):
         return self.components.layout(header)
 
     def row_log_prob(self, block: Block) -> ByRow:
-        by_row = kernel_of(self.stack).log_densities(block) - self._log_chance_seen(block)
+        by_row = kernel_of(self.stack).log_densities(block) - self.row_log_chance_seen(block)
         if block.groups is None:
             return by_row[0]
         totals = membership.log_joint(jnp.zeros_like(by_row), by_row, block)[0]
         return jnp.where(membership.leads(block), totals, 0)
 
-    def _log_chance_seen(self, block: Block) -> ByRow | int:
-        """Give the log-probability that a row is within its truncation."""
+    def row_log_chance_seen(self, block: Block) -> ByRow:
         if block.truncation is None:
-            return 0
-        return log_probabilities(self.stack, block, block.truncation)[0].sum(0)
+            return jnp.zeros((), block.weights.dtype)
+        return self.stack.log_chances_seen(block)[0]
 
     def row_responsibilities(self, block: Block, evidence: Any = None) -> ByComponent:
         return jnp.ones_like(block.weights)[None]
@@ -101,11 +99,11 @@ class Single(RowModel):
         total = stacks.weighted_log_densities(self.stack, block, resp)[0]
         if block.truncation is None:
             return total
-        return total - times_log(resp[0], jnp.asarray(self._log_chance_seen(block))).sum()
+        return total - times_log(resp[0], self.row_log_chance_seen(block)).sum()
 
     def e_step(self, blocks: Blocks) -> Expectation:
         def weigh(log_densities: ByComponent, block: Block) -> tuple[ByComponent, Scalar]:
-            by_row = log_densities[0] - self._log_chance_seen(block)
+            by_row = log_densities[0] - self.row_log_chance_seen(block)
             return block.total_weights[None], times_log(block.total_weights, by_row).sum()
 
         return expect(self.stack, blocks, weigh)

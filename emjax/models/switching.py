@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
@@ -22,16 +22,21 @@ from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
 from emjax.families.flags import Flag
 from emjax.families.inexact import refuse_one_sided, refuse_posterior
+from emjax.families.stacks import OwnAxis
 from emjax.families.status import Status
 from emjax.models import membership, reordering
-from emjax.models.abilities import DrawsMissing, Sortable
-from emjax.models.model import Traits
+from emjax.models.abilities import DrawsMissing, Normalises, Sortable
+from emjax.models.blanks import on_blank_rows
+from emjax.models.component import Component
+from emjax.models.model import Traits, as_model
+from emjax.models.model_stack import ModelStack
 from emjax.models.row_model import RowModel
+from emjax.models.selector import Selector
 from emjax.numerics.special import per_component
 from emjax.parameters import zeros
 from emjax.parameters.constraints import Constraint
-from emjax.parameters.dirichlet import DirichletHolder
-from emjax.parameters.parametrised import Layout, Parametrised
+from emjax.parameters.dirichlet import Dirichlet, DirichletHolder
+from emjax.parameters.parametrised import Layout, require_parameters
 from emjax.parameters.prior import has_general_prior, has_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
@@ -46,53 +51,10 @@ _IDLE_SHARE = 1e-18
 """Enough of the sample to give an idle component a start, and too little to move the others."""
 
 
-class Selector(Parametrised):
-    """The distribution of the latent classes. Every parameter has a leading component axis."""
-
-    @abstractmethod
-    def stacked_layout(self, k: int, header: Header) -> Layout:
-        """Give the axes of each parameter, for `k` classes."""
-
-    @abstractmethod
-    def reordered(self, order: np.ndarray) -> Self:
-        """Renumber the classes, so that class `order[j]` becomes class `j`."""
-
-    def renumbered(self, order: np.ndarray) -> Self:
-        """Do as `reordered`, with any settings that tell the classes apart too."""
-        return self.reordered(order)
-
-    def is_symmetric(self) -> bool:
-        """Say whether the given values treat all classes alike."""
-        return all((value == value[:1]).all() for value in self.parameters().values())
-
-    def takes_idle(self) -> bool:
-        """Say whether classes of probability zero can be added, and then keep it."""
-        return False
-
-    def can_reorder(self) -> bool:
-        """Say whether the classes can be renumbered."""
-        return True
-
-    def describe(self) -> str:
-        """Write the `gate` argument for a model's description, or nothing if there is none."""
-        return ""
-
-    def uses(self) -> set[str]:
-        """Name the extras of `Data`, such as "gate_x", that the selector reads."""
-        return set()
-
-    def bind(self, data: Data) -> Self:
-        """Check that these data can be read, and note which of their covariates are used."""
-        return self
-
-    def check_estimable(self, data: Data, fixed: Fixed) -> None:
-        """Raise if these data cannot determine the parameters."""
-
-
 S = TypeVar("S", bound=Selector)
 
 
-class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
+class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, Generic[S]):
     """A model in which a `Selector` picks one of `k` components for each row."""
 
     selector: S
@@ -103,14 +65,19 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
 
     def _adopt(self, family: Any, k: int | None, shared: Any) -> None:
         """Stack `family` as the components. Without `k`, the given parameters must show it."""
+        self._n_in_use, self._shared = None, read_strings("shared", shared)
         if isinstance(family, list | tuple | Mapping):
             family = Assortment(family)
+        if isinstance(family, Component):
+            family = ModelStack(family, self.selector.parameter_names(), self._shared)
         if not isinstance(family, Family):
-            raise TypeError(f"family must be a family such as emjax.Gaussian(), not {family!r}")
+            raise TypeError(
+                "family must be a family such as emjax.Gaussian(), or a Mixture, an HMM or a "
+                f"StateSpace; not {family!r}"
+            )
         family, name = as_components(family), f"n_{self.latent_name}s"
         if k is None and (k := _implied_count(family, self.selector)) is None:
             raise RefusalError(f"give {name}, as in {type(self).__name__}(Gaussian(), 3)")
-        self._n_in_use, self._shared = None, read_strings("shared", shared)
         self._k = whole_number(name, k, 1)
         self.components = family.stacked(self._k)
         if both := set(family.parameter_names()) & set(self.selector.parameter_names()):
@@ -122,20 +89,88 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
     @property
     def family(self) -> Any:
         """The distribution of the components, whose parameters have a leading component axis."""
-        if "groups" in self.components.uses():  # `random_effects` matches covariates by name.
+        if self.inner is not None:
+            return self.inner.model.named(self._names)
+        if self.components.unit == "group":  # `random_effects` matches covariates by name.
             return replace(self.components, _names=self._names)
         return unwrapped(self.components)
 
-    def predict_proba(self, data: Any) -> Float[Array, "rows k"]:
+    @property
+    def inner(self) -> ModelStack | None:
+        """The components, if they are models and not a family."""
+        return self.components if isinstance(self.components, ModelStack) else None
+
+    def component(self, index: int) -> Family | Component:
+        """Take out one component or state, as a model of its own.
+
+        Args:
+            index: Its number, from 0.
+
+        Returns:
+            The family or the inner model, with that component's parameters and the column names.
+
+        Examples:
+            >>> import emjax as em
+            >>> model = em.Mixture(em.Poisson(rate=[2.0, 12.0]), weights=[0.75, 0.25])
+            >>> model.component(1).expectation().tolist()
+            [12.0]
+        """
+        require_parameters(self)
+        if not 0 <= whole_number("index", index, 0) < self._k:
+            raise RefusalError(f"index is {index}, but there are {self._k} {self.latent_name}s")
+        if not isinstance(self.components, OwnAxis) and stacks.own_parameters(self.components):
+            stack = on_blank_rows(self)[0].components
+            own = zeros.rearranged(stack, lambda stack: reordering.taken(stack, index))
+            return as_model(own.model if self.inner else own).named(self._names).presented()
+        raise TypeError(f"the components of {self.describe()} cannot be taken apart")
+
+    def predict_proba(self, data: Any, *, inner: bool = False) -> Float[Array, "rows k *m"]:
         """Compute each component's responsibility for each row, or an HMM's smoothed states.
 
         Args:
             data: The observations, in any form that `fit` takes.
+            inner: If the components are models with `m` classes or states, whether to divide each
+                component's probability among those.
 
         Returns:
-            Probabilities of shape `(rows, k)`, given all the data. Each row sums to one.
+            Probabilities given all the data, of shape `(rows, k)`, or with `inner` `(rows, k, m)`.
+            Each row sums to one.
         """
-        return self.for_each_row("row_responsibilities", data)
+        if not inner:
+            return self.for_each_row("row_responsibilities", data)
+        joint = self.for_each_row("row_joint_probabilities", data)
+        return joint.reshape(len(joint), self._k, -1)
+
+    def row_joint_probabilities(
+        self, block: Block, evidence: Any = None
+    ) -> Float[Array, "km rows"]:
+        """Compute the probability of each pair of a component and a class within it."""
+        within = self._inner_models().classify("row_responsibilities", block)
+        return jnp.vstack(self.row_responsibilities(block, evidence)[:, None] * within)
+
+    def row_inner_labels(self, block: Block, evidence: Any = None) -> Int[Array, " rows"]:
+        """Find the likeliest classes within the likeliest components."""
+        within = self._inner_models().classify("row_labels", block)
+        return jnp.take_along_axis(within, self.row_labels(block, evidence)[None], 0)[0]
+
+    @abstractmethod
+    def row_labels(self, block: Block, evidence: Any = None) -> Int[Array, " rows"]:
+        """Find the most probable components of a block's rows."""
+
+    def _inner_models(self) -> ModelStack:
+        if self.inner is None:
+            raise TypeError(
+                f"inner=True needs components that are models, unlike {self.describe()}"
+            )
+        return self.inner
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+        model = super().with_parameters(parameters)
+        return model.with_zeros_of({name: model.parameters()[name] for name in parameters})
+
+    def with_zeros_of(self, given: Mapping[str, ArrayLike]) -> Self:
+        family = self.inner.with_zeros_of(given) if self.inner else self.components
+        return replace(self, selector=self.selector.with_zeros_of(given), components=family)
 
     def reorder(self, order: Sequence[int]) -> Self:
         """Renumber the components or states, with their weights, gates, zeros and priors.
@@ -193,6 +228,12 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
     def shared_entries(self) -> tuple[str, ...]:
         return self._shared
 
+    def pooled(self, fixed: Fixed) -> set[str]:
+        return self.inner.pooled(fixed) if self.inner else set()
+
+    def normalised(self, fixed: Fixed, header: Header) -> Fixed:
+        return self.inner.normalised(fixed, header) if self.inner else fixed
+
     def members(self) -> Sequence[Any]:
         return self.selector, self.components
 
@@ -209,7 +250,14 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
     @property
     def traits(self) -> Traits:
         is_plain = not (self.selector.uses() or has_general_prior(self) or self._has_ranges)
-        return Traits(has_closed_form=is_plain and self.components.has_closed_form)
+        if self.inner is None:
+            return Traits(has_closed_form=is_plain and self.components.has_closed_form)
+        traits = self.inner.model.traits
+        return traits._replace(
+            has_closed_form=is_plain and traits.has_closed_form,
+            held_floats=self._k * traits.held_floats,
+            has_inner_starts=True,
+        )
 
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
         moved = super().m_step(expectation, blocks, fixed)
@@ -235,7 +283,8 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
         return unset.is_exchangeable() and self.selector.can_reorder()
 
     def is_pinned_by(self, fixed: Fixed) -> bool:
-        own = {"gate", "transition"}  # A second axis, or a reference, runs over the components.
+        # In these a second axis, or a reference, runs over the components.
+        own = {"gate", "transition"} & set(self.selector.parameter_names())
         if any((mask != mask[:1]).any() for mask in zeros.given_zeros(self).values()):
             return True
         return any(r.held or name in own for name, r in fixed.restrictions.items())
@@ -293,13 +342,10 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
         family = self.components.start_components(block, resp, scales)
         return replace(self, selector=selector, components=family)
 
-    @abstractmethod
-    def selector_entries(self, empty: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
-        """Mark the selector's entries that empty components leave without a standard error."""
-
     def flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
         empty = counts < _EMPTY_ROWS * scales.row_weight
-        entries = stacks.entries_of(self.components, empty) | self.selector_entries(empty)
+        entries = stacks.entries_of(self.components, empty)
+        entries |= {} if isinstance(self.prior, Dirichlet) else self.selector.entries_of(empty)
         # With nothing else to estimate, a weight of zero is just an answer.
         is_answer = set(self.components.parameter_names()) <= set(fixed)
         status = Status.CONVERGED if is_answer else Status.EMPTY
@@ -321,9 +367,19 @@ class Switching(RowModel, Sortable, DrawsMissing, DirichletHolder, Generic[S]):
         in_use = np.arange(self._k) < self.n_in_use()
         return array_module(locations).where(in_use, locations, np.inf).argsort(stable=True)
 
-    def in_canonical_order(self, counts: Counts) -> tuple[Self, Counts]:
+    def in_canonical_order(self, counts: Counts, given: Self) -> tuple[Self, Counts]:
         order = self.canonical_order()
-        return self.reordered(order), counts[order]
+        model = self.reordered(order)
+        family = (
+            model.inner.each_in_order(given.inner)
+            if model.inner and given.inner
+            else model.components
+        )
+        return replace(model, components=family), counts[order]
+
+    def location(self) -> ArrayLike:
+        keys = self.components.locations()
+        return super().location() if keys is None else keys @ self.typical_shares()
 
     def reordered(self, order: np.ndarray) -> Self:
         """Renumber the components, so that component `order[j]` becomes component `j`."""

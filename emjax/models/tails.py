@@ -91,7 +91,7 @@ def _truncated_tails_at(
 
 def can_draw_truncated(data: Data) -> bool:
     """Say whether the data are one truncated column of independent rows, and no more than that."""
-    others = data.censoring, data.groups, data.labels
+    others = data.censoring, data.groups, data.positions, data.labels
     return bool(data.truncation) and data.n_columns == 1 and all(own is None for own in others)
 
 

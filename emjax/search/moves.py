@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
+from emjax.numerics.partitions import random_partition
 from emjax.search import single_rows
-from emjax.search.partitions import random_partition
 
 Resp = Float[np.ndarray, "k rows"]
 Labels = Int[np.ndarray, " rows"]

@@ -12,8 +12,6 @@ from jaxtyping import Array, Float
 
 from emjax.families import stacks
 from emjax.families.composite.assortment import Assortment
-from emjax.models.hmm.baum_welch import BaumWelch
-from emjax.models.hmm.nested import Nested
 from emjax.models.model import M, Model
 from emjax.models.switching import Switching
 from emjax.parameters.constraints import Location, NonNegative, Probability, Simplex
@@ -32,7 +30,6 @@ CLEAR_OF_A_BOUND = 0.01
 _LEAST_GROWTH = 1.001
 _SAME_PARAMETERS = 0.02
 _JITTERS = np.array([0.1, 0.1, 0.3, 0.3])
-_OTHER_STATES = 1e-9
 
 
 def floor_for(scales: Scales) -> float:
@@ -50,9 +47,7 @@ def vanishing(model: Model, given: Model, fixed: Fixed, floor: float) -> Masks:
     masks, zeros = {}, given_zeros(model)
     for name, constraint in _bounded(model).items():
         is_near = (_gaps(model, name) < floor) & ~zeros.get(name, np.False_)
-        if isinstance(model, BaumWelch) and name in model.selector.parameters():
-            is_near &= model.selector.allowed(name)  # Its other zeros come from underflow.
-        elif isinstance(constraint, SparseSimplex):
+        if isinstance(constraint, SparseSimplex):
             is_near &= constraint.allowed(is_near.shape)
         elif name in given.parameters():
             is_near &= _gaps(given, name) > 0
@@ -86,17 +81,12 @@ def growing(masks: Masks, model: Model, stepped: Model) -> Masks:
     return {name: mask for name, mask in found.items() if mask.any()}
 
 
-def from_other_first_states(model: M, fixed: Fixed) -> list[M]:
-    """Begin an HMM in each state but its likeliest. One sequence has a maximum for each."""
-    if not isinstance(model, BaumWelch) or model.selector.initial is None:
+def other_maxima(model: M, fixed: Fixed) -> list[M]:
+    """List starts that the model's selector suggests, such as a chain's other first states."""
+    if not isinstance(model, Switching):
         return []
-    if "initial" in fixed or "initial" in fixed.restrictions:
-        return []
-    initial, states = np.asarray(model.selector.initial), np.arange(model.n_latent)
-    is_open = model.selector.allowed("initial") & (states < model.n_in_use())
-    others = np.flatnonzero(is_open & (states != initial.argmax()))
-    odds = (np.where(states == first, 1, _OTHER_STATES * is_open) for first in others)
-    return [model.updated({"initial": (own / own.sum()).astype(initial.dtype)}) for own in odds]
+    tries = model.selector.other_maxima(np.arange(model.n_latent) < model.n_in_use())
+    return [model.updated(own) for own in tries if not own.keys() & {*fixed, *fixed.restrictions}]
 
 
 def has_twins(model: Model, scales: Scales) -> bool:
@@ -119,10 +109,8 @@ def has_twins(model: Model, scales: Scales) -> bool:
     if isinstance(family, Assortment):
         parts = itertools.groupby(own, lambda name: name.partition(".")[0])
         return any(any_pair({name: own[name] for name in names}) for _, names in parts)
-    if isinstance(family, Nested):
-        inner = {name: own[name] for name in stacks.own_parameters(family.mixture.components)}
-        if any(any_pair({n: v[state] for n, v in inner.items()}) for state in range(family.k)):
-            return True
+    if model.inner and any(has_twins(model.inner.copy(i), scales) for i in range(model.n_latent)):
+        return True
     return any_pair(own, int(model.n_in_use()))
 
 

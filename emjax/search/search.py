@@ -17,7 +17,6 @@ from emjax.execution.plan import USUAL_STARTS
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, Round
 from emjax.families.status import RANKS, Status
-from emjax.models.abilities import Sequential
 from emjax.models.model import Model
 from emjax.models.switching import Switching
 from emjax.runtime.precision import epsilon
@@ -65,7 +64,7 @@ def depth_for(n_starts: int) -> float | None:
 def may_gain(race: Race, model: Model) -> Bool[np.ndarray, " groups"]:
     """Mark the groups of a finished race in which a search would have moves to try."""
     is_disputed = race.agreeing()[race.members].mean(1) < _CONSENSUS
-    return (is_disputed | isinstance(model, Sequential)) & (race.members.shape[1] > 1)
+    return (is_disputed | (model.unit == "sequence")) & (race.members.shape[1] > 1)
 
 
 class Search:
@@ -248,7 +247,7 @@ class Search:
             yield [Round(probe, np.arange(1), 1)]
             if masks := nudges.growing(masks, raised, take(probe.states.proposal.model, 0)):
                 tries.append(nudges.lifted(model, masks, nudges.CLEAR_OF_A_BOUND))
-        tries += nudges.from_other_first_states(model, fixed) if self.depth else []
+        tries += nudges.other_maxima(model, fixed) if self.depth else []
         stacks = [take(own, None) for own in tries]
         if nudges.has_twins(model, scales):
             generator = np.random.default_rng([self.seed, self.n_moves[run]])

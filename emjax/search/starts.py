@@ -21,18 +21,19 @@ from emjax.models.abilities import MakesStarts
 from emjax.models.model import M, Model
 from emjax.models.row_model import RowModel
 from emjax.models.switching import Switching
+from emjax.numerics import partitions
 from emjax.parameters.parametrised import is_complete
 from emjax.parameters.scales import Scales
 from emjax.runtime.arguments import one_of
 from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, concatenated, is_traced, is_transformed, take
-from emjax.search import partitions
 
 GIVEN, OWN = "given", "initial"
 
 PER_CALL = 8
 _MOST_FEATURES = 128
+_LEFT_OUT = 0.02
 _DEAR_DISTANCES = 2**20
 """From this many rows times features times components, the work is worth threads and tuning."""
 
@@ -43,7 +44,7 @@ def plan_methods(
     """List the method of each start. Where chance has nothing to decide, there is one start."""
     if init is None:
         suited = [name for name in partitions.METHODS if name != "smoothed_kmeans"]
-        if data.positions is not None:
+        if data.positions is not None and data.groups is None:
             suited[1:1] = suited[4:4] = ["smoothed_kmeans"]
         # Ward's method has little or no randomness, so once is enough.
         repeated = [name for name in suited if name != "hierarchical"]
@@ -59,7 +60,7 @@ def plan_methods(
                 f"init does not apply to {model.describe()}, which makes its own starts"
             )
         return [OWN] * (restarts if model.has_random_starts(data) else 1)
-    return list(itertools.islice(methods, restarts if model.n_latent > 1 else 1))
+    return list(itertools.islice(methods, restarts if _has_choices(model) else 1))
 
 
 def sample_for_starts(model: Model, data: Data, random: Any) -> Data:
@@ -68,7 +69,11 @@ def sample_for_starts(model: Model, data: Data, random: Any) -> Data:
         return data
     size = samples.size_for(model.n_latent, data.n_rows, data.n_columns)
     uniforms = _uniforms(random, (size,), float)
-    draw = samples.draw_groups if "groups" in model.components.uses() else samples.draw
+    draw = (
+        samples.draw_groups
+        if model.components.unit != "row" or model.traits.has_inner_starts
+        else samples.draw
+    )
     return draw(data, uniforms, array_module(uniforms))
 
 
@@ -92,11 +97,14 @@ def make_starts(
         is_on_host = isinstance(random, np.random.Generator)
         key = jax.random.key(random.integers(2**31)) if is_on_host else random
         return _own_starts(model, sample, scales, jax.random.split(key, len(methods)))
-    if model.n_latent == 1 or methods[0] == GIVEN:
+    if not _has_choices(model) or methods[0] == GIVEN:
         return _from_labels(model, _with_capacity(model, sample), scales, None)
     points, k = embedded(model, sample, scales), n_in_use(model)
     labels = (divide or partial(partition, threads=threads))(*points, int(k), methods, random)
-    labels = array_module(labels).where(labels < k, labels, model.n_latent)
+    is_used = labels < k
+    if model.traits.has_inner_starts:  # Those follow from the partition, so no two may be equal.
+        is_used &= _uniforms(random, labels.shape, np.float32) > _LEFT_OUT
+    labels = array_module(labels).where(is_used, labels, model.n_latent)
     return from_labels(model, sample, scales, labels, threads)
 
 
@@ -165,6 +173,10 @@ def responsibilities(model: Any, sample: Data) -> Float[np.ndarray, "k rows"]:
     effort = Effort.FULL if _is_dear(model, padded := _with_capacity(model, sample)) else None
     resp = _responsibilities.at(effort, model, padded)
     return np.array(resp, float)[: int(n_in_use(model)), : sample.n_rows]
+
+
+def _has_choices(model: Model) -> bool:
+    return model.n_latent > 1 or model.traits.has_inner_starts
 
 
 def _is_dear(model: Model, sample: Data) -> bool:

@@ -5,7 +5,7 @@ import pytest
 
 import emjax as em
 from emjax.data.reservoir import Reservoir
-from emjax.models.hmm.steps import prepare
+from emjax.data.steps import prepare
 
 VALUES = np.random.default_rng(0).exponential(size=2000)
 WEIGHTS = np.random.default_rng(1).pareto(1.5, 2000) + 0.1

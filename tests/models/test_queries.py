@@ -216,10 +216,10 @@ def test_zeros_and_priors_follow_a_new_order():
     model = em.HMM(family, initial=[0.6, 0.4, 0], transition=transition, **priors)
     moved = model.reorder(order)
     assert_array_equal(moved.transition, transition[np.ix_(order, order)])
-    assert_array_equal(moved.selector.allowed("transition"), moved.transition > 0)
-    assert_array_equal(moved.selector.allowed("initial"), [False, True, True])
+    assert_array_equal(moved.selector.transitions.allowed(), moved.transition > 0)
+    assert_array_equal(moved.selector.first.allowed(), [False, True, True])
     assert_array_equal(moved.prior.concentration[0], [9, 7, 8])
-    assert_array_equal(moved.selector.initial_prior.concentration, [3, 1, 2])
+    assert_array_equal(moved.selector.first.prior.concentration, [3, 1, 2])
     assert moved.family.prior.log_density(moved.family) == -1
     with pytest.raises(ValueError, match="each of 0 to 2 once"):
         model.reorder([0, 0, 1])

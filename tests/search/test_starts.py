@@ -5,8 +5,8 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from sklearn.metrics import adjusted_rand_score
 
 import emjax as em
+from emjax.numerics import partitions
 from emjax.runtime.precision import full_precision
-from emjax.search import partitions
 from tests.helpers import IRIS, IRIS_MAXIMUM, iris_start, mixture
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,34 +11,39 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
-from emjax.data.data import Data
+from emjax.data.cutting import cut
+from emjax.data.data import Data, Unit
 from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
+from emjax.data.steps import Lags
 from emjax.families import stacks
-from emjax.families.abilities import conjugate, recentred
+from emjax.families.abilities import NoStatistics, conjugate, recentred
 from emjax.families.flags import Flag
 from emjax.families.stacks import data_flags
-from emjax.models.abilities import Sequential
-from emjax.models.hmm import passes, steps, vectors
-from emjax.models.hmm.chain import Chain, ignores_order
+from emjax.models.component import Component
+from emjax.models.hmm import passes
+from emjax.models.hmm.chain import Chain
+from emjax.models.hmm.chances import ignores_order
 from emjax.models.hmm.exact import Trellis
 from emjax.models.hmm.lenient import LenientTrellis
 from emjax.models.hmm.smoothed import Smoothed, observed_only
-from emjax.models.hmm.steps import Lags
+from emjax.models.hmm.transitions import FreeTransitions
+from emjax.models.hmm.truncation import WithinLimits
 from emjax.models.model import Traits
 from emjax.models.ruled_out import Classifying
 from emjax.models.switching import Switching
+from emjax.numerics.maximizer import Objective
 from emjax.numerics.special import ratio, times_log
-from emjax.parameters.dirichlet import Dirichlet, log_kernel
+from emjax.parameters.dirichlet import Dirichlet
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar, Tree
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Free, Scalar, Tree
 from emjax.runtime.precision import precise_rule
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
-class BaumWelch(Switching[Chain], Sequential, Classifying):
+class BaumWelch(Switching[Chain], Classifying):
     """The E-step, M-step and starts of a hidden Markov model (Baum et al. 1970)."""
 
     latent_name: ClassVar[str] = "state"
@@ -55,20 +60,29 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
         return trellis, trellis.is_ruled_out
 
     def row_log_prob(self, block: Block) -> ByRow:
-        return self._trellis(block).filter().predictive
+        log_prob = self._trellis(block).log_prob()
+        return log_prob if block.truncation is None else log_prob - self.row_log_chance_seen(block)
+
+    def row_log_chance_seen(self, block: Block) -> ByRow:
+        return self._within_limits()._trellis(replace(block, labels=None)).log_prob()
+
+    def _within_limits(self) -> Self:
+        """Make the model whose likelihood is the chance that all steps are within their limits."""
+        return replace(self, components=WithinLimits(self.components))
 
     def row_log_weights(self, block: Block) -> ByComponent:
-        return self.given_own_label(self._trellis(block).filter().predicted.T, block)
+        trellis = self._trellis(block)
+        return self.given_own_label(trellis.by_component(trellis.filter().predicted), block)
 
     def row_filtered(self, block: Block, evidence: Any = None) -> ByComponent:
         """Compute the filtered probabilities of the states for each row."""
-        return jnp.exp(self._trellis(block, evidence).filter().updated.T)
+        trellis = self._trellis(block, evidence)
+        return jnp.exp(trellis.by_component(trellis.filter().updated))
 
     def row_responsibilities(self, block: Block, evidence: Any = None) -> ByComponent:
         return self._trellis(block, evidence).smooth(jnp.ones_like(block.weights)).states
 
     def row_labels(self, block: Block, evidence: Any = None) -> Int[Array, " rows"]:
-        """Find the most probable path of states."""
         return self._trellis(block, evidence).viterbi()[0]
 
     def row_draws(self, block: Block, keys: Array, evidence: Any = None) -> Int[Array, "n rows"]:
@@ -77,33 +91,51 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
         uniforms = jax.vmap(lambda key: jax.random.uniform(key, shape, dtype), out_axes=1)(keys)
         return self._trellis(block, evidence).draw_paths(uniforms).T
 
-    def row_imputations(self, block: Block, evidence: Any = None) -> Float[Array, "columns rows"]:
-        """Impute the missing cells; in a row of weight zero, from its neighbours alone."""
-        blanked = replace(block, y=jnp.where(block.weights > 0, block.y, jnp.nan), has_missing=True)
-        return self.impute_components(blanked, self.row_responsibilities(block, evidence))
-
     # The two steps
 
+    def cut(self, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
+        return cut(data, block_rows, n_shares)
+
     def e_step(self, blocks: Blocks) -> Expectation:
-        return blocks.sum_over_tiles(partial(passes.expect, self.components, self.selector))
+        found = blocks.sum_over_tiles(partial(passes.expect, self.components, self.selector))
+        if blocks.stack.truncation is None:
+            return found
+        log_likelihood = found.log_likelihood - self._log_chance_seen(blocks)
+        statistics = NoStatistics(found.counts, is_joint=True)
+        return replace(found, statistics=statistics, log_likelihood=log_likelihood)
 
     def log_likelihood(self, blocks: Blocks) -> Scalar:
-        return blocks.sum_over_tiles(lambda tile: _log_likelihood(self, tile))
+        total = blocks.sum_over_tiles(partial(_log_likelihood, self))
+        return total if blocks.stack.truncation is None else total - self._log_chance_seen(blocks)
+
+    def _log_chance_seen(self, blocks: Blocks) -> Scalar:
+        model = self._within_limits()
+        return blocks.labelled(None).sum_over_tiles(partial(_log_likelihood, model))
+
+    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective[Self]:
+        # The chance of a whole sequence's truncation is no sum over its steps.
+        base = Component if isinstance(expectation.statistics, NoStatistics) else Switching
+        return base.objective(self, expectation, blocks, fixed)
+
+    def expected_score(self, at: Callable[[Free], Self], free: Free, blocks: Blocks) -> Free:
+        base = Switching if blocks.stack.truncation is None else Component
+        return base.expected_score(self, at, free, blocks)
 
     def smooth(self, tile: Blocks) -> Smoothed:
         """Compute a tile's smoothed probabilities, with a leading axis of blocks."""
         return passes.smooth(self.components, self.selector, tile)
 
-    def with_responsibilities(
-        self, use: Callable[[Responsibilities], Tree], counts: Counts, blocks: Blocks
-    ) -> Tree:
-        """Call `use` with sums over `Smoothed`. That takes a pass, so is made only on demand."""
-        responsibilities = Responsibilities(counts, blocks.scales, _ask_for_rows, False)
-        try:
-            return use(responsibilities)
-        except _RowsNeededError:
-            smoothed = blocks.map_over_tiles(self.smooth)
-        return use(responsibilities._replace(sum=lambda term: blocks.sum(term, smoothed)))
+    def responsibilities(
+        self, counts: Counts, blocks: Blocks, rereads: bool = False
+    ) -> Responsibilities:
+        """Make sums over `Smoothed`, which takes a pass and so is stored for many of them."""
+        if not (rereads and isinstance(blocks, Blocks)):
+            return super().responsibilities(counts, blocks)
+        smoothed = blocks.map_over_tiles(self.smooth)
+        return Responsibilities(counts, blocks.scales, lambda term: blocks.sum(term, smoothed))
+
+    def sum_with_responsibilities(self, term: Callable, blocks: Blocks) -> Tree:
+        return blocks.sum(term, blocks.map_over_tiles(self.smooth))
 
     def complete_log_likelihood(self, block: Block, resp: Any) -> Scalar:
         states = observed_only(resp.states, block)
@@ -130,7 +162,7 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
         return blocks.map_over_tiles(of_tile)
 
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
-        if self.selector.is_stationary:
+        if self.selector.first.follows_transitions:
             raise TypeError("sample_posterior has no conjugate draw for a stationary start")
         return super().with_default_priors(data, scales, fixed)
 
@@ -138,46 +170,55 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
         self, key: PRNGKeyArray, expectation: Expectation, blocks: Blocks, fixed: Fixed
     ) -> Self:
         (first, second), (emitted, chain_counts) = jax.random.split(key), expectation.statistics
-        chain = self.selector.draw_posterior(first, chain_counts, fixed, self.prior)
+        (start, moves), keys = self.selector.members(), jax.random.split(first)
+        assert isinstance(moves, FreeTransitions)
+        chain = self.selector.with_members(
+            start.draw_posterior(keys[0], chain_counts.first_states, fixed),
+            moves.drawn(keys[1], moves.with_prior(chain_counts.moves[..., 0], self.prior), fixed),
+        )
         family = conjugate(self.components).draw_stack(second, emitted, expectation.counts, fixed)
         return replace(self, selector=chain, components=family)
 
     def takes_dirichlet(self, prior: Dirichlet) -> bool:
-        return self.selector.gate is None and prior.fits((self.n_latent, self.n_latent))
+        return isinstance(self.selector.transitions, FreeTransitions) and prior.fits(
+            (self.n_latent,) * 2
+        )
 
     def dirichlet_log_density(self) -> Scalar:
-        return log_kernel(self.prior, self.selector.matrix(), self.selector.allowed("transition"))
+        return self.selector.transitions.log_prior(self.prior)
 
     def log_certainty(self, blocks: Blocks) -> Scalar:
         def of_tile(tile: Blocks) -> Scalar:
             block = tile.in_order()
             trellis = self._trellis(block)
-            loss = trellis.viterbi()[1] - trellis.filter().predictive
+            loss = trellis.viterbi()[1] - trellis.log_prob()
             return times_log(jnp.asarray(block.unit_weights), loss).sum()
 
         return blocks.sum_over_tiles(of_tile)
 
     def recentred_expectation(self, expectation: Expectation, earlier: Any) -> Expectation:
+        if isinstance(expectation.statistics, NoStatistics):
+            return super().recentred_expectation(expectation, earlier)
         emitted, chain_counts = expectation.statistics
         emitted = recentred(self.components, emitted, earlier.components)
         return replace(expectation, statistics=(emitted, chain_counts))
 
     @property
     def traits(self) -> Traits:
-        held = 4 * self.n_latent * (self.n_latent if self.selector.gate else 1)
+        held = 4 * self.n_latent * (self.n_latent if self.selector.transitions.varies else 1)
         return super().traits._replace(held_floats=held)
 
     # Starts and ends
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         points = super().embed(block, scales)
-        if not self.selector.is_left_to_right() or self.anchors(scales) is not None:
+        if not self.selector.transitions.is_left_to_right() or self.anchors(scales) is not None:
             return points
         time = jnp.asarray(block.positions, points.dtype)
         return jnp.vstack([points, time * (points.var(1).sum() / (time.var() + 1)) ** 0.5])
 
     def start(self, block: Block, labels: Int[Array, " rows"], scales: Scales) -> Self:
-        if self.selector.is_left_to_right() and not self.is_anchored():
+        if self.selector.transitions.is_left_to_right() and not self.is_anchored():
             # The chain passes through its states in order, so the cells must be numbered by time.
             k, dtype = self.n_latent, block.weights.dtype
             cells = jax.nn.one_hot(labels, k, dtype=dtype, axis=0) * block.weights
@@ -188,21 +229,21 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
     def start_selector(self, block: Block, resp: ByComponent) -> Chain:
         return self.selector.start(block, resp, self.in_use())
 
-    def selector_entries(self, empty: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
-        if self.selector.gate is not None or self.prior is not None:
-            return {}
-        return {"transition": (empty | empty[:, None]) & self.selector.allowed("transition")}
+    def typical_shares(self) -> Counts:
+        if self.selector.transitions.varies:
+            return np.full(self.n_latent, 1 / self.n_latent, np.float32)
+        return self.selector.typical_shares()
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         if self.prior is not None and not self.prior.is_conjugate:
             return []
         states, moves = _split(responsibilities)
-        gating = data_flags(self.selector.gate, moves, fixed)
+        gating = self.selector.data_flags(moves, fixed)
         return gating + data_flags(self.components, states, fixed)
 
     def is_exchangeable(self) -> bool:
         k = self.n_latent
-        priors = (self.prior, (k, k)), (self.selector.initial_prior, (k,))
+        priors = (self.prior, (k, k)), (getattr(self.selector.first, "prior", None), (k,))
         return self.has_alike_components() and all(
             not is_traced(prior) and ignores_order(np.broadcast_to(prior.concentration, shape))
             for prior, shape in priors
@@ -217,22 +258,16 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
             return plain
         return f"HMM.autoregressive{plain.removeprefix('HMM')[:-1]}, order={self.lags.order})"
 
+    @property
+    def unit(self) -> Unit:
+        return "sequence"
+
+    def own_lags(self) -> Lags | None:
+        return self.lags
+
     def uses(self) -> set[str]:
-        # Lags must be exact, and a step that was left out would break the chain.
-        refused = INEXACT if self.lags else ["truncation"]
-        return (super().uses() | {"positions", "unit_weights"}).difference(refused)
-
-    def read(self, data: Any) -> Data:
-        return super().read(vectors.settled(self, data))
-
-    def prepared(self, data: Data) -> Data:
-        return steps.prepare(data, self.lags)
-
-    def blank(self, data: Data) -> Data:
-        data, lags = steps.with_positions(data), self.lags
-        if lags is None:
-            return data
-        return lags.beside(data, np.zeros((data.n_rows, lags.width(data.n_columns))))
+        refused = INEXACT if self.lags else ()  # Lags must be exact.
+        return (super().uses() | {"positions", "unit_weights"}).difference(refused, ["groups"])
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if data.n_columns > data.n_rows and np.count_nonzero(data.positions == 0) == 1:
@@ -243,14 +278,6 @@ class BaumWelch(Switching[Chain], Sequential, Classifying):
         if not np.any(data.weights):
             raise RefusalError("no step is observed")
         super().check_estimable(data, fixed)
-
-
-class _RowsNeededError(Exception):
-    """A request for smoothed rows, which comes from within a loop but must be met outside it."""
-
-
-def _ask_for_rows(term: Any) -> NoReturn:
-    raise _RowsNeededError
 
 
 @jax.custom_jvp

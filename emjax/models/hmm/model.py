@@ -8,26 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from emjax.data import steps
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.data.sequences import positions_from, read_lengths
 from emjax.families.family import Family
+from emjax.models import vectors
 from emjax.models.checks import leading_parameter, ready_to_draw
 from emjax.models.gates import CovariateGate
-from emjax.models.hmm import simulation, steps, vectors
+from emjax.models.hmm import simulation
 from emjax.models.hmm.baum_welch import BaumWelch
-from emjax.models.hmm.chain import Chain, long_run
-from emjax.models.hmm.nested import Nested
+from emjax.models.hmm.chain import Chain
+from emjax.models.hmm.first_state import FirstState, FreeStart, StationaryStart
+from emjax.models.hmm.gated import GatedTransitions
 from emjax.models.hmm.simulation import Forecast, Past, Simulation
+from emjax.models.hmm.transitions import FreeTransitions, Transitions, long_run
 from emjax.models.membership import relabelled
 from emjax.models.mixture import Mixture
 from emjax.numerics.maximizer import Maximizer
 from emjax.parameters.dirichlet import Dirichlet, check_shape
 from emjax.runtime.arguments import as_key, one_of, whole_number
 from emjax.runtime.compiling import compiled
-from emjax.runtime.precision import call
+from emjax.runtime.precision import call, optional_floats
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import array_module, is_traced, replace
+from emjax.runtime.trees import is_traced, replace
 
 
 class HMM(BaumWelch):
@@ -74,10 +77,16 @@ class HMM(BaumWelch):
         maximizer: Maximizer | None = None,
     ):
         self._set_options(prior, maximizer)
-        self.selector, self.lags = Chain(initial, transition, gate, initial_prior), None
-        self._adopt(Nested(family) if isinstance(family, Mixture) else family, n_states, shared)
+        first = _first_state(initial, initial_prior, gate)
+        self.selector, self.lags = Chain(first, _transitions(transition, gate)), None
+        self._adopt(family, n_states, shared)
+        if self.components.unit == "sequence":
+            raise TypeError(
+                f"a state emits one row at a time, which {self.family.describe()} cannot"
+            )
         if gate is not None:
-            self.selector = replace(self.selector, gate=gate.sized(self.n_states, self.n_states))
+            sized = GatedTransitions(gate.sized(self.n_states, self.n_states))
+            self.selector = replace(self.selector, transitions=sized)
         check_shape(initial_prior, (self.n_states,))
 
     @classmethod
@@ -119,18 +128,14 @@ class HMM(BaumWelch):
     @property
     def transition(self) -> Float[Array, "k k"] | None:
         """The transition matrix, shape `(k, k)`; None if a gate makes it vary."""
-        return self.selector.transition
+        return self.selector.parameters().get("transition")
 
     @property
     def initial(self) -> Float[Array, " k"] | None:
         """The probabilities of the first state, shape `(k,)`."""
-        if self.selector.is_stationary and self.transition is not None:
+        if self.selector.first.follows_transitions and self.transition is not None:
             return self.stationary_distribution()
-        return self.selector.initial
-
-    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
-        model = super().with_parameters(parameters)
-        return replace(model, selector=model.selector.with_zeros_of(parameters))
+        return self.selector.parameters().get("initial")
 
     def stationary_distribution(self) -> Float[Array, " k"]:
         """Compute the long-run proportion of time in each state.
@@ -173,16 +178,18 @@ class HMM(BaumWelch):
             return np.add.reduceat(by_row, np.flatnonzero(firsts))  # pyright: ignore
         return jax.ops.segment_sum(by_row, firsts.cumsum() - 1, int(firsts.sum()))
 
-    def predict(self, data: Any) -> Int[Array, " rows"]:
+    def predict(self, data: Any, *, inner: bool = False) -> Int[Array, " rows"]:
         """Find the most probable path of states (Viterbi 1967).
 
         Args:
             data: One sequence, a list of them, or a `Data`.
+            inner: For an HMM of mixtures, whether to give instead each row's component within its
+                state on that path.
 
         Returns:
             The state of each row, shape `(rows,)`.
         """
-        return self.for_each_row("row_labels", data)
+        return self.for_each_row("row_inner_labels" if inner else "row_labels", data)
 
     def filter(self, data: Any) -> Float[Array, "rows k"]:
         """Compute the probability of each state given the rows so far, and none that come later.
@@ -218,14 +225,7 @@ class HMM(BaumWelch):
         Returns:
             The filled `y`, shape `(rows, columns)`.
         """
-        data = self.read(data)
-        self.refuse_missing(data)
-        if not data.has_missing:
-            return self.with_text(data.y)
-        imputed = self.for_each_row("row_imputations", data)
-        return self.with_text(
-            array_module(data.y, imputed).where(data.y == data.y, data.y, imputed)
-        )
+        return self.impute_steps(data)
 
     # New rows
 
@@ -243,11 +243,7 @@ class HMM(BaumWelch):
         Returns:
             A named pair: `y`, shape `(n, columns)`, and `states`, shape `(n,)`.
         """
-        n = int(np.sum(lengths)) if n is None and lengths is not None else n
-        model, data = ready_to_draw(self, n, extras)
-        if lengths is not None:
-            positions = positions_from(read_lengths(lengths, data.n_rows), data.n_rows)
-            data = replace(data, positions=positions)
+        model, data = ready_to_draw(self, n, {"lengths": lengths} | extras)
         drawn = call(_simulate, leading_parameter(model), model, as_key(key), data)
         return drawn._replace(y=self.with_text(drawn.y))
 
@@ -292,28 +288,46 @@ class HMM(BaumWelch):
         return Past(states, lagged)
 
     def draw(self, key: PRNGKeyArray, data: Data) -> Data:
-        (y, states), _, x = self.draw_after(key, Block.of(data), None)
-        return relabelled(replace(data.as_observed(key, y), x=x), states)
-
-    def with_lags_of(self, drawn: Data, data: Data) -> Data:
-        if self.lags is None or data.x is None or drawn.x is None:
-            return data
-        width = self.lags.width(data.n_columns)
-        return replace(data, x=jnp.hstack([drawn.x[:, :width], data.x[:, width:]]))
+        y, states = self.draw_after(key, Block.of(data), None)[0]
+        return relabelled(self.with_lags_of(data.as_observed(key, y), y), states)
 
     def draw_after(
         self, key: PRNGKeyArray, block: Block, past: Past | None
-    ) -> tuple[Simulation, Array, Array | None]:
+    ) -> tuple[Simulation, Array]:
         """Draw a block's rows as they would follow `past`, or from the start without one."""
         lagged = jnp.zeros(self.lags.width(len(block.y)) if self.lags else 0, block.y.dtype)
         past = past or Past(self.selector.first_state(), lagged)
         return simulation.draw(self.components, self.selector, self.lags, key, block, past)
 
 
+def _first_state(initial: Any, prior: Any, gate: Any) -> FirstState:
+    if not isinstance(prior, Dirichlet | None):
+        raise TypeError(f"initial_prior must be an emjax.Dirichlet, not {prior!r}")
+    if not isinstance(initial, str):
+        return FreeStart(prior, initial=optional_floats(initial, "initial"))
+    if initial != "stationary":
+        raise RefusalError(f"initial must be probabilities or 'stationary', not {initial!r}")
+    if gate is not None or prior is not None:
+        raise RefusalError("initial='stationary' allows neither a gate nor an initial_prior")
+    return StationaryStart()
+
+
+def _transitions(transition: Any, gate: Any) -> Transitions:
+    if gate is None:
+        return FreeTransitions(transition=optional_floats(transition, "transition"))
+    if not isinstance(gate, CovariateGate) or transition is not None:
+        raise TypeError("gate must be an emjax.SoftmaxGate(), and takes the place of transition")
+    return GatedTransitions(gate)
+
+
 @compiled()
 def _stationary(chain: Chain) -> Float[Array, " k"]:
-    proportions = long_run(chain.matrix())
-    return proportions.mean(0) if chain.initial is None else chain.first_state() @ proportions
+    proportions = long_run(chain.transitions.moves(None)[..., 0])
+    return (
+        chain.first_state() @ proportions
+        if "initial" in chain.parameters()
+        else proportions.mean(0)
+    )
 
 
 @compiled()
@@ -323,6 +337,6 @@ def _simulate(model: HMM, key: PRNGKeyArray, data: Data) -> Simulation:
 
 @compiled()
 def _forecast(model: HMM, keys: PRNGKeyArray, data: Data, past: Past) -> Forecast:
-    drawn, expected, _ = jax.vmap(lambda key: model.draw_after(key, Block.of(data), past))(keys)
+    drawn, expected = jax.vmap(lambda key: model.draw_after(key, Block.of(data), past))(keys)
     # These are all the same, and exact, unless a gate reads the lags.
     return Forecast(expected.mean(0), drawn.y)

@@ -43,7 +43,7 @@ def expect(family: Components, chain: Chain, tile: Blocks) -> Expectation:
 
     def safe(found: Smoothed) -> Expectation:
         no_leak = jnp.zeros((), found.states.dtype)
-        return gather(kernel_of(family), lambda _, own: (own, no_leak), found)[0]
+        return gather(kernel_of(family, tile.scales), lambda _, own: (own, no_leak), found)[0]
 
     return _checked(family, chain, tile, quick, safe)
 
@@ -101,6 +101,6 @@ def _exactly_smoothed(family: Components, chain: Chain, tile: Blocks) -> Smoothe
         )
 
     first_states, moves = found.chain_counts
-    moves = by_block(moves) if chain.gate else shared_out(moves)
+    moves = by_block(moves) if chain.transitions.varies else shared_out(moves)
     chain_counts = ChainCounts(shared_out(first_states), moves)
     return Smoothed(by_block(found.states), chain_counts, by_block(found.predictive))

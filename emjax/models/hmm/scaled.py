@@ -16,7 +16,7 @@ from emjax.families.components import Components
 from emjax.families.kernels import Kernel, with_kernel
 from emjax.models.hmm.chain import Chain
 from emjax.models.hmm.segments import Message, Records, floor_for, recur
-from emjax.models.hmm.smoothed import ChainCounts, Smoothed, log_emissions
+from emjax.models.hmm.smoothed import ChainCounts, Smoothed
 from emjax.numerics.linalg import sum_of_products
 from emjax.runtime.aliases import ByRow, Scalar
 
@@ -48,14 +48,17 @@ def pass_messages(
     """Run both recursions over a tile. Return the messages, and whether either failed."""
 
     def read(kernel: Kernel, block: Block) -> tuple[_Inputs, ByRow]:
-        logs = log_emissions(kernel, block)
+        logs = chain.log_emissions(kernel, block)
         peak = jax.lax.stop_gradient(logs.max(0))
-        moves = _raised(chain.moves(block)) if chain.gate else None
+        moves = _raised(chain.transitions.moves(block)) if chain.transitions.varies else None
         return _Inputs(jnp.exp(logs - peak), jnp.asarray(block.positions == 0), moves), peak
 
     inputs, peaks = with_kernel(family, lambda kernel: tile.map(partial(read, kernel)), tile)
     first_state = _raised(chain.first_state())[:, None]
-    constants = first_state, None if chain.gate else _raised(chain.moves(None))
+    constants = (
+        first_state,
+        None if chain.transitions.varies else _raised(chain.transitions.moves(None)),
+    )
     guess = jnp.ones_like(inputs.emission[0])
     (before, scales), met_forward = recur(
         _forward, False, constants, guess / len(guess), inputs, tile.length
@@ -67,20 +70,26 @@ def pass_messages(
 
 def smooth_block(chain: Chain, block: Block, messages: Messages) -> tuple[Smoothed, Scalar]:
     """Smooth one step of each segment, and measure the mass that leaked through raised entries."""
-    first_state, moves = chain.first_state(), chain.moves(block)
+    first_state, moves = chain.first_state(), chain.transitions.moves(block)
     firsts, weights, floor = block.positions == 0, jnp.asarray(block.unit_weights), floor_for(moves)
     before, ahead = messages.before, messages.ahead * weights
     moved = _times(_raised(moves).swapaxes(0, 1), before)
     predicted = jnp.where(firsts, _raised(first_state)[:, None], moved)
     states, origins = predicted * ahead, jnp.where(firsts, 0, before)
-    pairs = origins[:, None] * ahead if chain.gate else sum_of_products(origins, ahead)[..., None]
+    pairs = (
+        origins[:, None] * ahead
+        if chain.transitions.varies
+        else sum_of_products(origins, ahead)[..., None]
+    )
     first_states = ahead @ firsts.astype(ahead.dtype)
     raised_moves = jnp.where(moves < floor, pairs, 0).sum()
     leak = floor * (raised_moves + jnp.where(first_state < floor, first_states, 0).sum())
     # What is below the tolerated leak may be nothing but leak.
     states = jnp.where(states > floor**0.5 * weights, states, 0)
     chain_counts = ChainCounts(first_states * first_state, pairs * moves)
-    return Smoothed(states, chain_counts, messages.peak - jnp.log(messages.scale)), leak
+    return Smoothed(
+        chain.states.to_components(states), chain_counts, messages.peak - jnp.log(messages.scale)
+    ), leak
 
 
 def is_leaky(leak: Scalar, tile: Blocks) -> Bool[Array, ""]:

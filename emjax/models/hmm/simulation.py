@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from emjax.data.blocks import Block
+from emjax.data.steps import Lags
 from emjax.families.components import Components
 from emjax.models.hmm.chain import Chain
-from emjax.models.hmm.steps import Lags
 from emjax.numerics.draws import pick
 from emjax.runtime.aliases import Counts
 from emjax.runtime.trees import replace
@@ -48,8 +48,8 @@ class Past(NamedTuple):
 
 def draw(
     family: Components, chain: Chain, lags: Lags | None, key: PRNGKeyArray, block: Block, past: Past
-) -> tuple[Simulation, Float[Array, "rows k"], Array | None]:
-    """Draw rows and states. Also return each step's state probabilities and its `x` with lags."""
+) -> tuple[Simulation, Float[Array, "rows k"]]:
+    """Draw rows and states. Also return each step's state probabilities."""
     state_key, row_key = jax.random.split(key)
     n, first_state = len(block.weights), chain.first_state()
     uniforms = jax.random.uniform(state_key, (n, 1), block.weights.dtype)
@@ -60,16 +60,19 @@ def draw(
         if lags is not None:
             lagged = jnp.where(first, jnp.asarray(row.x)[: len(lagged), 0], jnp.asarray(lagged))
             row = replace(row, x=row.x.at[: len(lagged), 0].set(lagged))
-        moves = jnp.where(first, first_state, chain.moves(row)[..., 0])
+        moves = jnp.where(first, first_state, chain.transitions.moves(row)[..., 0])
         state, y = pick((odds @ moves)[:, None], chance), None
         if lags is not None:  # Each row is then a covariate of the next.
-            y = family.draw_components(jax.random.fold_in(row_key, index), state, row)[0]
+            y = family.draw_components(
+                jax.random.fold_in(row_key, index), chain.states.component_of(state), row
+            )[0]
             lagged = jnp.append(lags.scaled(y.astype(lagged.dtype)), lagged[: -len(y)])
         odds, expected = jax.nn.one_hot(state[0], len(odds), dtype=odds.dtype), expected @ moves
-        return (odds, expected, lagged), (state[0], expected, y, row.x)
+        return (odds, expected, lagged), (state[0], expected, y)
 
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0)[..., None], block)
     carry, steps = (past.states, *past), (rows, uniforms, jnp.arange(n, dtype=jnp.int32))
-    states, expected, y, x = jax.lax.scan(advance, carry, steps)[1]
+    states, expected, y = jax.lax.scan(advance, carry, steps)[1]
+    states, expected = chain.states.component_of(states), chain.states.to_components(expected.T).T
     y = family.draw_components(row_key, states, block) if y is None else y
-    return Simulation(y.astype(block.y.dtype), states), expected, None if x is None else x[..., 0]
+    return Simulation(y.astype(block.y.dtype), states), expected

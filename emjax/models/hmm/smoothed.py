@@ -6,8 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
-from emjax.families.kernels import Kernel
-from emjax.models.membership import given_labels
 from emjax.runtime.aliases import ByComponent, ByRow, Counts
 
 
@@ -30,8 +28,3 @@ class Smoothed(NamedTuple):
 def observed_only(by_state: ByComponent, block: Block) -> ByComponent:
     """Set to zero the entries of the steps that have no observation."""
     return jnp.where(block.weights > 0, by_state, 0)
-
-
-def log_emissions(kernel: Kernel, block: Block) -> ByComponent:
-    """Compute each step's log-density in each state: 0 if unobserved, -inf against its label."""
-    return given_labels(observed_only(kernel.log_densities(block), block), block)

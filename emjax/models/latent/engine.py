@@ -217,14 +217,13 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
     def has_random_starts(self, data: Data) -> bool:
         """Say whether the user's `initial` reads its key."""
         with full_precision():
-            trace = jax.make_jaxpr(lambda key, model, rows: model.own_start(key, Block.of(rows)))
+            trace = jax.make_jaxpr(
+                lambda key, model, rows: model.ask("initial", key, Block.of(rows))
+            )
             graph = trace(jax.random.key(0), self, data).jaxpr
         return any(value is graph.invars[0] for step in graph.eqns for value in step.invars)
 
-    def own_starts(self, keys: PRNGKeyArray, block: Block, scales: Scales) -> Self:
-        return jax.vmap(lambda key: self.own_start(key, block))(keys)
-
-    def own_start(self, key: PRNGKeyArray, block: Block) -> Self:
+    def own_start(self, key: PRNGKeyArray, block: Block, scales: Scales) -> Self:
         """Fill in missing parameters from the user's `initial`."""
         guesses = self.ask("initial", key, block)
         return completed(self, {n: jnp.asarray(v, block.y.dtype) for n, v in guesses.items()})
@@ -241,7 +240,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
     def is_exchangeable(self) -> bool:
         return not any(np.ndim(value) for value in self.parameters().values())
 
-    def in_canonical_order(self, counts: Counts) -> tuple[Self, Counts]:
+    def in_canonical_order(self, counts: Counts, given: Self) -> tuple[Self, Counts]:
         return self.updated(self.inner.relabelled()), counts
 
     # Meeting the data

@@ -1,6 +1,7 @@
 """What the engine asks of a state-space model."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -8,22 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block, Blocks
-from emjax.data.data import Data
+from emjax.data.data import Data, Unit
+from emjax.data.lanes import Lengths
 from emjax.data.reading import name_column
 from emjax.data.responsibilities import Expectation
 from emjax.families.flags import Flag
 from emjax.families.regression import design
 from emjax.models.abilities import MakesStarts, Normalises
-from emjax.models.hmm import steps, vectors
-from emjax.models.model import Model, Traits
+from emjax.models.component import Component
+from emjax.models.model import Traits
 from emjax.models.state_space import (
     boundaries,
     identification,
     kalman,
-    layout,
     levels,
     singular,
     starts,
@@ -54,7 +55,7 @@ class Facts(NamedTuple):
     has_covariates: bool
     has_few_sequences: bool
     """Whether they are too few for their first states to show a covariance."""
-    common_length: int | None
+    lengths: Lengths | None
     anchors: tuple[int, ...]
     has_unit_root: bool = False
     """Whether the given transition has one, so that the state may carry the level."""
@@ -64,7 +65,7 @@ class Facts(NamedTuple):
     """Those that may be, since their values could not be seen."""
 
 
-class LinearGaussian(Model, MakesStarts, Normalises):
+class LinearGaussian(Component, MakesStarts, Normalises):
     """The E-step, M-step and starts of a linear-Gaussian state-space model."""
 
     latent_name: ClassVar[str] = "state"
@@ -168,8 +169,8 @@ class LinearGaussian(Model, MakesStarts, Normalises):
 
     # The likelihood and the two steps
 
-    def cut(self, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
-        return layout.cut(data, self._facts and self._facts.common_length)
+    def known_lengths(self) -> Lengths | None:
+        return self._known.lengths
 
     def _level(self) -> Float[Array, " n"] | None:
         """Give the state about which the E-step takes its sums, or None for zero."""
@@ -178,27 +179,16 @@ class LinearGaussian(Model, MakesStarts, Normalises):
     def e_step(self, blocks: Blocks) -> Expectation:
         system, level = self.filterable(), self._level()
         system = system if level is None else levels.lowered(system, level)
-        return blocks.sum_over_tiles(
-            lambda tile: statistics.expect(system, *layout.joined(tile), blocks.scales)
-        )
+        return blocks.sum(lambda block: statistics.expect(system, block, blocks.scales))
 
     def log_likelihood(self, blocks: Blocks) -> Scalar:
-        def of_tile(tile: Blocks) -> Scalar:
-            block, arrangement = layout.joined(tile)
-            return block.weights @ kalman.filtered(self.filterable(), block, arrangement).log_prob
-
-        return blocks.sum_over_tiles(of_tile)
+        return blocks.sum(lambda block: block.weights @ self.row_log_prob(block))
 
     def row_log_prob(self, block: Block) -> ByRow:
         return kalman.filtered(self.filterable(), block).log_prob
 
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
-        def climbed() -> Self:
-            def objective(model: Self) -> Scalar:
-                return model.log_likelihood(blocks) + log_prior(model, expectation.counts.dtype)
-
-            return self.maximizer.ascend(self, objective_of(objective, fixed, blocks.scales))
-
+        climbed = partial(super().m_step, expectation, blocks, fixed)
         if any(name in fixed or name in fixed.normalised for name in self._known.singular):
             return climbed()
         stepped = partial(self._em_step, expectation, blocks, fixed)
@@ -221,7 +211,7 @@ class LinearGaussian(Model, MakesStarts, Normalises):
 
     def expected_score(self, at: Callable[[Free], Any], free: Free, blocks: Blocks) -> Free:
         if self._known.singular:  # There is no complete-data score, but this is its expectation.
-            return jax.grad(lambda free: at(free).log_likelihood(blocks))(free)
+            return super().expected_score(at, free, blocks)
         found = self.e_step(blocks).statistics.raised(self._level()), self.system(), blocks.scales
         return jax.grad(lambda free: expected_log_density(at(free).system(), *found))(free)
 
@@ -231,23 +221,28 @@ class LinearGaussian(Model, MakesStarts, Normalises):
 
     # Starts
 
+    def location(self) -> Array:
+        return self.offset[0] + self.loadings[0] @ self.initial_mean
+
     def has_random_starts(self, data: Data) -> bool:
         return self.transition is None or self.loadings is None
 
-    def own_starts(self, keys: PRNGKeyArray, block: Block, scales: Scales) -> Self:
+    def own_start(
+        self, key: PRNGKeyArray, block: Block, scales: Scales, boldness: ArrayLike = 0.6
+    ) -> Self:
         count, dtype = starts.n_uniforms(self.n_states, len(block.y)), block.y.dtype
-        uniforms = jax.random.uniform(keys[0], (len(keys), count), dtype)
         known = self.parameters(), self.n_states, self._facts.anchors, block, scales
+        guesses = starts.start(*known, jax.random.uniform(key, (count,), dtype), boldness)
+        if self.structure == "full":
+            guesses["noise"] = diagonal_matrix(guesses["noise"])
+        return completed(self, guesses)
 
-        def one(chance: tuple[Array, Array]) -> Self:
-            guesses = starts.start(*known, *chance)
-            if self.structure == "full":
-                guesses["noise"] = diagonal_matrix(guesses["noise"])
-            return completed(self, guesses)
-
+    def own_starts(self, keys: PRNGKeyArray, block: Block, scales: Scales) -> Self:
         # The first start, which may be the only one, stays near the principal components.
-        boldness = np.where(np.arange(len(keys)), 1, 0.2).astype(dtype)
-        return jax.lax.map(one, (uniforms, boldness))
+        boldness = np.where(np.arange(len(keys)), 1, 0.2).astype(block.y.dtype)
+        return jax.lax.map(
+            lambda own: self.own_start(own[0], block, scales, own[1]), (keys, boldness)
+        )
 
     # Meeting the data
 
@@ -255,14 +250,12 @@ class LinearGaussian(Model, MakesStarts, Normalises):
         structure = "" if self.structure == "full" else f", structure={self.structure!r}"
         return f"StateSpace({self.n_states}{structure})"
 
+    @property
+    def unit(self) -> Unit:
+        return "sequence"
+
     def uses(self) -> set[str]:
-        return {"x", "positions", "unit_weights", "missing"}
-
-    def read(self, data: Any) -> Data:
-        return super().read(vectors.settled(self, data))
-
-    def prepared(self, data: Data) -> Data:
-        return steps.prepare(data, None)
+        return super().uses() | {"x", "missing"}
 
     def presented(self) -> Self:
         # Without what it learnt from the data, a step's result has the structure of its start.
@@ -275,16 +268,27 @@ class LinearGaussian(Model, MakesStarts, Normalises):
             )
         if data.coding is not None and not data.coding.has_intercept:
             raise RefusalError("the formula leaves out the intercept; hold offset at zero instead")
-        n, lengths = self.n_states, None
-        if data.positions is not None and not is_traced(data.positions):
-            lengths = np.diff(np.flatnonzero(np.asarray(data.positions) == 0), append=data.n_rows)
-        anchors = identification.choose_anchors(data, n, self.structure == "diag", self.loadings)
-        common = None if lengths is None or np.ptp(lengths) else int(lengths[0])
-        are_few = identification.are_too_few(data, n)
-        has_unit_root = levels.has_unit_root(self.transition)
-        zero = tuple(n for n in COVARIANCES if singular.is_known_singular(getattr(self, n)))
-        unseen = tuple(name for name in COVARIANCES if is_traced(getattr(self, name)))
-        facts = Facts(data.x is not None, are_few, common, anchors, has_unit_root, zero, unseen)
+        n, d = self.n_states, data.n_columns
+        noises = dict.fromkeys(COVARIANCES, (n, n)) | {
+            "noise": (d,) * (1 + (self.structure == "full"))
+        }
+        loadings, transition = (
+            _copies(self.loadings, (d, n))[0],
+            _copies(self.transition, (n, n))[0],
+        )
+        facts = Facts(
+            has_covariates=data.x is not None,
+            has_few_sequences=identification.are_too_few(data, n),
+            lengths=Lengths.of(data),
+            anchors=identification.choose_anchors(data, n, self.structure == "diag", loadings),
+            has_unit_root=levels.has_unit_root(transition),
+            singular=tuple(
+                name
+                for name, shape in noises.items()
+                if any(map(singular.is_known_singular, _copies(getattr(self, name), shape)))
+            ),
+            unseen=tuple(name for name in COVARIANCES if is_traced(getattr(self, name))),
+        )
         sizes = dict.fromkeys(_SQUARE, n) | {"noise": data.n_columns * (self.structure == "full")}
         scalars = {
             name: v for name, v in self.parameters().items() if sizes.get(name) and not v.ndim
@@ -313,3 +317,10 @@ class LinearGaussian(Model, MakesStarts, Normalises):
 
     def implied_columns(self) -> int:
         return max(np.size(self.loadings) // self.n_states, 1)
+
+
+def _copies(value: Array | None, shape: tuple[int, ...]) -> Sequence[Array | None]:
+    """List a given value once for each model of a mixture that it is given for."""
+    if value is None or value.size % math.prod(shape):
+        return [value]
+    return list(value.reshape(-1, *shape))

@@ -1,7 +1,7 @@
 """The Kalman (1960) filter, and the smoother of Rauch, Tung & Striebel (1965).
 
 Every covariance is a sum of semidefinite terms (Joseph's form), so rounding cannot make one
-negative, and singular ones are allowed. Rows are on the last axis, as `layout.joined` lays them.
+negative, and singular ones are allowed. Rows are on the last axis, in the lanes of their block.
 """
 
 import math
@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
-from emjax.models.state_space.layout import ONE_LANE, Arrangement, by_step, flat
+from emjax.data.lanes import by_row, by_step
+from emjax.models.state_space.arrangement import Arrangement
 from emjax.models.state_space.system import System
 from emjax.numerics.linalg import diagonal, factorize
 from emjax.numerics.small_matrices import (
@@ -118,7 +119,7 @@ def _readings(system: System, block: Block, seen: Array) -> tuple[_Readings, ByR
     return readings, constant - log_size - (left**2).sum(0) / 2
 
 
-def filtered(system: System, block: Block, arrangement: Arrangement = ONE_LANE) -> Filtered:
+def filtered(system: System, block: Block) -> Filtered:
     """Run the filter. The first step of a sequence begins it anew."""
     transition, shocks = system.transition[..., None], system.transition_noise[..., None]
     first = system.initial_mean[:, None], system.initial_covariance[..., None]
@@ -138,6 +139,7 @@ def filtered(system: System, block: Block, arrangement: Arrangement = ONE_LANE) 
         state = mean + applied(gain, error), (covariance + transposed(covariance)) / 2
         return state, (*state, pivots, error * scaled_error)
 
+    arrangement = Arrangement.of(block)
     lanes, distinct = arrangement.lanes, arrangement.distinct
     is_first = arrangement.sampled(jnp.asarray(block.positions)) == 0
     seen = jnp.ones_like(block.weights, shape=(1, 1)) if distinct < lanes else seen_cells(block)
@@ -147,7 +149,7 @@ def filtered(system: System, block: Block, arrangement: Arrangement = ONE_LANE) 
     )
     rows = _Readings(by_step(values, lanes), *matrices), by_step(is_first, distinct)
     blank = jnp.tile(jnp.zeros_like(first[0]), lanes), jnp.tile(jnp.zeros_like(first[1]), distinct)
-    mean, covariance, pivots, squares = map(flat, jax.lax.scan(step, blank, rows)[1])
+    mean, covariance, pivots, squares = map(by_row, jax.lax.scan(step, blank, rows)[1])
     log_sizes = arrangement.repeated(jnp.log(pivots).sum(0))
     return Filtered(mean, covariance, rest - (log_sizes + squares.sum(0)) / 2)
 
@@ -168,15 +170,14 @@ def following(rows: Array, lanes: int) -> Array:
     return jnp.roll(rows, -lanes, -1)
 
 
-def smoothed(
-    system: System, block: Block, forward: Filtered, arrangement: Arrangement = ONE_LANE
-) -> Smoothed:
+def smoothed(system: System, block: Block, forward: Filtered) -> Smoothed:
     """Run the smoother, back over the filter's results."""
     transition, shocks = system.transition[..., None], system.transition_noise[..., None]
     n, moved = len(transition), product(transition, forward.covariance)
     predicted = product(moved, transposed(transition)) + shocks
     right = jnp.hstack([moved, jnp.broadcast_to(shocks, moved.shape)])
     solved = solve(predicted, right, 16 * epsilon(moved))[0]
+    arrangement = Arrangement.of(block)
     lanes, distinct = arrangement.lanes, arrangement.distinct
     goes_on = following(arrangement.sampled(jnp.asarray(block.positions)), distinct) > 0
     solved = transposed(jnp.where(goes_on, solved, 0))
@@ -192,5 +193,5 @@ def smoothed(
     means = (by_step(a, lanes) for a in (forward.mean, system.transition @ forward.mean))
     rows = *means, by_step(gain, distinct), by_step(remainder, distinct)
     blank = jnp.zeros_like(rows[0][0]), jnp.zeros_like(rows[2][0])
-    mean, covariance = map(flat, jax.lax.scan(step, blank, rows, reverse=True)[1])
+    mean, covariance = map(by_row, jax.lax.scan(step, blank, rows, reverse=True)[1])
     return Smoothed(mean, covariance, gain, remainder, shock_gain)

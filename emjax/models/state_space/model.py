@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.capacity import next_power_of_two
 from emjax.data.data import Data
-from emjax.data.sequences import positions_from, read_lengths
 from emjax.models.checks import conform, leading_parameter, ready_to_draw
 from emjax.models.state_space import kalman
 from emjax.models.state_space.engine import Facts, LinearGaussian
@@ -138,9 +137,7 @@ class StateSpace(LinearGaussian):
         Returns:
             The filled `y`, shape `(rows, columns)`.
         """
-        data = self.read(data)
-        imputed = self.for_each_row("row_imputations", data)
-        return array_module(data.y, imputed).where(data.y == data.y, data.y, imputed)
+        return self.impute_steps(data)
 
     def row_filtered(self, block: Block) -> tuple[Array, Array]:
         """Compute the filtered mean and covariance of each row's state."""
@@ -150,11 +147,12 @@ class StateSpace(LinearGaussian):
         """Compute the smoothed mean and covariance of each row's state."""
         return self._smoothed(block)[:2]
 
-    def row_imputations(self, block: Block) -> Float[Array, "columns rows"]:
-        """Compute the expected value of every cell."""
+    def row_expected_values(self, block: Block) -> Float[Array, "columns rows"]:
         system, states = self.filterable(), self._smoothed(block)
         noise = jnp.where(block.weights > 0, expected_noise(system, block, states), 0)
         return system.loadings @ states.mean + system.baseline(block) + noise
+
+    row_imputations = row_expected_values
 
     def _smoothed(self, block: Block) -> kalman.Smoothed:
         system = self.filterable()
@@ -218,17 +216,13 @@ class StateSpace(LinearGaussian):
         Returns:
             A named pair: `y`, shape `(n, columns)`, and `states`, shape `(n, n_states)`.
         """
-        n = int(np.sum(lengths)) if n is None and lengths is not None else n
-        model, data = ready_to_draw(self, n, {"x": x})
-        if lengths is not None:
-            positions = positions_from(read_lengths(lengths, data.n_rows), data.n_rows)
-            data = replace(data, positions=positions)
+        model, data = ready_to_draw(self, n, {"lengths": lengths, "x": x})
         model = self._ready(model)
         return Simulation(*call(_simulate, leading_parameter(model), model, as_key(key), data))
 
     def draw_rows(self, key: Any, n: int | None, extras: dict[str, Any]) -> Array:
         self._ready(ready_to_draw(self, n, extras)[0])
-        return self.simulate(key, n, x=extras["x"]).y
+        return self.simulate(key, n, x=extras["x"], lengths=extras["lengths"]).y
 
     def draw(self, key: PRNGKeyArray, data: Data) -> Data:
         return data.with_y(_drawn(self.system(), key, Block.of(data))[0])

@@ -13,8 +13,8 @@ from emjax.data.blocks import Block
 from emjax.data.responsibilities import Expectation
 from emjax.families.regression.design import cancelling
 from emjax.models.state_space import kalman
+from emjax.models.state_space.arrangement import Arrangement
 from emjax.models.state_space.kalman import Filtered, Smoothed, following
-from emjax.models.state_space.layout import Arrangement
 from emjax.models.state_space.regressions import Sums
 from emjax.models.state_space.system import System
 from emjax.numerics.linalg import diagonal_matrix
@@ -46,17 +46,17 @@ class Statistics(NamedTuple):
         return self._replace(moves=restated(self.moves), rows=restated(self.rows))
 
 
-def expect(system: System, block: Block, arrangement: Arrangement, scales: Scales) -> Expectation:
-    """Make the E-step over one tile."""
-    forward = kalman.filtered(system, block, arrangement)
-    states = kalman.smoothed(system, block, forward, arrangement)
+def expect(system: System, block: Block, scales: Scales) -> Expectation:
+    """Make the E-step over one block."""
+    forward = kalman.filtered(system, block)
+    states = kalman.smoothed(system, block, forward)
     known = jnp.ones_like(block.weights)[None]
     if block.x is not None and scales.x is not None:
         known = jnp.vstack([known, block.x - scales.x.centre[:, None]])
     statistics = Statistics(
-        _first(system, block, states, known, arrangement),
-        _moves(system, block, forward, states, known, arrangement),
-        _rows(system, block, states, known, arrangement),
+        _first(system, block, states, known),
+        _moves(system, block, forward, states, known),
+        _rows(system, block, states, known),
     )
     count = block.weights.sum()
     coef = jnp.column_stack([own for own in (scales.centre, system.coef) if own is not None])
@@ -86,12 +86,10 @@ def _matrix_products(a: Matrices, b: Matrices, weights: ByRow) -> Array:
     return (a * weights).reshape(len(a), -1) @ b.reshape(len(b), -1).T
 
 
-def _first(
-    system: System, block: Block, states: Smoothed, known: Vectors, arrangement: Arrangement
-) -> Sums:
+def _first(system: System, block: Block, states: Smoothed, known: Vectors) -> Sums:
     weights = jnp.where(block.positions == 0, jnp.asarray(block.unit_weights), 0)
     errors = states.mean - system.initial_mean[:, None]
-    spread = states.covariance @ arrangement.pooled(weights)
+    spread = states.covariance @ Arrangement.of(block).pooled(weights)
     return _sums(errors, known, weights, spread[:0, :0], spread[:, :0], spread)
 
 
@@ -101,9 +99,8 @@ def _moves(
     forward: Filtered,
     states: Smoothed,
     known: Vectors,
-    arrangement: Arrangement,
 ) -> Sums:
-    lanes = arrangement.lanes
+    arrangement, lanes = Arrangement.of(block), block.lanes
     weights = following(jnp.where(block.positions == 0, 0, jnp.asarray(block.unit_weights)), lanes)
     surprise = following(states.mean, lanes) - system.transition @ forward.mean
     spread = product(states.shock_gain, following(states.covariance, arrangement.distinct))
@@ -135,11 +132,9 @@ def expected_noise(system: System, block: Block, states: Smoothed) -> Vectors:
     return errors * block.seen
 
 
-def _rows(
-    system: System, block: Block, states: Smoothed, known: Vectors, arrangement: Arrangement
-) -> Sums:
+def _rows(system: System, block: Block, states: Smoothed, known: Vectors) -> Sums:
     weights, errors = block.weights, expected_noise(system, block, states)
-    spread = states.covariance @ arrangement.pooled(weights)
+    spread = states.covariance @ Arrangement.of(block).pooled(weights)
     if not block.has_missing:
         shared = system.loadings @ spread
         doubt = shared @ system.loadings.T

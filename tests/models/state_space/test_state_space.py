@@ -65,7 +65,7 @@ def test_a_balanced_panel_shares_its_covariances_and_takes_the_same_step(
     uneven = em.Data([*ys, ys[0][:2]], x=[*xs, xs[0][:2]], weights=[*weights, 0])
     for data in balanced, uneven:
         checked = validate(model, data, ())
-        assert checked.model.cut(checked.data, 0).tiling.is_balanced == (data is balanced)
+        assert checked.model.cut(checked.data, 0).stack.has_like_lanes == (data is balanced)
     shared, apart = em.step(model, balanced), em.step(model, uneven)
     assert shared[1] == pytest.approx(weights @ [given(p, y, x)[0] for y, x in zip(ys, xs)])
     for name, value in shared[0].parameters().items():
@@ -76,7 +76,7 @@ def test_a_missing_step_unbalances_a_panel():
     p, ys, xs = problem(0, 1, 2, "full", [6] * 3, 0)
     ys[1][2] = np.nan
     checked = validate(em.StateSpace(1, **p), em.Data(ys, x=xs), ())
-    assert not checked.model.cut(checked.data, 0).tiling.is_balanced
+    assert not checked.model.cut(checked.data, 0).stack.has_like_lanes
 
 
 def level_series(seed=0, step=3.0):

@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from emjax.data import sequences
 from emjax.data.data import Data
@@ -28,6 +29,15 @@ class Lags(NamedTuple):
     def width(self, n_columns: int) -> int:
         """Count the covariates: every column at lag 1, then every column at lag 2, and so on."""
         return self.order * n_columns
+
+    def following(self, data: Data, y: Float[Array, "rows columns"]) -> Data:
+        """Make the lags those of new responses. What came before a sequence began is kept."""
+        x, positions = jnp.asarray(data.x), jnp.asarray(data.positions)[:, None]
+        for lag in range(1, self.order + 1):
+            own = np.s_[:, (lag - 1) * data.n_columns : lag * data.n_columns]
+            values = jnp.roll(self.scaled(y), lag, 0).astype(x.dtype)
+            x = x.at[own].set(jnp.where((positions >= lag) & ~jnp.isnan(values), values, x[own]))
+        return replace(data, x=x)
 
     def beside(self, data: Data, lagged: Any) -> Data:
         """Return the data with `lagged` as their first covariates."""

@@ -1,19 +1,20 @@
 """A bare list of vectors, which may be several sequences or the rows of one."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from emjax.data import sequences
 from emjax.data.data import Data
 from emjax.data.matching import from_responses
 from emjax.data.responses import read_responses
 from emjax.models.checks import conform
-from emjax.models.model import Model
-from emjax.models.switching import Switching
 from emjax.parameters.parametrised import is_complete
 from emjax.runtime.refusals import RefusalError
 
+if TYPE_CHECKING:
+    from emjax.models.model import Model
 
-def settled(model: Model, data: Any) -> Any:
+
+def settled(model: "Model", data: Any) -> Any:
     """Make `Data` of a list of vectors that are sequences. Return any other data as they are.
 
     Arrays and lists of several lengths are sequences, and lists of one length are rows, unless
@@ -22,8 +23,7 @@ def settled(model: Model, data: Any) -> Any:
     if not sequences.are_vectors(data):
         return data
     are_several, length = sequences.is_several(data, True), sequences.common_length(data)
-    emitter = model.components if isinstance(model, Switching) else model
-    if length is not None and length > 1 and is_complete(emitter):
+    if length is not None and length > 1 and _knows_columns(model):
         columns = model.implied_columns()
         if columns == length:
             return data
@@ -31,12 +31,12 @@ def settled(model: Model, data: Any) -> Any:
     return _as_sequences(data) if are_several else data
 
 
-def refuse_ambiguous(model: Switching, data: Any) -> None:
+def refuse_ambiguous(model: "Model", data: Any) -> None:
     """Raise if plain lists of one length suit the model both as rows and as sequences."""
     if not sequences.are_vectors(data) or sequences.is_several(data, True):
         return
     count, length = len(data), sequences.common_length(data)
-    if count == length == 1 or not is_complete(model.components) or model.implied_columns() > 1:
+    if count == length == 1 or not _knows_columns(model) or model.implied_columns() > 1:
         return
     if _suits(model, Data(data)):
         raise RefusalError(
@@ -46,11 +46,15 @@ def refuse_ambiguous(model: Switching, data: Any) -> None:
         )
 
 
+def _knows_columns(model: "Model") -> bool:
+    return is_complete(getattr(model, "components", model))
+
+
 def _as_sequences(vectors: Any) -> Data:
     return from_responses(*read_responses(vectors, True))
 
 
-def _suits(model: Model, data: Data) -> bool:
+def _suits(model: "Model", data: Data) -> bool:
     try:
         conform(model, model.prepared(data))
     except RefusalError:

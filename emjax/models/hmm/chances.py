@@ -1,0 +1,119 @@
+"""Probabilities over the states that are free parameters, but for any zeros that were given."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from emjax.models.selector import Selector
+from emjax.numerics.special import ratio
+from emjax.parameters.constraints import Constraint, Simplex
+from emjax.parameters.dirichlet import Allowed, draw_given, log_kernel, pseudo_counts
+from emjax.parameters.prior import Prior
+from emjax.parameters.restrictions import Fixed
+from emjax.parameters.scales import Scales
+from emjax.parameters.sparse_simplex import SparseSimplex
+from emjax.runtime.aliases import Scalar
+from emjax.runtime.trees import is_traced, replace
+
+
+class Chances(Selector):
+    """A part of a chain with one parameter, each of whose `n_axes` axes runs over the states."""
+
+    name: ClassVar[str]
+    n_axes: ClassVar[int]
+
+    support: SparseSimplex | None = eqx.field(static=True, default=None, init=False, repr=False)
+    """The constraint that keeps the given zeros. In a mixture of chains, it holds every chain's."""
+
+    def __check_init__(self) -> None:
+        object.__setattr__(self, "support", self.with_zeros_of(self.parameters()).support)
+
+    @property
+    def value(self) -> Array:
+        """The probabilities, normalised."""
+        given = self.parameters()[self.name]
+        return given / given.sum(-1, keepdims=True)
+
+    def with_zeros_of(self, given: Mapping[str, ArrayLike]) -> Self:
+        if self.name not in given or is_traced(given[self.name]):
+            return self
+        allowed = np.asarray(given[self.name]) != 0
+        is_sparse = allowed.ndim >= self.n_axes and not allowed.all()
+        return replace(self, support=SparseSimplex.over(allowed) if is_sparse else None)
+
+    def zeros(self) -> dict[str, np.ndarray]:
+        if self.support is None:
+            return {}
+        rows = np.array(self.support.rows)
+        each = ~rows.reshape(-1, *rows.shape[1:] * self.n_axes)
+        return {self.name: each if len(each) > 1 else each[0]}
+
+    def allowed(self) -> Allowed:
+        """Mark the entries that may be above zero: in a mixture of chains, in any of them."""
+        if (zeros := self.zeros().get(self.name)) is None:
+            return True
+        return ~zeros.reshape(-1, *zeros.shape[-self.n_axes :]).all(0)
+
+    def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
+        is_one_chain = np.ndim(self.parameters().get(self.name, 0)) == self.n_axes
+        if self.support is not None and is_one_chain:
+            return {self.name: SparseSimplex.over(np.asarray(self.allowed()))}
+        return {self.name: self.support or Simplex()}
+
+    def _open_to_prior(self) -> Allowed:
+        return self.support is None or self.value > 0  # pyright: ignore[reportReturnType]
+
+    def with_prior(self, counts: Array, prior: Prior | None) -> Array:
+        """Add a Dirichlet prior's imaginary counts to the expected ones."""
+        return counts + pseudo_counts(prior, self._open_to_prior())
+
+    def log_prior(self, prior: Prior | None) -> Scalar:
+        """Evaluate a Dirichlet prior, up to a constant."""
+        return log_kernel(prior, self.value, self._open_to_prior())
+
+    def estimated(self, counts: Array, fixed: Fixed) -> Self:
+        """Divide the counts by their totals. A row without any keeps its value."""
+        if self.name in fixed:
+            return self
+        return self.updated(
+            {self.name: ratio(counts, counts.sum(-1), self.parameters()[self.name])}
+        )
+
+    def drawn(self, key: PRNGKeyArray, counts: Array, fixed: Fixed) -> Self:
+        """Draw the probabilities from their Dirichlet posterior, unless they are fixed."""
+        if self.name in fixed:
+            return self
+        return self.updated({self.name: draw_given(key, counts, None, self.allowed())})
+
+    def is_symmetric(self) -> bool:
+        return all(ignores_order(np.asarray(value)) for value in self.parameters().values())
+
+    def can_reorder(self) -> bool:
+        return self.support is None
+
+    def takes_idle(self) -> bool:
+        return self.support is None
+
+    def reordered(self, order: np.ndarray) -> Self:
+        return self.updated({n: _in_order(value, order) for n, value in self.parameters().items()})
+
+    def renumbered(self, order: np.ndarray) -> Self:
+        allowed = {name: ~_in_order(mask, order) for name, mask in self.zeros().items()}
+        return self.reordered(order).with_zeros_of(allowed)
+
+
+def ignores_order(value: np.ndarray) -> bool:
+    """Say whether every renumbering of the states keeps `value`.
+
+    A swap and a rotation generate every order, so only those two are tried.
+    """
+    k = len(value)
+    orders = np.roll(np.arange(k), 1), np.r_[np.arange(k)[1::-1], np.arange(2, k)]
+    return all(np.array_equal(value, _in_order(value, order)) for order in orders)
+
+
+def _in_order(value: Array | np.ndarray, order: np.ndarray) -> Array | np.ndarray:
+    return value[order] if value.ndim == 1 else value[order][:, order]

@@ -1,0 +1,33 @@
+"""The third part of a chain: which component of the family each of its states emits from."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from emjax.runtime.aliases import ByComponent
+
+ByState = Float[Array, "states rows"]
+
+
+class StateMap(tuple[int, ...]):
+    """The component of each state. If it is empty, each state has the one of its own number.
+
+    States that share a component let a chain remember more than it emits, such as how long it has
+    stayed. The recursions run over the states, and everything above them sees components.
+    """
+
+    def to_states(self, by_component: ByComponent) -> ByState:
+        """Give each state the value of its component, such as a log-density."""
+        return by_component[np.array(self)] if self else by_component
+
+    def to_components(self, by_state: ByState) -> ByComponent:
+        """Add up the probabilities of the states of each component."""
+        return (
+            np.eye(max(self) + 1, dtype=by_state.dtype)[list(self)].T @ by_state
+            if self
+            else by_state
+        )
+
+    def component_of(self, states: Int[Array, "..."]) -> Int[Array, "..."]:
+        """Turn a path of states into one of components."""
+        return jnp.array(self, states.dtype)[states] if self else states
