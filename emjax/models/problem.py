@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any, Generic, NamedTuple
 
+import numpy as np
+
 from emjax.data.data import Data, Names
 from emjax.data.streams import Stream
 from emjax.models.abilities import Sortable
@@ -58,14 +60,17 @@ def validate_prepared(model: M, given: Data, data: Data, fixed: str | Iterable[s
 
 
 def check_row_count(model: Model, data: Data, algorithm: Any = None) -> None:
-    """Raise if the model has more components or states than the data have rows.
+    """Raise if the model has more components or states than the data have rows or groups.
 
     A variational fit may leave any of its components empty, so their number is only a cap.
     """
     is_variational = getattr(algorithm, "bounds_evidence", False)
     is_only_a_cap = is_variational or isinstance(model.prior, DirichletProcess)
-    if model.n_latent > data.n_rows and not is_only_a_cap:
-        rows = "1 row" if data.n_rows == 1 else f"{data.n_rows} rows"
+    count, noun = data.n_rows, "row"
+    if data.groups is not None and not is_traced(data.groups):
+        count, noun = len(np.unique(data.groups)), data.unit
+    if model.n_latent > count and not is_only_a_cap:
         raise RefusalError(
-            f"n_{model.latent_name}s is {model.n_latent}, but the data have only {rows}"
+            f"n_{model.latent_name}s is {model.n_latent}, "
+            f"but the data have only {count} {noun}{'s' * (count > 1)}"
         )

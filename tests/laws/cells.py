@@ -55,6 +55,11 @@ class Cell(NamedTuple):
         return isinstance(self.blank, em.Mixture | em.HMM)
 
     @property
+    def classifies_units(self):
+        """Whether all the rows of a group or a sequence have one class."""
+        return self.rows.kind != "row" and not isinstance(self.blank, em.HMM)
+
+    @property
     def gives_zeros(self):
         return bool(given_zeros(self.bound)) or not np.all(self.truth.get("transition", 1))
 
@@ -75,7 +80,7 @@ class Cell(NamedTuple):
 
     def drawn(self, kind):
         """Draw rows from the truth, in units of this kind."""
-        generator, members = np.random.default_rng(0), units_of(kind)
+        generator, members = np.random.default_rng(0), units_of(kind, self.subject.sizes)
         every = {
             "x": generator.normal(size=(N_ROWS, 1)),
             "offset": generator.uniform(-0.3, 0.3, N_ROWS),
@@ -125,8 +130,10 @@ class Cell(NamedTuple):
         columns = self.rows.columns
         is_density = ~np.isnan(columns["y"]) & ~columns.get("censored", np.False_)
         counts = is_density[:, self.subject.continuous].sum(1)
-        if self.rows.kind == "sequence":  # An autoregression takes some steps as given.
-            counts *= np.abs(self.start.log_prob(self.rows.data())) > 1e-12
+        if lags := self.bound.own_lags():  # An autoregression takes some steps as given.
+            is_seen, rows = is_density.any(1), np.arange(len(counts))
+            begun = rows - np.searchsorted(self.rows.units, self.rows.units) >= lags.order
+            counts *= begun & np.all([np.roll(is_seen, i + 1) for i in range(lags.order)], 0)
         return -np.log(scale) * counts @ self.row_weights()
 
     def row_weights(self):

@@ -69,7 +69,7 @@ def errors(cell):
 
 def labels(cell):
     _needs_classes(cell)
-    rows = cell.rows.units if cell.rows.kind == "group" else np.arange(len(cell.classes))
+    rows = cell.rows.units if cell.classifies_units else np.arange(len(cell.classes))
     is_known = _generator().random(len(rows))[rows] < 0.2
     return cell.having(labels=np.where(is_known, cell.classes, -1))
 
@@ -94,11 +94,13 @@ def survey(cell):
 def gate(cell):
     _needs_classes(cell)
     gate_x = _generator().normal(size=(len(cell.classes), 1))
-    gate_x = _by_unit(cell, gate_x) if cell.rows.kind == "group" else gate_x
+    gate_x = _by_unit(cell, gate_x) if cell.classifies_units else gate_x
     coef, truth = np.array([[0, 0], [0.4, 0.3]]), dict(cell.truth)
-    if truth.pop("transition", None) is None:
+    if isinstance(cell.blank, em.Mixture):
         del truth["weights"]
+        truth = {name.removeprefix("inner."): value for name, value in truth.items()}
     else:
+        del truth["transition"]
         coef = np.array([[[0, 0], [-1.4, 0.3]], [[0, 0], [0.8, -0.3]]])
     cell = cell.having(gate_x=gate_x)
     return cell.built(truth=truth | {"gate": coef}, gate=em.SoftmaxGate())
@@ -106,7 +108,7 @@ def gate(cell):
 
 def _chosen_entry(cell, is_wanted):
     """Choose the last entry of the family's first parameter: a slope, which no origin changes."""
-    of_chain = "weights", "initial", "transition"
+    of_chain = "weights", "inner.weights", "initial", "transition"
     found = [entry for entry in cell.entries() if entry.name not in of_chain and is_wanted(entry)]
     if not found:
         raise NoMeaningError
@@ -137,7 +139,8 @@ def zeros(cell):
     _needs_classes(cell)
     constraints, values = cell.bound.constraints(None), cell.start.parameters()
     can_be_zero = [n for n in values if is_zero(constraints[n], 0 * np.asarray(values[n])).all()]
-    names = [n for n in can_be_zero if n != "weights" and np.ndim(values[n]) > 1]
+    names = [n for n in can_be_zero if "weights" not in n and np.ndim(values[n]) > 1]
+    names = [n for n in names if np.shape(values[n])[-1] > 1 or not cell.is_simplex(n)]
     if not names:
         raise NoMeaningError
     value = np.array(values[names[-1]])

@@ -218,13 +218,15 @@ def one_component(cell, estimate):
         or cell.fixed
     ):
         return
-    rows = cell.rows if cell.subject.unit == "group" else cell.in_units("row").rows
+    rows = cell.rows if start.unit != "row" else cell.in_units("row").rows
     rows = rows._replace(columns={n: v for n, v in rows.columns.items() if n != "labels"})
     family = cell.blank.family
     values = stacks.take(start.components, slice(1, 2)).parameters()
-    lone = family.with_parameters(stacks.take(start.components, 1).parameters())
+    own = stacks.take(start.components, 1).parameters()
+    lone = family.with_parameters({n.removeprefix("inner."): value for n, value in own.items()})
     mixture = em.Mixture(family, 1).with_parameters(values | {"weights": [1]})
-    assert_allclose(mixture.log_prob(rows.data()), lone.log_prob(rows.data()), rtol=1e-10)
+    by_unit = [np.bincount(rows.units, own.log_prob(rows.data())) for own in (mixture, lone)]
+    assert_allclose(*by_unit, rtol=1e-10)
 
 
 # Other routes to a fit

@@ -30,6 +30,8 @@ class Subject(NamedTuple):
     """The columns that `units` speaks of."""
     far: float = 1e7
     """How far x is moved."""
+    sizes: list | None = None
+    """The rows of its units, where the usual would leave too few units."""
 
 
 def mixture(family, truth, **settings):
@@ -75,6 +77,7 @@ GROWTH = {
     "far": 1e3,
 }
 EFFECTS = np.array([[1, 0.2], [0.2, 0.5]])
+SHORT = [6, 6, 9, 9]
 SIGNAL = {"transition": [[0.7]], "transition_noise": [[1]], "loadings": [[1], [0.7], [-1.2]]}
 SIGNAL |= {"offset": [1, 0, 2], "initial_mean": [0], "initial_covariance": [[2]]}
 STATE_UNITS = {"offset": u.location, "loadings": u.spread, "noise": u.variance}
@@ -183,6 +186,49 @@ MODELS = {
         ("x",),
         "sequence",
         u.of_offset,
+    ),
+    "Mixture of HMMs": mixture(
+        em.HMM(em.Gaussian("diag"), 2),
+        {
+            "initial": [[0.5, 0.5], [0.4, 0.6]],
+            "transition": [[[0.8, 0.2], [0.3, 0.7]], [[0.4, 0.6], [0.5, 0.5]]],
+            "mean": [[[0], [5]], [[2], [9]]],
+            "covariance": np.ones((2, 2, 1)),
+        },
+        units=NORMAL,
+        unit="sequence",
+        sizes=SHORT,
+    ),
+    "Mixture of autoregressions": mixture(
+        em.HMM.autoregressive(em.GLM(), 1),
+        {
+            "initial": [[1], [1]],
+            "transition": [[[1]], [[1]]],
+            "coef": [[[0, 0.6]], [[4, -0.5]]],
+            "sigma": [[0.5], [1]],
+        },
+        units={"coef": u.one_lag, "sigma": u.spread},
+        unit="sequence",
+        sizes=SHORT,
+    ),
+    "Mixture of StateSpace": mixture(
+        em.StateSpace(1, "diag"),
+        SIGNAL
+        | {"transition": [[[0.7]], [[-0.4]]], "offset": [[1, 0, 2], [-1, 1, 0]]}
+        | {"noise": [0.5, 1, 0.7]},
+        units=STATE_UNITS,
+        unit="sequence",
+        sizes=SHORT,
+    ),
+    "Mixture of mixtures": mixture(
+        em.Mixture(em.Gaussian("diag"), 2),
+        {
+            "inner.weights": [[0.4, 0.6], [0.5, 0.5]],
+            "mean": [[[0], [5]], [[10], [16]]],
+            "covariance": np.ones((2, 2, 1)),
+        },
+        units=NORMAL,
+        unit="group",
     ),
     "IncompleteNormal, a LatentModel": Subject(
         em.IncompleteNormal,

@@ -11,9 +11,10 @@ SIZES = {"row": [1], "group": [3, 3, 5, 5, 4, 4], "sequence": [20, 20, 40, 40, 2
 """Units come in pairs of one size. Two copies of one then replace a pair, and no shape changes."""
 
 
-def units_of(kind):
+def units_of(kind, sizes=None):
     """Number each row's unit."""
-    sizes = np.tile(SIZES[kind], N_ROWS // sum(SIZES[kind]))
+    sizes = sizes or SIZES[kind]
+    sizes = np.tile(sizes, N_ROWS // sum(sizes))
     return np.repeat(np.arange(len(sizes)), sizes)
 
 

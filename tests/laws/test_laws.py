@@ -19,7 +19,7 @@ from tests.laws.models import MODELS
 
 MAIN = (
     *("Gaussian", "Categorical", "GLM, gaussian", "MixedEffects, alone"),
-    *("HMM of Gaussians", "StateSpace"),
+    *("HMM of Gaussians", "StateSpace", "Mixture of HMMs"),
 )
 WITHOUT_ROWS = {em.Linkage, em.TwoWayTable, em.Transmitters}
 """Their data are one table or one field, which has no units to repeat or to shuffle."""
