@@ -100,7 +100,7 @@ class FactorAnalyzer(Components, HasWidths, HasMeans, JointlyElliptical, HasMarg
             return moved
         floor = self._least_noise(variances, responsibilities.scales)
         moved = moved.updated({"noise": jnp.maximum(noise, floor)})
-        objective = stacks.objective(moved, responsibilities, ("mean", "loadings"))
+        objective = stacks.objective(moved, responsibilities, Fixed(("mean", "loadings")))
         ascent = partial(_ascent, responsibilities=responsibilities)
         return Newton(steps=1).ascend(moved, objective, ascent=ascent)
 

@@ -27,6 +27,13 @@ def bound_to(model: Any, data: Data) -> Any:
     refuse_unused(model, data)
     if "missing" not in model.uses():
         refuse_missing(model, data)
+    if data.unit == "sequence" and "gaps" not in model.uses() and not is_traced(data):
+        is_gap = (np.asarray(data.weights) == 0) & (np.asarray(data.unit_weights) > 0)
+        if is_gap.any():
+            raise RefusalError(
+                f"row {is_gap.argmax()} is missing or has no weight, and {model.describe()} "
+                "needs every step of a sequence"
+            )
     return model.bind(data)
 
 

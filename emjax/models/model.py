@@ -136,7 +136,11 @@ class Model(Parametrised, Fittable):
 
     @abstractmethod
     def uses(self) -> set[str]:
-        """Name the extras of `Data`, such as "x", that the model reads."""
+        """Name the extras of `Data`, such as "x", that the model reads.
+
+        Two more words say what it can do without: "missing" cells, and "gaps", which are steps of
+        a sequence that have no weight and hold another row's values.
+        """
 
     def read(self, data: Any) -> Data:
         """Turn a user's data into `Data`, with the model's order of columns and of levels."""

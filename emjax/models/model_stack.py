@@ -42,7 +42,6 @@ from emjax.families.status import Status
 from emjax.families.support import HasCells, Support, from_cells
 from emjax.models import inner_starts
 from emjax.models.abilities import Normalises, Sortable
-from emjax.models.checks import bound_to
 from emjax.models.component import Component
 from emjax.models.row_model import RowModel
 from emjax.models.ruled_out import Classifying
@@ -428,7 +427,7 @@ class ModelStack(
 
     def bind(self, data: Data) -> Self:
         unread = self._outer_extras() | ({"x", "gate_x"} - self.model.uses())
-        model = bound_to(self.model, replace(data, **dict.fromkeys(unread)))
+        model = self.model.bind(replace(data, **dict.fromkeys(unread)))
         shapes, values = shapes_of(model, data.header()), {}
         for name, value in model.parameters().items():
             if value.size in (1, math.prod(shapes[name])):  # It is given once, for all the copies.

@@ -64,7 +64,7 @@ def test_a_profile_is_maximised_by_the_fits_algorithm():
 
     class Watched(em.EM):
         def next(self, evaluation, task):
-            traced.append(task.fixed)
+            traced.append(tuple(task.fixed))
             return super().next(evaluation, task)
 
     start = em.Mixture(em.Poisson(rate=[3, 12]), weights=[0.5, 0.5])

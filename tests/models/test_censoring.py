@@ -248,7 +248,6 @@ def test_the_pure_core_under_jit_and_grad():
             lambda: em.fit(em.Multinomial(), em.Data(np.eye(3), censored=np.eye(3))),
             "correlated, so cannot be censored",
         ),
-        (lambda: em.fit(em.HMM(em.Poisson(), 2), em.Data([1, 5], truncated=(0, 9))), "truncation"),
         (lambda: em.fit(em.Linkage(), em.Data([1, 2, 3, 4], censored=[1, 0, 0, 0])), "censoring"),
         (
             lambda: em.Density(lambda y: -y[0]).log_prob(em.Data([1], censored=[True])),

@@ -10,6 +10,7 @@ import emjax as em
 from emjax.data.cutting import cut
 from emjax.execution import progress
 from emjax.inference.information import observed_information
+from emjax.parameters.restrictions import Fixed
 from emjax.runtime.precision import full_precision
 from emjax.search import starts
 from tests.helpers import IRIS, IRIS_MAXIMUM, iris_start, log_likelihood, mixture
@@ -78,7 +79,7 @@ def test_the_data_is_copied_once():
 
 @pytest.mark.parametrize(
     "compute",
-    [lambda model, blocks: model.e_step(blocks), lambda m, b: observed_information(m, b, ())],
+    [lambda model, blocks: model.e_step(blocks), lambda m, b: observed_information(m, b, Fixed())],
     ids=["e_step", "information"],
 )
 def test_working_memory_is_far_below_the_size_of_the_data(compute):

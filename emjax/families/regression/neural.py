@@ -20,6 +20,7 @@ from emjax.parameters.coordinates import objective_of
 from emjax.parameters.networks import Skeleton, Weights, take_apart
 from emjax.parameters.parametrised import Layout, completed, numbered, require_parameters
 from emjax.parameters.priming import primed
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent
 from emjax.runtime.precision import optional_floats
@@ -103,7 +104,7 @@ class NeuralRegression(Regression):
         guesses = {n: jnp.broadcast_to(v, (k, *v.shape)) for n, v in self.template.items()}
         extras = {"sigma": scales.std[0], "shape": 1, "df": min(FIRST_DF, self.max_df)}
         guesses |= {name: jnp.full(k, value, dtype) for name, value in extras.items()}
-        given = tuple(self.parameters())
+        given = Fixed(tuple(self.parameters()))
 
         def expected_log_likelihood(stack: Self) -> Array:
             return stacks.weighted_log_densities(stack, block, resp).sum()

@@ -267,7 +267,7 @@ class BaumWelch(Switching[Chain], Classifying):
 
     def uses(self) -> set[str]:
         refused = INEXACT if self.lags else ()  # Lags must be exact.
-        return (super().uses() | {"positions", "unit_weights"}).difference(refused, ["groups"])
+        return (super().uses() | {"positions", "unit_weights", "gaps"}).difference(refused)
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if data.n_columns > data.n_rows and np.count_nonzero(data.positions == 0) == 1:

@@ -255,7 +255,7 @@ class LinearGaussian(Component, MakesStarts, Normalises):
         return "sequence"
 
     def uses(self) -> set[str]:
-        return super().uses() | {"x", "missing"}
+        return super().uses() | {"x", "missing", "gaps"}
 
     def presented(self) -> Self:
         # Without what it learnt from the data, a step's result has the structure of its start.

@@ -4,8 +4,8 @@ import pytest
 import scipy
 
 import emjax as em
+from emjax.data import lanes
 from emjax.models.problem import validate
-from emjax.models.state_space import layout
 from emjax.parameters.parametrised import n_free
 from tests.helpers import assert_same, numerical_covariance
 from tests.models.state_space.joint_normal import draw, given, moments, random_parameters
@@ -57,7 +57,7 @@ def test_filtering_and_forecasting_use_only_the_past():
 def test_a_balanced_panel_shares_its_covariances_and_takes_the_same_step(
     n, d, structure, monkeypatch
 ):
-    monkeypatch.setattr(layout, "_TILE_ROWS", 1)  # Two tiles, and a lane of padding.
+    monkeypatch.setattr(lanes, "_BLOCK_ROWS", 1)  # Two blocks, and a lane of padding.
     p, ys, xs = problem(0, n, d, structure, [6] * 11, 0)
     model, weights = em.StateSpace(n, structure, **p), np.arange(1.0, 12)
     balanced = em.Data(ys, x=xs, weights=weights)
