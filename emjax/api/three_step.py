@@ -109,7 +109,7 @@ def three_step(
                 solved, geometry, loadings, errors = solve(problem.fixed.holding("covariance"))
                 estimate, loadings, errors = _without("covariance", solved.model, loadings, errors)
         counts = float(membership.weights[is_used].sum()), int(np.count_nonzero(~is_used))
-        estimates = estimate, header, problem.fixed, loadings, errors, fitted.df
+        estimates = estimate, header, problem.fixed.names, loadings, errors, fitted.df
         result = ThreeStep(method, *counts, *estimates)
         tests = {
             name: _test_of_means(cells, assigned, rows.weights, table, variance, fitted.df)

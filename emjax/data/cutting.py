@@ -164,7 +164,7 @@ def _fold(data: Data, count: int, size: int, capacity: int = 0) -> Block:
     )
 
 
-def gather(data: Data, rows: Int[np.ndarray, "blocks rows"]) -> Block:
+def gather(data: Data, rows: Int[Array | np.ndarray, "blocks rows"]) -> Block:
     """Gather `rows` into blocks. A place marked -1 becomes a weightless sequence of one step."""
     xp = array_module(*jax.tree.leaves(data))
     source = xp.maximum(rows, 0)

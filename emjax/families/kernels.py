@@ -118,8 +118,8 @@ def expect(
             units = None if block.groups is None else resp @ block.shares
             return kernel.statistics(block, resp), log_likelihood, units
 
-        *sums, unit_counts = blocks.sum(block_sums)
-        return replace(kernel.finish(*sums, blocks.scales), unit_counts=unit_counts)
+        sums, log_likelihood, unit_counts = blocks.sum(block_sums)
+        return replace(kernel.finish(sums, log_likelihood, blocks.scales), unit_counts=unit_counts)
 
     found = with_kernel(stack, run, blocks)
     if blocks.stack.truncation is None:

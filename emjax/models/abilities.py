@@ -1,7 +1,7 @@
 """What only some models can do. Each ability is a class to inherit, beside `Model`."""
 
 from abc import abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
@@ -27,7 +27,7 @@ class Sortable(Module):
         return bool(fixed.restrictions)
 
     @abstractmethod
-    def in_canonical_order(self, counts: Counts, given: Self) -> tuple[Self, Counts]:
+    def in_canonical_order(self, counts: Counts, given: Any) -> tuple[Self, Counts]:
         """Sort the components of a fit that began as `given`, and their counts with them."""
 
 

@@ -28,6 +28,8 @@ from emjax.runtime.trees import array_module, concatenated
 
 _ROUNDING_ERRORS = 30
 
+ClassShares = Float[Array | np.ndarray, " k"]
+
 
 class Component(Model):
     """A model that gives each unit a log-density, and makes its steps under any weights for them.
@@ -76,7 +78,7 @@ class Component(Model):
         centre = scales.centre[:, None]
         return (block.filled(centre) - centre) / scales.std[:, None]
 
-    def typical_shares(self) -> Counts:
+    def typical_shares(self) -> ClassShares:
         """Estimate from the parameters what share of the rows each of `counts` holds."""
         return np.ones(self.n_latent, np.float32)
 

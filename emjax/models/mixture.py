@@ -23,7 +23,7 @@ from emjax.families.stacks import data_flags
 from emjax.families.support import HasCells, Support, support_of
 from emjax.models import membership
 from emjax.models.checks import leading_parameter, ready_to_draw
-from emjax.models.component import Component
+from emjax.models.component import ClassShares, Component
 from emjax.models.gates import ConstantGate, Gate
 from emjax.models.ruled_out import Classifying, fewest_outside
 from emjax.models.switching import Switching
@@ -33,7 +33,7 @@ from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.special import times_log
 from emjax.parameters.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
 from emjax.parameters.restrictions import Fixed
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Scalar
 from emjax.runtime.arguments import as_key
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, optional_floats
@@ -280,12 +280,8 @@ class Mixture(Switching[Gate], Classifying, HasCells):
             return False
         return self.has_alike_components()
 
-    def typical_shares(self) -> Counts:
-        return (
-            np.full(self.n_latent, 1 / self.n_latent, np.float32)
-            if self.weights is None
-            else self.weights
-        )
+    def typical_shares(self) -> ClassShares:
+        return super().typical_shares() if self.weights is None else self.weights
 
     # Meeting the data
 

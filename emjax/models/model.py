@@ -6,14 +6,14 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, DTypeLike, Float, PRNGKeyArray
 
 from emjax.data import levels, steps
 from emjax.data.blocks import Block, Blocks
 from emjax.data.cutting import cut, rows_per_block
 from emjax.data.data import Data, Names, Unit
 from emjax.data.matching import as_data
-from emjax.data.responsibilities import Expectation, Responsibilities
+from emjax.data.responsibilities import Expectation
 from emjax.data.steps import Lags
 from emjax.families.categorical import Categorical
 from emjax.families.fittable import Fittable, unwrapped
@@ -23,17 +23,17 @@ from emjax.families.text import in_levels_of, text_levels
 from emjax.models import vectors
 from emjax.models.checks import leading_parameter, ready_to_draw
 from emjax.numerics.maximizer import Objective
-from emjax.parameters.coordinates import Chart
+from emjax.parameters.coordinates import Chart, objective_of
 from emjax.parameters.parametrised import Parametrised, n_free, with_members
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime import hardware
-from emjax.runtime.aliases import ByRow, Counts, Free, Scalar
+from emjax.runtime.aliases import ByRow, Counts, Free, Scalar, Tree
 from emjax.runtime.arguments import as_key
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
-from emjax.runtime.trees import is_traced, replace
+from emjax.runtime.trees import add, is_traced, replace
 
 M = TypeVar("M", bound="Model")
 
@@ -100,13 +100,9 @@ class Model(Parametrised, Fittable):
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
         """Raise the expected complete-data log-likelihood, plus any log-prior."""
 
-    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective[Self]:
+    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective:
         """Give what a numerical M-step raises: by default, the observed likelihood (ECME)."""
-        shards = Responsibilities(
-            expectation.counts, blocks.scales, lambda term: blocks.total(lambda s: term(s, None))
-        )
-        penalty = partial(log_prior, dtype=expectation.counts.dtype)
-        return shards.objective(lambda model, s, _: model.log_likelihood(s), fixed, 1, penalty)
+        return likelihood_objective(blocks, fixed, expectation.counts.dtype)
 
     def log_likelihood(self, blocks: Blocks) -> Scalar:
         """Compute the log-likelihood, in the form that is cheapest to differentiate."""
@@ -255,6 +251,17 @@ def objective_on(chart: Chart[Any], blocks: Blocks) -> Callable[[Free], Scalar]:
         return model.log_likelihood(blocks) + blocks.fraction_of(log_prior(model, chart.dtype))
 
     return objective
+
+
+def likelihood_objective(blocks: Blocks, fixed: Fixed, dtype: DTypeLike) -> Objective[Model]:
+    """Give a maximizer the log-likelihood, a shard at a time, plus any log-prior."""
+    prior = objective_of(partial(log_prior, dtype=dtype), fixed, blocks.scales)
+
+    def total(measure: Callable[[Callable], Tree]) -> Tree:
+        rows = blocks.total(lambda shard: measure(lambda model: model.log_likelihood(shard)[None]))
+        return add(rows, prior.total(measure))
+
+    return prior._replace(total=total)
 
 
 @compiled()

@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Names, Unit
@@ -110,10 +110,10 @@ class ModelStack(
         """Give one of the models."""
         return self.model.updated(take(self.model.parameters(), index))
 
-    def each(self, function: Callable[..., Tree], *by_copy: Tree) -> Tree:
+    def each(self, function: Callable[..., Tree], *by_copy: PyTree) -> Tree:
         """Map `function` over the models, and over the leading axis of `by_copy`."""
 
-        def apply(values: dict[str, Array], *own: Tree) -> Tree:
+        def apply(values: dict[str, Array], *own: PyTree) -> Tree:
             return function(self.model.updated(values), *own)
 
         return jax.vmap(apply, axis_size=self.k)(self.model.parameters(), *by_copy)
@@ -208,8 +208,10 @@ class ModelStack(
         for name, (held, _, normalised) in own.entries:
             size, outer = math.prod(shapes[name]), self._outer_name(name)
             places = [p + size * i for p in (*held, *normalised) for i in range(self.k)]
-            kind = "held" if held or outer in fixed.restrictions else "normalised"
-            fixed = fixed.restricting(outer, **{kind: places})
+            if held or outer in fixed.restrictions:
+                fixed = fixed.restricting(outer, held=places)
+            else:
+                fixed = fixed.restricting(outer, normalised=places)
         return dataclasses.replace(fixed, n_redundant=self.k * own.n_redundant)
 
     def pooled(self, fixed: Fixed) -> set[str]:
@@ -260,7 +262,7 @@ class ModelStack(
         pooled, own = self._inner(dict.fromkeys(self.pooled(fixed))), self._for_one(fixed)
 
         def maximize(model: Component, index: Array, found: Expectation) -> dict[str, Array]:
-            moved = model.m_step(found, _Rows(self, responsibilities, index), own.holding(*pooled))
+            moved = model.m_step(found, self._rows(responsibilities, index), own.holding(*pooled))
             return select(found.counts.sum() > 0, moved.parameters(), model.parameters())
 
         values = self.each(maximize, jnp.arange(self.k), statistics)
@@ -270,15 +272,18 @@ class ModelStack(
             values |= {name: jnp.broadcast_to(common[name], values[name].shape) for name in pooled}
         return self._with_values(values)
 
+    def _rows(self, responsibilities: Responsibilities, copy: Int[Array, ""]) -> Blocks:
+        return cast(Blocks, _Rows(self, responsibilities, copy))
+
     def _maximize_pooled(
         self, statistics: Expectation, responsibilities: Responsibilities, fixed: Fixed
     ) -> RowModel:
-        def added(by_copy: Tree) -> Tree:
+        def added(by_copy: PyTree) -> PyTree:
             return jax.tree.map(lambda each: each.sum(0), by_copy)
 
-        def total(term: Callable) -> Tree:
-            def of_one(model: RowModel, index: Array) -> Tree:
-                rows = _Rows(self, responsibilities, index)
+        def total(term: Callable) -> PyTree:
+            def of_one(model: RowModel, index: Array) -> PyTree:
+                rows = self._rows(responsibilities, index)
                 return model.responsibilities(whole.counts, rows).sum(term)
 
             return added(self.each(of_one, jnp.arange(self.k)))
@@ -349,14 +354,14 @@ class ModelStack(
         return inner_starts.of_whole_units(points, block) if is_by_unit else points
 
     def start_components(self, block: Block, resp: ByComponent, scales: Scales) -> Self:
-        whole, key = self.view(block), inner_starts.key_of(resp)
+        whole, keys = self.view(block), jax.random.split(inner_starts.key_of(resp), self.k)
 
-        def start(model: Component, own: ByRow) -> dict[str, Array]:
+        def start(model: Component, key: PRNGKeyArray, own: ByRow) -> dict[str, Array]:
             # What the copies share must mean the same in each, so they then share a partition.
-            among = whole.weights if self.outer_shared else own
+            key, among = (keys[0], whole.weights) if self.outer_shared else (key, own)
             return inner_starts.start(model, key, whole, own, among, scales).parameters()
 
-        return self._with_values(self.each(start, resp))
+        return self._with_values(self.each(start, keys, resp))
 
     def draw_components(
         self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
@@ -375,7 +380,7 @@ class ModelStack(
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         def flags(model: Component, index: Array, count: Array) -> list[Flag]:
-            rows, counts = _Rows(self, responsibilities, index), count * model.typical_shares()
+            rows, counts = self._rows(responsibilities, index), count * model.typical_shares()
             return model.costly_flags(counts, rows, self._for_one(fixed))
 
         return list(

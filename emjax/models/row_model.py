@@ -127,7 +127,7 @@ class RowModel(Component, HasParts, Imputing, DrawsParameters, Queries):
         rows = rows._replace(unit_counts=expectation.unit_counts)
         return self.maximize_parts(expectation.statistics, rows, fixed)
 
-    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective[Self]:
+    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective:
         """Give the expected complete-data log-likelihood, plus any log-prior."""
         penalty = partial(log_prior, dtype=expectation.counts.dtype)
         rows = self.responsibilities(expectation.counts, blocks, rereads=True)

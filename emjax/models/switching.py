@@ -27,7 +27,7 @@ from emjax.families.status import Status
 from emjax.models import membership, reordering
 from emjax.models.abilities import DrawsMissing, Normalises, Sortable
 from emjax.models.blanks import on_blank_rows
-from emjax.models.component import Component
+from emjax.models.component import ClassShares, Component
 from emjax.models.model import Traits, as_model
 from emjax.models.model_stack import ModelStack
 from emjax.models.row_model import RowModel
@@ -367,7 +367,7 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
         in_use = np.arange(self._k) < self.n_in_use()
         return array_module(locations).where(in_use, locations, np.inf).argsort(stable=True)
 
-    def in_canonical_order(self, counts: Counts, given: Self) -> tuple[Self, Counts]:
+    def in_canonical_order(self, counts: Counts, given: "Switching") -> tuple[Self, Counts]:
         order = self.canonical_order()
         model = self.reordered(order)
         family = (
@@ -377,9 +377,12 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
         )
         return replace(model, components=family), counts[order]
 
+    def typical_shares(self) -> ClassShares:
+        return np.full(self._k, 1 / self._k, np.float32)
+
     def location(self) -> ArrayLike:
         keys = self.components.locations()
-        return super().location() if keys is None else keys @ self.typical_shares()
+        return super().location() if keys is None else (keys * self.typical_shares()).sum()
 
     def reordered(self, order: np.ndarray) -> Self:
         """Renumber the components, so that component `order[j]` becomes component `j`."""

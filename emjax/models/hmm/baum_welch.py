@@ -20,7 +20,7 @@ from emjax.families import stacks
 from emjax.families.abilities import NoStatistics, conjugate, recentred
 from emjax.families.flags import Flag
 from emjax.families.stacks import data_flags
-from emjax.models.component import Component
+from emjax.models.component import ClassShares, Component
 from emjax.models.hmm import passes
 from emjax.models.hmm.chain import Chain
 from emjax.models.hmm.chances import ignores_order
@@ -29,7 +29,7 @@ from emjax.models.hmm.lenient import LenientTrellis
 from emjax.models.hmm.smoothed import Smoothed, observed_only
 from emjax.models.hmm.transitions import FreeTransitions
 from emjax.models.hmm.truncation import WithinLimits
-from emjax.models.model import Traits
+from emjax.models.model import Traits, likelihood_objective
 from emjax.models.ruled_out import Classifying
 from emjax.models.switching import Switching
 from emjax.numerics.maximizer import Objective
@@ -112,10 +112,11 @@ class BaumWelch(Switching[Chain], Classifying):
         model = self._within_limits()
         return blocks.labelled(None).sum_over_tiles(partial(_log_likelihood, model))
 
-    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective[Self]:
+    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective:
         # The chance of a whole sequence's truncation is no sum over its steps.
-        base = Component if isinstance(expectation.statistics, NoStatistics) else Switching
-        return base.objective(self, expectation, blocks, fixed)
+        if isinstance(expectation.statistics, NoStatistics):
+            return likelihood_objective(blocks, fixed, expectation.counts.dtype)
+        return super().objective(expectation, blocks, fixed)
 
     def expected_score(self, at: Callable[[Free], Self], free: Free, blocks: Blocks) -> Free:
         base = Switching if blocks.stack.truncation is None else Component
@@ -229,10 +230,12 @@ class BaumWelch(Switching[Chain], Classifying):
     def start_selector(self, block: Block, resp: ByComponent) -> Chain:
         return self.selector.start(block, resp, self.in_use())
 
-    def typical_shares(self) -> Counts:
-        if self.selector.transitions.varies:
-            return np.full(self.n_latent, 1 / self.n_latent, np.float32)
-        return self.selector.typical_shares()
+    def typical_shares(self) -> ClassShares:
+        return (
+            super().typical_shares()
+            if self.selector.transitions.varies
+            else self.selector.typical_shares()
+        )
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         if self.prior is not None and not self.prior.is_conjugate:

@@ -55,7 +55,7 @@ class Chances(Selector):
         """Mark the entries that may be above zero: in a mixture of chains, in any of them."""
         if (zeros := self.zeros().get(self.name)) is None:
             return True
-        return ~zeros.reshape(-1, *zeros.shape[-self.n_axes :]).all(0)
+        return np.asarray(~zeros.reshape(-1, *zeros.shape[-self.n_axes :]).all(0))
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
         is_one_chain = np.ndim(self.parameters().get(self.name, 0)) == self.n_axes

@@ -1,5 +1,6 @@
 """The third part of a chain: which component of the family each of its states emits from."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -22,11 +23,9 @@ class StateMap(tuple[int, ...]):
 
     def to_components(self, by_state: ByState) -> ByComponent:
         """Add up the probabilities of the states of each component."""
-        return (
-            np.eye(max(self) + 1, dtype=by_state.dtype)[list(self)].T @ by_state
-            if self
-            else by_state
-        )
+        if not self:
+            return by_state
+        return jax.ops.segment_sum(by_state, np.array(self), max(self) + 1)
 
     def component_of(self, states: Int[Array, "..."]) -> Int[Array, "..."]:
         """Turn a path of states into one of components."""

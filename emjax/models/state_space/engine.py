@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Unit
@@ -228,7 +228,7 @@ class LinearGaussian(Component, MakesStarts, Normalises):
         return self.transition is None or self.loadings is None
 
     def own_start(
-        self, key: PRNGKeyArray, block: Block, scales: Scales, boldness: ArrayLike = 0.6
+        self, key: PRNGKeyArray, block: Block, scales: Scales, boldness: Scalar | float = 0.6
     ) -> Self:
         count, dtype = starts.n_uniforms(self.n_states, len(block.y)), block.y.dtype
         known = self.parameters(), self.n_states, self._facts.anchors, block, scales

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.capacity import next_power_of_two
@@ -158,11 +158,10 @@ class StateSpace(LinearGaussian):
         system = self.filterable()
         return kalman.smoothed(system, block, kalman.filtered(system, block))
 
-    def for_each_row(self, method: str, data: Any, *arguments: Any) -> Any:
+    def for_each_row(self, method: str, data: Any, *arguments: PyTree) -> PyTree:
         return self.for_each_prepared_row(method, self.prepared(self.read(data)))
 
-    def for_each_prepared_row(self, method: str, data: Data) -> Any:
-        """Apply a method that takes a block to all the rows of data that are already prepared."""
+    def for_each_prepared_row(self, method: str, data: Data, *arguments: PyTree) -> PyTree:
         require_parameters(self)
         model = self._ready(conform(self, data))
         rows = data.unnamed()

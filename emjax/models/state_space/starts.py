@@ -26,7 +26,7 @@ def start(
     block: Block,
     scales: Scales,
     uniforms: Float[Array, " draws"],
-    boldness: Array,
+    boldness: Array | float,
 ) -> dict[str, Array]:
     """Guess every parameter, with a diagonal noise. A `boldness` of 0 leaves nothing to chance."""
     d, std, own = len(block.y), scales.std, np.array(anchors)

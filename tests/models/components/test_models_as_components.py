@@ -129,7 +129,7 @@ def test_a_fit_with_shared_parameters_is_a_maximum_among_those_that_share_them(s
     assert fit.converged and fit.log_likelihood < fitted("hmm")[0].log_likelihood
     with jax.enable_x64(True):
         free, constrain = em.unconstrain(fit.model)
-        slopes = jax.grad(lambda free: constrain(free)[0].log_prob(data).sum())(free)
+        slopes = jax.grad(lambda free: constrain(free).log_prob(data).sum())(free)
     assert max(abs(slope).max() for slope in jax.tree.leaves(slopes)) < 1e-3
     for name in [shared] if isinstance(shared, str) else shared:
         value = fit.model.parameters()[name.partition("[")[0]]
