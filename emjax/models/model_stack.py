@@ -42,6 +42,7 @@ from emjax.families.status import Status
 from emjax.families.support import HasCells, Support, from_cells
 from emjax.models import inner_starts
 from emjax.models.abilities import Normalises, Sortable
+from emjax.models.checks import refuse_unused
 from emjax.models.component import Component
 from emjax.models.row_model import RowModel
 from emjax.models.ruled_out import Classifying
@@ -432,7 +433,8 @@ class ModelStack(
 
     def bind(self, data: Data) -> Self:
         unread = self._outer_extras() | ({"x", "gate_x"} - self.model.uses())
-        model = self.model.bind(replace(data, **dict.fromkeys(unread)))
+        refuse_unused(self.model, rows := replace(data, **dict.fromkeys(unread)))
+        model = self.model.bind(rows)
         shapes, values = shapes_of(model, data.header()), {}
         for name, value in model.parameters().items():
             if value.size in (1, math.prod(shapes[name])):  # It is given once, for all the copies.

@@ -122,7 +122,7 @@ def held(cell):
 def shared(cell):
     _needs_classes(cell)
     entry = _chosen_entry(cell, lambda entry: entry.is_of_component)
-    value = np.array(cell.start.parameters()[entry.name])
+    value = np.array(cell.bound.parameters()[entry.name])
     # The data are drawn anew with the entry tied, so that the maximum stays regular.
     tied = (
         np.s_[:, *entry.place[1:]]
