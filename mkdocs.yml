@@ -27,6 +27,7 @@ nav:
       - random-effects.md
       - sequences.md
       - state-space.md
+      - nested-models.md
       - partial-knowledge.md
       - censoring.md
       - variational.md
