@@ -214,7 +214,7 @@ MODELS = {
     "Mixture of StateSpace": mixture(
         em.StateSpace(1, "diag"),
         SIGNAL
-        | {"transition": [[[0.7]], [[-0.4]]], "offset": [[1, 0, 2], [-1, 1, 0]]}
+        | {"transition": [[[0.7]], [[-0.4]]], "offset": [[1, 0, 2], [-1, -1.4, 4.4]]}
         | {"noise": [0.5, 1, 0.7]},
         units=STATE_UNITS,
         unit="sequence",
