@@ -356,6 +356,8 @@ class ModelStack(
 
     def start_components(self, block: Block, resp: ByComponent, scales: Scales) -> Self:
         whole, keys = self.view(block), jax.random.split(inner_starts.key_of(resp), self.k)
+        if block.groups is not None:  # A partition may part a unit's rows, and a model needs all.
+            resp = block.group_totals(resp) * block.shares * (block.weights > 0)
 
         def start(model: Component, key: PRNGKeyArray, own: ByRow) -> dict[str, Array]:
             # What the copies share must mean the same in each, so they then share a partition.
