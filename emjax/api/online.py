@@ -15,6 +15,7 @@ from emjax.api.validation import validate_anywhere
 from emjax.data.data import Data, Names
 from emjax.data.joining import joined
 from emjax.data.steps import with_positions
+from emjax.data.streams import UnitNames, has_rows
 from emjax.engine import stepwise
 from emjax.engine.stepwise import Memory, Schedule
 from emjax.execution.shards.chunks import recut
@@ -182,9 +183,10 @@ def _checked(model: Any, decay: Any) -> Any:
 
 
 def _read(model: RowModel, batches: Iterable[Any]) -> Iterator[Data]:
+    units = UnitNames()
     for batch in batches:
-        if 0 not in getattr(batch, "shape", ())[:1]:
-            data = model.read(batch).on_host()
+        if has_rows(batch):
+            data = units.noted(model.read(batch)).on_host()
             if data.groups is not None or data.design is not None:
                 what = "groups" if data.design is None else "surveys"
                 raise RefusalError(f"{what} cannot be streamed")

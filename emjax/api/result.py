@@ -298,6 +298,7 @@ class Fit(Generic[F]):
         found = quantile_residuals(fitted.model, fitted.rows(), whole_number("seed", seed, 0))
         if fitted.kept is not None:
             found = np.where(fitted.kept[:, None], found[fitted.kept.cumsum() - 1], np.nan)
+        found = fitted.source.in_given_order(found)
         return found[:, 0] if found.shape[1] == 1 else found
 
     def summary(

@@ -170,7 +170,7 @@ def _read(
     """Make the third step's data, one row to a unit. Also mark the units that have their values."""
     kept = np.ones(fitted.rows().n_rows, bool) if fitted.kept is None else fitted.kept
     if fitted.source.index is None:
-        (covariates,) = alignment.aligner(outcome)(covariates=covariates)
+        covariates = alignment.matched_to(outcome, {"covariates": covariates})["covariates"]
     outcome = fitted.source.matched(outcome, "outcome", len(kept))
     covariates = fitted.source.matched(covariates, "covariates", len(kept))
     x, names = (None, None) if covariates is None else _covariates(covariates)

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,7 +25,7 @@ _TEXT_RESPONSES = ("binomial", "multinomial", "ordinal")
 _OF_THE_MODEL = ("trials", "offset")
 _WEIGHTS = ("weights", "sampling_weights")
 _NAMES_OF_ROWS = ("groups", "strata", "clusters")
-SINGLES = (*_OF_THE_MODEL, *_WEIGHTS, *_NAMES_OF_ROWS, "sequence")
+SINGLES = (*_OF_THE_MODEL, *_WEIGHTS, *_NAMES_OF_ROWS, "sequence", "time")
 """The uses that take one column. Each has a flag of its name."""
 
 OF_THE_SAMPLE = (*_WEIGHTS, "strata", "clusters")
@@ -75,6 +76,7 @@ class ColumnUses:
     """The columns from which a formula made the others. The formula itself is not kept."""
     inexact: dict[str, list[str]] = field(default_factory=dict)
     """The columns of each flag for censoring, truncation or measurement errors."""
+    time: str | None = None
 
     @staticmethod
     def chosen(table: Table, options: Namespace) -> "ColumnUses":
@@ -164,6 +166,7 @@ class ColumnUses:
         for use in (*_WEIGHTS, *_NAMES_OF_ROWS):
             if name := getattr(self, use):
                 extras[use] = table.numbers(name) if use in _WEIGHTS else row_names(table, name)
+        extras |= read_steps(table, self.sequence, self.time)
         return Numbers(table, self, y, extras | inexact.numbers(self.inexact, table, y), names)
 
     def decoded(self, name: str, codes: np.ndarray) -> Any:
@@ -179,6 +182,33 @@ def row_names(table: Table, name: str) -> np.ndarray:
         raise RefusalError(f"line {table.lines[words.index(None)]} has nothing in column {name!r}")
     standard = {word: spellings.standard(word or "") for word in set(words)}
     return np.array([standard[word] for word in words])
+
+
+def read_steps(table: Table, sequence: str | None, time: str | None) -> dict[str, np.ndarray]:
+    """Read those arguments of `Data` from these columns. Sequences keep the file's order."""
+    steps = {"time": _times(table, time)} if time else {}
+    if sequence:
+        names = row_names(table, sequence)
+        _, firsts, numbers = np.unique(names, return_index=True, return_inverse=True)
+        steps["sequence"] = firsts[numbers]
+    return steps
+
+
+def _times(table: Table, name: str) -> np.ndarray:
+    words = row_names(table, name).tolist()
+    if table.kind(name) != "text":
+        return table.numbers(name)
+    times = []
+    for line, word in zip(table.lines, words):
+        try:
+            time = datetime.fromisoformat(word)
+        except ValueError:
+            raise RefusalError(
+                f"line {line}, column {name!r} holds {word!r}; "
+                "a time must be a number, or a date such as 2024-01-31 or 2024-01-31 09:30"
+            ) from None
+        times.append(time if time.tzinfo else time.replace(tzinfo=UTC))
+    return np.array(times)
 
 
 def _levels(table: Table, name: str) -> list[str]:

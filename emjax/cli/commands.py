@@ -21,7 +21,6 @@ from emjax.cli.rows import Rows, naming_lines, take_rows, with_lines
 from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
 from emjax.data.files.writing import as_csv
-from emjax.families.status import FitWarning
 from emjax.models.model import as_model
 from emjax.models.switching import Switching
 from emjax.parameters.parametrised import require_parameters
@@ -72,8 +71,8 @@ def predict(options: Namespace, table: Table) -> None:
         columns[name] = whole.tolist()
     _write(options, columns)
     print(reports.account_in_words(rows), file=sys.stderr)
-    for note in dict.fromkeys(str(note.message) for note in notes):
-        print(with_lines(note, table, rows.places), file=sys.stderr)
+    for note in _worded(notes, rows):
+        print(note, file=sys.stderr)
 
 
 def sample(options: Namespace, table: Table | None) -> None:
@@ -102,9 +101,10 @@ def _begin(options: Namespace, numbers: Numbers, count: int) -> tuple[Rows, list
         _plotting()
     candidates = models.make_models(options, numbers.uses, count)
     rows = take_rows(numbers, candidates[0], options.single_cluster)
-    with naming_lines(rows.table, rows.places):
+    with _warnings() as notes, naming_lines(rows.table, rows.places):
         for model in candidates:
             models.check_size(model, rows.data, options.restarts)
+    rows.table.notes.extend(_worded(notes, rows))
     return rows, candidates
 
 
@@ -122,7 +122,7 @@ def _finish(
     if options.json:
         found = reports.results(result, with_errors) | reports.account(rows)
         found |= reports.comparison(selection, enumeration) | reports.figures(diagnostics)
-        print(reports.as_json(found | {"notes": [str(note.message) for note in notes] + skipped}))
+        print(reports.as_json(found | {"notes": _worded(notes, rows) + skipped}))
     else:
         sections = [reports.account_in_words(rows), *skipped]
         summary = result.summary(standard_errors=with_errors)
@@ -179,10 +179,16 @@ def _plotting() -> Any:
     return importlib.import_module("emjax.plot")
 
 
+def _worded(notes: list[warnings.WarningMessage], rows: Rows) -> list[str]:
+    """List the different warnings, with the lines of the file in place of rows."""
+    messages = dict.fromkeys(str(note.message) for note in notes)
+    return [with_lines(message, rows.table, rows.places) for message in messages]
+
+
 @contextmanager
 def _warnings() -> Iterator[list[warnings.WarningMessage]]:
     """Collect warnings instead of showing them, since the summary repeats them as notes."""
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
+        warnings.simplefilter("always", UserWarning)
         warnings.filterwarnings("ignore", ".* are taken as different levels")  # A note on the file.
         yield caught

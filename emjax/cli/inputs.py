@@ -18,6 +18,8 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 def for_fitting(options: Namespace) -> Numbers:
     """Check the flags of `fit` or `select`, and read the columns that they name."""
+    if options.time and not options.sequence:  # The whole file is one sequence.
+        options.sequence = True
     _check_flags(options)
     _check_targets(options, options.save, options.plot)
     table, sources = _read(options), []
@@ -58,8 +60,9 @@ def _check_flags(options: Namespace) -> None:
         raise RefusalError("give --covariates with --response, not --columns")
     if not options.formula:
         _check_regression(options)
-    if options.lags and not options.sequence:
-        raise RefusalError("--lags needs --sequence")
+    for flag in "lags", "state_space":
+        if getattr(options, flag) and not options.sequence:
+            raise RefusalError(f"--{flag.replace('_', '-')} needs --sequence")
     _check_kind_of_model(options)
     if options.factors and options.family != "factor-analyzer":
         raise RefusalError("--factors needs --family factor-analyzer")
@@ -73,8 +76,6 @@ def _check_flags(options: Namespace) -> None:
 def _check_kind_of_model(options: Namespace) -> None:
     """Raise if a flag that chooses a whole model meets one that this model would ignore."""
     has_effects = options.random_effects is not None
-    if options.state_space and not options.sequence:
-        raise RefusalError("--state-space needs --sequence")
     if has_effects and not options.groups:
         raise RefusalError("--random-effects needs --groups")
     if not (options.state_space or has_effects):

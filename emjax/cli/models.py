@@ -59,7 +59,7 @@ def _families(options: Namespace, uses: ColumnUses) -> list[Any]:
 
 def check_size(model: Model, data: Data, restarts: int) -> None:
     """Raise if the parameters of all the starts could fill the memory."""
-    data = model.prepared(data)
+    data = model.prepared(model.read(data))
     count = n_free(conform(model, data), data.header())
     if count > MAX_NUMBERS or count * restarts > 32 * MAX_NUMBERS:
         raise RefusalError(

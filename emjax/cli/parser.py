@@ -204,6 +204,7 @@ def _add_model(parser: ArgumentParser) -> None:
         metavar="COLUMN",
         help="fit an HMM, to the sequences that COLUMN names or to the whole file",
     )
+    add("--time", metavar="COLUMN", help="numbers or ISO dates that order each sequence's rows")
     add("--weights", metavar="COLUMN", help="row frequencies")
     add("--trials", metavar="COLUMN", help="for binomial counts")
     add("--offset", metavar="COLUMN", help="a known term of a regression")

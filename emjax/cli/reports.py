@@ -21,6 +21,7 @@ _USES = {
     "strata": "Strata",
     "clusters": "Clusters",
     "sequence": "Sequences named by",
+    "time": "Ordered by",
 }
 
 

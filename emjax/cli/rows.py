@@ -1,7 +1,6 @@
 """The rows of a table that a model can use, as `Data`."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from emjax.cli.columns import ColumnUses, Numbers, row_names
+from emjax.cli.columns import ColumnUses, Numbers
 from emjax.data import survey
 from emjax.data.data import Data
 from emjax.data.files.layout import describe_lines
@@ -38,24 +37,19 @@ def take_rows(numbers: Numbers, model: Model, single_cluster: str = "refuse") ->
     numeric = [values for values in extras.values() if values.dtype.kind == "f"]
     gaps = np.isnan(np.column_stack([np.zeros(len(y)), *numeric])).any(1)
     blank = np.isnan(y).all(1) if _takes_gaps(model, y) else np.isnan(y).any(1)
-    places, lengths = np.flatnonzero(~(gaps | blank)), None
-    if "positions" in model.uses():
+    kept = ~(gaps | blank)
+    if model.unit == "sequence":
         if gaps.any():
             raise RefusalError(
                 f"{describe_lines(table.lines[gaps].tolist())}: "
                 "a step of a sequence lacks a covariate, weight or count"
             )
-        y = np.where(np.expand_dims(blank, 1), np.nan, y)
-        places, lengths = _in_sequences(table, uses.sequence)
-    if not len(places):
+        y, kept = np.where(blank[:, None], np.nan, y), np.ones(len(y), bool)
+    if not len(places := np.flatnonzero(kept)):
         raise RefusalError("every row has a missing cell that the model needs")
-    if "positions" in model.uses():
-        own: dict[str, Any] = {use: values[places] for use, values in extras.items()}
-    else:
-        own = survey.with_whole_design(extras, np.asarray(~(gaps | blank)))
+    own = survey.with_whole_design(extras, kept)
     with naming_lines(table, places):
-        own |= {"lengths": lengths, "columns": uses.y, "single_cluster": single_cluster}
-        data = _as_data(y[places], **own)
+        data = _as_data(y[places], columns=uses.y, single_cluster=single_cluster, **own)
     # A model that knows its columns but no levels was saved with their codes alone.
     texts = {} if model.names.y and not model.names.levels else dict(uses.levels)
     levels = tuple(tuple(texts[name]) if name in texts else None for name in uses.y)
@@ -72,16 +66,6 @@ def _as_data(y: np.ndarray, **arguments: Any) -> Data:
     if (upper := arguments.pop("upper", None)) is None:
         return Data(y, **arguments)
     return Data.intervals(y, upper, **arguments)
-
-
-def _in_sequences(table: Table, column: str | None) -> tuple[np.ndarray, list[int] | None]:
-    """Order the rows by sequence, and otherwise as in the file. Also return the lengths."""
-    if column is None:
-        return np.arange(len(table.lines)), None
-    names = row_names(table, column).tolist()
-    lengths = Counter(names)
-    numbers = {name: number for number, name in enumerate(lengths)}
-    return np.argsort([numbers[name] for name in names], stable=True), list(lengths.values())
 
 
 def with_lines(message: str, table: Table, places: np.ndarray) -> str:

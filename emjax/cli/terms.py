@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from emjax.cli.columns import Chosen
+from emjax.cli.columns import Chosen, read_steps
 from emjax.cli.rows import naming_lines
 from emjax.data import spellings
 from emjax.data.files.table import Table
 from emjax.data.formulas.rows import first_coding, same_coding
+
+_MATRICES = ("y", "x", "gate_x")
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,13 @@ def with_terms(
     def columns(own: Table) -> dict[str, Any]:
         return {n: own.words(n) if n in texts else own.numbers(n) for n in names if n in own.cells}
 
+    steps = {}
+    if time := getattr(options, "time", None):  # A term must then not follow the file's order.
+        steps = read_steps(table, None if options.sequence is True else options.sequence, time)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         with naming_lines(learnt_from, np.arange(len(learnt_from.lines))):
-            arguments, coding = first_coding(options.formula, gate, columns(learnt_from), {}, {})
+            arguments, coding = first_coding(options.formula, gate, columns(learnt_from), steps, {})
     table.notes.extend(str(note.message) for note in caught if note.category is UserWarning)
     if first is not None:
         with naming_lines(table, np.arange(len(table.lines))):
@@ -65,7 +70,7 @@ def with_terms(
 
     def terms(matrices: dict[str, Any]) -> dict[str, np.ndarray]:
         found = {}
-        for frame in (own for own in matrices.values() if own is not None):
+        for frame in (own for own in map(matrices.get, _MATRICES) if own is not None):
             for name in set(frame.columns) - set(table.cells):
                 found[name] = np.full(len(table.lines), np.nan)
                 found[name][coding.kept] = frame[name]
@@ -73,7 +78,7 @@ def with_terms(
 
     y, x, gate_x = (
         [] if (frame := arguments.get(matrix)) is None else list(frame.columns)
-        for matrix in ("y", "x", "gate_x")
+        for matrix in _MATRICES
     )
     own = {attribute.name: getattr(table, attribute.name) for attribute in fields(table)}
     apart = terms(coding.each_spelling[0]) if coding.each_spelling else {}

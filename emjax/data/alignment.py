@@ -1,12 +1,13 @@
 """Values with a pandas index, put in the order of the rows that they describe."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array, Int
 
+from emjax.data.frames import Values
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.refusals import RefusalError
 
@@ -24,17 +25,29 @@ class Source:
     """The table's pandas index, if it had one."""
     kept: np.ndarray | None = field(default=None, compare=False, repr=False)
     """Which of its rows the data hold, if a formula chose them."""
+    unit_names: np.ndarray | None = field(default=None, compare=False, repr=False)
+    """The distinct ids of the groups or sequences, if they were given by ids."""
+    order: Int[Array, " rows"] | None = field(default=None, compare=False, repr=False)
+    """If the rows of a long table have been sorted, the user's number for each."""
 
-    def matched(self, value: Any, name: str, n_rows: int) -> Any:
+    def matched(self, value: Values, name: str, n_rows: int) -> Values:
         """Order values as the data's `n_rows` rows. They may be given for the whole table."""
         n_table = n_rows if self.index is None else len(self.index)
         kept = np.ones(n_table, bool) if self.kept is None else self.kept
         if kept.sum() != n_rows:  # The data have been cut since they were read.
             return value
         if n_rows < len(kept) == n_entries(value):
-            return only(aligned(value, self.index, name), kept)
-        index = None if self.index is None else self.index[kept]
-        return aligned(value, index, name, may_be_longer=True)
+            value = only(aligned(value, self.index, name), kept)
+        else:
+            index = None if self.index is None else self.index[kept]
+            value = aligned(value, index, name, may_be_longer=True)
+        is_sorted = self.order is not None and len(self.order) == n_rows == n_entries(value)
+        return _taken(value, self.order) if is_sorted else value
+
+    def in_given_order(self, values: np.ndarray) -> np.ndarray:
+        """Put values for the data's rows in the user's order, unless the data have been cut."""
+        is_sorted = self.order is not None and len(self.order) == len(values)
+        return values[np.argsort(self.order)] if is_sorted else values
 
 
 def index_of(value: Any) -> Any:
@@ -56,10 +69,15 @@ def only(value: Any, kept: np.ndarray) -> Any:
         return tuple(only(item, kept) for item in value)
     if kept.all() or n_entries(value) != len(kept):
         return value
+    return _taken(value, np.flatnonzero(kept))
+
+
+def _taken(value: Values, places: Int[Array | np.ndarray, " rows"]) -> Values:
     if isinstance(value, list | tuple | range):
-        return [item for item, is_kept in zip(value, kept) if is_kept]
-    is_filtered = index_of(value) is None and hasattr(value, "filter")  # Polars and Arrow.
-    return value.filter(kept) if is_filtered else value[kept]
+        return [value[place] for place in places]
+    if index_of(value) is not None:
+        return value.iloc[places]
+    return value.take(places) if type(value).__module__.startswith("pyarrow") else value[places]
 
 
 def aligned(value: Any, index: Any, name: str, may_be_longer: bool = False) -> Any:
@@ -93,8 +111,8 @@ def aligned(value: Any, index: Any, name: str, may_be_longer: bool = False) -> A
     return value
 
 
-def aligner(y: Any) -> Callable[..., list[Any]]:
-    """Make a function that puts its keywords in the order of `y`, or of each of its sequences."""
+def matched_to(y: Values, arguments: dict[str, Values]) -> dict[str, Values]:
+    """Put each argument in the order of `y`, or of each of its sequences."""
     index, earlier = index_of(y), {}
     are_sequences = isinstance(y, list | tuple) and _has_index(*y[:1])
 
@@ -110,7 +128,7 @@ def aligner(y: Any) -> Callable[..., list[Any]]:
                 )
         return aligned(value, index, name)
 
-    return lambda **arguments: [align(name, value) for name, value in arguments.items()]
+    return {name: align(name, value) for name, value in arguments.items()}
 
 
 def _has_index(*values: Any) -> bool:

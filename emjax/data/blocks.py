@@ -32,6 +32,7 @@ class Block(Module):
     trials: ByRow | None = None
     labels: Int[Array, " rows"] | None = None
     groups: Int[Array, " rows"] | None = None
+    elapsed: ByRow | None = None
     positions: Positions | None = None
     unit_weights: ByRow | None = None
     censoring: Ranges | None = None
@@ -127,7 +128,7 @@ class Block(Module):
         """Return these rows as a `Data` without names, and without checking them."""
         arrays = {name: getattr(self, name) for name in ("y", "weights", *EXTRAS)}
         arrays = jax.tree.map(lambda rows: rows.T, arrays)
-        unknown = {"names": Names(), "design": None, "coding": None}
+        unknown = {"names": Names(), "design": None, "ranks": None, "coding": None}
         return assembled(Data, **arrays, **unknown, source=Source(), has_missing=self.has_missing)
 
     @staticmethod

@@ -3,47 +3,43 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import EXTRAS, Data
 from emjax.data.moments import scales_of
+from emjax.data.packing import Packing, Places
 from emjax.data.tiling import in_segments, lay_out, tile_edges
 from emjax.runtime import hardware
-from emjax.runtime.trees import array_module, assembled, is_traced, replace, take
+from emjax.runtime.trees import array_module, assembled, is_traced, replace
 
 _ALIGNMENT = 64  # XLA reads a host buffer in place only if it is aligned to this many bytes.
 
 
 def cut(data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
     """Cut data into blocks of at most `block_rows` rows that divide into `n_shares` shares."""
-    if _can_pack_groups(data) and (n_shares > 1 or data.n_rows > 2 * block_rows):
-        return Blocks(_pack_groups(data, block_rows, n_shares), scales_of(data))
-    if data.positions is None or data.groups is not None:
+    tiling, is_long = None, n_shares > 1 or data.n_rows > 2 * block_rows
+    if data.groups is not None and is_long and not is_traced(data):
+        stack = _pack_groups(data, block_rows, n_shares)
+    elif data.groups is None and data.positions is not None:
+        tiling, rows = lay_out(data.positions, block_rows, n_shares)
+        stack = gather(data, rows)
+    else:
         stack = _stack(data, block_rows, n_shares)
-        return Blocks(stack, scales_of(data))
-    tiling, rows = lay_out(data.positions, block_rows, n_shares)
-    stack = gather(data, rows)
     return Blocks(stack, scales_of(data), tiling=tiling)
 
 
-def stack_with_capacity(data: Data, block_rows: int, capacity: int) -> tuple[Block, Any]:
+def stack_with_capacity(data: Data, block_rows: int, capacity: int) -> tuple[Block, np.int32]:
     """Lay rows, on the host, into the first blocks of `capacity` rows. Return how many they fill.
 
     Sequences make one tile, of `block_rows` segments.
     """
-    count, capacity = math.ceil(data.n_rows / block_rows), capacity // block_rows
-    if data.positions is None:
-        return _fold(data, count, block_rows, capacity), np.int32(count)
-    rows = in_segments(np.array([0, data.n_rows]), count, block_rows, np)
-    return gather(
-        data, np.pad(rows, ((0, capacity - count), (0, 0)), constant_values=-1)
-    ), np.int32(count)
+    count = math.ceil(data.n_rows / block_rows)
+    return cut_to_shape(data, count, block_rows, capacity // block_rows - count), np.int32(count)
 
 
 def cut_evenly(data: Data, block_rows: int, n_minibatches: int) -> Blocks:
@@ -53,16 +49,15 @@ def cut_evenly(data: Data, block_rows: int, n_minibatches: int) -> Blocks:
     count = math.ceil(largest / block_rows)
     rows = ends[:-1, None] + np.arange(count * math.ceil(largest / count))
     rows = np.where(rows < ends[1:, None], rows, -1).reshape(n_minibatches * count, -1)
-    weights = np.ones(data.n_rows, data.y.dtype) if data.weights is None else data.weights
-    stack = gather(replace(data, weights=weights), rows)
-    return Blocks(stack, scales_of(data), n_minibatches=n_minibatches)
+    return Blocks(gather(data.weighted(), rows), scales_of(data), n_minibatches=n_minibatches)
 
 
-def cut_to_shape(data: Data, n_blocks: int, block_rows: int) -> Block:
-    """Cut and pad data to exactly `n_blocks` blocks of `block_rows`. Sequences make one tile."""
+def cut_to_shape(data: Data, n_blocks: int, block_rows: int, n_spare: int = 0) -> Block:
+    """Cut and pad data to `n_blocks` blocks, and add spare ones. Sequences make one tile."""
     if data.positions is None:
-        return _fold(data, n_blocks, block_rows)
-    return gather(data, in_segments(np.array([0, data.n_rows]), n_blocks, block_rows, np))
+        return _fold(data, n_blocks, block_rows, n_spare)
+    rows = in_segments(np.array([0, data.n_rows]), n_blocks, block_rows, np)
+    return gather(data, np.pad(rows, ((0, n_spare), (0, 0)), constant_values=-1))
 
 
 def as_blocks_by_row(data: Data, n_blocks: int) -> Block:
@@ -75,14 +70,13 @@ def as_blocks_by_row(data: Data, n_blocks: int) -> Block:
 
 def in_one_block(data: Data) -> Blocks:
     """Put all the rows in a single block, without padding."""
-    stack = take(Block.of(data), None)
-    return Blocks(stack, scales_of(data))
+    return Blocks.of_one(Block.of(data), scales_of(data), is_brief=False)
 
 
 def can_share(data: Data, n_shares: int) -> bool:
     """Tell whether the rows divide into `n_shares` without splitting a group or a sequence."""
     if data.groups is not None:
-        return _can_pack_groups(data)
+        return not is_traced(data)
     return data.positions is None or tile_edges(data.positions, n_shares) is not None
 
 
@@ -109,31 +103,18 @@ def rows_per_block(floats_per_row: float) -> int:
 
 
 @lru_cache(maxsize=2)
-def _ones(count: int, dtype: Any) -> np.ndarray:
+def _ones(count: int, dtype: np.dtype) -> np.ndarray:
     return _fold_on_host(np.ones(count, dtype), 1, count, 0, 1)[0]
 
 
-def _can_pack_groups(data: Data) -> bool:
-    return data.groups is not None and not is_traced(data)
-
-
 def _pack_groups(data: Data, block_rows: int, n_shares: int) -> Block:
-    """Lay whole groups into blocks, numbered within each. A block ends with the last to begin."""
+    """Lay whole groups into blocks, wherever their rows are in the data."""
     data = jax.tree.map(np.asarray, data)
-    groups = np.unique(np.asarray(data.groups), return_inverse=True)[1]
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    span = max(block_rows, 4 * sizes.max())
-    count = n_shares * math.ceil(data.n_rows / (span * n_shares))
-    owners = ((sizes.cumsum() - sizes) * count // data.n_rows)[groups[order]]
-    firsts = np.searchsorted(owners, np.arange(count + 1))
-    rows = np.full((count, 32 * math.ceil(np.diff(firsts).max() / 32)), -1)
-    rows[owners, np.arange(data.n_rows) - firsts[owners]] = order
-    weights = np.ones(data.n_rows, data.y.dtype) if data.weights is None else data.weights
-    stack = gather(replace(data, weights=weights), rows)
-    # Padding joins the block's first group, so it must bring no label of its own.
-    labels = jax.tree.map(lambda own: np.where(rows < 0, np.int32(-1), own), stack.labels)
-    numbers = np.where(rows < 0, 0, groups[rows] - groups[rows[:, :1]]).astype(np.int32)
-    return replace(stack, groups=numbers, labels=labels)
+    order = np.argsort(groups := np.asarray(data.groups), kind="stable")
+    packing = Packing.of_groups(data.n_rows, np.bincount(groups).max(), block_rows, n_shares)
+    places = packing.places(np.diff(groups[order], prepend=-1) != 0)
+    places = places[:, : 32 * math.ceil((places >= 0).sum(1).max() / 32)]
+    return gather_units(data, np.where(places < 0, -1, order[places]))
 
 
 def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
@@ -143,12 +124,10 @@ def _stack(data: Data, block_rows: int, n_shares: int) -> Block:
     return _fold(data, count, 32 * math.ceil(data.n_rows / (count * 32)))
 
 
-def _fold(data: Data, count: int, size: int, capacity: int = 0) -> Block:
+def _fold(data: Data, count: int, size: int, n_spare: int = 0) -> Block:
     weights = np.broadcast_to(np.ones((), data.y.dtype), data.n_rows)
     weights = weights if data.weights is None else data.weights
-    fold = (
-        _fold_traced if is_traced(data) else partial(_fold_on_host, capacity=max(capacity, count))
-    )
+    fold = _fold_traced if is_traced(data) else partial(_fold_on_host, capacity=count + n_spare)
     arrays = {name: getattr(data, name) for name in ("y", *EXTRAS)}
     arrays = jax.tree.map(lambda rows: fold(rows, count, size, rows[0]), arrays)
     arrays["unit_weights"] = jax.tree.map(lambda own: fold(own, count, size, 0), data.unit_weights)
@@ -175,13 +154,28 @@ def gather(data: Data, rows: Int[Array | np.ndarray, "blocks rows"]) -> Block:
     return Block(**arrays, has_missing=data.has_missing)
 
 
-def _fold_traced(rows: Any, count: int, size: int, padding: Any) -> Any:
+def gather_units(data: Data, places: Places) -> Block:
+    """Gather whole groups or sequences into blocks, and number any groups within each block."""
+    count, _, lanes = places.shape
+    stack = replace(gather(data.weighted(), places.reshape(count, -1)), lanes=lanes)
+    if data.groups is None:
+        return stack
+    xp = array_module(places, data.groups)
+    groups = xp.where(places < 0, -1, xp.asarray(data.groups)[places])
+    changes = (xp.diff(groups, axis=1, prepend=groups[:, :1]) != 0).cumsum(1)
+    numbers = changes * lanes + np.arange(lanes)
+    return replace(stack, groups=numbers.reshape(count, -1).astype(np.int32))
+
+
+def _fold_traced(rows: Array, count: int, size: int, padding: ArrayLike) -> Array:
     cell = rows.shape[1:]
     filler = jnp.broadcast_to(jnp.asarray(padding, rows.dtype), (count * size - len(rows), *cell))
     return jnp.moveaxis(jnp.concatenate([rows, filler]).reshape(count, size, *cell), 1, -1)
 
 
-def _fold_on_host(rows: Any, count: int, size: int, padding: Any, capacity: int) -> Any:
+def _fold_on_host(
+    rows: Array | np.ndarray, count: int, size: int, padding: ArrayLike, capacity: int
+) -> np.ndarray:
     """Pad rows and fold them into the first `count` of `capacity` blocks, in one aligned copy."""
     cell, whole = rows.shape[1:], len(rows) // size
     n_bytes = capacity * size * math.prod(cell) * rows.dtype.itemsize

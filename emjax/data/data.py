@@ -1,9 +1,11 @@
 """Observations and what is known about each row, checked once on the way in."""
 
+import dataclasses
 import importlib
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from types import ModuleType
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -11,22 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from emjax.data import (
-    alignment,
-    frames,
-    inexact,
-    levels,
-    reading,
-    reading_inexact,
-    sequences,
-    survey,
-)
+from emjax.data import alignment, checks, inexact, levels, reading, reading_inexact, sequences
 from emjax.data.alignment import Source
 from emjax.data.coding import Coding
+from emjax.data.frames import Values
 from emjax.data.inexact import INEXACT, MeasurementErrors, Ranges
-from emjax.data.levels import Levels
+from emjax.data.levels import Levels, Names
 from emjax.data.reading import ColumnNames
-from emjax.data.responses import read_covariates, read_responses
 from emjax.data.sequences import Positions
 from emjax.data.survey import Design
 from emjax.parameters.scales import Header
@@ -41,6 +34,7 @@ EXTRAS = (
     "trials",
     "labels",
     "groups",
+    "elapsed",
     "positions",
     "unit_weights",
     *INEXACT,
@@ -57,19 +51,6 @@ def unit_of(positions: Positions | None, groups: Int[Array, " rows"] | None) -> 
     return "sequence" if positions is not None else "row" if groups is None else "group"
 
 
-class Names(NamedTuple):
-    """The names of the columns of each matrix, where it has any, and of the levels of text."""
-
-    y: ColumnNames = None
-    x: ColumnNames = None
-    gate_x: ColumnNames = None
-    levels: Levels = None
-
-    def filled_from(self, other: "Names") -> "Names":
-        """Take from `other` the names that these lack."""
-        return Names._make(own or theirs for own, theirs in zip(self, other))
-
-
 class Data(Module):
     """Observations, one to a row.
 
@@ -80,9 +61,13 @@ class Data(Module):
             one column. NaN marks a missing cell. For an HMM it may be a list of sequences, or have
             shape `(sequences, steps, columns)`; the other arguments may then come in the same way.
             A column of text or categories is held as codes from 0, with its levels by name.
+        sequence: For a long table, a name, number or date for each row's sequence. Its rows may
+            come in any order. Sequences are numbered in the sorted order of these.
+        time: A number or date for each row, which orders the rows of a sequence. Without it they
+            keep their order. Without `sequence`, the rows are one sequence.
         lengths: For an HMM, the lengths of the sequences that lie end to end in the rows.
         weights: Frequencies, shape `(rows,)`. A weight of 3 counts its row three times.
-            For an HMM they count sequences, and may have shape `(sequences,)`.
+            For an HMM they count sequences, and beside `lengths` may have shape `(sequences,)`.
         x: Covariates, shape `(rows, covariates)`, without a column for the intercept.
         gate_x: The gate's own covariates. Without them it uses `x`.
         offset: A known term of the linear predictor, shape `(rows,)`.
@@ -121,6 +106,10 @@ class Data(Module):
     labels: Int[Array, " rows"] | None
     groups: Int[Array, " rows"] | None
     positions: Positions | None
+    ranks: Int[Array, " rows"] | None
+    """If the rows are not in the order of their sequences and times, each one's place in that."""
+    elapsed: Float[Array, " rows"] | None
+    """The time since the step before, in days for dates. A sequence's first step has 0."""
     unit_weights: Float[Array, " rows"] | None
     """How often the row's whole sequence or group counts, whatever the row's own weight."""
     censoring: Ranges | None
@@ -135,88 +124,37 @@ class Data(Module):
 
     def __init__(
         self,
-        y: Any,
+        y: Values,
         *,
-        lengths: Any = None,
-        weights: Any = None,
-        x: Any = None,
-        gate_x: Any = None,
-        offset: Any = None,
-        trials: Any = None,
-        labels: Any = None,
-        groups: Any = None,
-        sampling_weights: Any = None,
-        strata: Any = None,
-        clusters: Any = None,
+        sequence: Values = None,
+        time: Values = None,
+        lengths: Values = None,
+        weights: Values = None,
+        x: Values = None,
+        gate_x: Values = None,
+        offset: Values = None,
+        trials: Values = None,
+        labels: Values = None,
+        groups: Values = None,
+        sampling_weights: Values = None,
+        strata: Values = None,
+        clusters: Values = None,
         single_cluster: str = "refuse",
-        censored: Any = None,
-        truncated: Any = None,
-        errors: Any = None,
+        censored: Values = None,
+        truncated: Values = None,
+        errors: Values = None,
         columns: Sequence[str] | None = None,
         has_missing: bool = False,
     ):
-        self.y, y_names, texts, found = read_responses(y, sequences.is_several(y))
-        self.source = Source(alignment.index_of(y))
-        align = alignment.aligner(y)
-        x, gate_x, offset, trials = align(x=x, gate_x=gate_x, offset=offset, trials=trials)
-        weights, labels, groups = align(weights=weights, labels=labels, groups=groups)
-        censored, truncated, errors = align(censored=censored, truncated=truncated, errors=errors)
-        sample = align(sampling_weights=sampling_weights, strata=strata, clusters=clusters)
-        sampling_weights, strata, clusters = sample
-        survey.check_single_cluster(single_cluster, strata)
-        if found is not None:
-            if lengths is not None and not np.array_equal(lengths, found):
-                raise RefusalError(
-                    "lengths differ from those of the sequences in y; leave them out"
-                )
-            lengths, named = found, {"x": x, "gate_x": gate_x, "weights": weights}
-            named |= {"offset": offset, "trials": trials, "labels": labels}
-            named |= {"censored": censored, "errors": errors}
-            x, gate_x, weights, offset, trials, labels, censored, errors = (
-                sequences.joined_alike(value, name, found) for name, value in named.items()
-            )
-        rows, n_columns = self.y.shape
-        self.positions = self.unit_weights = self.design = self.coding = None
-        if lengths is not None:
-            lengths = sequences.read_lengths(lengths, rows)
-            self.positions = sequences.positions_from(lengths, rows)
-            if weights is not None and frames.as_floats(weights, "weights").shape == lengths.shape:
-                weights = reading.read_vector(weights, "weights", len(lengths), 0)
-                weights = sequences.repeated(weights, lengths, rows)
-        self.x, x_names = read_covariates(x, "x", rows)
-        self.gate_x, gate_names = read_covariates(gate_x, "gate_x", rows)
-        y_names = y_names if columns is None else reading.read_names(columns, n_columns)
-        self.names = Names(y_names, x_names, gate_names, texts)
-        self.has_missing = has_missing or (not is_traced(self.y) and reading.has_nan(self.y))
-
-        if trials is not None and np.ndim(trials) == 0:
-            trials = trials + np.zeros(rows, int)
-        self.weights = None if weights is None else reading.read_vector(weights, "weights", rows, 0)
-        self.offset = None if offset is None else reading.read_vector(offset, "offset", rows)
-        self.trials = None if trials is None else reading.read_vector(trials, "trials", rows, 0)
-        self.labels = None if labels is None else reading.read_labels(labels, rows)
-        self.groups = None if groups is None else reading.read_groups(groups, rows)
-        if not (self.weights is None or is_traced(self.weights) or np.asarray(self.weights).any()):
-            raise RefusalError("weights are all zero")
-        if any(own is not None for own in sample):
-            if self.weights is not None:
-                raise RefusalError(
-                    "weights are frequencies; a survey takes sampling_weights instead"
-                )
-            given = sampling_weights, strata, clusters, single_cluster
-            self.design, weights = survey.read(*given, self.units(), lengths, self.y.dtype)
-            self.weights = weights
-            if self.groups is not None:  # A group's weight multiplies its whole log-likelihood.
-                self.unit_weights, self.weights = weights, 1.0 * (weights > 0)
-        self.censoring = self.truncation = self.errors = None
-        if any(own is not None for own in (censored, truncated, errors)):
-            self.y = reading.loaded(self.y)
-            self.censoring, self.truncation, self.errors = reading_inexact.read(
-                censored, truncated, errors, self.y, self.names, self.has_missing
-            )
+        arguments = {name: value for name, value in locals().items() if name != "self"}
+        found = checks.read_arguments(**arguments)
+        for field in dataclasses.fields(self):
+            setattr(self, field.name, found.get(field.name))
 
     @staticmethod
-    def intervals(low: Any, high: Any, *, truncated: Any = None, **others: Any) -> "Data":
+    def intervals(
+        low: Values, high: Values, *, truncated: Values = None, **others: Values
+    ) -> "Data":
         """Make data whose values are known only to lie above `low`, and to be at most `high`.
 
         Args:
@@ -237,17 +175,16 @@ class Data(Module):
         if others.get("censored") is not None:
             raise TypeError("intervals take no censored; give such a row an infinite high")
         leading = high if alignment.index_of(low) is None else low
-        align, source = alignment.aligner(leading), Source(alignment.index_of(leading))
-        high, truncated = align(high=high, truncated=truncated)
-        others = dict(zip(others, align(**others)))
+        others = alignment.matched_to(leading, {"high": high, "truncated": truncated} | others)
+        high, truncated = others.pop("high"), others.pop("truncated")
         y, names, censoring, truncation = reading_inexact.read_intervals(low, high, truncated)
-        others.setdefault("columns", names)
-        data = Data(y, **others)
+        data = Data(y, **{"columns": names} | others)
+        source = dataclasses.replace(data.source, index=alignment.index_of(leading))
         return replace(data, censoring=censoring, truncation=truncation, source=source)
 
     @staticmethod
     def from_formula(
-        formula: str, frame: Any, *, gate: str | None = None, **columns: Any
+        formula: str, frame: Values, *, gate: str | None = None, **columns: Values
     ) -> "Data":
         """Make data from a table by a formula, with Formulaic's factors, transforms and splines.
 
@@ -273,10 +210,9 @@ class Data(Module):
         """
         caller = sys._getframe(1)
         context = {**caller.f_globals, **caller.f_locals}
-        given = {name: value for name, value in columns.items() if value is not None}
-        return _coded(_formulas().first_coding(formula, gate, frame, given, context), frame)
+        return _coded(_formulas().first_coding(formula, gate, frame, columns, context), frame)
 
-    def encode(self, frame: Any, **columns: Any) -> "Data":
+    def encode(self, frame: Values, **columns: Values) -> "Data":
         """Code another table as `from_formula` coded this one: its levels, knots and centres.
 
         A term that depends on the other rows, such as `I(x - x.mean())`, is refused by name.
@@ -328,7 +264,9 @@ class Data(Module):
         return unit_of(self.positions, self.groups)
 
     def place(self, row: int) -> str:
-        """Refer to a row in a message, by sequence and position if it is a step."""
+        """Refer to a row in a message, by sequence and position if it is a step and not sorted."""
+        if self.source.order is not None:
+            return f"row {self.source.order[row]}"
         return f"row {row}" if self.positions is None else sequences.place(self.positions, row)
 
     def header(self) -> Header:
@@ -341,7 +279,7 @@ class Data(Module):
         gate_x = named(self.gate_x, self.names.gate_x) or x
         return Header(named(self.y, self.names.y), x, gate_x, self.names.levels)
 
-    def require(self, is_valid: Callable[[np.ndarray], Any], rule: str) -> None:
+    def require(self, is_valid: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
         """Raise unless every observed cell is valid. Traced values cannot be checked."""
         if not is_traced(self):
             y = np.asarray(self.y)
@@ -461,14 +399,16 @@ class Data(Module):
         by_row = np.isnan(self.y).sum(1)
         return int((by_row if self.weights is None else by_row[np.asarray(self.weights) > 0]).sum())
 
+    def weighted(self) -> "Data":
+        """Give the rows weights of one, if they have none."""
+        if self.weights is not None:
+            return self
+        return replace(self, weights=np.ones(self.n_rows, self.y.dtype))
+
     def padded(self, n_rows: int) -> "Data":
         """Repeat rows on the host, with no weight and no label, until there are `n_rows`."""
         is_real = np.arange(n_rows) < self.n_rows
-        weights = np.ones(self.n_rows, self.y.dtype) if self.weights is None else self.weights
-        data = take(
-            jax.tree.map(np.asarray, replace(self, weights=weights)),
-            np.arange(n_rows) % self.n_rows,
-        )
+        data = take(jax.tree.map(np.asarray, self.weighted()), np.arange(n_rows) % self.n_rows)
         zeroed = {name: getattr(data, name) for name in ("weights", "unit_weights", "positions")}
         zeroed = jax.tree.map(lambda rows: np.where(is_real, rows, 0), zeroed)
         labels = None if data.labels is None else np.where(is_real, data.labels, -1)
@@ -480,7 +420,7 @@ class Data(Module):
         kept = kept if self.design is None else replace(kept, design=self.design.only(rows))
         if kept.groups is None:
             return kept
-        return replace(kept, groups=reading.read_groups(kept.groups, kept.n_rows))
+        return replace(kept, groups=reading.renumbered(kept.groups))
 
     def repeated(self, purpose: str) -> "Data":
         """Replace weights by copies of the rows, for a `purpose` that draws for each copy."""
@@ -507,16 +447,17 @@ class Data(Module):
         return replace(self, names=Names(), design=None, coding=None, source=Source())
 
 
-def _coded(found: tuple[dict[str, Any], Coding], frame: Any) -> Data:
+def _coded(found: tuple[dict[str, Values], Coding], frame: Values) -> Data:
     arguments, coding = found
-    source = Source(alignment.index_of(frame), coding.kept)
-    return replace(Data(**arguments), coding=coding, source=source)
+    data = Data(**arguments)
+    source = dataclasses.replace(data.source, index=alignment.index_of(frame), kept=coding.kept)
+    return replace(data, coding=coding, source=source)
 
 
-def _formulas() -> Any:
+def _formulas() -> ModuleType:
     # It brings pandas, which is slow to load.
     return importlib.import_module("emjax.data.formulas.rows")
 
 
-def _varies(y: np.ndarray) -> Any:
+def _varies(y: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(y) > np.fmin.reduce(y)

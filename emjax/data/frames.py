@@ -3,13 +3,16 @@
 import importlib
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from emjax.data.files.folders import index_columns
 from emjax.runtime import precision
 from emjax.runtime.refusals import RefusalError
+
+Values: TypeAlias = Any
+"""A user's table or column: an array, a list, or a frame or series of any library."""
 
 _WITHOUT_FRAMES = frozenset({"builtins", "numpy", "scipy", "jax", "jaxlib", "emjax"})
 """Telling these libraries' objects by name spares a plain script the import of Narwhals."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from emjax.data.data import Data
 from emjax.data.inexact import MeasurementErrors, Ranges
+from emjax.data.reading import renumbered
 from emjax.runtime.trees import concatenated, replace
 
 
@@ -54,22 +55,19 @@ class Form(NamedTuple):
             if own.ndim < self.errors.covariance.ndim:
                 own = own[..., None] * np.eye(data.n_columns, dtype=own.dtype)
             changes["errors"] = replace(self.errors, covariance=own)
-        return replace(weighted(data) if self.has_weights else data, **changes)
+        return replace(data.weighted() if self.has_weights else data, **changes)
 
 
 def joined(batches: list[Data]) -> Data:
-    """Concatenate batches, which may differ in form."""
+    """Concatenate batches, which may differ in form. The groups of each stay apart."""
     if len(batches) == 1:
         return batches[0]
     form = reduce(Form.merged, map(Form.of, batches))
-    return concatenated(list(map(form.given_to, batches)))
-
-
-def weighted(data: Data) -> Data:
-    """Give the rows weights of one, if they have none."""
-    if data.weights is not None:
-        return data
-    return replace(data, weights=np.ones(data.n_rows, data.y.dtype))
+    whole = concatenated(list(map(form.given_to, batches)))
+    if whole.groups is None:
+        return whole
+    owners = np.repeat(np.arange(len(batches)), [batch.n_rows for batch in batches])
+    return replace(whole, groups=renumbered(owners * 2**31 + np.asarray(whole.groups)))
 
 
 def _ends(ranges: Ranges | None) -> tuple[Any, Any] | None:

@@ -1,7 +1,7 @@
 """Text and category columns, held as codes from 0 beside the names of their levels."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,19 @@ from emjax.runtime.refusals import RefusalError
 
 Levels = tuple[tuple[str, ...] | None, ...] | None
 """For each column, the texts that its codes stand for, or None if it holds numbers."""
+
+
+class Names(NamedTuple):
+    """The names of the columns of each matrix, where it has any, and of the levels of text."""
+
+    y: ColumnNames = None
+    x: ColumnNames = None
+    gate_x: ColumnNames = None
+    levels: Levels = None
+
+    def filled_from(self, other: "Names") -> "Names":
+        """Take from `other` the names that these lack."""
+        return Names._make(own or theirs for own, theirs in zip(self, other))
 
 
 def read_text(

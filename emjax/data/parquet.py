@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,29 +10,37 @@ from emjax.data import frames
 from emjax.data.data import Data
 from emjax.data.files import folders
 from emjax.data.files.folders import Part
+from emjax.data.frames import Values
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
+if TYPE_CHECKING:
+    from pyarrow import Table
+
 _BATCH_ROWS = 2**16
 _MATRICES, _VECTORS = ("x", "gate_x"), ("weights", "offset", "trials", "labels")
+_IDS = ("groups", "time")
+
+Columns = str | Sequence[str]
 
 
 def batches(
-    parts: list[Part], columns: Sequence[str] | None, sequence: str | None, uses: dict[str, Any]
+    parts: list[Part], columns: Sequence[str] | None, sequence: str | None, uses: dict[str, Columns]
 ) -> Iterator[Data]:
-    """Yield batches that split no sequence. `uses` maps arguments of `Data` to column names."""
-    named = {one_of("a role", use, _MATRICES + _VECTORS): _listed(uses[use]) for use in uses}
-    others = [name for names in named.values() for name in names]
-    if sequence:
-        others.append(sequence)
+    """Yield batches that split no unit. `uses` maps arguments of `Data` to column names."""
+    named = {one_of("a role", use, _MATRICES + _VECTORS + _IDS): _listed(uses[use]) for use in uses}
+    if "time" in uses and not sequence:
+        raise RefusalError("time needs sequence, since a stream is read in whole sequences")
+    unit, column = ("sequence", sequence) if sequence else ("group", named.get("groups", [None])[0])
+    others = [name for names in (*named.values(), [sequence]) for name in names if name]
     named["y"] = _listed(columns or [name for name in _data_columns(parts) if name not in others])
     tables = _tables(parts, list(dict.fromkeys([*named["y"], *others])))
-    for table in _in_whole_sequences(tables, sequence) if sequence else tables:
+    for table in _in_whole_units(tables, column, unit) if column else tables:
         yield _as_data(table, named, sequence)
 
 
-def _listed(names: Any) -> list[str]:
+def _listed(names: Columns) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
@@ -45,7 +53,7 @@ def _data_columns(parts: list[Part]) -> list[str]:
     return [name for name in dict.fromkeys([*schema.names, *keys]) if name not in index]
 
 
-def _tables(parts: list[Part], wanted: list[str]) -> Iterator[Any]:
+def _tables(parts: list[Part], wanted: list[str]) -> Iterator["Table"]:
     arrow, reader = importlib.import_module("pyarrow"), importlib.import_module("pyarrow.parquet")
     for part in parts:
         with folders.reading(part.path), reader.ParquetFile(part.path) as file:
@@ -57,41 +65,46 @@ def _tables(parts: list[Part], wanted: list[str]) -> Iterator[Any]:
                     yield part.with_keys(arrow.Table.from_batches([batch])).select(wanted)
 
 
-def _in_whole_sequences(tables: Iterable[Any], sequence: str) -> Iterator[Any]:
-    """Recut the tables at the ends of sequences, and raise if a sequence comes back."""
+def _in_whole_units(tables: Iterable["Table"], column: str, unit: str) -> Iterator["Table"]:
+    """Recut the tables at the ends of groups or sequences, and raise if one comes back."""
     arrow, held, seen = importlib.import_module("pyarrow"), None, set()
     for table in tables:
+        if table[column].is_null(nan_is_null=True).to_numpy().any():
+            raise RefusalError(f"column {column!r} has empty cells, so some rows are in no {unit}")
         n_known = int(held is not None)
         if held is not None:
             table = arrow.concat_tables([held, table], promote_options="permissive")
-        firsts = _firsts(table, sequence)
-        for name in table[sequence].take(firsts[n_known:]).to_pylist():
+        firsts = _firsts(table, column)
+        for name in table[column].take(firsts[n_known:]).to_pylist():
             if name in seen:
                 raise RefusalError(
-                    f"the rows of sequence {name!r} are not adjacent; sort them by column "
-                    f"{sequence!r}, or give each sequence a name of its own"
+                    f"the rows of {unit} {name!r} are not adjacent; sort them by column "
+                    f"{column!r}, or give each {unit} a name of its own"
                 )
             seen.add(name)
-        held = table.slice(firsts[-1])  # The last sequence may go on in the next table.
+        held = table.slice(firsts[-1])  # The last unit may go on in the next table.
         if firsts[-1]:
             yield table.slice(0, firsts[-1])
     if held is not None:
         yield held
 
 
-def _firsts(table: Any, sequence: str) -> np.ndarray:
-    names = table[sequence].to_numpy()
-    if table[sequence].null_count or (names.dtype.kind == "f" and np.isnan(names).any()):
-        raise RefusalError(f"column {sequence!r} has empty cells, so some rows are in no sequence")
+def _firsts(table: "Table", column: str) -> np.ndarray:
+    names = table[column].to_numpy()
     return np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
 
 
-def _as_data(table: Any, named: dict[str, list[str]], sequence: str | None) -> Data:
+def _as_data(table: "Table", named: dict[str, list[str]], sequence: str | None) -> Data:
     def matrix(names: list[str]) -> np.ndarray:
         return np.stack([frames.as_floats(table[n], f"column {n!r}") for n in names]).T
 
-    arrays: Any = {r: matrix(n)[:, 0] if r in _VECTORS else matrix(n) for r, n in named.items()}
-    lengths = np.diff(_firsts(table, sequence), append=len(table)) if sequence else None
-    data = Data(**arrays, lengths=lengths, columns=named["y"])
+    arguments: dict[str, Values] = {use: table[named[use][0]] for use in _IDS if use in named}
+    for use in named.keys() - arguments.keys():
+        arguments[use] = matrix(named[use])[:, 0] if use in _VECTORS else matrix(named[use])
+    if sequence and "time" in named:
+        arguments["sequence"] = table[sequence]
+    elif sequence:
+        arguments["lengths"] = np.diff(_firsts(table, sequence), append=len(table))
+    data = Data(**arguments, columns=named["y"])
     names = {use: tuple(named[use]) for use in _MATRICES if use in named}
     return replace(data, names=data.names._replace(**names))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from emjax.data import frames, spellings, unloaded
+from emjax.data.frames import Values
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
@@ -95,18 +96,49 @@ def read_labels(labels: Any, rows: int) -> Int[Array, " rows"]:
     return labels.astype(np.int32)  # pyright: ignore[reportReturnType]
 
 
-def read_groups(groups: Any, rows: int, name: str = "groups") -> Int[Array, " rows"]:
-    """Number the groups from 0. Traced values must already be numbers below `rows`."""
-    if not is_traced(groups):
-        groups = frames.as_objects(groups, name)
-        if unnamed := [i for i, g in enumerate(groups.ravel().tolist()) if g is None or g != g]:
-            raise RefusalError(f"{name} has no value in row {unnamed[0]}")
-        names, groups = np.unique(groups, return_inverse=True)
-        if len(names) and isinstance(names[0], str):
-            standard = np.array(list(map(spellings.standard, names.tolist())), object)
-            groups = np.unique(standard, return_inverse=True)[1][groups]
-    check_length(groups, name, rows)
-    return groups.astype(np.int32)
+def read_ids(ids: Values, rows: int, name: str) -> tuple[Int[Array, " rows"], np.ndarray | None]:
+    """Number each row's id from 0, in sorted order. Also return the distinct ids.
+
+    Traced ids must already be numbers below `rows`.
+    """
+    if is_traced(ids):
+        check_length(ids, name, rows)
+        return ids.astype(np.int32), None
+    try:
+        distinct, numbers = np.unique(read_filled(ids, rows, name), return_inverse=True)
+    except TypeError:
+        raise TypeError(f"{name} must hold values of one kind, such as text or numbers") from None
+    if len(distinct) and isinstance(distinct[0], str):
+        standard = np.array(list(map(spellings.standard, distinct.tolist())), object)
+        distinct, merged = np.unique(standard, return_inverse=True)
+        numbers = merged[numbers]
+    return numbers.astype(np.int32), distinct  # pyright: ignore[reportReturnType]
+
+
+def read_groups(groups: Values, rows: int, name: str = "groups") -> Int[Array, " rows"]:
+    """Number the groups from 0, as `read_ids` does."""
+    return read_ids(groups, rows, name)[0]
+
+
+def read_filled(values: Values, rows: int, name: str) -> np.ndarray:
+    """Read one value of any type to a row, none of them missing."""
+    cells = frames.as_objects(values, name)
+    check_length(cells, name, rows)
+    if (is_empty := are_missing(cells)).any():
+        raise RefusalError(f"{name} has no value in row {is_empty.argmax()}")
+    return cells
+
+
+def are_missing(cells: np.ndarray) -> np.ndarray:
+    """Mark the cells that hold None, NaN or NaT."""
+    if cells.dtype != object:
+        return cells != cells
+    return np.array([cell is None or cell != cell for cell in cells], bool)
+
+
+def renumbered(numbers: Int[Array, " rows"]) -> Int[np.ndarray, " rows"]:
+    """Number some units from 0 again, in the same order and without gaps."""
+    return np.unique(numbers, return_inverse=True)[1].astype(np.int32)
 
 
 def check_length(vector: Any, name: str, rows: int) -> None:

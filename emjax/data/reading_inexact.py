@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from emjax.data import frames
-from emjax.data.inexact import MeasurementErrors, Ranges
+from emjax.data.inexact import INEXACT, MeasurementErrors, Ranges
 from emjax.data.reading import ColumnNames, name_column, require
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
@@ -14,7 +14,7 @@ from emjax.runtime.trees import array_module, is_traced
 
 def read(
     censored: Any, truncated: Any, errors: Any, y: Any, names: Any, has_missing: bool
-) -> tuple[Ranges | None, Ranges | None, MeasurementErrors | None]:
+) -> dict[str, Ranges | MeasurementErrors | None]:
     """Read these arguments of `Data` into its censoring, its truncation and its errors."""
     truncation = read_truncation(truncated, y, names.y)
     censoring = read_censoring(censored, y, names.y, truncation, has_missing)
@@ -23,7 +23,7 @@ def read(
         if texts and any(own and own.columns[column] for own in found):
             place = name_column(names.y, column)
             raise TypeError(f"{place} holds text, so it has no censoring, truncation or errors")
-    return found
+    return dict(zip(INEXACT, found))
 
 
 def read_truncation(truncated: Any, like: Any, names: ColumnNames) -> Ranges | None:

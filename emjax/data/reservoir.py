@@ -71,11 +71,14 @@ class Reservoir(NamedTuple):
         arrays = self.priorities[kept], self.importances[kept]
         return Reservoir(self.rows.only(kept), *arrays, threshold, self.stretch)
 
-    def cut_to(self, size: int) -> "Reservoir":
-        """Keep as many whole units as fit in `size` rows."""
+    def cut_to(self, size: int, least_groups: int = 0) -> "Reservoir":
+        """Keep as many whole units as fit in `size` rows, and so many groups however large."""
         if self.rows.n_rows <= size:
             return self
-        return self.above(float(np.partition(self.priorities, -size - 1)[-size - 1]))
+        threshold = np.partition(self.priorities, -size - 1)[-size - 1]
+        if least_groups and self.rows.groups is not None:
+            threshold = min(threshold, np.union1d(self.priorities, 0)[-least_groups - 1 :][0])
+        return self.above(float(threshold))
 
     def count_units(self) -> int:
         """Count the rows, groups or stretches that are held."""

@@ -1,19 +1,76 @@
 """Rows in time order: reading several sequences, and noting what each step counts for."""
 
-from typing import Any
+from datetime import date, timedelta
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from emjax.data import frames, reading
+from emjax.data import alignment, frames, reading
+from emjax.data.frames import Values
 from emjax.data.reading import ColumnNames
+from emjax.data.survey import Design
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import array_module, is_traced
+from emjax.runtime.trees import array_module, is_traced, take
 
 Positions = Int[Array, " rows"]
 """Each row's place in its sequence, from 0."""
+
+
+class Steps(NamedTuple):
+    """Where each row stands among the sequences. The first three are fields of `Data`."""
+
+    positions: Positions | None = None
+    ranks: Int[np.ndarray, " rows"] | None = None
+    elapsed: Float[np.ndarray, " rows"] | None = None
+    numbers: Int[Array, " rows"] | None = None
+    """The number of each row's sequence."""
+    names: np.ndarray | None = None
+    """The id of each sequence, if they have any."""
+
+
+def read_steps(lengths: Values, sequence: Values, time: Values, rows: int) -> Steps:
+    """Read the arguments of `Data` that divide the rows into sequences, if any is given."""
+    if sequence is None and time is None:
+        return Steps() if lengths is None else _end_to_end(_read_lengths(lengths, rows), rows)
+    name = "time" if sequence is None else "sequence"
+    if lengths is not None:
+        raise RefusalError(f"{name} is for one long table; give no lengths or list of sequences")
+    if is_traced((sequence, time)):
+        raise TypeError("sequence and time cannot be traced; make the Data outside jit")
+    numbers, names = np.zeros(rows, np.int32), None
+    if sequence is not None:
+        numbers, names = reading.read_ids(sequence, rows, "sequence")
+    times = np.arange(rows) if time is None else _read_times(time, rows)
+    order = np.lexsort((times, numbers))
+    positions = _end_to_end(np.bincount(numbers), rows).positions
+    elapsed = np.where(positions == 0, 0.0, np.diff(times[order], prepend=0))
+    if (repeats := np.flatnonzero((elapsed == 0) & (positions != 0))).size:
+        first, second = order[repeats[0] - 1 : repeats[0] + 1]
+        raise RefusalError(
+            f"time is the same in row {first} and in row {second}, which are steps of one sequence"
+        )
+    ranks = order.argsort().astype(np.int32)
+    positions, elapsed = take((positions, None if time is None else elapsed), ranks)
+    return Steps(positions, ranks if (np.diff(order) < 0).any() else None, elapsed, numbers, names)
+
+
+def _read_times(time: Values, rows: int) -> np.ndarray:
+    """Read numbers, dates or durations as the time since the earliest, in days for the last two."""
+    times = reading.read_filled(time, rows, "time")
+    if isinstance(times[0], date | timedelta | np.datetime64 | np.timedelta64):
+        if times.dtype.kind == "M":  # Months and years have no length, but their first days do.
+            times = times.astype(np.promote_types(times.dtype, "M8[D]"))
+        since = times - times.min(keepdims=True)
+        return (since.astype("m8[us]") if since.dtype == object else since) / np.timedelta64(1, "D")
+    if isinstance(times[0], str):
+        raise TypeError(f"time must hold numbers or dates, not text such as {str(times[0])!r}")
+    # Whole numbers are subtracted as such, since floats would round a count of nanoseconds.
+    is_whole = times.dtype.kind in "iu"
+    times = times.astype(np.int64) if is_whole else reading.read_vector(times, "time", rows)
+    return np.asarray(times - times.min(), np.float64)
 
 
 def is_several(table: Any, vectors_too: bool = False) -> bool:
@@ -84,7 +141,7 @@ def joined_alike(argument: Any, name: str, lengths: list[int]) -> Any:
     return argument.reshape(sum(lengths), *shape[2:]) if is_stacked else argument
 
 
-def read_lengths(lengths: Any, rows: int) -> Int[Array, " sequences"]:
+def _read_lengths(lengths: Any, rows: int) -> Int[Array, " sequences"]:
     """Check that the lengths of the sequences are whole, positive and add up to `rows`."""
     if not is_traced(lengths):
         lengths = np.asarray(frames.as_floats(lengths, "lengths"), np.float64)
@@ -99,17 +156,25 @@ def read_lengths(lengths: Any, rows: int) -> Int[Array, " sequences"]:
     return lengths.astype(np.int32)
 
 
-def repeated(values: Any, lengths: Int[Array, " sequences"], rows: int) -> Any:
-    """Repeat each sequence's value for every one of its rows."""
+def for_each_step(values: Values, name: str, lengths: Values, rows: int) -> Values:
+    """Repeat an argument for every row of its sequence, if it has one entry to a sequence."""
+    if alignment.n_entries(values) != len(lengths) or isinstance(values, Design):
+        return values
+    is_numeric = name.endswith("weights")
+    values = frames.as_floats(values, name) if is_numeric else frames.as_objects(values, name)
+    return _repeated(values, _read_lengths(lengths, rows), rows) if values.ndim == 1 else values
+
+
+def _repeated(values: Array, lengths: Int[Array, " sequences"], rows: int) -> Array:
     if array_module(values, lengths) is np:
-        return np.repeat(values, lengths)
+        return values.repeat(lengths)
     return jnp.repeat(values, lengths, total_repeat_length=rows)
 
 
-def positions_from(lengths: Int[Array, " sequences"], rows: int) -> Positions:
-    """Return each row's place in its sequence, from 0."""
-    firsts = repeated(lengths.cumsum() - lengths, lengths, rows)
-    return (np.arange(rows, dtype=np.int32) - firsts).astype(np.int32)
+def _end_to_end(lengths: Int[Array, " sequences"], rows: int) -> Steps:
+    firsts = _repeated(lengths.cumsum() - lengths, lengths, rows)
+    positions = (np.arange(rows, dtype=np.int32) - firsts).astype(np.int32)
+    return Steps(positions, numbers=(positions == 0).cumsum() - 1)
 
 
 def unit_weights(weights: Any, positions: Positions) -> Any:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from emjax.data import sequences
 from emjax.data.data import Data
+from emjax.data.long_tables import naming_given_rows
 from emjax.data.reading import require
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace
@@ -56,21 +57,20 @@ def with_positions(data: Data) -> Data:
     """Make the rows one sequence, unless they already have positions."""
     if data.positions is not None:
         return data
+    if data.n_left_out:
+        raise RefusalError(f"row {data.kept.argmin()} lacks a value, and is a step of a sequence")
     return replace(data, positions=np.arange(data.n_rows, dtype=np.int32))
 
 
 def prepare(data: Data, lags: Lags | None) -> Data:
     """Give a step without an observation weight 0, and values that any family can read."""
-    if data.n_left_out:
-        raise RefusalError(f"row {data.kept.argmin()} lacks a value, and is a step of a sequence")
-    data = with_positions(data)
+    data = with_positions(data).weighted()
     assert data.positions is not None
     xp = array_module(*jax.tree.leaves(data))
-    weights = np.ones(data.n_rows, data.y.dtype) if data.weights is None else data.weights
-    unit_weights = sequences.unit_weights(weights, data.positions)
-    data = replace(data, weights=weights, unit_weights=unit_weights)
-    if lags is not None:
-        data = _lagged(data, lags)
+    with naming_given_rows(data):
+        data = replace(data, unit_weights=sequences.unit_weights(data.weights, data.positions))
+        if lags is not None:
+            data = _lagged(data, lags)
     if not data.has_missing:
         return data
     y = data.y if is_traced(data.y) else np.asarray(data.y)

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,11 @@ import jax
 import numpy as np
 
 from emjax.data import parquet, unloaded
-from emjax.data.data import Data
+from emjax.data.alignment import Source
+from emjax.data.data import Data, Unit
 from emjax.data.files import folders
-from emjax.runtime.trees import take
+from emjax.runtime.refusals import RefusalError
+from emjax.runtime.trees import replace, take
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -23,7 +25,7 @@ class Stream:
     Args:
         batches: Anything that can be iterated again and again, or a function of no arguments that
             returns an iterator. It must give the same batches each time. A batch is what `fit`
-            takes as data; for an HMM, it holds whole sequences.
+            takes as data; it holds whole groups or sequences, whose ids no other batch has.
 
     Examples:
         >>> import emjax as em
@@ -63,12 +65,39 @@ class Stream:
                 except pandas's index and any text from the names of folders.
             sequence: A column that names each row's sequence. A sequence's rows must be adjacent.
             roles: Column names for `x` and `gate_x`, and one each for `weights`, `offset`,
-                `trials` and `labels`.
+                `trials`, `labels`, `time` and `groups`. A group's rows must be adjacent too.
 
         Returns:
             A stream that reads the files again on every pass, and yields `Data`.
         """
         return Stream(partial(parquet.batches, folders.find_parts(paths), columns, sequence, roles))
+
+
+class UnitNames:
+    """The ids of the groups or sequences in the batches so far, of which none may come again."""
+
+    def __init__(self) -> None:
+        self.seen: set[Hashable] = set()
+
+    def add(self, names: Collection[Hashable], unit: Unit) -> None:
+        """Note some more ids. Raise if one has been seen."""
+        if repeated := [name for name in names if name in self.seen]:
+            raise RefusalError(
+                f"{unit} {repeated[0]!r} is in more than one batch or process; keep each {unit} "
+                "whole, and give each an id of its own in all the data"
+            )
+        self.seen.update(names)
+
+    def noted(self, batch: Data) -> Data:
+        """Note the ids of a batch, and return it."""
+        if (names := batch.source.unit_names) is not None:
+            self.add(names.tolist(), batch.unit)
+        return batch
+
+
+def has_rows(batch: object) -> bool:
+    """Tell a batch from an empty array or frame, which a stream may hold."""
+    return 0 not in getattr(batch, "shape", ())[:1]
 
 
 def as_stream(data: Any, takes_sequences: bool) -> Stream | None:
@@ -100,12 +129,13 @@ def _in_slices(data: Any, takes_sequences: bool) -> Stream | None:
             return None  # One sequence cannot be split.
         data = unloaded.by_rows(data) if unloaded.is_sparse(data) else data
         return Stream(lambda: (data[i : i + step] for i in range(0, data.shape[0], step)))
-    if data.groups is not None or (takes_sequences and data.positions is None):
+    are_scattered = data.groups is not None or data.ranks is not None
+    if are_scattered or (takes_sequences and data.positions is None):
         return None
     edges = np.arange(0, data.n_rows, step)
     if data.positions is not None:
         edges = np.unique(edges - np.asarray(data.positions)[edges])
     if len(edges) == 1:
         return None
-    rows = jax.tree.map(unloaded.by_rows, data)
+    rows = jax.tree.map(unloaded.by_rows, replace(data, source=Source()))
     return Stream(lambda: (take(rows, slice(*span)) for span in zip(edges, [*edges[1:], None])))

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from emjax.data import alignment, frames, reading
+from emjax.data.frames import Values
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, take
@@ -21,9 +22,8 @@ class Design(NamedTuple):
 
     def only(self, rows: Any) -> "Design":
         """Keep only these rows. Errors still allow for the clusters that are left without any."""
-        kept = take(self, rows)
-        strata, clusters = (reading.read_groups(own, len(own)) for own in kept[:2])
-        return Design(strata, clusters, kept.n_drawn)
+        strata, clusters, n_drawn = take(self, rows)
+        return Design(reading.renumbered(strata), reading.renumbered(clusters), n_drawn)
 
     def sizes(self) -> np.ndarray:
         """Count the clusters of each stratum."""
@@ -57,29 +57,17 @@ class Design(NamedTuple):
 
 
 def read(
-    weights: Any,
-    strata: Any,
-    clusters: Any,
+    weights: Values,
+    strata: Values,
+    clusters: Values,
     single_cluster: str,
-    units: Any,
-    lengths: Any,
-    dtype: Any,
-) -> tuple[Design, Any]:
-    """Read a design and its weights. With sequences of these `lengths`, each may have one entry.
-
-    `clusters` may be the finished design that `with_whole_design` makes.
-    """
-
-    def by_row(values: Any, name: str) -> Any:
-        if values is None or lengths is None or len(values) != len(lengths):
-            return values
-        return np.repeat(frames.as_objects(values, name), lengths)
-
-    strata, design = by_row(strata, "strata"), clusters
-    if not isinstance(design, Design):
-        design = _read_design(strata, by_row(clusters, "clusters"), units)
+    units: Int[Array, " rows"],
+    dtype: np.dtype,
+) -> tuple[Design, Float[Array, " rows"]]:
+    """Read a design and its weights. `clusters` may be the design that `with_whole_design` made."""
+    design = clusters if isinstance(clusters, Design) else _read_design(strata, clusters, units)
     _require_variance(design, strata, single_cluster)
-    return design, _read_weights(by_row(weights, "sampling_weights"), units, dtype)
+    return design, _read_weights(weights, units, dtype)
 
 
 def check_single_cluster(single_cluster: str, strata: Any) -> None:
@@ -99,15 +87,15 @@ def with_whole_design(arguments: dict[str, Any], kept: np.ndarray) -> dict[str, 
     if kept.all() or not given & {"sampling_weights", "strata", "clusters"}:
         return narrowed
     names, is_placed = {}, np.ones(len(kept), bool)
-    for name in given & {"strata", "clusters", "groups"}:
+    for name in given & {"strata", "clusters", "groups", "sequence"}:
         names[name] = own = frames.as_objects(arguments[name], name)
         reading.check_length(own, name, len(kept))
-        is_named = np.array([cell is not None and cell == cell for cell in own.tolist()])
+        is_named = ~reading.are_missing(own)
         if (kept & ~is_named).any():
             raise RefusalError(f"{name} has no value in row {(kept & ~is_named).argmax()}")
         is_placed &= is_named
     names, count = {name: own[is_placed] for name, own in names.items()}, int(is_placed.sum())
-    units = reading.read_groups(names.get("groups", np.arange(count)), count)
+    units = reading.read_groups(names.get("groups", names.get("sequence", np.arange(count))), count)
     design = _read_design(names.get("strata"), names.get("clusters"), units)
     return narrowed | {"clusters": design.only(kept[is_placed])}
 

@@ -40,25 +40,23 @@ class Sampler:
     def __init__(self, model: Model, seed: int, rank: int = 0):
         self.model, self.generator = model, np.random.default_rng([seed, rank, 1])
         self.stretch = _LONGEST_WHOLE if _needs_whole_sequences(model) else _STRETCH
+        self.least_groups = max(2 * model.n_latent, _LEAST_UNITS)
         self.parts: list[Reservoir] = []
 
     def add(self, batch: Data) -> None:
         """Draw from one more batch."""
-        drawn, size = (
-            Reservoir.of(batch, self.generator, self.stretch),
-            largest_size(self.model, batch),
-        )
+        drawn = Reservoir.of(batch, self.generator, self.stretch)
+        drawn = drawn.above(self.parts[0].threshold if self.parts else 0)
+        size = largest_size(self.model, batch)
         # A copy, since a stream may write its next batch over this one.
-        self.parts.append(
-            drawn.above(self.parts[0].threshold if self.parts else 0).cut_to(size).copied()
-        )
+        self.parts.append(drawn.cut_to(size, self.least_groups).copied())
         if sum(part.rows.n_rows for part in self.parts) > 1.5 * size:
             self.parts = [self.joined(self.parts)]
 
     def joined(self, parts: list[Reservoir]) -> Reservoir:
         """Make one sample of the `parts` of one or more samplers."""
         whole = Reservoir.merged(parts)
-        return whole.cut_to(largest_size(self.model, whole.rows))
+        return whole.cut_to(largest_size(self.model, whole.rows), self.least_groups)
 
 
 def reservoir_of(model: Model, data: Data, seed: int) -> Reservoir:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from emjax.data.data import EXTRAS, Data, Names
+from emjax.data.long_tables import naming_given_rows
 from emjax.families.abilities import refuse_missing
 from emjax.parameters import zeros
 from emjax.parameters.constraints import Constraint
@@ -25,16 +26,17 @@ def bound_to(model: Any, data: Data) -> Any:
     """Check that a model can read prepared data, and return it bound to them."""
     drop_stale_code(model)
     refuse_unused(model, data)
-    if "missing" not in model.uses():
-        refuse_missing(model, data)
-    if data.unit == "sequence" and "gaps" not in model.uses() and not is_traced(data):
-        is_gap = (np.asarray(data.weights) == 0) & (np.asarray(data.unit_weights) > 0)
-        if is_gap.any():
-            raise RefusalError(
-                f"row {is_gap.argmax()} is missing or has no weight, and {model.describe()} "
-                "needs every step of a sequence"
-            )
-    return model.bind(data)
+    with naming_given_rows(data) as data:
+        if "missing" not in model.uses():
+            refuse_missing(model, data)
+        if data.unit == "sequence" and "gaps" not in model.uses() and not is_traced(data):
+            is_gap = (np.asarray(data.weights) == 0) & (np.asarray(data.unit_weights) > 0)
+            if is_gap.any():
+                raise RefusalError(
+                    f"row {is_gap.argmax()} is missing or has no weight, and {model.describe()} "
+                    "needs every step of a sequence"
+                )
+        return model.bind(data)
 
 
 def ready_to_draw(model: Any, n: int | None, extras: dict[str, Any]) -> tuple[Any, Data]:
@@ -63,7 +65,7 @@ def refuse_unused(model: Any, data: Data) -> None:
     """Raise if the data carry anything that the model does not read."""
     for name in EXTRAS:
         if getattr(data, name) is not None and name not in model.uses():
-            shown = "sequences" if name == "positions" else name
+            shown = {"positions": "sequences", "elapsed": "sequences in time"}.get(name, name)
             advice = "; give it gate=emjax.SoftmaxGate()" * (
                 name in ("x", "gate_x") and "labels" in model.uses()
             )

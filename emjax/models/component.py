@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.lanes import Lengths, cut_into_lanes
+from emjax.data.long_tables import in_given_order, naming_given_rows
 from emjax.data.responsibilities import Expectation
-from emjax.data.streams import as_stream
+from emjax.data.streams import UnitNames, as_stream, has_rows
 from emjax.families.abilities import refuse_missing
 from emjax.families.flags import Flag
 from emjax.models.model import Model
@@ -113,10 +114,16 @@ class Component(Model):
     def for_each_row(self, method: str, data: Any, *arguments: Any) -> Array:
         """Apply a method that takes a block to all the rows of a user's data."""
         require_parameters(self)
+
+        def apply(given: Any, rows: Data) -> tuple[Array, Array | None]:
+            found = apply_to_rows(self, method, self.prepared(rows), *arguments)
+            return in_given_order(given, found)
+
         if (stream := as_stream(data, self.unit == "sequence")) is None:
-            return self.for_each_prepared_row(method, self.prepared(self.read(data)), *arguments)
-        batches = (self.read(b) for b in stream if 0 not in getattr(b, "shape", ())[:1])
-        by_batch = [apply_to_rows(self, method, self.prepared(b), *arguments) for b in batches]
+            by_batch = [apply(data, self.read(data))]
+        else:
+            units = UnitNames()
+            by_batch = [apply(b, units.noted(self.read(b))) for b in stream if has_rows(b)]
         if not by_batch:
             raise RefusalError("the data have no rows")
         found, is_ruled_out = concatenated(by_batch)
@@ -125,14 +132,15 @@ class Component(Model):
 
     def impute_steps(self, data: Any) -> Float[Array, "rows columns"]:
         """Fill the missing cells of sequences. A step of weight zero keeps the values it has."""
-        data = self.read(data)
+        given, data = data, self.read(data)
         if "missing" not in self.uses():
-            refuse_missing(self, data)
+            with naming_given_rows(data):
+                refuse_missing(self, data)
         if not data.has_missing:
-            return self.with_text(data.y)
+            return self.with_text(in_given_order(given, data.y))
         imputed = self.for_each_row("row_imputations", data)
         xp = array_module(data.y, imputed)
-        return self.with_text(xp.where(xp.isnan(data.y), imputed, data.y))
+        return self.with_text(in_given_order(given, xp.where(xp.isnan(data.y), imputed, data.y)))
 
     def for_each_prepared_row(self, method: str, data: Data, *arguments: Any) -> Array:
         """Apply a method that takes a block to all the rows of data that are already prepared."""

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 from jaxtyping import Array, DTypeLike, Float, PRNGKeyArray
 
-from emjax.data import levels, steps
+from emjax.data import levels, long_tables, steps
 from emjax.data.blocks import Block, Blocks
 from emjax.data.cutting import cut, rows_per_block
 from emjax.data.data import Data, Names, Unit
@@ -139,12 +139,15 @@ class Model(Parametrised, Fittable):
         """
 
     def read(self, data: Any) -> Data:
-        """Turn a user's data into `Data`, with the model's order of columns and of levels."""
+        """Turn a user's data into `Data`, with the model's order of columns, levels and steps."""
         data = vectors.settled(self, data) if self.unit == "sequence" else data
         data, known = as_data(data, self.names), self.names.x
         if known and data.names.x is None and len(known) == len(data.header().x):
             data = replace(data, names=data.names._replace(x=known))  # A family may name some.
-        return data if self.names.levels else in_levels_of(self, data)
+        data = long_tables.in_order(data if self.names.levels else in_levels_of(self, data))
+        if data.elapsed is not None and self.unit == "sequence" and "elapsed" not in self.uses():
+            return long_tables.as_equal_steps(data)
+        return data
 
     def with_text(self, y: Any) -> Any:
         """Put the names of levels in place of their codes, in rows that are not traced."""

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from emjax.data import frames
 from emjax.data.blocks import Block
 from emjax.data.data import Data, Names
+from emjax.data.long_tables import in_given_order
 from emjax.data.steps import with_positions
 from emjax.families.distribution import means_of, mixed_means
 from emjax.models import tails
@@ -29,7 +30,9 @@ def expectation(subject: Any, data: Any, extras: dict[str, Any]) -> Array:
     """Give each column's mean: for each row of the data or of the covariates, or else once."""
     model, rows, has_rows = _asked_of(as_model(subject), data, extras)
     found = call(_expectation, _leading(model, rows), model, rows)
-    return _where_lags_are_known(subject, data, found) if has_rows else found[0]
+    if not has_rows:
+        return found[0]
+    return in_given_order(data, _where_lags_are_known(subject, data, found))
 
 
 def cdf(subject: Any, y: Any, extras: dict[str, Any]) -> Array:
@@ -50,7 +53,7 @@ def cdf(subject: Any, y: Any, extras: dict[str, Any]) -> Array:
         names = beside.names._replace(y=data.names.y, levels=data.names.levels)
         data = model.read(replace(data, names=names, **{n: getattr(beside, n) for n in extras}))
     model, rows = _bound(model, data)
-    found = call(_cdf, rows.y, model, rows)
+    found = in_given_order(y, call(_cdf, rows.y, model, rows))
     if infinities is not None:
         signs = infinities.reshape(found.shape)
         found = array_module(found, signs).where(signs == 0, found, signs > 0)
@@ -72,8 +75,11 @@ def quantile(subject: Any, p: Any, data: Any, extras: dict[str, Any]) -> Array:
         )
     shape = np.broadcast_shapes(p.shape, (n, d) if has_rows else (d,))
     each = array_module(p).broadcast_to(p, shape).reshape(-1, n, d)
-    found = call(_quantile, _leading(model, rows), model, rows, each)
-    found = original.with_text(_where_lags_are_known(original, data, found).reshape(shape))
+    if isinstance(data, Data) and data.ranks is not None:
+        each = each[:, data.ranks.argsort()]
+    found = call(_quantile, _leading(model, rows), model, rows, each).reshape(-1, n, d)
+    found = in_given_order(data, _where_lags_are_known(original, data, found), axis=1)
+    found = original.with_text(found.reshape(shape))
     return found[..., 0] if d == 1 else found
 
 

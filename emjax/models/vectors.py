@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 from emjax.data import sequences
+from emjax.data.checks import read_responses
 from emjax.data.data import Data
 from emjax.data.matching import from_responses
-from emjax.data.responses import read_responses
 from emjax.models.checks import conform
 from emjax.parameters.parametrised import is_complete
 from emjax.runtime.refusals import RefusalError

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from emjax.data.blocks import Blocks
 from emjax.data.cutting import stack_with_capacity
 from emjax.data.data import Data
-from emjax.data.joining import joined, weighted
+from emjax.data.joining import joined
 from emjax.execution.borrowing import in_slices
 from emjax.execution.workers import Workers
 from emjax.families.kernels import with_kernel
@@ -66,7 +66,7 @@ class Worst(NamedTuple):
 
     def beside(self, sample: Data, scorer: Scorer) -> Data:
         """Put these rows after a sample, in which those that stood for them lose their weight."""
-        rows, weights = self.rows, np.asarray(weighted(sample).weights)
+        rows, weights = self.rows, np.asarray(sample.weighted().weights)
         weights = np.where(scorer.score(sample) < self.scores.max(), 0, weights)
         if rows.positions is not None:  # Each becomes a sequence of one step.
             rows = replace(rows, positions=np.zeros_like(rows.positions))

@@ -80,6 +80,32 @@ def test_an_hmm_reads_interleaved_sequences_with_a_gap(run):
     np.testing.assert_array_equal(states, fit.model.predict(list(runs.T)).reshape(2, 40).T.ravel())
 
 
+def test_a_time_orders_each_sequence_and_the_output_keeps_the_files_order(run, capsys):
+    runs = np.random.default_rng(0).poisson(np.repeat([[2, 9], [9, 2]], 20, 0))
+    days = np.datetime64("2024-01-01") + np.delete(np.arange(41), 30).repeat(2)
+    rows = np.random.default_rng(1).permutation(80)
+    whole = pd.DataFrame({"who": ["b", "a"] * 40, "day": days, "count": runs.ravel()})
+    whole.iloc[rows].to_csv("runs.csv", index=False)
+    flags = "--states 2 --family poisson --time day --restarts 2 --no-errors"
+    said = run("fit runs.csv --sequence who --save fit", flags)
+    assert "Ordered by: day" in said
+    assert any(
+        f"gap that ends on line {rows.tolist().index(row) + 2} is 2" in said for row in (60, 61)
+    )
+    fit = em.load("fit")
+    assert fit.log_likelihood == pytest.approx(fit.model.log_prob(list(runs.T)).sum())
+    states = pd.read_csv(io.StringIO(run("predict fit runs.csv")))["state"]
+    expected = fit.model.predict(list(runs.T)).reshape(2, 40).T.ravel()
+    np.testing.assert_array_equal(states, expected[rows])
+    for more, message in {
+        "": "time is the same on line",
+        "--time who": "a time must be a number, or a date",
+        "--sequence who --formula count~np.cumsum(count)": "depends on the order of the rows",
+    }.items():
+        assert main(f"fit runs.csv {flags} {more}".split()) == 1
+        assert message in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -3,6 +3,7 @@
 import json
 import sys
 import traceback
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 
 Y = np.random.default_rng(0).normal(size=(96, 2)) + 4 * (np.arange(96) % 2)[:, None]
+UNITS = np.random.default_rng(0).integers(12, size=96)
 FAMILY = em.Gaussian("diag", mean=[[0, 0], [3, 3]], covariance=np.ones((2, 2)))
 START = em.Mixture(FAMILY, weights=[0.5, 0.5])
 CHAIN = em.HMM(FAMILY, initial=[0.5, 0.5], transition=np.full((2, 2), 0.5))
@@ -36,6 +38,12 @@ def solved(y, start=START, **options):
 def fitted(y, **options):
     fit = em.fit(em.Mixture(em.Gaussian("diag"), 2), y, restarts=4, algorithm=em.EM(), **options)
     return np.r_[fit.model.family.mean.ravel(), np.asarray(fit.model.log_prob(y))]
+
+
+def of_units(family, units, **options):
+    data = em.Data(Y + 3 * (UNITS % 2)[:, None], **{units: UNITS})
+    fit = em.fit(em.Mixture(family, 2), data, restarts=4, algorithm=em.EM(), **options)
+    return np.r_[fit.log_likelihood, fit.standard_errors()["mean"].ravel()]
 
 
 def scored(y):
@@ -97,6 +105,16 @@ WAYS = {
         "sharded, in a mesh": lambda: under(jax.set_mesh(EXPLICIT), fitted, sharded(Y)),
         "its own mesh too": lambda: under(jax.set_mesh(EXPLICIT), fitted, Y, mesh=EXPLICIT),
         "default device": lambda: under(jax.default_device(jax.devices()[-1]), fitted, Y),
+    },
+    **{
+        units: {
+            "plain": partial(of_units, family, units),
+            "by rows": partial(of_units, family, units, mesh=jax.devices()),
+        }
+        for units, family in [
+            ("groups", em.Gaussian("diag")),
+            ("sequence", em.HMM(em.Gaussian("diag"), 1)),
+        ]
     },
     **{
         f.__name__: {

@@ -25,6 +25,7 @@ from emjax.runtime.precision import call
 @pytest.mark.thorough
 def test_every_placement_on_four_devices_gives_the_plain_answer():
     jobs = ["solve", "fit", "scored", "slope", "stepwise", "weighted", "lagged", "many"]
+    jobs += ["groups", "sequence"]
     script = Path(__file__).with_name("on_a_mesh.py")
     found = json.loads(subprocess.check_output([sys.executable, script, *jobs], timeout=900))
     assert list(found) == jobs

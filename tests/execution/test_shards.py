@@ -129,7 +129,7 @@ RARE = np.r_[np.tile([0, 2], 2_000_000), 1][:, None]
         (em.Gaussian(), [np.ones((5, 2)), np.ones((5, 3))], "batch 1, .*its columns are not"),
         (em.Poisson(), [np.ones((5, 1)), -np.ones((5, 1))], "begins at row 5: y holds -1 in row 0"),
         (em.Categorical(), [RARE[:-1], RARE[-2:]], "give the family its levels"),
-        (em.Poisson(), [em.Data([1, 2], groups=[0, 0])], "groups cannot be streamed"),
+        (em.Poisson(), [em.Data([1, 2], groups=["a", "b"])] * 2, "batch 1, .*group 'a' is in more"),
         (em.Poisson(), "counts.csv", "nor a Parquet file"),
     ],
 )

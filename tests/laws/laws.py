@@ -236,7 +236,7 @@ def by_stream(cell):
     """A stream, in any batches, gives the fit in memory."""
     count = cell.rows.n_units
     spans = np.split(np.arange(count), [1, count // 2 + 1])
-    batches = [cell.rows.of_units(span).data() for span in spans]
+    batches = [cell.rows.take(np.isin(cell.rows.units, span)).data() for span in spans]
     assert_agree(whole_fit(cell, em.Stream(batches)), whole_fit(cell))
 
 

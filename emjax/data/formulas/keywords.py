@@ -6,23 +6,27 @@ import numpy as np
 
 from emjax.data import alignment, frames, survey
 from emjax.data.formulas.storage import Frame
+from emjax.data.sequences import read_steps
 from emjax.runtime.refusals import RefusalError
 
 _COVARIATES = ("offset", "trials")
 """The keywords that, like a covariate, leave out a row in which they are missing."""
+_ALWAYS_NEEDED = (*_COVARIATES, "sequence", "time")
+"""The keywords that another table needs, if the first had them."""
 _OF_THE_SAMPLE = ("sampling_weights", "strata", "clusters", "lengths")
 """The keywords that say nothing of another table."""
 _NOT_BY_ROW = ("lengths", "single_cluster", "columns", "has_missing")
 
 
 def with_tuples(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Make a tuple of each list that names columns, one for each response or each limit."""
+    """Drop what is None, and make a tuple of each list that names columns or limits."""
 
     def is_of_columns(keyword: str, value: Any) -> bool:
         is_list = isinstance(value, list) and keyword in ("censored", "truncated", "errors")
         return is_list and (keyword == "truncated" or bool(_columns_in(tuple(value))))
 
-    return {k: tuple(value) if is_of_columns(k, value) else value for k, value in keywords.items()}
+    given = {keyword: value for keyword, value in keywords.items() if value is not None}
+    return {k: tuple(value) if is_of_columns(k, value) else value for k, value in given.items()}
 
 
 def columns_named(keywords: dict[str, Any]) -> set[str]:
@@ -36,19 +40,22 @@ def for_another(first: dict[str, Any], frame: Frame, given: dict[str, Any]) -> d
     for keyword, value in first.items():
         columns = [] if keyword in _NOT_BY_ROW else _columns_in(value)
         is_there = bool(columns) and set(columns) <= set(frame.names)
-        if keyword in _COVARIATES and (columns or np.ndim(value) == 0):
+        if keyword in _ALWAYS_NEEDED and (columns or np.ndim(value) == 0):
             keywords[keyword] = value
-        elif keyword in _COVARIATES and keyword not in given:
+        elif keyword in _ALWAYS_NEEDED and keyword not in given:
             raise RefusalError(f"{keyword} was given as an array, so give encode the new {keyword}")
         elif (is_there and keyword not in _OF_THE_SAMPLE) or (
             keyword in ("truncated", "errors") and _is_constant(value)
         ):
             keywords[keyword] = value
-    return keywords | with_tuples(given)
+    return with_tuples(keywords | given)
 
 
 def looked_up(keywords: dict[str, Any], frame: Frame) -> dict[str, Any]:
-    """Replace each name of a column by that column, and put other values in the table's order."""
+    """Replace each name of a column by that column, and put other values in the table's order.
+
+    This also tells the frame of any sequences that its rows name.
+    """
 
     def found(value: Any, keyword: str) -> Any:
         if isinstance(value, str):
@@ -57,7 +64,10 @@ def looked_up(keywords: dict[str, Any], frame: Frame) -> dict[str, Any]:
             return tuple(found(item, keyword) for item in value)
         return alignment.aligned(value, frame.index, keyword, may_be_longer=True)
 
-    return {k: own if k in _NOT_BY_ROW else found(own, k) for k, own in keywords.items()}
+    values = {k: own if k in _NOT_BY_ROW else found(own, k) for k, own in keywords.items()}
+    if frame.n_rows:
+        frame.steps = read_steps(None, values.get("sequence"), values.get("time"), frame.n_rows)
+    return values
 
 
 def have_covariates(values: dict[str, Any], n_rows: int) -> np.ndarray:

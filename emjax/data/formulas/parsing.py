@@ -136,6 +136,12 @@ class Code(ast.NodeTransformer):
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
             name = node.args[0]
             return str(getattr(name, "value", None) or self._context.get(ast.unparse(name)))
+        is_lag = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "lag" and node.args
+        if is_lag and self._frame.steps.positions is not None and "lag" not in self._context:
+            offsets = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+            offset = ast.unparse(offsets[0]) if offsets else "1"
+            if offset.isdecimal() and (column := self._column_at(node.args[0])):
+                return f"lag({column}, offset={offset})"
         return None
 
     def _read(self, column: str) -> ast.Name:

@@ -28,7 +28,7 @@ def first_coding(
 ) -> Coded:
     """Learn from a table how to code it."""
     frame, given = Frame(table), keywords.with_tuples(given)
-    named = keywords.columns_named(given)
+    named, values = keywords.columns_named(given), keywords.looked_up(given, frame)
     available = [name for name in frame.names if name not in named]
     whole = parsed(formula, "formula", available)
     if not hasattr(whole, "lhs") or isinstance(whole.rhs, tuple) or isinstance(whole.lhs, tuple):
@@ -60,7 +60,7 @@ def first_coding(
             first=FirstRows(frame.index, columns, tuple(outside)) if outside else None,
             has_intercept="1" in map(str, whole.rhs),
         )
-        return _applied(coding, frame, columns, given, is_first=True)
+        return _applied(coding, frame, columns, values, is_first=True)
 
     unified = {name: storage.with_unified_levels(dtype) for name, dtype in spelt.items()}
     arguments, coding = coded(unified)
@@ -77,15 +77,15 @@ def first_coding(
 def same_coding(coding: Coding, table: Any, given: dict[str, Any]) -> Coded:
     """Code another table as the first was. Keywords that named its columns do so again."""
     frame = Frame(table)
-    given = keywords.for_another(coding.keywords, frame, given)
+    values = keywords.looked_up(keywords.for_another(coding.keywords, frame, given), frame)
     columns = _of_the_caller(coding, frame)
     wanted = [name for name in _read_by(coding.left.values()) if name in frame.names]
     wanted += [name for name in _read_by(coding.right.values()) if name not in columns]
     columns |= {name: frame.column(name) for name in wanted}
-    arguments, own = _applied(coding, frame, columns, given, is_first=False)
+    arguments, own = _applied(coding, frame, columns, values, is_first=False)
     if coding.each_spelling is not None:
         apart = coding.each_spelling[1]
-        own = _with_each_spelling(own, lambda: _applied(apart, frame, columns, given, False))
+        own = _with_each_spelling(own, lambda: _applied(apart, frame, columns, values, False))
     return arguments, own
 
 
@@ -146,25 +146,36 @@ def _are_equal(first: pd.Series, second: pd.Series) -> bool:
 
 
 def _applied(
-    coding: Coding, frame: Frame, columns: Rows, given: dict[str, Any], is_first: bool
+    coding: Coding, frame: Frame, columns: Rows, values: dict[str, Any], is_first: bool
 ) -> Coded:
-    values, table = keywords.looked_up(given, frame), _conformed(columns, coding.right.values())
+    table = _conformed(columns, coding.right.values())
     kept = storage.are_complete(table, frame.n_rows)
     kept &= keywords.have_covariates(values, frame.n_rows)
-    _require_rows(kept, values)
+    steps = None  # The rows that must be kept, since they are the steps of sequences.
+    if frame.steps.positions is not None:  # A sequence's first rows may only serve as lags.
+        kept &= (steps := np.asarray(frame.steps.positions) >= frame.deepest_lag)
+    elif "lengths" in values:
+        steps = np.ones(frame.n_rows, bool)
+    _require_rows(kept, steps)
     y, responses, left = {}, [], dict(coding.left)
     for side in coding.responses:
         name = ":".join(side.variables)
         y[name], side = _response(side, left, columns, frame.n_rows, is_first)
         responses.append(side)
-    if is_first and "lengths" not in values and len(y) == 1 and coding.sides["x"].variables:
+    if is_first and steps is None and len(y) == 1 and coding.sides["x"].variables:
         kept &= storage.are_complete(y, frame.n_rows)  # A regression needs its response.
         if not kept.any():
             raise RefusalError("every row lacks the response or a covariate")
 
     right = dict(coding.right)
     found, kept = _computed(right, table, kept, is_first)
-    _require_rows(kept, values)
+    _require_rows(kept, steps)
+    for variable in [*left.values(), *right.values()]:
+        if variable.depends_on_order and frame.steps.positions is not None:
+            raise RefusalError(
+                f"{variable.name} depends on the order of the rows, and would not follow each "
+                "sequence; write lag(x) or lag(x, 2) of a column, or compute the term as a column"
+            )
     arguments, learnt = keywords.of_rows(values, kept), {}
     arguments["y"] = pd.DataFrame(storage.taken(y, kept))
     for matrix, side in coding.sides.items():
@@ -177,11 +188,11 @@ def _applied(
     return arguments, dataclasses.replace(coding, kept=kept)
 
 
-def _require_rows(kept: np.ndarray, values: dict[str, Any]) -> None:
+def _require_rows(kept: np.ndarray, steps: np.ndarray | None) -> None:
     if not kept.any():
         raise RefusalError("every row lacks a covariate" if len(kept) else "the table has no rows")
-    if "lengths" in values and not kept.all():
-        raise RefusalError(f"row {kept.argmin()} lacks a covariate, and is a step of a sequence")
+    if steps is not None and (lacking := steps & ~kept).any():
+        raise RefusalError(f"row {lacking.argmax()} lacks a covariate, and is a step of a sequence")
 
 
 def _computed(
@@ -224,8 +235,8 @@ def _response(
         raise RefusalError("the left side of a formula must name columns")
     if not _read_by(own.values()).keys() <= columns.keys():
         return blank, side
-    if len(own) == 1 and own[side.variables[0]].is_bare:
-        return columns[side.variables[0]], side
+    if len(own) == 1 and (variable := own[side.variables[0]]).is_bare:
+        return columns[variable.columns[variable.code]], side
     table = _conformed(columns, own.values())
     if not (present := storage.are_complete(table, n_rows)).any():
         if is_first:

@@ -3,6 +3,7 @@
 A column is floats, whole numbers without gaps, booleans, categories, dates or durations.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from emjax.data import alignment, frames, spellings
+from emjax.data.sequences import Steps
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 
@@ -18,6 +20,8 @@ Rows = dict[str, Any]
 """Columns of one length, numbered from 0. A caller's matrix is a frame among them."""
 
 _NUMBERS = ("floating", "integer", "integer-na", "mixed-integer-float", "decimal", "empty")
+_LAG = re.compile(r"lag\((.*), offset=(\d+)\)")
+"""The name under which a long table has a lag of one of its columns."""
 
 
 class Frame:
@@ -25,6 +29,9 @@ class Frame:
 
     def __init__(self, given: Any):
         self.index = alignment.index_of(given)
+        self.steps = Steps()
+        """Where each row stands in its sequence, once it is known that the table is a long one."""
+        self.deepest_lag = 0
         self._converted: dict[str, pd.Series] = {}
         if isinstance(given, Mapping):
             self._columns = {str(key): value for key, value in given.items()}
@@ -49,6 +56,8 @@ class Frame:
 
     def column(self, name: str, user: str = "a name in the formula") -> pd.Series:
         """Convert one column. If there is none, the error says that `user` named it."""
+        if self.steps.positions is not None and (lag := _LAG.fullmatch(name)):
+            return self._lagged(self.column(lag[1]), int(lag[2]))
         if name not in self._converted:
             cells = self._columns[one_of(user, name, self.names)]
             cells = [cells] * self.n_rows if alignment.n_entries(cells) is None else cells
@@ -56,6 +65,13 @@ class Frame:
             if len(column) != self.n_rows:
                 raise RefusalError(f"column {name!r} has {len(column)} rows, not {self.n_rows}")
         return self._converted[name]
+
+    def _lagged(self, column: pd.Series, lag: int) -> pd.Series:
+        """Give each row the value from so many steps earlier in its own sequence."""
+        self.deepest_lag = max(self.deepest_lag, lag)
+        ranks = np.arange(self.n_rows) if self.steps.ranks is None else self.steps.ranks
+        earlier = column.iloc[np.roll(ranks.argsort(), lag)[ranks]].reset_index(drop=True)
+        return earlier.where(np.asarray(self.steps.positions) >= lag)
 
 
 def stored(cells: Any, name: str) -> pd.Series:

@@ -44,6 +44,7 @@ class Variable:
     sample: Rows = field(default_factory=dict)
     """Some rows of the first table."""
     depends_on_other_rows: bool = False
+    depends_on_order: bool = False
     digests: frozenset[bytes] = frozenset()
     """Those of the first table's columns, for which any code gives the same values again."""
 
@@ -64,11 +65,16 @@ class Variable:
         # Rows from all over the range, and each end alone: a mean, a rank or a cap then changes.
         chosen = order[np.unique(np.linspace(0, n_rows - 1, _SAMPLE_ROWS).astype(int))]
         subsets = chosen, chosen[::-2], *np.array_split(chosen, 2), chosen[:1], chosen[-1:]
-        differs = (variable._differs(storage.taken(rows, own), cells[own]) for own in subsets)
+
+        def differs(places: np.ndarray) -> bool:
+            return variable._differs(storage.taken(rows, places), cells[places])
+
+        depends = any(map(differs, subsets))
         return dataclasses.replace(
             variable,
             sample=storage.taken(rows, chosen),
-            depends_on_other_rows=any(differs),
+            depends_on_other_rows=depends,
+            depends_on_order=depends and differs(np.random.default_rng(0).permutation(n_rows)),
             digests=self.digests | {_digest(rows)},
         ), values
 

@@ -1,16 +1,17 @@
 """The first pass over data in shards: to check them, to measure them, and to draw a sample."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import reduce
-from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import PyTreeDef
 
-from emjax.data.data import Data
+from emjax.data.data import Data, Names
 from emjax.data.joining import joined
 from emjax.data.reservoir import Reservoir
-from emjax.data.streams import Stream
+from emjax.data.streams import Stream, UnitNames, has_rows
 from emjax.execution.sampling import Sampler
 from emjax.execution.shards.processes import Processes
 from emjax.execution.shards.summary import DataSummary
@@ -19,7 +20,10 @@ from emjax.models.model import Model
 from emjax.models.problem import Problem, validate_prepared
 from emjax.models.row_model import RowModel
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import replace
+from emjax.runtime.trees import replace, take
+
+_Measured = tuple[DataSummary | None, Names | None, set[Hashable], list[Reservoir]]
+"""What a process found in its rows: their summary, names, ids of units, and sample."""
 
 
 class Scan:
@@ -31,33 +35,44 @@ class Scan:
     problem: Problem
     """The problem, with a few rows that stand for all the data."""
 
-    def __init__(self, model: Model, stream: Stream, fixed: Any, seed: int, processes: Processes):
+    def __init__(
+        self,
+        model: Model,
+        stream: Stream,
+        fixed: str | Iterable[str],
+        seed: int,
+        processes: Processes,
+    ):
         if not isinstance(model, RowModel):
             raise TypeError(
                 f"{model.describe()} reads all its data at once, so takes no stream or mesh"
             )
         self.model, self.stream, self.processes = model, stream, processes
-        self._bindings: set[Any] = set()
-        self._names = model.names
+        self._bindings: set[PyTreeDef] = set()
         sampler = Sampler(model, seed, processes.rank)
         found = processes.attempt(lambda: self._measure(sampler))
         self.summaries: list[DataSummary | None] = [summary for summary, *_ in found]
         if not any(self.summaries):
             raise RefusalError("the data have no rows")
         self.summary: DataSummary = reduce(DataSummary.merged, filter(None, self.summaries))
+        units = UnitNames()
+        for *_, own_units, _ in found:
+            units.add(own_units, self.summary.extremes.unit)
         reservoir = sampler.joined([part for *_, parts in found for part in parts])
         sample = self.summary.form.given_to(reservoir.rows)
         self.reservoir = reservoir._replace(rows=sample.unnamed())
-        examples = joined([sample, self.summary.extremes])
-        names = next(names for summary, names, _ in found if summary)
+        examples = joined([sample, self.summary.extremes]) if reservoir.threshold else sample
+        names = next(names for summary, names, *_ in found if summary)
         self.problem = validate_prepared(model, replace(examples, names=names), examples, fixed)
         processes.attempt(self._check_binding)
 
     def batches(self) -> Iterator[Data]:
-        """Read this process's rows again, prepared for the model and all in one form."""
+        """Read this process's rows again: prepared, all in one form, and each group's together."""
         own, count = self.summaries[self.processes.rank], 0
         for _, data in self._read():
             count += data.n_rows
+            if data.unit == "group":
+                data = take(data, np.argsort(data.units(), kind="stable"))
             yield self.summary.form.given_to(data)
         if count != (own.n_rows if own else 0):
             raise RefusalError(
@@ -66,16 +81,15 @@ class Scan:
             )
 
     def _read(self) -> Iterator[tuple[Data, Data]]:
-        row, model = 0, self.model.named(self._names)
+        row, model = 0, self.model
         for number, batch in enumerate(self.stream):
-            if 0 in getattr(batch, "shape", ())[:1]:
+            if not has_rows(batch):
                 continue
             self._place = f"in batch {number}, which begins at row {row}"
             with _placing(self):
                 given = model.read(batch)
-                if given.groups is not None or given.design is not None:
-                    what = "groups" if given.design is None else "surveys"
-                    raise RefusalError(f"{what} cannot be streamed or sharded")
+                if given.design is not None:
+                    raise RefusalError("surveys cannot be streamed or sharded")
                 data = model.prepared(given)
             model = model if any(model.names) else model.named(given.names)
             row += data.n_rows
@@ -83,16 +97,17 @@ class Scan:
             if data.n_rows:
                 yield given, data
 
-    def _measure(self, sampler: Sampler) -> tuple[DataSummary | None, Any, list[Reservoir]]:
-        summary, names = None, None
+    def _measure(self, sampler: Sampler) -> _Measured:
+        summary, names, units = None, None, UnitNames()
         for given, data in self._read():
             with _placing(self):
+                units.noted(given)
                 self._bindings.add(jax.tree.structure(conform(self.model, data)))
                 own = DataSummary.of(data, given.count_missing())
                 summary = own if summary is None else summary.merged(own)
                 names = names or given.names
             sampler.add(data)
-        return summary, names, sampler.parts
+        return summary, names, units.seen, sampler.parts
 
     def _check_binding(self) -> None:
         """Check that what the model took from the sample, such as levels, suits every batch."""

@@ -48,7 +48,7 @@ class Reader:
     ):
         self.batches, self.scales = batches, scales
         self.shape = Shape.of(summary, block_rows, -(-summary.n_rows // threads))
-        if self.shape.filler.positions is None:
+        if self.shape.filler.unit == "row":
             self.n_chunks = -(-summary.n_rows // self.shape.capacity)
         else:
             self.n_chunks = sum(1 for _ in self._chunks())
@@ -78,7 +78,7 @@ class Reader:
         """Add up `function` of each chunk, in order and in float64, so threads change nothing."""
 
         def work(chunk: Data) -> Tree:
-            if chunk.positions is not None:
+            if chunk.unit != "row":
                 return jax.device_get(function(self.blocks_of(self.shape.stack(chunk))))
             # Compiled code turns a block in the cache far more quickly than NumPy turns a chunk.
             blocks = self.blocks_of(self.shape.stack_by_row(chunk))

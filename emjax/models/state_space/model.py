@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.capacity import next_power_of_two
 from emjax.data.data import Data
+from emjax.data.long_tables import in_given_order
 from emjax.models.checks import conform, leading_parameter, ready_to_draw
 from emjax.models.state_space import kalman
 from emjax.models.state_space.engine import Facts, LinearGaussian
@@ -159,7 +160,8 @@ class StateSpace(LinearGaussian):
         return kalman.smoothed(system, block, kalman.filtered(system, block))
 
     def for_each_row(self, method: str, data: Any, *arguments: PyTree) -> PyTree:
-        return self.for_each_prepared_row(method, self.prepared(self.read(data)))
+        found = self.for_each_prepared_row(method, self.prepared(self.read(data)))
+        return in_given_order(data, found)
 
     def for_each_prepared_row(self, method: str, data: Data, *arguments: PyTree) -> PyTree:
         require_parameters(self)

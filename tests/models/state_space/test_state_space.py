@@ -4,7 +4,7 @@ import pytest
 import scipy
 
 import emjax as em
-from emjax.data import lanes
+from emjax.data import packing
 from emjax.models.problem import validate
 from emjax.parameters.parametrised import n_free
 from tests.helpers import assert_same, numerical_covariance
@@ -57,7 +57,7 @@ def test_filtering_and_forecasting_use_only_the_past():
 def test_a_balanced_panel_shares_its_covariances_and_takes_the_same_step(
     n, d, structure, monkeypatch
 ):
-    monkeypatch.setattr(lanes, "_BLOCK_ROWS", 1)  # Two blocks, and a lane of padding.
+    monkeypatch.setattr(packing, "_BLOCK_ROWS", 1)  # Two blocks, and a lane of padding.
     p, ys, xs = problem(0, n, d, structure, [6] * 11, 0)
     model, weights = em.StateSpace(n, structure, **p), np.arange(1.0, 12)
     balanced = em.Data(ys, x=xs, weights=weights)
