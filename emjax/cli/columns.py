@@ -169,7 +169,7 @@ class ColumnUses:
         extras |= read_steps(table, self.sequence, self.time)
         return Numbers(table, self, y, extras | inexact.numbers(self.inexact, table, y), names)
 
-    def decoded(self, name: str, codes: np.ndarray) -> Any:
+    def decoded(self, name: str, codes: np.ndarray) -> list[str | float]:
         """Turn a column's codes back into its texts, if it had any."""
         levels = dict(self.levels).get(name)
         cells = codes.tolist()

@@ -6,8 +6,9 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,14 @@ import numpy as np
 import emjax
 from emjax.api import saving
 from emjax.api.result import Fit
+from emjax.api.selection import Selection
 from emjax.cli import inexact, models, reports
 from emjax.cli.columns import OF_THE_SAMPLE, ColumnUses, Numbers
 from emjax.cli.rows import Rows, naming_lines, take_rows, with_lines
 from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
 from emjax.data.files.writing import as_csv
-from emjax.models.model import as_model
+from emjax.models.model import Model, as_model
 from emjax.models.switching import Switching
 from emjax.parameters.parametrised import require_parameters
 from emjax.runtime.archive import replacing
@@ -95,7 +97,7 @@ def sample(options: Namespace, table: Table | None) -> None:
     _write(options, columns | drawn)
 
 
-def _begin(options: Namespace, numbers: Numbers, count: int) -> tuple[Rows, list[Any]]:
+def _begin(options: Namespace, numbers: Numbers, count: int) -> tuple[Rows, list[Model]]:
     """Build the models, refusing all that can be refused before the wait for a fit."""
     if options.plot:
         _plotting()
@@ -109,7 +111,7 @@ def _begin(options: Namespace, numbers: Numbers, count: int) -> tuple[Rows, list
 
 
 def _finish(
-    options: Namespace, rows: Rows, result: Fit, notes: list, selection: Any = None
+    options: Namespace, rows: Rows, result: Fit, notes: list, selection: Selection | None = None
 ) -> None:
     with_errors = not options.no_errors and result.n_parameters <= MAX_PARAMETERS_WITH_ERRORS
     skipped = []
@@ -152,10 +154,10 @@ def _load(options: Namespace, table: Table | None) -> tuple[Any, ColumnUses]:
     return model, uses
 
 
-def _copied(table: Table) -> dict[str, Any]:
+def _copied(table: Table) -> dict[str, Sequence[str | float]]:
     """Copy the table's columns, with any decimal commas as points."""
 
-    def plain(name: str) -> Any:
+    def plain(name: str) -> Sequence[str | float]:
         with suppress(ValueError):
             if table.decimal == "," and table.kind(name) == "numbers":
                 return table.numbers(name).tolist()
@@ -164,7 +166,7 @@ def _copied(table: Table) -> dict[str, Any]:
     return {name: plain(name) for name in table.cells}
 
 
-def _write(options: Namespace, columns: dict[str, Any]) -> None:
+def _write(options: Namespace, columns: dict[str, Sequence[str | float]]) -> None:
     text = reports.as_json(columns) + "\n" if options.json else as_csv(columns)
     if options.output is None:
         sys.stdout.write(text)
@@ -174,7 +176,7 @@ def _write(options: Namespace, columns: dict[str, Any]) -> None:
         file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
-def _plotting() -> Any:
+def _plotting() -> ModuleType:
     os.environ.setdefault("MPLBACKEND", "Agg")
     return importlib.import_module("emjax.plot")
 

@@ -8,6 +8,7 @@ from emjax.cli.columns import ColumnUses
 from emjax.cli.parser import FAMILIES, RESPONSES
 from emjax.data.data import Data
 from emjax.families.elliptical.catalogue import STRUCTURES
+from emjax.families.family import Family
 from emjax.models.checks import conform
 from emjax.models.model import Model
 from emjax.parameters.parametrised import n_free
@@ -22,7 +23,7 @@ _LAG_SCALES = {
 }
 
 
-def make_models(options: Namespace, uses: ColumnUses, count: int) -> list[Any]:
+def make_models(options: Namespace, uses: ColumnUses, count: int) -> list[Model]:
     """Make a model of `count` components for each form of covariance that was asked for."""
     if options.state_space:
         return [emjax.StateSpace(count, form) for form in options.covariance or ["full"]]
@@ -41,7 +42,7 @@ def make_models(options: Namespace, uses: ColumnUses, count: int) -> list[Any]:
     return [kind(family, count, **common) for family in families]
 
 
-def _families(options: Namespace, uses: ColumnUses) -> list[Any]:
+def _families(options: Namespace, uses: ColumnUses) -> list[Family]:
     kind = getattr(emjax, FAMILIES[options.family])
     if options.random_effects is not None:
         return [emjax.MixedEffects(slopes=options.random_effects)]

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from emjax.api.enumeration import Enumeration
 from emjax.api.result import Fit
+from emjax.api.selection import Selection
 from emjax.cli.rows import Rows
 from emjax.data.files.layout import describe_lines
+from emjax.inference.diagnostics import Diagnostics
 
 _USES = {
     "x": "Covariates",
@@ -63,7 +66,7 @@ def account_in_words(rows: Rows) -> str:
     return printable("\n".join(lines + table.notes))
 
 
-def results(fit: Fit, with_errors: bool) -> dict[str, Any]:
+def results(fit: Fit, with_errors: bool) -> dict[str, object]:
     """Collect a fit's figures and estimates, for JSON."""
     has_errors = not fit._fitted.reason_for_no_errors()
     names = "log_likelihood n_parameters n_observations n_missing aic bic icl sabic caic"
@@ -79,31 +82,31 @@ def results(fit: Fit, with_errors: bool) -> dict[str, Any]:
     }
 
 
-def comparison(selection: Any, enumeration: Any) -> dict[str, Any]:
+def comparison(selection: Selection | None, enumeration: Enumeration | None) -> dict[str, object]:
     """Collect the tables of a selection, if there was one, for JSON."""
     if selection is None:
         return {}
     shown = *selection.table[0]._fields[:-1], "sabic", "caic", "n_starts", "n_agreed"
-    found = {
+    found: dict[str, object] = {
         "table": [{name: getattr(row, name) for name in shown} for row in selection.table],
         "failed": [row._asdict() for row in selection.failed],
     }
-    return found | (
-        {"classes": [row._asdict() for row in enumeration.table]} if enumeration else {}
-    )
+    if enumeration:
+        found["classes"] = [row._asdict() for row in enumeration.table]
+    return found
 
 
-def figures(diagnostics: Any) -> dict[str, Any]:
+def figures(diagnostics: Diagnostics | None) -> dict[str, object]:
     """Collect the diagnostics, if they were asked for, for JSON."""
     if diagnostics is None:
         return {}
     return {"diagnostics": {n: v for n, v in vars(diagnostics).items() if not n.startswith("_")}}
 
 
-def as_json(value: Any) -> str:
+def as_json(value: object) -> str:
     """Format as JSON, with null for a non-finite number such as a missing standard error."""
 
-    def plain(node: Any) -> Any:
+    def plain(node: object) -> object:
         node = node.tolist() if isinstance(node, np.ndarray | np.generic) else node
         if isinstance(node, dict):
             return {key: plain(entry) for key, entry in node.items()}

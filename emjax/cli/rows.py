@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from emjax.data import survey
 from emjax.data.data import Data
 from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
+from emjax.data.frames import Values
 from emjax.families.abilities import refuse_missing
 from emjax.models.model import Model
 from emjax.runtime.refusals import RefusalError
@@ -36,7 +37,7 @@ def take_rows(numbers: Numbers, model: Model, single_cluster: str = "refuse") ->
     table, uses, y, extras, names = numbers
     numeric = [values for values in extras.values() if values.dtype.kind == "f"]
     gaps = np.isnan(np.column_stack([np.zeros(len(y)), *numeric])).any(1)
-    blank = np.isnan(y).all(1) if _takes_gaps(model, y) else np.isnan(y).any(1)
+    blank = np.isnan(y).sum(1) >= (y.shape[1] if _takes_gaps(model, y) else 1)
     kept = ~(gaps | blank)
     if model.unit == "sequence":
         if gaps.any():
@@ -57,7 +58,7 @@ def take_rows(numbers: Numbers, model: Model, single_cluster: str = "refuse") ->
     return Rows(table, uses, data, places, table.lines[gaps | blank])
 
 
-def _as_data(y: np.ndarray, **arguments: Any) -> Data:
+def _as_data(y: np.ndarray, **arguments: Values) -> Data:
     """Make `Data` from arguments that have the names of the flags."""
     limits = tuple(arguments.pop(f"truncated_{side}", None) for side in ("below", "above"))
     if any(limit is not None for limit in limits):

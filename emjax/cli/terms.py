@@ -4,7 +4,6 @@ import re
 import warnings
 from argparse import Namespace
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from emjax.cli.rows import naming_lines
 from emjax.data import spellings
 from emjax.data.files.table import Table
 from emjax.data.formulas.rows import first_coding, same_coding
+from emjax.data.frames import Values
 
 _MATRICES = ("y", "x", "gate_x")
 
@@ -53,7 +53,7 @@ def with_terms(
     names = _mentioned(learnt_from, f"{options.formula} {gate}", taken)
     texts = {name for name in names if learnt_from.kind(name) == "text"}
 
-    def columns(own: Table) -> dict[str, Any]:
+    def columns(own: Table) -> dict[str, list[str | None] | np.ndarray]:
         return {n: own.words(n) if n in texts else own.numbers(n) for n in names if n in own.cells}
 
     steps = {}
@@ -68,7 +68,7 @@ def with_terms(
         with naming_lines(table, np.arange(len(table.lines))):
             arguments, coding = same_coding(coding, columns(table), {})
 
-    def terms(matrices: dict[str, Any]) -> dict[str, np.ndarray]:
+    def terms(matrices: dict[str, Values]) -> dict[str, np.ndarray]:
         found = {}
         for frame in (own for own in map(matrices.get, _MATRICES) if own is not None):
             for name in set(frame.columns) - set(table.cells):

@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Array, Int
@@ -10,6 +10,9 @@ from jaxtyping import Array, Int
 from emjax.data.frames import Values
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.refusals import RefusalError
+
+if TYPE_CHECKING:
+    from pandas import Index
 
 _BY_POSITION = "To match by position, give its values alone, as from to_numpy()."
 
@@ -21,7 +24,7 @@ class Source:
     All sources compare equal, so that data from different tables have one form under `jit`.
     """
 
-    index: Any = field(default=None, compare=False, repr=False)
+    index: "Index | None" = field(default=None, compare=False, repr=False)
     """The table's pandas index, if it had one."""
     kept: np.ndarray | None = field(default=None, compare=False, repr=False)
     """Which of its rows the data hold, if a formula chose them."""
@@ -41,29 +44,31 @@ class Source:
         else:
             index = None if self.index is None else self.index[kept]
             value = aligned(value, index, name, may_be_longer=True)
-        is_sorted = self.order is not None and len(self.order) == n_rows == n_entries(value)
-        return _taken(value, self.order) if is_sorted else value
+        if self.order is not None and len(self.order) == n_rows == n_entries(value):
+            return _taken(value, self.order)
+        return value
 
     def in_given_order(self, values: np.ndarray) -> np.ndarray:
         """Put values for the data's rows in the user's order, unless the data have been cut."""
-        is_sorted = self.order is not None and len(self.order) == len(values)
-        return values[np.argsort(self.order)] if is_sorted else values
+        if self.order is not None and len(self.order) == len(values):
+            return values[np.argsort(self.order)]
+        return values
 
 
-def index_of(value: Any) -> Any:
+def index_of(value: Values) -> "Index | None":
     """Give the index of a pandas series or frame, and None for anything else."""
     pandas = sys.modules.get("pandas")
     return value.index if pandas and isinstance(value, pandas.Series | pandas.DataFrame) else None
 
 
-def n_entries(value: Any) -> int | None:
+def n_entries(value: Values) -> int | None:
     """Give the length of the first axis of an array, a list, a series or a frame."""
     if hasattr(value, "shape"):
         return value.shape[0] if value.shape else None
     return len(value) if hasattr(value, "__len__") and not isinstance(value, str | dict) else None
 
 
-def only(value: Any, kept: np.ndarray) -> Any:
+def only(value: Values, kept: np.ndarray) -> Values:
     """Keep the chosen rows of whatever has an entry to a row, also within a tuple."""
     if isinstance(value, tuple) and any(map(n_entries, value)):
         return tuple(only(item, kept) for item in value)
@@ -80,7 +85,7 @@ def _taken(value: Values, places: Int[Array | np.ndarray, " rows"]) -> Values:
     return value.take(places) if type(value).__module__.startswith("pyarrow") else value[places]
 
 
-def aligned(value: Any, index: Any, name: str, may_be_longer: bool = False) -> Any:
+def aligned(value: Values, index: "Index | None", name: str, may_be_longer: bool = False) -> Values:
     """Put a pandas series or frame in the order of `index`. Leave anything else as it is.
 
     Values whose labels have nothing to do with `index` are left to be matched by position.
@@ -116,7 +121,7 @@ def matched_to(y: Values, arguments: dict[str, Values]) -> dict[str, Values]:
     index, earlier = index_of(y), {}
     are_sequences = isinstance(y, list | tuple) and _has_index(*y[:1])
 
-    def align(name: str, value: Any) -> Any:
+    def align(name: str, value: Values) -> Values:
         if are_sequences and isinstance(value, list | tuple) and len(value) == len(y):
             return type(value)(aligned(own, index_of(rows), name) for own, rows in zip(value, y))
         if index is None and (own := index_of(value)) is not None:
@@ -131,11 +136,11 @@ def matched_to(y: Values, arguments: dict[str, Values]) -> dict[str, Values]:
     return {name: align(name, value) for name, value in arguments.items()}
 
 
-def _has_index(*values: Any) -> bool:
+def _has_index(*values: Values) -> bool:
     return any(index_of(value) is not None for value in values)
 
 
-def _places(wanted: Any, present: Any) -> np.ndarray | None:
+def _places(wanted: "Index", present: "Index") -> np.ndarray | None:
     """Find where each wanted label is, or give None unless each is present just once."""
     if not present.is_unique or present.nlevels != wanted.nlevels:
         return None
@@ -143,7 +148,7 @@ def _places(wanted: Any, present: Any) -> np.ndarray | None:
     return places if (places >= 0).all() else None
 
 
-def _counts_rows(index: Any, in_any_order: bool = False) -> bool:
+def _counts_rows(index: "Index", in_any_order: bool = False) -> bool:
     """Tell whether an index is 0, 1, 2 and so on, as pandas makes when it is given none."""
     if index.dtype.kind not in "iu":
         return False

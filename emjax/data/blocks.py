@@ -1,13 +1,12 @@
 """Data cut into cache-sized blocks. Every pass over the rows is one sum over these."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from emjax.data import inexact
 from emjax.data.alignment import Source
@@ -156,7 +155,7 @@ class Blocks(Module):
     """The number of shards, on devices or in a stream, of which these blocks are one."""
     is_by_row: bool = eqx.field(static=True, default=False)
     """Whether rows are still on the second axis of the stack, and each block is turned as read."""
-    n_filled: Int[Array, ""] | None = None
+    n_filled: Int[Array, ""] | np.int32 | None = None
     """If set, only so many blocks hold rows. The others are spare, and are never read."""
 
     @staticmethod
@@ -187,7 +186,7 @@ class Blocks(Module):
             return [self]
         return [replace(self, share=np.int32(i), n_shares=count) for i in range(count)]
 
-    def sum(self, function: Callable[..., Tree], *beside: Any) -> Tree:
+    def sum(self, function: Callable[..., Tree], *beside: PyTree) -> Tree:
         """Add up `function` over the blocks, in memory that does not grow with their number.
 
         `function` takes a block, and then that block's entry of each array in `beside`.
@@ -218,7 +217,7 @@ class Blocks(Module):
         count, share = jnp.asarray(self.length), 0 if self.share is None else self.share
         return count * share // self.n_shares, count * (share + 1) // self.n_shares
 
-    def map(self, function: Callable[..., Tree], *beside: Any) -> Tree:
+    def map(self, function: Callable[..., Tree], *beside: PyTree) -> Tree:
         """Stack the results of `function` on each block and its entry of each array in `beside`."""
         items, fetch = self._items()
         return map_over(
@@ -254,7 +253,7 @@ class Blocks(Module):
         size = total // self.n_shares
         return jnp.arange(size, dtype=jnp.int32) + (0 if self.share is None else self.share * size)
 
-    def _items(self) -> tuple[Any, Callable[[Any], Block]]:
+    def _items(self) -> tuple[PyTree, Callable[[PyTree], Block]]:
         if self.is_by_row:
             return self.stack, _turned
         if self.n_shares == 1:

@@ -79,7 +79,7 @@ def read_arguments(
         if "weights" in fields:
             raise RefusalError("weights are frequencies; a survey takes sampling_weights instead")
         units = np.arange(rows) if units is None else units
-        sample = (given[name] for name in _OF_A_SURVEY)
+        sample = given["sampling_weights"], given["strata"], given["clusters"]
         design, weights = survey.read(*sample, single_cluster, units, y.dtype)
         fields |= {"design": design, "weights": weights}
         if "groups" in fields:  # A group's weight multiplies its whole log-likelihood.

@@ -167,7 +167,7 @@ def gather_units(data: Data, places: Places) -> Block:
     return replace(stack, groups=numbers.reshape(count, -1).astype(np.int32))
 
 
-def _fold_traced(rows: Array, count: int, size: int, padding: ArrayLike) -> Array:
+def _fold_traced(rows: Array | np.ndarray, count: int, size: int, padding: ArrayLike) -> Array:
     cell = rows.shape[1:]
     filler = jnp.broadcast_to(jnp.asarray(padding, rows.dtype), (count * size - len(rows), *cell))
     return jnp.moveaxis(jnp.concatenate([rows, filler]).reshape(count, size, *cell), 1, -1)

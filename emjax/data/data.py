@@ -5,7 +5,7 @@ import importlib
 import sys
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
 import jax
@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from emjax.data import alignment, checks, inexact, levels, reading, reading_inexact, sequences
+from emjax.data import alignment, checks, inexact, levels, reading, reading_inexact
 from emjax.data.alignment import Source
-from emjax.data.coding import Coding
 from emjax.data.frames import Values
 from emjax.data.inexact import INEXACT, MeasurementErrors, Ranges
 from emjax.data.levels import Levels, Names
@@ -26,6 +25,9 @@ from emjax.parameters.scales import Header
 from emjax.runtime.precision import cast
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, array_module, is_traced, replace, take
+
+if TYPE_CHECKING:
+    from emjax.data.formulas.rows import Coded, Coding
 
 EXTRAS = (
     "x",
@@ -118,7 +120,7 @@ class Data(Module):
     errors: MeasurementErrors | None
     design: Design | None
     names: Names = eqx.field(static=True)
-    coding: Coding | None = eqx.field(static=True, repr=False)
+    coding: "Coding | None" = eqx.field(static=True, repr=False)
     source: Source = eqx.field(static=True, repr=False)
     has_missing: bool = eqx.field(static=True)
 
@@ -178,7 +180,8 @@ class Data(Module):
         others = alignment.matched_to(leading, {"high": high, "truncated": truncated} | others)
         high, truncated = others.pop("high"), others.pop("truncated")
         y, names, censoring, truncation = reading_inexact.read_intervals(low, high, truncated)
-        data = Data(y, **{"columns": names} | others)
+        others.setdefault("columns", names)
+        data = Data(y, **others)
         source = dataclasses.replace(data.source, index=alignment.index_of(leading))
         return replace(data, censoring=censoring, truncation=truncation, source=source)
 
@@ -267,7 +270,9 @@ class Data(Module):
         """Refer to a row in a message, by sequence and position if it is a step and not sorted."""
         if self.source.order is not None:
             return f"row {self.source.order[row]}"
-        return f"row {row}" if self.positions is None else sequences.place(self.positions, row)
+        if self.positions is None:
+            return f"row {row}"
+        return f"sequence {self.units()[row]}, position {self.positions[row]}"
 
     def header(self) -> Header:
         """Name the columns of `y`, `x` and `gate_x`, by number where they have no names."""
@@ -447,7 +452,7 @@ class Data(Module):
         return replace(self, names=Names(), design=None, coding=None, source=Source())
 
 
-def _coded(found: tuple[dict[str, Values], Coding], frame: Values) -> Data:
+def _coded(found: "Coded", frame: Values) -> Data:
     arguments, coding = found
     data = Data(**arguments)
     source = dataclasses.replace(data.source, index=alignment.index_of(frame), kept=coding.kept)

@@ -2,14 +2,19 @@
 
 import importlib
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Hashable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from emjax.data.files.folders import index_columns
 from emjax.runtime import precision
 from emjax.runtime.refusals import RefusalError
+
+if TYPE_CHECKING:
+    import pyarrow
+    from narwhals.stable.v2 import DataFrame, Series
 
 Values: TypeAlias = Any
 """A user's table or column: an array, a list, or a frame or series of any library."""
@@ -26,7 +31,7 @@ class Column(NamedTuple):
     """Its levels in their order, if its type gives one."""
 
 
-def wrap(value: Any, name: str) -> Any:
+def wrap(value: Values, name: str) -> Values:
     """Wrap a frame or a series, collecting a lazy one. Return None for anything else."""
     if type(value).__module__.partition(".")[0] in _WITHOUT_FRAMES:
         return None
@@ -47,14 +52,14 @@ def wrap(value: Any, name: str) -> Any:
     return None
 
 
-def is_series(value: Any) -> bool:
+def is_series(value: Values) -> bool:
     """Tell whether something is one column of any library's frame."""
     if type(value).__module__.partition(".")[0] in _WITHOUT_FRAMES:
         return False
     return _narwhals().dependencies.is_into_series(value)
 
 
-def read(value: Any, name: str) -> tuple[Any, tuple[str, ...] | None]:
+def read(value: Values, name: str) -> tuple[Values, tuple[str, ...] | None]:
     """Convert a frame, a series or an array to floats. Also return any names of its columns."""
     if (wrapped := wrap(value, name)) is None:
         return precision.as_floats(value, name), _as_names([getattr(value, "name", None)])
@@ -63,7 +68,7 @@ def read(value: Any, name: str) -> tuple[Any, tuple[str, ...] | None]:
     return _matrix(wrapped, _keys(wrapped, None), name)
 
 
-def read_columns(value: Any, wanted: Sequence[str], name: str) -> np.ndarray | None:
+def read_columns(value: Values, wanted: Sequence[str], name: str) -> np.ndarray | None:
     """Convert the named columns of a frame, whose others may hold text.
 
     Return None if `value` is no frame, or has no names.
@@ -74,7 +79,9 @@ def read_columns(value: Any, wanted: Sequence[str], name: str) -> np.ndarray | N
     return _matrix(wrapped, _keys(wrapped, wanted), name)[0]
 
 
-def as_columns(value: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Column]]:
+def as_columns(
+    value: Values, wanted: Sequence[str] | None
+) -> tuple[tuple[str, ...] | None, list[Column]]:
     """Split a table into its columns, or the wanted ones. Return any names, and the columns."""
     if (wrapped := wrap(value, "y")) is None:
         cells = np.array(value, object)
@@ -89,12 +96,12 @@ def as_columns(value: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Colu
     return _as_names(keys), [_column(wrapped.get_column(k), f"column {k!r} of y") for k in keys]
 
 
-def as_floats(value: Any, name: str) -> Any:
+def as_floats(value: Values, name: str) -> Values:
     """Convert a series, a frame or an array to floats, with NaN for any kind of null."""
     return read(value, name)[0]
 
 
-def as_objects(value: Any, name: str) -> np.ndarray:
+def as_objects(value: Values, name: str) -> np.ndarray:
     """Convert a series or an array of any type to NumPy, with None for any kind of null."""
     if (series := wrap(value, name)) is None or _is_frame(series):
         return np.asarray(value)
@@ -107,12 +114,12 @@ def as_objects(value: Any, name: str) -> np.ndarray:
     return cells
 
 
-def column_names(frame: Any) -> dict[str, Any]:
+def column_names(frame: "DataFrame") -> dict[str, str]:
     """Map the name of each column of a wrapped frame to its key, which need not be text."""
     return {str(key): key for key in _keys(frame, None)}
 
 
-def categories_of(series: Any) -> list[Any]:
+def categories_of(series: "Series") -> list[str]:
     """List the levels of a wrapped series in their order, if its type gives one."""
     narwhals, kind = _narwhals(), series.dtype
     if (stored := _arrow_dictionary(series)) is not None:
@@ -124,19 +131,19 @@ def categories_of(series: Any) -> list[Any]:
     return series.cat.get_categories().to_list() if has_order else []
 
 
-def is_ordered(series: Any) -> bool:
+def is_ordered(series: "Series") -> bool:
     """Tell whether the levels of a wrapped series may be compared, as in "low" < "high"."""
     if (stored := _arrow_dictionary(series)) is not None:
         return stored.type.ordered
     return _narwhals().is_ordered_categorical(series)
 
 
-def _arrow_series(array: Any) -> Any:
+def _arrow_series(array: "pyarrow.Array") -> "Series":
     chunks = importlib.import_module("pyarrow").chunked_array([array])
     return _narwhals().from_native(chunks, series_only=True)
 
 
-def _arrow_dictionary(series: Any) -> Any:
+def _arrow_dictionary(series: "Series") -> "pyarrow.ChunkedArray | None":
     """Give the Arrow dictionary that holds a series, also within pandas; or else None."""
     if series.dtype != _narwhals().Categorical:
         return None
@@ -146,27 +153,27 @@ def _arrow_dictionary(series: Any) -> Any:
     return native.array.__arrow_array__() if hasattr(native.dtype, "pyarrow_dtype") else None
 
 
-def _decoded(series: Any) -> Any:
+def _decoded(series: "Series") -> "Series":
     """Replace an Arrow dictionary by its values, since its own way to NumPy fills its nulls."""
     if (stored := _arrow_dictionary(series)) is None:
         return series
     return _narwhals().from_native(stored.cast(stored.type.value_type), series_only=True)
 
 
-def _narwhals() -> Any:
+def _narwhals() -> ModuleType:
     return importlib.import_module("narwhals.stable.v2")
 
 
-def _is_frame(wrapped: Any) -> bool:
+def _is_frame(wrapped: object) -> bool:
     return isinstance(wrapped, _narwhals().DataFrame)
 
 
-def _as_names(keys: Sequence[Any]) -> tuple[str, ...] | None:
+def _as_names(keys: Sequence[Hashable]) -> tuple[str, ...] | None:
     """Return the keys as text, or None if none of them is text, as with pandas's 0, 1, 2."""
     return tuple(map(str, keys)) if any(isinstance(key, str) and key for key in keys) else None
 
 
-def _keys(frame: Any, wanted: Sequence[str] | None) -> list[Any]:
+def _keys(frame: "DataFrame", wanted: Sequence[str] | None) -> list[str]:
     """Find the keys of the wanted columns, or of all."""
     if wanted is None:
         # An Arrow table holds pandas's index as columns, which are no more data than it was.
@@ -179,7 +186,7 @@ def _keys(frame: Any, wanted: Sequence[str] | None) -> list[Any]:
     return [keys[column] for column in wanted]
 
 
-def _column(series: Any, name: str) -> Column:
+def _column(series: "Series", name: str) -> Column:
     kind = _decoded(series).dtype
     if kind.is_numeric() or kind.is_temporal() or kind == _narwhals().Boolean:
         return Column(_floats(series, name))
@@ -187,7 +194,9 @@ def _column(series: Any, name: str) -> Column:
     return Column(cells.astype(object) if cells.dtype.kind == "U" else cells, categories_of(series))
 
 
-def _matrix(frame: Any, keys: list[Any], name: str) -> tuple[np.ndarray, tuple[str, ...] | None]:
+def _matrix(
+    frame: "DataFrame", keys: list[str], name: str
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
     columns = [_floats(frame.get_column(key), f"column {key!r} of {name}") for key in keys]
     for key, column in zip(keys, columns):
         if column.ndim > 1:
@@ -195,7 +204,7 @@ def _matrix(frame: Any, keys: list[Any], name: str) -> tuple[np.ndarray, tuple[s
     return np.stack(columns, axis=1) if keys else np.empty((len(frame), 0)), _as_names(keys)
 
 
-def _floats(series: Any, name: str) -> np.ndarray:
+def _floats(series: "Series", name: str) -> np.ndarray:
     series = _decoded(series)
     narwhals, kind = _narwhals(), series.dtype
     if kind in (narwhals.List, narwhals.Struct):

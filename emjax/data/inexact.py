@@ -1,7 +1,7 @@
 """What is known of values that were not seen exactly: their ranges, or their errors."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ class _OfCells(Module):
     def select(self, columns: Sequence[int], is_block: bool) -> Self | None:
         """Keep only these columns; or give None, if none of them is affected."""
 
-        def narrowed(array: Any) -> Any:
+        def narrowed(array: Array) -> Array:
             for axis in range(array.ndim - 1):
                 array = array.take(np.array(columns), axis=axis if is_block else axis + 1)
             return array
@@ -63,7 +63,7 @@ class MeasurementErrors(_OfCells):
         return (axes * (jnp.sqrt(jnp.maximum(variances, 0)) * noise)[:, None]).sum(-1)
 
 
-def of_columns(rows: Any, columns: Sequence[int], is_block: bool) -> dict[str, Any]:
+def of_columns(rows: Module, columns: Sequence[int], is_block: bool) -> dict[str, _OfCells | None]:
     """Narrow to some columns whatever a `Data` or a `Block` knows of inexact values."""
     present = {name: own for name in INEXACT if (own := getattr(rows, name)) is not None}
     return {name: own.select(columns, is_block) for name, own in present.items()}

@@ -1,10 +1,11 @@
 """Batches of rows that differ in form, made alike so that they can be joined."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from emjax.data.data import Data
 from emjax.data.inexact import MeasurementErrors, Ranges
@@ -43,7 +44,7 @@ class Form(NamedTuple):
 
     def given_to(self, data: Data) -> Data:
         """Put a batch in this form. What it lacks is filled so that it says nothing."""
-        changes: dict[str, Any] = {"has_missing": self.has_missing}
+        changes: dict[str, object] = {"has_missing": self.has_missing}
         if self.censoring:
             ends = _ends(data.censoring) or _exact(np.asarray(data.y))
             changes["censoring"] = replace(self.censoring, low=ends[0], high=ends[1])
@@ -70,7 +71,7 @@ def joined(batches: list[Data]) -> Data:
     return replace(whole, groups=renumbered(owners * 2**31 + np.asarray(whole.groups)))
 
 
-def _ends(ranges: Ranges | None) -> tuple[Any, Any] | None:
+def _ends(ranges: Ranges | None) -> tuple[Array, Array] | None:
     return None if ranges is None else (ranges.low, ranges.high)
 
 

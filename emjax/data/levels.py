@@ -1,11 +1,13 @@
 """Text and category columns, held as codes from 0 beside the names of their levels."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from emjax.data import frames, spellings
+from emjax.data.frames import Values
 from emjax.data.reading import ColumnNames, name_column
 from emjax.runtime import precision
 from emjax.runtime.refusals import RefusalError
@@ -28,7 +30,7 @@ class Names(NamedTuple):
 
 
 def read_text(
-    tables: Sequence[Any], wanted: ColumnNames = None
+    tables: Sequence[Values], wanted: ColumnNames = None
 ) -> tuple[np.ndarray, ColumnNames, Levels, list[int]] | None:
     """Code tables that lie end to end. Return the codes, names, levels and each table's length.
 
@@ -71,13 +73,15 @@ def _coded(pieces: Sequence[frames.Column], name: str) -> tuple[np.ndarray, tupl
     return np.array([codes.get(cell, np.nan) for cell in cells.tolist()], float), levels or None
 
 
-def seen(codes: Any, levels: tuple[str, ...]) -> tuple[str, ...]:
+def seen(codes: Array | np.ndarray, levels: tuple[str, ...]) -> tuple[str, ...]:
     """Keep the levels that occur among a column's codes."""
     present = np.isin(np.arange(len(levels)), np.asarray(codes))
     return tuple(level for level, is_present in zip(levels, present) if is_present)
 
 
-def recoded(y: Any, columns: ColumnNames, present: Levels, wanted: Levels) -> np.ndarray:
+def recoded(
+    y: Array | np.ndarray, columns: ColumnNames, present: Levels, wanted: Levels
+) -> np.ndarray:
     """Change the codes of `y` to those of other levels. Raise at a level that these lack."""
     y, none = np.array(y), (None,) * y.shape[1]
     for column, (old, new) in enumerate(zip(present or none, wanted or none)):
@@ -87,7 +91,7 @@ def recoded(y: Any, columns: ColumnNames, present: Levels, wanted: Levels) -> np
         place = name_column(columns, column)
         if old is None:
             raise TypeError(
-                f"{place} holds numbers, but the model knows it as text: {_listed(new)}"
+                f"{place} holds numbers, but the model knows it as text: {_listed(new or ())}"
             )
         codes = y[rows, column].astype(int)
         if new is None:
@@ -101,7 +105,9 @@ def recoded(y: Any, columns: ColumnNames, present: Levels, wanted: Levels) -> np
     return y
 
 
-def not_numeric(y: Any, columns: ColumnNames, levels: Levels, column: int, why: str) -> TypeError:
+def not_numeric(
+    y: Array | np.ndarray, columns: ColumnNames, levels: Levels, column: int, why: str
+) -> TypeError:
     """Make the error for a column of text where numbers are needed."""
     row = int(np.isnan(y[:, column]).argmin())
     text = decoded(y[row : row + 1], levels)[0, column]
@@ -109,7 +115,7 @@ def not_numeric(y: Any, columns: ColumnNames, levels: Levels, column: int, why: 
     return TypeError(f"{place} of y must be numeric, but row {row} holds {text!r}; {why}")
 
 
-def decoded(y: Any, levels: Levels) -> Any:
+def decoded(y: Array | np.ndarray, levels: Levels) -> Values:
     """Put text in place of the codes on the last axis of `y`, which makes an array of objects."""
     if not levels:
         return y
@@ -122,5 +128,5 @@ def decoded(y: Any, levels: Levels) -> Any:
     return cells
 
 
-def _listed(levels: Any) -> str:
+def _listed(levels: Sequence[str]) -> str:
     return ", ".join(map(repr, levels[:12])) + (" and others" if len(levels) > 12 else "")

@@ -1,12 +1,12 @@
 """A user's rows, matched to the columns and levels that a model knows."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Array
 
 from emjax.data import frames, levels, reading, spellings, unloaded
 from emjax.data.alignment import Source, index_of
 from emjax.data.data import Data, Names
+from emjax.data.frames import Values
 from emjax.data.levels import Levels
 from emjax.data.reading import ColumnNames
 from emjax.runtime.trees import replace
@@ -14,7 +14,7 @@ from emjax.runtime.trees import replace
 _MATRICES = Names._fields[:3]
 
 
-def as_data(data: Any, names: Names) -> Data:
+def as_data(data: Values, names: Names) -> Data:
     """Wrap bare observations. Where they and a model both have names, match them by name."""
     if not isinstance(data, Data):
         source = Source(index_of(data))
@@ -34,7 +34,7 @@ def as_data(data: Any, names: Names) -> Data:
     return data.with_levels(names.levels) if names.levels or names.y else data
 
 
-def _covariates(data: Data, field: str, wanted: tuple[str, ...]) -> Any:
+def _covariates(data: Data, field: str, wanted: tuple[str, ...]) -> Array | np.ndarray:
     """Choose the wanted columns of `x` or `gate_x`, however the levels in their names are spelt."""
     matrix, present = getattr(data, field), getattr(data.names, field)
     found = spellings.terms_among(wanted, present)
@@ -46,13 +46,13 @@ def _covariates(data: Data, field: str, wanted: tuple[str, ...]) -> Any:
     return matrix[:, np.array(reading.find_columns(found, present, 0))]
 
 
-def from_responses(y: Any, names: ColumnNames, texts: Levels, lengths: list[int] | None) -> Data:
+def from_responses(y: Values, names: ColumnNames, texts: Levels, lengths: list[int] | None) -> Data:
     """Make data of what `read_responses` returns."""
     data = Data(y, lengths=lengths, columns=names)
     return replace(data, names=data.names._replace(levels=texts))
 
 
-def _by_name(data: Any, wanted: tuple[str, ...]) -> Data:
+def _by_name(data: Values, wanted: tuple[str, ...]) -> Data:
     """Wrap only the wanted columns of a frame or a list of frames, whatever the others hold."""
     is_list = isinstance(data, list | tuple)
     tables, matrices = data if is_list else [data], []

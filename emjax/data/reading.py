@@ -1,10 +1,9 @@
 """Arrays and data frames to checked matrices and vectors."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from emjax.data import frames, spellings, unloaded
 from emjax.data.frames import Values
@@ -19,7 +18,7 @@ def name_column(columns: ColumnNames, position: int) -> str:
     return f"column {position}" if columns is None else f"column {columns[position]!r}"
 
 
-def require(valid: Any, values: Any, name: str, columns: ColumnNames, rule: str) -> None:
+def require(valid: ArrayLike, values: Values, name: str, columns: ColumnNames, rule: str) -> None:
     """Raise an error that names the first cell of `values` that is not `valid`."""
     if not np.all(valid):
         row, *column = np.argwhere(~np.asarray(valid))[0].tolist()
@@ -27,7 +26,7 @@ def require(valid: Any, values: Any, name: str, columns: ColumnNames, rule: str)
         raise RefusalError(f"{name} holds {values[row, *column]:g} in row {row}{place}; {rule}")
 
 
-def read_table(table: Any, name: str, allow_nan: bool = False) -> tuple[Array, ColumnNames]:
+def read_table(table: Values, name: str, allow_nan: bool = False) -> tuple[Array, ColumnNames]:
     """Read a matrix without infinities, and its column names if it has any.
 
     A large one that is sparse or mapped keeps its type, until `loaded` converts it.
@@ -47,19 +46,19 @@ def read_table(table: Any, name: str, allow_nan: bool = False) -> tuple[Array, C
     return values, names  # pyright: ignore[reportReturnType]
 
 
-def loaded(matrix: Any) -> Any:
+def loaded(matrix: Values) -> Array:
     """Convert a matrix that `read_table` left sparse or mapped to an array of floats."""
     if not unloaded.is_waiting(matrix):
         return matrix
     return frames.as_floats(unloaded.dense(matrix), "the matrix")
 
 
-def has_nan(matrix: Any) -> bool:
+def has_nan(matrix: Values) -> bool:
     """Tell whether a matrix holds NaN, without making an array as large."""
     return matrix.dtype.kind == "f" and bool(np.isnan(unloaded.stored(matrix).min(initial=0)))
 
 
-def _require_finite(values: Any, name: str, names: ColumnNames, allow_nan: bool) -> None:
+def _require_finite(values: Values, name: str, names: ColumnNames, allow_nan: bool) -> None:
     # The extremes tell whether to look closer, without an array as large as the data.
     cells, ends = (
         unloaded.stored(values),
@@ -75,7 +74,9 @@ def _require_finite(values: Any, name: str, names: ColumnNames, allow_nan: bool)
     require(valid, cells, name, names, rule)
 
 
-def read_vector(vector: Any, name: str, rows: int, least: float = -np.inf) -> Float[Array, " rows"]:
+def read_vector(
+    vector: Values, name: str, rows: int, least: float = -np.inf
+) -> Float[Array, " rows"]:
     """Read one finite number to a row, none of them below `least`."""
     vector = frames.as_floats(vector, name)
     check_length(vector, name, rows)
@@ -85,7 +86,7 @@ def read_vector(vector: Any, name: str, rows: int, least: float = -np.inf) -> Fl
     return vector
 
 
-def read_labels(labels: Any, rows: int) -> Int[Array, " rows"]:
+def read_labels(labels: Values, rows: int) -> Int[Array, " rows"]:
     """Read each row's component number, with -1 for unknown."""
     labels = frames.as_floats(labels, "labels")
     check_length(labels, "labels", rows)
@@ -136,12 +137,12 @@ def are_missing(cells: np.ndarray) -> np.ndarray:
     return np.array([cell is None or cell != cell for cell in cells], bool)
 
 
-def renumbered(numbers: Int[Array, " rows"]) -> Int[np.ndarray, " rows"]:
+def renumbered(numbers: Int[Array | np.ndarray, " rows"]) -> Int[Array, " rows"]:
     """Number some units from 0 again, in the same order and without gaps."""
-    return np.unique(numbers, return_inverse=True)[1].astype(np.int32)
+    return np.unique(numbers, return_inverse=True)[1].astype(np.int32)  # pyright: ignore
 
 
-def check_length(vector: Any, name: str, rows: int) -> None:
+def check_length(vector: Values, name: str, rows: int) -> None:
     """Raise unless `vector` has one entry to a row."""
     if vector.shape != (rows,):
         raise RefusalError(f"{name} must have shape ({rows},), one to a row, not {vector.shape}")

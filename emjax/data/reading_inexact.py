@@ -1,11 +1,12 @@
 """A user's censoring, intervals, truncation and measurement errors, read and checked."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from emjax.data import frames
+from emjax.data.frames import Values
 from emjax.data.inexact import INEXACT, MeasurementErrors, Ranges
+from emjax.data.levels import Names
 from emjax.data.reading import ColumnNames, name_column, require
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
@@ -13,7 +14,7 @@ from emjax.runtime.trees import array_module, is_traced
 
 
 def read(
-    censored: Any, truncated: Any, errors: Any, y: Any, names: Any, has_missing: bool
+    censored: Values, truncated: Values, errors: Values, y: Array, names: Names, has_missing: bool
 ) -> dict[str, Ranges | MeasurementErrors | None]:
     """Read these arguments of `Data` into its censoring, its truncation and its errors."""
     truncation = read_truncation(truncated, y, names.y)
@@ -26,7 +27,7 @@ def read(
     return dict(zip(INEXACT, found))
 
 
-def read_truncation(truncated: Any, like: Any, names: ColumnNames) -> Ranges | None:
+def read_truncation(truncated: Values, like: Array, names: ColumnNames) -> Ranges | None:
     """Read the pair of limits outside which a row would not be in the data."""
     if truncated is None:
         return None
@@ -43,7 +44,7 @@ def read_truncation(truncated: Any, like: Any, names: ColumnNames) -> Ranges | N
 
 
 def read_censoring(
-    censored: Any, y: Any, names: ColumnNames, truncation: Ranges | None, has_missing: bool
+    censored: Values, y: Array, names: ColumnNames, truncation: Ranges | None, has_missing: bool
 ) -> Ranges | None:
     """Read the marks of the cells whose true value is above `y`. Check `y` against its limits."""
     if truncation is not None:
@@ -60,8 +61,8 @@ def read_censoring(
 
 
 def read_intervals(
-    low: Any, high: Any, truncated: Any
-) -> tuple[Any, ColumnNames, Ranges | None, Ranges | None]:
+    low: Values, high: Values, truncated: Values
+) -> tuple[Array, ColumnNames, Ranges | None, Ranges | None]:
     """Read the ends of intervals. Return a value within each, any names, and both `Ranges`."""
     (low, names), (upper, others) = frames.read(low, "low"), frames.read(high, "high")
     names = names if {*(names or ())} == {*(others or ())} else None
@@ -97,7 +98,7 @@ def _censoring(ranges: Ranges, truncation: Ranges | None, names: ColumnNames) ->
     return Ranges(columns, low, high, ranges.is_open_above and truncation.is_open_above)
 
 
-def _value_within(low: Any, high: Any) -> Any:
+def _value_within(low: Array, high: Array) -> Array:
     """Choose a value to stand for each interval in starts: one that its family can produce."""
     xp = array_module(low, high)
     has_low, has_high = xp.isfinite(low), xp.isfinite(high)
@@ -110,7 +111,7 @@ def _value_within(low: Any, high: Any) -> Any:
     return xp.where(~has_high & (y == 0), xp.where(least < np.inf, least, 1), y)
 
 
-def read_errors(errors: Any, y: Any, names: ColumnNames) -> MeasurementErrors | None:
+def read_errors(errors: Values, y: Array, names: ColumnNames) -> MeasurementErrors | None:
     """Read each cell's standard deviation, or each row's covariance matrix."""
     if errors is None:
         return None
@@ -144,7 +145,9 @@ def _require_covariances(matrices: np.ndarray) -> None:
     refuse(np.linalg.eigvalsh(correlations) < -slack, "positive semidefinite")
 
 
-def _read_cells(value: Any, name: str, like: Any, names: ColumnNames, by_row: bool = True) -> Any:
+def _read_cells(
+    value: Values, name: str, like: Array, names: ColumnNames, by_row: bool = True
+) -> Array:
     """Read one number, one to a row, one to a column or one to a cell, in the shape of `like`."""
     (rows, d), own = like.shape, None
     if isinstance(value, tuple) and len(value) == d and np.ndim(value[0]):  # One to a column.
@@ -161,11 +164,11 @@ def _read_cells(value: Any, name: str, like: Any, names: ColumnNames, by_row: bo
     return array_module(cells).broadcast_to(_in_type_of(like, cells), (rows, d))
 
 
-def _in_type_of(like: Any, cells: Any) -> Any:
+def _in_type_of(like: Array, cells: Array) -> Values:
     return cells if is_traced(cells) else np.asarray(cells, like.dtype)
 
 
-def _affected(cells: Any) -> tuple[bool, ...]:
+def _affected(cells: Array) -> tuple[bool, ...]:
     """Mark the columns that have any marked cell. A lone one is, so that batches are alike."""
     if is_traced(cells) or cells.shape[1] == 1:
         return (True,) * cells.shape[1]
@@ -176,6 +179,6 @@ def _unless_unaffected(ranges: Ranges) -> Ranges | None:
     return ranges if any(ranges.columns) else None
 
 
-def _require(is_valid: Any, values: Any, name: str, names: ColumnNames, rule: str) -> None:
+def _require(is_valid: ArrayLike, values: Array, name: str, names: ColumnNames, rule: str) -> None:
     if not is_traced(is_valid):
         require(np.asarray(is_valid), np.asarray(values), name, names, rule)

@@ -1,7 +1,7 @@
 """What an E-step yields, and what an M-step may ask of it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -52,7 +52,7 @@ class Responsibilities(NamedTuple):
 
     counts: Counts
     scales: Scales
-    sum: Callable[[Callable[[Block, ByComponent], Any]], Any]
+    sum: Callable[[Callable[[Block, ByComponent], PyTree]], PyTree]
     """Add up a function of a block and its weighted responsibilities, which are never stored."""
     unit_counts: Counts | None = None
     has_ranges: bool = False
@@ -75,7 +75,7 @@ class Responsibilities(NamedTuple):
         penalty_or_zero = penalty or (lambda _: jnp.zeros(problems))
         rest = objective_of(penalty_or_zero, fixed, self.scales, problems)
 
-        def total(measure: Callable[..., Any]) -> Any:
+        def total(measure: Callable[..., PyTree]) -> PyTree:
             summed = self.sum(lambda *rows: measure(lambda m: term(m, *rows).reshape(problems)))
             return summed if penalty is None else add(summed, rest.total(measure))
 

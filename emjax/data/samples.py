@@ -1,10 +1,12 @@
 """The rows from which starts are made."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from jaxtyping import Array, Int
 
 from emjax.data.data import Data
+from emjax.runtime.aliases import ByRow
 from emjax.runtime.trees import replace, take
 
 _WINDOW_STEPS = 64
@@ -19,7 +21,7 @@ def size_for(k: int, n_rows: int, n_columns: int) -> int:
     return min(n_rows, max(2048, k * min(int(np.clip(4 * n_columns, 256, 1024)), affordable)))
 
 
-def draw(data: Data, uniforms: Any, xp: Any) -> Data:
+def draw(data: Data, uniforms: ByRow, xp: ModuleType) -> Data:
     """Draw one row for each uniform, in proportion to weight; or return all, if that many."""
     if len(uniforms) == data.n_rows:
         return data
@@ -33,16 +35,19 @@ def draw(data: Data, uniforms: Any, xp: Any) -> Data:
     else:
         totals = xp.cumsum(odds, dtype=uniforms.dtype)
         rows = xp.searchsorted(totals, uniforms * totals[-1], side="right")
-    return unweighted(take(data, settled(rows, data.n_rows, data, xp)), xp)
+    if data.positions is None:
+        return replace(take(data, xp.minimum(rows, data.n_rows - 1)), weights=None)
+    sample = take(data, _windows(rows, data.n_rows, xp))
+    return replace(sample, weights=xp.sign(sample.weights))  # Weightless steps stay weightless.
 
 
-def draw_groups(data: Data, uniforms: Any, xp: Any) -> Data:
+def draw_groups(data: Data, uniforms: ByRow, xp: ModuleType) -> Data:
     """Draw as many rows as uniforms, in whole groups. A large group gives only some of its rows."""
     size, rows = len(uniforms), np.arange(data.n_rows)
     if size == data.n_rows or data.groups is None:
         return draw(data, uniforms, xp)
 
-    def chance(numbers: Any) -> Any:
+    def chance(numbers: Int[Array | np.ndarray, " rows"]) -> ByRow:
         return (uniforms[numbers % size] + _GOLDEN * (numbers // size)) % 1
 
     ordered = xp.sort(data.groups)
@@ -58,15 +63,8 @@ def draw_groups(data: Data, uniforms: Any, xp: Any) -> Data:
     return replace(sample, groups=numbers.astype(np.int32))
 
 
-def settled(rows: Any, n_rows: int, like: Data, xp: Any) -> Any:
-    """Clip drawn row numbers to the data; for sequences, take windows of steps around some."""
-    if like.positions is None:
-        return xp.minimum(rows, n_rows - 1)
+def _windows(rows: Int[Array, " rows"], n_rows: int, xp: ModuleType) -> Int[Array, " rows"]:
+    """Replace drawn steps by as many in windows around some of them."""
     within = xp.arange(len(rows)) % _WINDOW_STEPS
     rows = xp.clip(rows - _WINDOW_STEPS // 2, 0, n_rows - _WINDOW_STEPS)
     return rows[xp.arange(len(rows)) - within] + within
-
-
-def unweighted(sample: Data, xp: Any) -> Data:
-    """Drop the weights of a sample that was drawn by them. Weightless steps stay weightless."""
-    return replace(sample, weights=None if sample.positions is None else xp.sign(sample.weights))

@@ -1,7 +1,7 @@
 """Rows in time order: reading several sequences, and noting what each step counts for."""
 
 from datetime import date, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,10 @@ Positions = Int[Array, " rows"]
 class Steps(NamedTuple):
     """Where each row stands among the sequences. The first three are fields of `Data`."""
 
-    positions: Positions | None = None
+    positions: Positions | np.ndarray | None = None
     ranks: Int[np.ndarray, " rows"] | None = None
     elapsed: Float[np.ndarray, " rows"] | None = None
-    numbers: Int[Array, " rows"] | None = None
+    numbers: Int[Array | np.ndarray, " rows"] | None = None
     """The number of each row's sequence."""
     names: np.ndarray | None = None
     """The id of each sequence, if they have any."""
@@ -73,7 +73,7 @@ def _read_times(time: Values, rows: int) -> np.ndarray:
     return np.asarray(times - times.min(), np.float64)
 
 
-def is_several(table: Any, vectors_too: bool = False) -> bool:
+def is_several(table: Values, vectors_too: bool = False) -> bool:
     """Tell whether `table` holds one entry to a sequence.
 
     Vectors of one length could as well be the rows of a table, so they count only on request.
@@ -89,7 +89,7 @@ def is_several(table: Any, vectors_too: bool = False) -> bool:
     return (are_arrays or is_ragged) if vectors_too else (are_arrays and is_ragged)
 
 
-def are_vectors(table: Any) -> bool:
+def are_vectors(table: Values) -> bool:
     """Tell whether `table` is a list of vectors, each an array, a series or a plain list."""
     if not isinstance(table, list | tuple) or not table:
         return False
@@ -98,13 +98,15 @@ def are_vectors(table: Any) -> bool:
     )
 
 
-def common_length(vectors: Any) -> int | None:
+def common_length(vectors: Values) -> int | None:
     """Return the length that all the vectors share, or None if they differ."""
     lengths = set(map(_length, vectors))
     return lengths.pop() if len(lengths) == 1 else None
 
 
-def join(tables: Any, name: str, allow_nan: bool = False) -> tuple[Array, ColumnNames, list[int]]:
+def join(
+    tables: Values, name: str, allow_nan: bool = False
+) -> tuple[Array, ColumnNames, list[int]]:
     """Put sequences end to end, and return them with their column names and lengths."""
     if not isinstance(tables, list | tuple):
         count, length, width = tables.shape
@@ -125,7 +127,7 @@ def join(tables: Any, name: str, allow_nan: bool = False) -> tuple[Array, Column
     return array_module(*values).concatenate(values), names, list(map(len, values))
 
 
-def joined_alike(argument: Any, name: str, lengths: list[int]) -> Any:
+def joined_alike(argument: Values, name: str, lengths: list[int]) -> Values:
     """Check an argument given with one entry to a sequence, and join it as `y` was joined."""
     if isinstance(argument, list | tuple):
         if not argument or not _is_array_or_list(argument[0]):
@@ -141,7 +143,7 @@ def joined_alike(argument: Any, name: str, lengths: list[int]) -> Any:
     return argument.reshape(sum(lengths), *shape[2:]) if is_stacked else argument
 
 
-def _read_lengths(lengths: Any, rows: int) -> Int[Array, " sequences"]:
+def _read_lengths(lengths: Values, rows: int) -> Int[Array, " sequences"]:
     """Check that the lengths of the sequences are whole, positive and add up to `rows`."""
     if not is_traced(lengths):
         lengths = np.asarray(frames.as_floats(lengths, "lengths"), np.float64)
@@ -165,19 +167,19 @@ def for_each_step(values: Values, name: str, lengths: Values, rows: int) -> Valu
     return _repeated(values, _read_lengths(lengths, rows), rows) if values.ndim == 1 else values
 
 
-def _repeated(values: Array, lengths: Int[Array, " sequences"], rows: int) -> Array:
+def _repeated(values: Values, lengths: Array | np.ndarray, rows: int) -> Array:
     if array_module(values, lengths) is np:
         return values.repeat(lengths)
     return jnp.repeat(values, lengths, total_repeat_length=rows)
 
 
-def _end_to_end(lengths: Int[Array, " sequences"], rows: int) -> Steps:
+def _end_to_end(lengths: Int[Array | np.ndarray, " sequences"], rows: int) -> Steps:
     firsts = _repeated(lengths.cumsum() - lengths, lengths, rows)
     positions = (np.arange(rows, dtype=np.int32) - firsts).astype(np.int32)
     return Steps(positions, numbers=(positions == 0).cumsum() - 1)
 
 
-def unit_weights(weights: Any, positions: Positions) -> Any:
+def unit_weights(weights: Array, positions: Positions) -> Array:
     """Return the weight of each row's sequence, and 0 for the weightless rows that end one."""
     heaviest = _sequence_maxima(weights, positions)
     if not is_traced((weights, positions)):
@@ -188,13 +190,7 @@ def unit_weights(weights: Any, positions: Positions) -> Any:
     return xp.where(positions <= last, heaviest, 0)
 
 
-def place(positions: Positions, row: int) -> str:
-    """Refer to a row in a message, by its sequence and its position there."""
-    number = np.count_nonzero(np.asarray(positions)[: row + 1] == 0) - 1
-    return f"sequence {number}, position {positions[row]}"
-
-
-def _sequence_maxima(values: Any, positions: Positions) -> Any:
+def _sequence_maxima(values: Array, positions: Positions) -> Array:
     firsts: Bool[Array, " rows"] = positions == 0
     numbers = firsts.cumsum() - 1
     if is_traced((values, positions)):
@@ -202,24 +198,24 @@ def _sequence_maxima(values: Any, positions: Positions) -> Any:
     return np.maximum.reduceat(np.asarray(values), np.flatnonzero(firsts))[numbers]
 
 
-def _flat(vectors: Any, name: str) -> Any:
+def _flat(vectors: Values, name: str) -> Array:
     vectors = [frames.as_floats(vector, name) for vector in vectors]
     return array_module(*vectors).concatenate(vectors)
 
 
-def _shape(item: Any) -> tuple[int, ...]:
+def _shape(item: Values) -> tuple[int, ...]:
     if hasattr(item, "shape"):
         return item.shape
     return (len(item),) if frames.is_series(item) else ()
 
 
-def _length(item: Any) -> int:
+def _length(item: Values) -> int:
     return len(item) if isinstance(item, list | tuple) else _shape(item)[0]
 
 
-def _is_array_or_list(item: Any) -> bool:
+def _is_array_or_list(item: Values) -> bool:
     return isinstance(item, list | tuple) or len(_shape(item)) > 0
 
 
-def _is_table(item: Any) -> bool:
+def _is_table(item: Values) -> bool:
     return _is_array_or_list(item[0]) if isinstance(item, list | tuple) else len(_shape(item)) > 1

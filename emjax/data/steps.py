@@ -1,6 +1,6 @@
 """Data made ready for a chain: sequences, unobserved steps, and lagged responses."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class Lags(NamedTuple):
     order: int
     scale: str
 
-    def scaled(self, y: Any) -> Any:
+    def scaled(self, y: Array) -> Array:
         """Put responses on the scale on which they serve as covariates."""
         return y if self.scale == "identity" else getattr(array_module(y), self.scale)(y)
 
@@ -40,7 +40,7 @@ class Lags(NamedTuple):
             x = x.at[own].set(jnp.where((positions >= lag) & ~jnp.isnan(values), values, x[own]))
         return replace(data, x=x)
 
-    def beside(self, data: Data, lagged: Any) -> Data:
+    def beside(self, data: Data, lagged: Array | np.ndarray) -> Data:
         """Return the data with `lagged` as their first covariates."""
         header = data.header()
         columns = [f".{name}" for name in header.y] if data.n_columns > 1 else [""]
@@ -65,7 +65,7 @@ def with_positions(data: Data) -> Data:
 def prepare(data: Data, lags: Lags | None) -> Data:
     """Give a step without an observation weight 0, and values that any family can read."""
     data = with_positions(data).weighted()
-    assert data.positions is not None
+    assert data.positions is not None and data.weights is not None
     xp = array_module(*jax.tree.leaves(data))
     with naming_given_rows(data):
         data = replace(data, unit_weights=sequences.unit_weights(data.weights, data.positions))

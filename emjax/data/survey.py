@@ -1,6 +1,6 @@
 """The design of a survey: how its rows were sampled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -20,7 +20,7 @@ class Design(NamedTuple):
     n_drawn: Int[Array, " rows"]
     """The number of clusters in the row's stratum, with those that have no weight or no row."""
 
-    def only(self, rows: Any) -> "Design":
+    def only(self, rows: np.ndarray | slice) -> "Design":
         """Keep only these rows. Errors still allow for the clusters that are left without any."""
         strata, clusters, n_drawn = take(self, rows)
         return Design(reading.renumbered(strata), reading.renumbered(clusters), n_drawn)
@@ -61,23 +61,23 @@ def read(
     strata: Values,
     clusters: Values,
     single_cluster: str,
-    units: Int[Array, " rows"],
+    units: Int[Array | np.ndarray, " rows"],
     dtype: np.dtype,
-) -> tuple[Design, Float[Array, " rows"]]:
+) -> tuple[Design, Float[Array | np.ndarray, " rows"]]:
     """Read a design and its weights. `clusters` may be the design that `with_whole_design` made."""
     design = clusters if isinstance(clusters, Design) else _read_design(strata, clusters, units)
     _require_variance(design, strata, single_cluster)
     return design, _read_weights(weights, units, dtype)
 
 
-def check_single_cluster(single_cluster: str, strata: Any) -> None:
+def check_single_cluster(single_cluster: str, strata: Values) -> None:
     """Check the rule for a stratum of one cluster, and that there are strata for it to apply to."""
     rule = one_of("single_cluster", single_cluster, ("refuse", "center"))
     if rule == "center" and strata is None:
         raise RefusalError("single_cluster='center' needs strata")
 
 
-def with_whole_design(arguments: dict[str, Any], kept: np.ndarray) -> dict[str, Any]:
+def with_whole_design(arguments: dict[str, Values], kept: np.ndarray) -> dict[str, Values]:
     """Keep some rows of the arguments of `Data`. A survey still counts the others' clusters.
 
     Rows that are left out were drawn all the same, so the errors are those of a weight of zero.
@@ -100,7 +100,9 @@ def with_whole_design(arguments: dict[str, Any], kept: np.ndarray) -> dict[str, 
     return narrowed | {"clusters": design.only(kept[is_placed])}
 
 
-def _read_design(strata: Any, clusters: Any, units: Any) -> Design:
+def _read_design(
+    strata: Values, clusters: Values, units: Int[Array | np.ndarray, " rows"]
+) -> Design:
     """Number the strata, and the clusters within them. Without clusters, each unit is one."""
     if is_traced((strata, clusters, units)):
         raise TypeError("strata and clusters cannot be traced; make the Data outside jit")
@@ -117,7 +119,7 @@ def _read_design(strata: Any, clusters: Any, units: Any) -> Design:
     return Design._make(own.astype(np.int32) for own in (numbers, nested, n_drawn))
 
 
-def _require_variance(design: Design, strata: Any, single_cluster: str) -> None:
+def _require_variance(design: Design, strata: Values, single_cluster: str) -> None:
     """Raise at a stratum of one cluster, unless it may be centred and others have more."""
     if design.n_drawn.min() > 1:
         return
@@ -133,7 +135,9 @@ def _require_variance(design: Design, strata: Any, single_cluster: str) -> None:
         )
 
 
-def _read_weights(weights: Any, units: Any, dtype: Any) -> Any:
+def _read_weights(
+    weights: Values, units: Int[Array | np.ndarray, " rows"], dtype: np.dtype
+) -> Float[Array | np.ndarray, " rows"]:
     """Read sampling weights, and scale them so that the rows that have any average one."""
     if weights is None:
         return np.ones(len(units), dtype)

@@ -6,10 +6,12 @@ one block.
 """
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
 from emjax.data.sequences import Positions
 from emjax.runtime import hardware
@@ -47,7 +49,9 @@ def tile_edges(positions: Positions, n_shares: int) -> np.ndarray | None:
     return None
 
 
-def lay_out(positions: Positions, block_rows: int, n_shares: int) -> tuple[Tiling, Any]:
+def lay_out(
+    positions: Positions, block_rows: int, n_shares: int
+) -> tuple[Tiling, Int[Array, "blocks segments"]]:
     """Choose a tiling, and the row of the data for each place in each block (-1 for padding)."""
     edges = tile_edges(positions, n_shares)
     assert edges is not None
@@ -64,7 +68,9 @@ def tile_shape(size: int, block_rows: int) -> tuple[int, int]:
     return math.ceil(size / segments), segments
 
 
-def in_segments(edges: np.ndarray, depth: int, segments: int, xp: Any) -> Any:
+def in_segments(
+    edges: np.ndarray, depth: int, segments: int, xp: ModuleType
+) -> Int[Array, "blocks segments"]:
     """Return the row at each step of each segment, shape `(blocks, segments)`; -1 is padding."""
     within = xp.arange(segments * depth, dtype=np.int32).reshape(segments, -1).T
     bounds = edges.astype(np.int32)[:, None, None]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow
 import pyarrow.compute
+from pyarrow import ChunkedArray, Table
 
 from emjax.data.files import numerals
 from emjax.data.files.columns import Column, Parsed
@@ -20,7 +21,7 @@ _SPACES = "".join(filter(str.isspace, map(chr, range(0x3001))))
 class TextColumn(Column):
     """A column of Arrow's strings. A null or empty one is shown as the text `null`."""
 
-    def __init__(self, strings: Any, null: str = ""):
+    def __init__(self, strings: ChunkedArray, null: str = ""):
         self._strings = stripped(strings)
         super().__init__(len(strings), lambda: (cell or null for cell in self._strings.to_pylist()))
         self._null = null
@@ -53,20 +54,22 @@ class TextColumn(Column):
         return Parsed(values, np.flatnonzero(np.isnan(values) & ~is_missing))
 
 
-def stripped(strings: Any) -> Any:
+def stripped(strings: ChunkedArray) -> ChunkedArray:
     """Remove the white space around each string."""
     return pc.utf8_trim(strings, _SPACES)
 
 
-def has_text(strings: Any) -> np.ndarray:
+def has_text(strings: ChunkedArray) -> np.ndarray:
     """Tell which strings hold more than white space."""
     return as_mask(pc.binary_length(stripped(strings)).cast(pyarrow.bool_()))
 
 
-def marked_numerals(columns: Sequence[Any], lines: np.ndarray) -> Iterator[tuple[int, str]]:
+def marked_numerals(
+    columns: Sequence[ChunkedArray], lines: np.ndarray
+) -> Iterator[tuple[int, str]]:
     """Yield the cells that bear on the decimal mark, row by row, each with its line."""
 
-    def of_column(position: int, strings: Any) -> Iterator[tuple[int, int, str]]:
+    def of_column(position: int, strings: ChunkedArray) -> Iterator[tuple[int, int, str]]:
         has = {mark: as_mask(pc.match_substring(strings, mark)) for mark in ".,"}
         if not (is_marked := has["."] | has[","]).any():
             return
@@ -85,7 +88,7 @@ def marked_numerals(columns: Sequence[Any], lines: np.ndarray) -> Iterator[tuple
 # Arrow's own conversions from and to NumPy import pandas, which takes longer than a large file.
 
 
-def as_floats(column: Any) -> np.ndarray:
+def as_floats(column: ChunkedArray) -> np.ndarray:
     """Copy a column of Arrow's float64 to NumPy, with NaN for null."""
     values = _joined(column, np.float64)
     if column.null_count:
@@ -93,14 +96,14 @@ def as_floats(column: Any) -> np.ndarray:
     return values
 
 
-def as_mask(column: Any) -> np.ndarray:
+def as_mask(column: ChunkedArray) -> np.ndarray:
     """Copy a column of Arrow's booleans to NumPy, with False for null."""
     if column.null_count:
         column = pc.and_kleene(column, column.is_valid())
     return _joined(column.cast(pyarrow.uint8()), np.uint8).view(bool)
 
 
-def kept(rows: Any, mask: np.ndarray) -> Any:
+def kept(rows: ChunkedArray | Table, mask: np.ndarray) -> ChunkedArray | Table:
     """Keep those rows of a column or table where `mask` is true."""
     if mask.all():
         return rows
@@ -108,7 +111,7 @@ def kept(rows: Any, mask: np.ndarray) -> Any:
     return rows.filter(pyarrow.Array.from_buffers(pyarrow.bool_(), len(mask), [None, bits]))
 
 
-def _joined(column: Any, dtype: Any) -> np.ndarray:
+def _joined(column: ChunkedArray, dtype: type) -> np.ndarray:
     chunks, size = getattr(column, "chunks", [column]), np.dtype(dtype).itemsize
     parts = (
         np.frombuffer(c.buffers()[1], dtype, len(c), c.offset * size) for c in chunks if len(c)
@@ -116,11 +119,11 @@ def _joined(column: Any, dtype: Any) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype), *parts])
 
 
-def _matches(strings: Any, decimal: str) -> np.ndarray:
+def _matches(strings: ChunkedArray, decimal: str) -> np.ndarray:
     return as_mask(pc.match_substring_regex(strings, f"^(?:{numerals.PATTERNS[decimal].pattern})$"))
 
 
-def _is_among(strings: Any, options: Sequence[str]) -> np.ndarray:
+def _is_among(strings: ChunkedArray, options: Sequence[str]) -> np.ndarray:
     if not options:
         return np.zeros(len(strings), bool)
     encoded = [option.encode(errors="replace") for option in options]

@@ -9,7 +9,6 @@ import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pyarrow
@@ -80,7 +79,9 @@ class _Span:
         _require(not content.startswith(codecs.BOM_UTF8, begin))  # Arrow would drop it.
         _require(delimiter != " " or _has_single_spaces(content[begin:end]))
 
-    def _arguments(self, types: dict[str, Any], **conversion: Any) -> tuple[Any, ...]:
+    def _arguments(
+        self, types: dict[str, pyarrow.DataType], **conversion: object
+    ) -> tuple[object, ...]:
         records, (begin, end) = self.records, self._bytes
         types = dict.fromkeys(self.names, pyarrow.string()) | types
         longest = int(np.diff(records.starts[self.first :][: len(self.lines) + 1]).max())
@@ -97,14 +98,14 @@ class _Span:
         )
 
     @cached_property
-    def strings(self) -> Any:
+    def strings(self) -> pyarrow.Table:
         """Every cell as it is written."""
         with _regular():
             table = pyarrow.csv.read_csv(*self._arguments({}))
         _require(len(table) == len(self.lines))
         return table
 
-    def typed(self, numeric: list[int], decimal: str, na: tuple[str, ...]) -> Any:
+    def typed(self, numeric: list[int], decimal: str, na: tuple[str, ...]) -> pyarrow.Table | None:
         """Parse the `numeric` columns as floats, or return None if a cell of one is no float."""
         types = {self.names[position]: pyarrow.float64() for position in numeric}
         nulls = [*_NULLS, *(cell for cell in na if cell == cell.strip() and cell.isascii())]
@@ -185,7 +186,7 @@ def _body(span: _Span, found: Layout, decimal: str, hints: Hints) -> Body:
 
 def _parse(
     span: _Span, found: Layout, decimal: str, na: tuple[str, ...]
-) -> tuple[Any, dict[int, np.ndarray]]:
+) -> tuple[pyarrow.Table, dict[int, np.ndarray]]:
     """Return the cells, and the numbers of those columns that Arrow could read by itself."""
 
     def is_plain(cell: str) -> bool:
@@ -208,7 +209,7 @@ def _parse(
     return table, numbers
 
 
-def _is_filled(span: _Span, table: Any, numbers: dict[int, np.ndarray]) -> np.ndarray:
+def _is_filled(span: _Span, table: pyarrow.Table, numbers: dict[int, np.ndarray]) -> np.ndarray:
     """Tell which rows have any text."""
     is_filled = np.zeros(len(table), bool)
     for values in numbers.values():
@@ -246,7 +247,7 @@ def _has_single_spaces(content: bytes) -> bool:
     return content.isascii() and ends_well and not (is_space[1:] & is_space[:-1]).any()
 
 
-def _require(is_regular: Any) -> None:
+def _require(is_regular: object) -> None:
     if not is_regular:
         raise IrregularError
 

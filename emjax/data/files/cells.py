@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from emjax.runtime.refusals import RefusalError
 
@@ -50,7 +50,7 @@ def check_width(count: int) -> None:
         raise RefusalError(f"it has {count:,} columns, and the limit is {MAX_COLUMNS:,}")
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """Write a typed value as a cell."""
     if not isinstance(value, float):
         return "" if value is None else str(value).strip()

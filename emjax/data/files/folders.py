@@ -3,13 +3,17 @@
 import importlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import unquote
 
 from emjax.runtime.refusals import RefusalError
+
+if TYPE_CHECKING:
+    from pyarrow import DataType, Scalar, Schema, Table
 
 _SUFFIXES = (".parquet", ".pq", ".parq")
 _COPIES = (".bak", ".old", ".orig", ".tmp", ".part", "~")
@@ -20,9 +24,9 @@ class Part(NamedTuple):
     """A Parquet file, and the value that each folder such as `year=2020` gives all its rows."""
 
     path: Path
-    keys: dict[str, Any]
+    keys: dict[str, "Scalar"]
 
-    def with_keys(self, table: Any) -> Any:
+    def with_keys(self, table: "Table") -> "Table":
         """Add the keys to some of this file's rows, as columns."""
         for name, value in self.keys.items():
             if name not in table.column_names:
@@ -31,14 +35,14 @@ class Part(NamedTuple):
         return table
 
 
-def names_parquet(path: Any) -> bool:
+def names_parquet(path: object) -> bool:
     """Tell whether something is the path of a folder, or of a Parquet file."""
     if not isinstance(path, str | os.PathLike):
         return False
     return os.path.isdir(path) or _is_parquet(Path(path))
 
 
-def find_parts(paths: Any) -> list[Part]:
+def find_parts(paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> list[Part]:
     """List the Parquet files that `paths` name, searching any folders among them."""
     parts = []
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
@@ -54,14 +58,14 @@ def find_parts(paths: Any) -> list[Part]:
     return parts
 
 
-def index_columns(schema: Any) -> list[str]:
+def index_columns(schema: "Schema") -> list[str]:
     """Name the columns of an Arrow schema in which pandas stored its index."""
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
     return [name for name in stored if name in schema.names]  # A range is stored as no column.
 
 
 @contextmanager
-def reading(name: Any) -> Iterator[None]:
+def reading(name: object) -> Iterator[None]:
     """Say which file Arrow could not read."""
     try:
         yield
@@ -122,7 +126,7 @@ def _refuse_versioned(folder: Path, holders: set[Path]) -> None:
                 )
 
 
-def _narrowest(texts: list[str | None], arrow: Any) -> Any:
+def _narrowest(texts: list[str | None], arrow: ModuleType) -> "DataType":
     """Choose a key's type: numbers, unless that would merge keys such as 007 and 7."""
     distinct = arrow.array(list(set(texts)), arrow.string())
     for kind in arrow.int64(), arrow.float64():
@@ -132,7 +136,7 @@ def _narrowest(texts: list[str | None], arrow: Any) -> Any:
     return arrow.string()
 
 
-def _in_natural_order(path: Path) -> tuple[list[list[Any]], Path]:
+def _in_natural_order(path: Path) -> tuple[list[list[object]], Path]:
     """Sort part-2 before part-10."""
     pieces = (enumerate(re.split(r"(\d+)", name)) for name in path.parts)
     return [[int(piece) if i % 2 else piece for i, piece in own] for own in pieces], path

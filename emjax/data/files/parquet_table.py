@@ -1,7 +1,7 @@
 """A Parquet file, or a folder of them, as one table."""
 
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow
@@ -53,12 +53,12 @@ def _numerals_kept_apart(parts: list[folders.Part]) -> list[str]:
     return [name for name, own in numbers.items() if None not in own]
 
 
-def _of_words(stored: Any, read_cells: Any) -> Column:
+def _of_words(stored: pyarrow.ChunkedArray, read_cells: Callable[[], Iterable[str]]) -> Column:
     words = np.flatnonzero(arrow_text.as_mask(stored.is_valid()))
     return ParsedColumn(Parsed(np.full(len(stored), np.nan), words), read_cells)
 
 
-def _body(table: Any, hints: Hints, index: list[str]) -> Body:
+def _body(table: pyarrow.Table, hints: Hints, index: list[str]) -> Body:
     check_width(table.num_columns)
     index = [*index, *folders.index_columns(table.schema)]
     table = table.slice(0, max(len(table) - (hints.skip_last or 0), 0))
@@ -77,18 +77,18 @@ def _body(table: Any, hints: Hints, index: list[str]) -> Body:
     return Body(names, [_column(own, hints.na) for own in stored], lines, decimal, notes, marked)
 
 
-def _decoded(column: Any) -> Any:
+def _decoded(column: pyarrow.ChunkedArray) -> pyarrow.ChunkedArray:
     if pyarrow.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     return column.cast(pyarrow.large_string()) if _is_text(column.type) else column
 
 
-def _is_text(kind: Any) -> bool:
+def _is_text(kind: pyarrow.DataType) -> bool:
     return str(kind) in ("string", "large_string", "string_view")
 
 
-def _column(stored: Any, na: tuple[str, ...]) -> Column:
-    def read_cells() -> Any:
+def _column(stored: pyarrow.ChunkedArray, na: tuple[str, ...]) -> Column:
+    def read_cells() -> Iterable[str]:
         return (as_text(value) or "NA" for value in stored.to_pylist())
 
     kind, types = stored.type, pyarrow.types

@@ -3,7 +3,6 @@
 import posixpath
 import re
 from dataclasses import dataclass, field
-from typing import Any
 from xml.etree import ElementTree
 from zipfile import ZipFile
 
@@ -92,7 +91,7 @@ def of_ods(archive: ZipFile) -> dict[str, Markup]:
     return sheets
 
 
-def _scan_ods_row(element: Any, rows: range, markup: Markup) -> int:
+def _scan_ods_row(element: ElementTree.Element, rows: range, markup: Markup) -> int:
     """Add a row's cells to `markup`, and return the width up to its last value."""
     column = used = 0
     for cell in element:
@@ -135,7 +134,7 @@ def _targets(archive: ZipFile, part: str) -> dict[str, str]:
     return targets
 
 
-def _attributes(element: Any) -> dict[str, str]:
+def _attributes(element: ElementTree.Element) -> dict[str, str]:
     return {name.rpartition("}")[2]: value for name, value in element.attrib.items()}
 
 

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -118,7 +118,7 @@ def read_table(path: str | Path, hints: Hints | None = None) -> Table:
         raise RefusalError(f"{path}: {error}{sheet.advice}") from None
 
 
-def _reader(name: str) -> Any:
+def _reader(name: str) -> ModuleType:
     """Import a reader only when a file needs it, since its library takes a while to load."""
     return importlib.import_module(f"emjax.data.files.{name}")
 

@@ -8,7 +8,6 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import python_calamine as calamine
 
@@ -88,7 +87,7 @@ def _naming_damage() -> Iterator[None]:
         ) from None
 
 
-def _read(sheet: Any, markup: Markup, skip: int) -> RawTable:
+def _read(sheet: calamine.CalamineSheet, markup: Markup, skip: int) -> RawTable:
     grid = [list(map(_as_cell, row)) for row in sheet.to_python(skip_empty_area=False)]
     # A formula is marked as missing, so that a row of them does not pass for empty.
     for (row, column), text in (markup.errors | dict.fromkeys(markup.uncalculated, "NA")).items():
@@ -113,7 +112,7 @@ def _read(sheet: Any, markup: Markup, skip: int) -> RawTable:
     return RawTable(padded if width else [], [], faults=faults)
 
 
-def _as_cell(value: Any) -> str:
+def _as_cell(value: object) -> str:
     if type(value) is datetime.date:
         value = datetime.datetime.combine(value, datetime.time())
     text = as_text(value)

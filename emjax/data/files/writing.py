@@ -3,14 +3,13 @@
 import csv
 import io
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from emjax.data.files.numerals import to_number
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
-def as_csv(columns: Mapping[str, Sequence[Any]]) -> str:
+def as_csv(columns: Mapping[str, Sequence[str | float | None]]) -> str:
     """Format columns as CSV, with an apostrophe before text that looks like a formula."""
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(map(_cell, columns))
@@ -23,7 +22,7 @@ def unescaped(text: str) -> str:
     return text[1:] if text.startswith("'") and text[1:].startswith(_FORMULA) else text
 
 
-def _cell(value: Any) -> str:
+def _cell(value: str | float | None) -> str:
     if isinstance(value, str):
         value = value.replace("\r", "\n")
         is_risky = value.startswith(_FORMULA) and to_number(value, ".") is None

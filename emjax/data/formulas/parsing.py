@@ -18,6 +18,7 @@ from formulaic.transforms import TRANSFORMS
 from emjax.data import alignment, frames, spellings
 from emjax.data.formulas import storage
 from emjax.data.formulas.storage import Frame, Rows
+from emjax.data.frames import Values
 from emjax.runtime.refusals import RefusalError
 
 _FROM_R = {
@@ -35,7 +36,7 @@ _LOOKUPS = frozenset({"map", "replace", "isin", "cut", "qcut", "digitize", "inte
 """Functions whose arguments after the column are tables to look in, however long they are."""
 
 
-def parsed(text: Any, name: str, columns: list[str]) -> Any:
+def parsed(text: object, name: str, columns: list[str]) -> Any:
     """Parse a formula, in which a dot stands for these columns."""
     if not isinstance(text, str):
         raise TypeError(f"{name} must be text, not {type(text).__name__}")
@@ -59,10 +60,10 @@ class Code(ast.NodeTransformer):
         constants: The values of its other names.
     """
 
-    def __init__(self, factor: Factor, frame: Frame, context: Mapping[str, Any]):
+    def __init__(self, factor: Factor, frame: Frame, context: Mapping[str, object]):
         self.columns: dict[str, str] = {}
         self.outside: Rows = {}
-        self.constants: dict[str, Any] = {"_counted": _counted, "_logical": _logical}
+        self.constants: dict[str, object] = {"_counted": _counted, "_logical": _logical}
         self._frame, self._context = frame, context
         source = _TEXT_OR_BACKTICKS.sub(lambda m: f"Q({m[1]!r})" if m[1] else m[0], factor.expr)
         is_bare = factor.eval_method == Factor.EvalMethod.LOOKUP
@@ -76,7 +77,7 @@ class Code(ast.NodeTransformer):
             if isinstance(node, ast.Name) and node.id in context
         }
 
-    def text(self, dtypes: Mapping[str, Any]) -> str:
+    def text(self, dtypes: Mapping[str, object]) -> str:
         """Write the code, with any level in quotes spelt as in its column, of these types."""
         levels = [own for n in self.columns.values() for own in storage.text_levels(dtypes[n])]
         tree = ast.parse(ast.unparse(self._tree))
@@ -130,14 +131,16 @@ class Code(ast.NodeTransformer):
             return self.visit(node)
         return ast.Call(ast.Name("_logical" if is_logical else "_counted"), [self.visit(node)], [])
 
-    def _column_at(self, node: Any) -> str | None:
+    def _column_at(self, node: ast.AST) -> str | None:
         if isinstance(node, ast.Name):
             return node.id if node.id in self._frame.names else None
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
+        if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.args):
+            return None
+        if node.func.id == "Q":
             name = node.args[0]
             return str(getattr(name, "value", None) or self._context.get(ast.unparse(name)))
-        is_lag = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "lag" and node.args
-        if is_lag and self._frame.steps.positions is not None and "lag" not in self._context:
+        is_long_table = self._frame.steps.positions is not None
+        if node.func.id == "lag" and is_long_table and "lag" not in self._context:
             offsets = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
             offset = ast.unparse(offsets[0]) if offsets else "1"
             if offset.isdecimal() and (column := self._column_at(node.args[0])):
@@ -188,7 +191,7 @@ class Code(ast.NodeTransformer):
         return ast.Name(alias)
 
 
-def _as_columns(value: Any, name: str) -> Any:
+def _as_columns(value: Values, name: str) -> Values:
     if len(getattr(value, "shape", ())) < 2:
         return storage.stored(value, name)
     table = (
@@ -198,16 +201,16 @@ def _as_columns(value: Any, name: str) -> Any:
     return table.astype(widened).reset_index(drop=True)
 
 
-def _counted(value: Any) -> Any:
+def _counted(value: Values) -> Values:
     """Take truths as 0 and 1 in arithmetic, where NumPy's True + True would be True."""
     return value.astype(np.int64) if _code_of_type(value) == "b" else value
 
 
-def _logical(value: Any) -> Any:
+def _logical(value: Values) -> Values:
     """Take 0 and 1 as truths under "and", "or" and "not", however they are stored."""
     is_binary = _code_of_type(value) in "iuf" and np.isin(value, (0, 1)).all()
     return value.astype(bool) if is_binary else value
 
 
-def _code_of_type(value: Any) -> str:
+def _code_of_type(value: Values) -> str:
     return getattr(getattr(value, "dtype", None), "kind", "O")

@@ -2,29 +2,71 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import formulaic
 import numpy as np
 import pandas as pd
 
 from emjax.data import spellings
-from emjax.data.coding import Coding, FirstRows
 from emjax.data.formulas import keywords, sides, storage
 from emjax.data.formulas.parsing import Code, parsed
 from emjax.data.formulas.sides import Side, variables_in
 from emjax.data.formulas.storage import Frame, Rows
 from emjax.data.formulas.variables import Variable
+from emjax.data.frames import Values
 from emjax.runtime.refusals import RefusalError
 
-Coded = tuple[dict[str, Any], Coding]
+
+class FirstRows(NamedTuple):
+    """The columns that a formula read, kept if some were the caller's variables."""
+
+    row_index: pd.Index | None
+    columns: Rows
+    outside: tuple[str, ...]
+    """The names of those that were not the table's."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Coding:
+    """How a table became matrices. Only `Data` holds one, so no model or file holds a formula."""
+
+    responses: tuple[Side, ...]
+    """The `Side` that makes each column of `y`."""
+    sides: dict[str, Side]
+    """Those that make "x", and any "gate_x"."""
+    left: dict[str, Variable]
+    """Each `Variable` of the responses, by name."""
+    right: dict[str, Variable]
+    """Each of the covariates."""
+    keywords: dict[str, Values]
+    first: FirstRows | None
+    has_intercept: bool
+    kept: np.ndarray
+    """Which rows of the table were kept."""
+    each_spelling: "tuple[dict[str, pd.DataFrame], Coding] | None" = None
+    """If spellings of a level were merged: the covariates with them apart, and their coding."""
+
+    def __eq__(self, other: object) -> bool:
+        """Tables that were coded alike have one form, so can be batches of a stream."""
+        return isinstance(other, Coding) and self.sides is other.sides
+
+    def __hash__(self) -> int:
+        return id(self.sides)
+
+
+Coded = tuple[dict[str, Values], Coding]
 """The arguments of `Data`, and the coding that made them."""
 
 
 def first_coding(
-    formula: str, gate: str | None, table: Any, given: dict[str, Any], context: Mapping[str, Any]
+    formula: str,
+    gate: str | None,
+    table: Values,
+    given: dict[str, Values],
+    context: Mapping[str, object],
 ) -> Coded:
     """Learn from a table how to code it."""
     frame, given = Frame(table), keywords.with_tuples(given)
@@ -59,6 +101,7 @@ def first_coding(
             keywords=given,
             first=FirstRows(frame.index, columns, tuple(outside)) if outside else None,
             has_intercept="1" in map(str, whole.rhs),
+            kept=np.ones(frame.n_rows, bool),
         )
         return _applied(coding, frame, columns, values, is_first=True)
 
@@ -74,7 +117,7 @@ def first_coding(
     return arguments, coding
 
 
-def same_coding(coding: Coding, table: Any, given: dict[str, Any]) -> Coded:
+def same_coding(coding: Coding, table: Values, given: dict[str, Values]) -> Coded:
     """Code another table as the first was. Keywords that named its columns do so again."""
     frame = Frame(table)
     values = keywords.looked_up(keywords.for_another(coding.keywords, frame, given), frame)
@@ -89,7 +132,7 @@ def same_coding(coding: Coding, table: Any, given: dict[str, Any]) -> Coded:
     return arguments, own
 
 
-def _with_each_spelling(coding: Coding, code_apart: Any) -> Coding:
+def _with_each_spelling(coding: Coding, code_apart: Callable[[], Coded]) -> Coding:
     """Add the terms that a saved model needs if it knows two spellings as two levels."""
     with suppress(RefusalError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -146,7 +189,7 @@ def _are_equal(first: pd.Series, second: pd.Series) -> bool:
 
 
 def _applied(
-    coding: Coding, frame: Frame, columns: Rows, values: dict[str, Any], is_first: bool
+    coding: Coding, frame: Frame, columns: Rows, values: dict[str, Values], is_first: bool
 ) -> Coded:
     table = _conformed(columns, coding.right.values())
     kept = storage.are_complete(table, frame.n_rows)
@@ -197,7 +240,7 @@ def _require_rows(kept: np.ndarray, steps: np.ndarray | None) -> None:
 
 def _computed(
     variables: dict[str, Variable], table: Rows, kept: np.ndarray, is_first: bool
-) -> tuple[dict[str, Any], np.ndarray]:
+) -> tuple[dict[str, Values], np.ndarray]:
     """Compute variables on the kept rows, and keep only those to which every factor gives a level.
 
     On the first table, each of `variables` is replaced by what it has learnt.
@@ -221,7 +264,7 @@ def _computed(
     if fewer.any():  # Centres and knots are those of the rows that stay.
         compute([name for name in variables if name not in gapped], fewer)
     for name, own in gapped.items():
-        found[name] = sides.changed(own, lambda cells: cells[has_level].reset_index(drop=True))
+        found[name] = sides.changed(own, lambda cells: cells.loc[has_level].reset_index(drop=True))
     return found, fewer
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from emjax.data import alignment, frames, spellings
+from emjax.data.frames import Values
 from emjax.data.sequences import Steps
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
@@ -27,7 +28,7 @@ _LAG = re.compile(r"lag\((.*), offset=(\d+)\)")
 class Frame:
     """A user's frame or dict, of which a column is converted only if it is used."""
 
-    def __init__(self, given: Any):
+    def __init__(self, given: Values):
         self.index = alignment.index_of(given)
         self.steps = Steps()
         """Where each row stands in its sequence, once it is known that the table is a long one."""
@@ -74,7 +75,7 @@ class Frame:
         return earlier.where(np.asarray(self.steps.positions) >= lag)
 
 
-def stored(cells: Any, name: str) -> pd.Series:
+def stored(cells: Values, name: str) -> pd.Series:
     """Convert a series of any library, an array or a list. Text becomes categories."""
     if len(getattr(cells, "shape", ())) > 1:
         raise TypeError(f"{name} must hold one value to a row")
@@ -130,14 +131,14 @@ def _without_blanks(column: pd.Series) -> pd.Series:
     return column if len(filled) == len(levels) else column.cat.set_categories(filled)
 
 
-def is_factor(column: Any) -> bool:
+def is_factor(column: object) -> bool:
     """Tell whether a column holds categories."""
     return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
 
 
-def text_levels(dtype: Any) -> list[str]:
+def text_levels(dtype: object) -> list[str]:
     """List the levels of a type of column, if they are all text."""
-    levels: Any = list(getattr(dtype, "categories", ()))
+    levels: list[str] = list(getattr(dtype, "categories", ()))
     return levels if all(isinstance(level, str) for level in levels) else []
 
 
@@ -164,14 +165,14 @@ def conformed(column: Any, dtype: Any, name: str) -> Any:
     own, wanted = kind_of(column.dtype), kind_of(dtype)
     if own != wanted and not (dtype == "category" and wanted == "other values"):
         raise TypeError(f"column {name!r} holds {own}, but in the first table it held {wanted}")
-    if dtype == "category":
+    if isinstance(dtype, pd.CategoricalDtype):
         return _with_levels(column.astype("category").cat.remove_unused_categories(), dtype, name)
     if wanted != "numbers":
         return column.astype(dtype)
     return column.astype(np.float64) if is_factor(column) else column
 
 
-def _with_levels(column: pd.Series, dtype: Any, name: str) -> pd.Series:
+def _with_levels(column: pd.Series, dtype: pd.CategoricalDtype, name: str) -> pd.Series:
     """Recode categories. New levels come last, and are refused only by a term that needs them."""
     levels, own = list(dtype.categories), list(column.cat.categories)
     if text_levels(dtype):
@@ -187,7 +188,7 @@ def _with_levels(column: pd.Series, dtype: Any, name: str) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(np.append(codes, -1)[column.cat.codes], dtype=dtype))
 
 
-def unseen_level(holder: str, level: Any, row: int, known: list[Any]) -> RefusalError:
+def unseen_level(holder: str, level: object, row: int, known: list[object]) -> RefusalError:
     """Make the error for a level that the first table lacked."""
     return RefusalError(
         f"{holder} holds {level!r} in row {row}, a level that the first table did not have; "
@@ -195,7 +196,7 @@ def unseen_level(holder: str, level: Any, row: int, known: list[Any]) -> Refusal
     )
 
 
-def taken(rows: Rows, places: Any) -> Rows:
+def taken(rows: Rows, places: np.ndarray) -> Rows:
     """Keep some rows, by their positions or by a mask."""
     return {name: column.iloc[places].reset_index(drop=True) for name, column in rows.items()}
 

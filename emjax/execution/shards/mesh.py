@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from emjax.data.blocks import Blocks
+from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.execution.shards.chunks import Shape, recut
 from emjax.execution.shards.scan import Scan
@@ -33,7 +33,7 @@ class Sharded(Module):
     def total(self, function: Callable[[Blocks], Tree]) -> Tree:
         """Add up `function` of each device's blocks."""
 
-        def on_device(stack: Any) -> Tree:
+        def on_device(stack: Block) -> Tree:
             return jax.lax.psum(function(replace(self.blocks, stack=stack)), "rows")
 
         specs: Any = {"in_specs": _BY_ROWS, "out_specs": _EVERYWHERE}
@@ -46,7 +46,7 @@ def shard(scan: Scan, mesh: Mesh, block_rows: int) -> Sharded:
     most_rows = max(math.ceil(summary.n_rows / n_local) for summary in scan.summaries if summary)
     most_rows = max(scan.processes.gather(most_rows))
     shape = Shape.of(scan.summary, block_rows, most_rows)
-    chunks: list[Any] = []
+    chunks: list[Data | None] = []
 
     def read() -> int:
         chunks.extend(recut(map(Data.unnamed, scan.batches()), shape.capacity))
@@ -55,7 +55,7 @@ def shard(scan: Scan, mesh: Mesh, block_rows: int) -> Sharded:
     each = max(scan.processes.attempt(read))
     chunks += [None] * (each * n_local - len(chunks))
 
-    def on_device(number: int, device: Any) -> Any:
+    def on_device(number: int, device: object) -> Block:
         stacks = map(shape.stack, chunks[number::n_local])
         return jax.device_put(concatenated(list(stacks)), device)
 

@@ -3,7 +3,7 @@
 import importlib
 import pickle
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from emjax.runtime.refusals import RefusalError
 Value = TypeVar("Value")
 
 
-def read_mesh(mesh: Any) -> Mesh | None:
+def read_mesh(mesh: object) -> Mesh | None:
     """Turn the `mesh` argument into a mesh of one axis, named "rows" or "starts"."""
     if mesh is None:
         return None

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import ArrayLike, PyTree
 
 from emjax.engine.algorithms.algorithm import Task
 from emjax.engine.loop import State
@@ -49,7 +49,7 @@ class StartsRunner(Runner):
 
 
 @partial(jax.jit, static_argnames="mesh")
-def _run_on_mesh(states: State, task: Task, until: Any, mesh: Mesh) -> Any:
+def _run_on_mesh(states: State, task: Task, until: ArrayLike, mesh: Mesh) -> PyTree:
     own, whole = PartitionSpec("starts"), PartitionSpec()
     specs = {"in_specs": (own, whole, own), "out_specs": own}
     on_device = jax.shard_map(lambda *a: run.function(*a)[:2], mesh=mesh, check_vma=False, **specs)

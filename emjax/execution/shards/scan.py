@@ -6,7 +6,6 @@ from functools import reduce
 
 import jax
 import numpy as np
-from jaxtyping import PyTreeDef
 
 from emjax.data.data import Data, Names
 from emjax.data.joining import joined
@@ -48,7 +47,7 @@ class Scan:
                 f"{model.describe()} reads all its data at once, so takes no stream or mesh"
             )
         self.model, self.stream, self.processes = model, stream, processes
-        self._bindings: set[PyTreeDef] = set()
+        self._bindings: set[Hashable] = set()
         sampler = Sampler(model, seed, processes.rank)
         found = processes.attempt(lambda: self._measure(sampler))
         self.summaries: list[DataSummary | None] = [summary for summary, *_ in found]

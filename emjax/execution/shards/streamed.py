@@ -11,16 +11,16 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
+from emjax.data.tiling import Tiling
 from emjax.execution.shards.chunks import Shape, recut
 from emjax.execution.shards.summary import DataSummary
 from emjax.execution.workers import Workers
@@ -136,8 +136,8 @@ class Streamed(Elsewhere):
     scales: Scales
     reader: Int[ArrayLike, ""]
     n_chunks: int = eqx.field(static=True)
-    form: Any = eqx.field(static=True)
-    tiling: Any = eqx.field(static=True)
+    form: tuple[tuple[jax.ShapeDtypeStruct, ...], PyTree] = eqx.field(static=True)
+    tiling: Tiling | None = eqx.field(static=True)
 
     def total(self, function: Callable[[Blocks], Tree]) -> Tree:
         """Add up `function` of each chunk, which a callback fetches from the reader."""
@@ -157,7 +157,7 @@ class Streamed(Elsewhere):
         return add_up(of_chunk, jnp.arange(self.n_chunks, dtype=jnp.int32))
 
 
-def _fetch(number: Any, index: Any) -> list[np.ndarray]:
+def _fetch(number: Array, index: Array) -> list[np.ndarray]:
     reader = _READERS[int(number)]
     try:
         stack = reader.shape.stack(None) if reader.failure else reader.fetch(int(index))
