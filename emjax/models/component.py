@@ -13,7 +13,7 @@ from emjax.data.data import Data
 from emjax.data.lanes import Lengths, cut_into_lanes
 from emjax.data.long_tables import in_given_order, naming_given_rows
 from emjax.data.responsibilities import Expectation
-from emjax.data.streams import UnitNames, as_stream, has_rows
+from emjax.data.streams import as_stream, has_rows
 from emjax.families.abilities import refuse_missing
 from emjax.families.flags import Flag
 from emjax.models.model import Model
@@ -115,15 +115,12 @@ class Component(Model):
         """Apply a method that takes a block to all the rows of a user's data."""
         require_parameters(self)
 
-        def apply(given: Any, rows: Data) -> tuple[Array, Array | None]:
-            found = apply_to_rows(self, method, self.prepared(rows), *arguments)
-            return in_given_order(given, found)
+        def apply(batch: Any) -> tuple[Array, Array | None]:
+            found = apply_to_rows(self, method, self.prepared(self.read(batch)), *arguments)
+            return in_given_order(batch, found)
 
-        if (stream := as_stream(data, self.unit == "sequence")) is None:
-            by_batch = [apply(data, self.read(data))]
-        else:
-            units = UnitNames()
-            by_batch = [apply(b, units.noted(self.read(b))) for b in stream if has_rows(b)]
+        stream = as_stream(data, self.unit == "sequence")
+        by_batch = [apply(data)] if stream is None else list(map(apply, filter(has_rows, stream)))
         if not by_batch:
             raise RefusalError("the data have no rows")
         found, is_ruled_out = concatenated(by_batch)
