@@ -3,6 +3,7 @@ import inspect
 import re
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -12,21 +13,70 @@ import emjax as em
 ROOT = Path(em.__file__).parent
 ENGINE = ["runtime", "numerics", "parameters", "data", "families", "models", "engine", "execution"]
 LAYERS = [*ENGINE, "search", "inference", "api", "datasets", "sklearn", "plot", "cli"]
+API = LAYERS.index("api")
+IMPORTERS = ("import_module", "__import__")
 
 
-def imported_layers(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom | ast.Import):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = [(prefix + alias.name).split(".") for alias in node.names]
-            yield from (name[1] for name in names if name[0] == "emjax" and name[1:])
+def imported_names(source, package):
+    """Yield what some source imports, at any depth. `{}` stands for a part that is computed."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(IMPORTERS):
+            name = [*node.args, *(keyword.value for keyword in node.keywords)][0]
+            parts = name.values if isinstance(name, ast.JoinedStr) else [name]
+            spelt = "".join(
+                part.value if isinstance(part, ast.Constant) else "{}" for part in parts
+            )
+            yield resolve_name(spelt, package)
+
+
+def imported_layers(source, package):
+    """Name the layers that some source imports from. Anything else in emjax is above them all."""
+    names = [name.split(".") for name in imported_names(source, package)]
+    return {"".join(name[1:2]) for name in names if name[0] == "emjax"}
+
+
+@pytest.mark.parametrize(
+    ("source", "layer"),
+    [
+        ("def f():\n    from emjax.models.single import Single", "models"),
+        ("if TYPE_CHECKING:\n    import emjax.api.fit", "api"),
+        ("from ..models import single", "models"),
+        ("importlib.import_module('emjax.models.single').Single", "models"),
+        ("import_module(f'emjax.models.{name}')", "models"),
+        ("import_module(name='..engine', package=__package__)", "engine"),
+        ("__import__(f'emjax.{layer}.single')", "{}"),
+        ("import emjax", ""),
+    ],
+)
+def test_every_form_of_import_is_seen(source, layer):
+    assert imported_layers(source, "emjax.families") == {layer}
 
 
 def test_imports_point_only_down():
     assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
+    upward = {}
     for height, layer in enumerate(LAYERS):
+        # The package's own names load on first use, and the highest of them are those of api/.
+        allowed = {*LAYERS[: height + 1], *(["", "__version__"] if height >= API else [])}
         for path in (ROOT / layer).rglob("*.py"):
-            assert set(imported_layers(path)) <= set(LAYERS[: height + 1]), path
+            package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+            if found := imported_layers(path.read_text(encoding="utf-8"), package) - allowed:
+                upward[path] = found
+    assert upward == {}
+
+
+def test_a_family_imported_alone_reaches_the_models_and_emjax_alone_imports_no_jax():
+    script = (
+        "import sys, emjax; assert 'jax' not in sys.modules; "
+        "from emjax.families.poisson import Poisson; assert 'emjax.models' not in sys.modules; "
+        "print(Poisson(rate=[1.0, 2.0]).marginal(1).rate)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[2.]\n"
 
 
 def test_emjax_refuses_with_its_own_class_so_that_a_bug_is_never_taken_for_a_refusal():

@@ -1,10 +1,10 @@
 """A distribution, as users define and call it."""
 
-import importlib
 from typing import Any
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from emjax.families import slot
 from emjax.families.fittable import Fittable, refuse_public_names
 from emjax.parameters.zeros import NotesZeros
 from emjax.runtime.aliases import ByRow, Scalar
@@ -41,8 +41,7 @@ class Family(Fittable, NotesZeros):
         refuse_public_names(self, Family)
 
     def _as_model(self) -> Any:
-        # Models import families, so this one call upwards must wait until it is made.
-        return importlib.import_module("emjax.models.single").Single(self)
+        return slot.models().single(self)
 
     def log_density(self, y: Float[Array, " columns"]) -> Scalar:
         """Compute the log-density of one row under one component, with every constant.

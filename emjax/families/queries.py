@@ -3,21 +3,16 @@
 These methods are not on `Family` or `LatentModel`, whose names a user's parameters share.
 """
 
-import importlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxtyping import Array, Float
 
-from emjax.runtime.trees import Module
+from emjax.families import slot
+from emjax.families.fittable import Fittable
 
 
-def _ask(module: str, function: str, *arguments: Any) -> Any:
-    # Models import families, so this call upwards must wait until it is made.
-    return getattr(importlib.import_module(f"emjax.models.{module}"), function)(*arguments)
-
-
-class Queries(Module):
+class Queries(Fittable):
     """The means, distribution functions, marginals and conditionals of a model."""
 
     def expectation(self, data: Any = None, **extras: Any) -> Float[Array, "*rows columns"]:
@@ -39,7 +34,7 @@ class Queries(Module):
             >>> model.expectation().round(2).tolist()
             [4.5]
         """
-        return _ask("queries", "expectation", self, data, extras)
+        return slot.models().expectation(self, data, extras)
 
     def cdf(self, y: Any, **extras: Any) -> Float[Array, "..."]:
         """Compute the probability that each column is at most its value in `y`.
@@ -60,7 +55,7 @@ class Queries(Module):
             >>> em.Exponential(rate=1.0).cdf([-1.0, 1.0]).round(3).tolist()
             [0.0, 0.632]
         """
-        return _ask("queries", "cdf", self, y, extras)
+        return slot.models().cdf(self, y, extras)
 
     def quantile(self, p: Any, data: Any = None, **extras: Any) -> Float[Array, "..."]:
         """Find, for each column, the least value at which `cdf` reaches `p`.
@@ -82,7 +77,7 @@ class Queries(Module):
             >>> em.Poisson(rate=3.0).quantile([0.1, 0.5, 0.9]).tolist()
             [1.0, 3.0, 5.0]
         """
-        return _ask("queries", "quantile", self, p, data, extras)
+        return slot.models().quantile(self, p, data, extras)
 
     def marginal(self, columns: Sequence[str | int] | str | int) -> Any:
         """Make the model of only some of the columns.
@@ -98,7 +93,7 @@ class Queries(Module):
             >>> em.Poisson(rate=[1.0, 2.0, 3.0]).marginal([2, 0]).rate.tolist()
             [3.0, 1.0]
         """
-        return _ask("margins", "marginal", self, columns)
+        return slot.models().marginal(self, columns)
 
     def condition(self, values: Mapping[str | int, Any]) -> Any:
         """Make the model of the other columns, given the values of some.
@@ -118,7 +113,7 @@ class Queries(Module):
             >>> model.condition({0: 2.0}).mean.tolist()
             [1.0]
         """
-        return _ask("margins", "condition", self, values)
+        return slot.models().condition(self, values)
 
     def deconvolve(self, data: Any) -> Float[Array, "rows columns"]:
         """Estimate each row's true values: their expectation, given the row and its errors.
@@ -135,4 +130,5 @@ class Queries(Module):
             >>> model.deconvolve(em.Data([2.0, 2.0], errors=[1.0, 0.0])).round(2).tolist()
             [[1.0], [2.0]]
         """
-        return _ask("queries", "deconvolve", self, data)
+        model = self._as_model()
+        return model.with_text(model.for_each_row("row_deconvolved", data))

@@ -12,11 +12,14 @@ from emjax.data.blocks import Block
 from emjax.data.data import Data, Names
 from emjax.data.long_tables import in_given_order
 from emjax.data.steps import with_positions
+from emjax.families.components import Components
 from emjax.families.distribution import means_of, mixed_means
+from emjax.families.family import Family
 from emjax.models import tails
 from emjax.models.checks import conform, leading_parameter, ready_to_draw, refuse_unused, shaped
 from emjax.models.hmm.first_state import FreeStart
 from emjax.models.hmm.model import HMM
+from emjax.models.mixture import Mixture
 from emjax.models.model import as_model
 from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import require_parameters
@@ -83,10 +86,9 @@ def quantile(subject: Any, p: Any, data: Any, extras: dict[str, Any]) -> Array:
     return found[..., 0] if d == 1 else found
 
 
-def deconvolve(subject: Any, data: Any) -> Array:
-    """Give each row's expected true values."""
-    model = as_model(subject)
-    return model.with_text(model.for_each_row("row_deconvolved", data))
+def conformed_stack(family: Family, k: int | None, data: Data) -> Components:
+    """Check a family, alone or as `k` components, against data. Give it its axis of components."""
+    return conform(as_model(family) if k is None else Mixture(family, k), data).stack
 
 
 def _given(extras: dict[str, Any]) -> dict[str, Any]:

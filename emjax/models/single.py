@@ -43,7 +43,7 @@ class Single(RowModel):
         self._names = family._names
 
     def presented(self) -> Family:
-        family = replace(self.components, _names=self._names)
+        family = replace(self.components.unbound(), _names=self._names)
         if has_general_prior(self):
             family = replace(family, maximizer=self.maximizer)
         return unwrapped(family)

@@ -1,6 +1,5 @@
 """The linear mixed model, as a family whose density is that of a whole group."""
 
-import importlib
 import math
 from typing import Any, ClassVar, Self
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
+from emjax.families import slot
 from emjax.families.abilities import HasDataFlags, HasWidths, Imputing
 from emjax.families.columnwise import least_scale
 from emjax.families.components import Components
@@ -34,14 +34,16 @@ from emjax.numerics import small_matrices as small
 from emjax.numerics.linalg import diagonal, diagonal_matrix, outer
 from emjax.numerics.special import ratio
 from emjax.parameters.constraints import Constraint, Positive, Real
-from emjax.parameters.parametrised import Layout, parameter
+from emjax.parameters.parametrised import Layout, parameter, require_parameters
 from emjax.parameters.restricted import held_entries
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite, exceeds, lower_root, root_and_pivots
 from emjax.runtime.aliases import ByComponent, ByRow, Counts
-from emjax.runtime.precision import epsilon
-from emjax.runtime.trees import replace
+from emjax.runtime.compiling import compiled
+from emjax.runtime.precision import call, epsilon
+from emjax.runtime.refusals import RefusalError
+from emjax.runtime.trees import is_traced, replace
 
 _AS_GOOD_AS_ZERO = 1e-3
 """A variance, in units of the errors' over the number of rows, that no data could tell from 0."""
@@ -98,10 +100,6 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
     )
     """The positions in `x` of slopes that were named, since compiled code sees no names."""
 
-    def _as_model(self) -> Any:
-        # As for any family, this one call upwards must wait until it is made.
-        return importlib.import_module("emjax.models.grouped").Grouped(self)
-
     def random_effects(self, data: Any) -> Float[Array, "*k groups effects"]:
         """Predict each group's effects: their expected values, given its rows.
 
@@ -113,7 +111,15 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
             the sorted order of the groups' names. A mixture's `family` gives them for each
             component, on a leading axis, as if the group belonged to it.
         """
-        return self._as_model().random_effects(data)
+        require_parameters(self)
+        data = replace(self._as_model().read(data), gate_x=None, labels=None)
+        if data.groups is None or is_traced(data.groups):
+            raise RefusalError("random_effects needs Data with groups, and those cannot be traced")
+        is_stack = self.sigma.size > 1 or self.random_covariance.ndim > 2
+        stack = slot.models().conformed_stack(self, self.sigma.size if is_stack else None, data)
+        firsts = np.unique(data.groups, return_index=True)[1]
+        effects = call(_row_effects, data.y, stack, data.unnamed())[:, firsts]
+        return effects if is_stack else effects[0]
 
     # The likelihood
 
@@ -348,9 +354,17 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
         found = checks.find_slopes(self.slopes, data)
         return replace(self, _found=None if found == self.slopes else found)
 
+    def unbound(self) -> Self:
+        return replace(self, _found=None)
+
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if self.prior is None:
             checks.require_estimable(data, fixed)
+
+
+@compiled()
+def _row_effects(stack: MixedEffects, data: Data) -> Float[Array, "k rows effects"]:
+    return jnp.moveaxis(stack.row_effects(Block.of(data)), 0, -1)
 
 
 def _sigmas(scales: Scales | None) -> Positive:
