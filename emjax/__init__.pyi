@@ -36,12 +36,12 @@ from .families.binomial import Binomial as Binomial
 from .families.categorical import Categorical as Categorical
 from .families.composite.independent import Independent as Independent
 from .families.composition import Composition as Composition
+from .families.counts import GammaPrior as GammaPrior
 from .families.dirichlet_multinomial import DirichletMultinomial as DirichletMultinomial
 from .families.exponential import Exponential as Exponential
 from .families.factor_analyzer import FactorAnalyzer as FactorAnalyzer
 from .families.family import Family as Family
 from .families.gamma import Gamma as Gamma
-from .families.gamma_prior import GammaPrior as GammaPrior
 from .families.gaussian import Gaussian as Gaussian
 from .families.gaussian import NormalInverseWishart as NormalInverseWishart
 from .families.gumbel import Gumbel as Gumbel

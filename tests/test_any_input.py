@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.families.abilities import Imputing
 from emjax.runtime.refusals import RefusalError
 
 FAMILIES = [
@@ -62,7 +61,7 @@ def draws_of(seed):
     structure = em.HMM if generator.random() < 0.25 else em.Mixture
     model = structure(family, int(generator.integers(2, 6)))
     shape = generator.choice([12, 220, 220]), 1 if is_regression else generator.integers(3, 6)
-    has_gaps = isinstance(family, Imputing) and generator.random() < 0.3
+    has_gaps = family.takes_missing and generator.random() < 0.3
     for _ in range(5):
         y = draw_rows(kind, shape, generator)
         y[generator.random(shape) < 0.1 * has_gaps] = np.nan
@@ -119,7 +118,7 @@ def spoilt(family, kind, y):
         yield with_cells(np.s_[3, 0], -1.5), f"y holds -1.5 in row 3, column 0; .* {NEEDS[kind]}"
     if isinstance(family, em.Gaussian | em.StudentT | em.FactorAnalyzer):
         yield with_cells(np.s_[:, 0], 1), "column 0 is constant, so its variance is zero"
-    if isinstance(family, Imputing):
+    if family.takes_missing:
         yield with_cells(np.s_[:, 0], np.nan), "column 0 has (no|0 distinct) values"
     else:
         yield with_cells(np.s_[3, 0], np.nan), "row 3, column 0; .* cannot handle missing cells"

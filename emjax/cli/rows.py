@@ -14,7 +14,6 @@ from emjax.data.data import Data
 from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
 from emjax.data.frames import Values
-from emjax.families.abilities import refuse_missing
 from emjax.models.model import Model
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
@@ -93,7 +92,7 @@ def _takes_gaps(model: Model, y: np.ndarray) -> bool:
     if "missing" in model.uses():
         return True
     try:
-        refuse_missing(model, Data(y[:1] * np.nan))
+        model.refuse_missing(Data(y[:1] * np.nan))
     except ValueError:
         return False
     return True

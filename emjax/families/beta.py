@@ -9,8 +9,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.families import stacks
-from emjax.families.abilities import HasWidths
 from emjax.families.closed_form import ClosedForm
 from emjax.families.columnwise import Cells, Columnwise
 from emjax.families.distribution import ByCell, HasTails
@@ -26,7 +24,7 @@ from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts
 
 
-class Beta(ClosedForm, Columnwise, HasWidths, HasTails):
+class Beta(ClosedForm, Columnwise, HasTails):
     """Independent proportions, strictly between 0 and 1 (Johnson, Kotz & Balakrishnan 1995).
 
     The density is proportional to `y**(alpha - 1) * (1 - y)**(beta - 1)`.
@@ -103,7 +101,7 @@ class Beta(ClosedForm, Columnwise, HasWidths, HasTails):
         if {"alpha", "beta"} & set(fixed):
             return flags
         columns, message = shares.is_collapsed(self._pair()), "there is no spread in {columns}"
-        entries = stacks.entries_of(self, columns.any(-1))
+        entries = self.entries_of(columns.any(-1))
         return [*flags, Flag(Status.COLLAPSED, message, columns.any(-1), columns, entries)]
 
     def bind(self, data: Data) -> Self:

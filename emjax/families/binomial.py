@@ -10,16 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.families.abilities import Discrete
 from emjax.families.columnwise import Cells, MeanMatched
 from emjax.families.distribution import ByCell, HasTails
 from emjax.families.support import Support, from_counts
-from emjax.families.text import (
-    TakesText,
-    TextLevels,
-    require_two_levels,
-    two_levels,
-)
+from emjax.families.text import TakesText, TextLevels, require_two_levels, two_levels
 from emjax.numerics.special import dot_logs, ratio, safe_log
 from emjax.numerics.tails import binomial_tails
 from emjax.parameters import dirichlet
@@ -52,7 +46,7 @@ def draw_successes(key: PRNGKeyArray, trials: Array | None, probability: Array) 
     return jax.random.binomial(key, trials.astype(float), probability.astype(float))
 
 
-class Binomial(MeanMatched, Discrete, dirichlet.DirichletHolder, HasTails):
+class Binomial(MeanMatched, dirichlet.DirichletHolder, HasTails):
     """Independent counts of successes out of `Data(y, trials=...)` (Rennie 2004).
 
     Args:
@@ -67,6 +61,8 @@ class Binomial(MeanMatched, Discrete, dirichlet.DirichletHolder, HasTails):
         >>> round(float(model.log_prob(em.Data([1], trials=[4]))[0]), 3)
         -1.386
     """
+
+    is_discrete = True
 
     probability: Cells = parameter(Probability(), "column")
 

@@ -13,15 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.reading import name_column
-from emjax.families.abilities import Imputing, Nominal
 from emjax.families.closed_form import Proportions
-from emjax.families.distribution import ByCell, HasMarginals, HasMeans, HasTails, Positions
-from emjax.families.support import HasCells, Support, from_counts
-from emjax.families.text import (
-    TakesText,
-    TextLevels,
-    levels_seen,
-)
+from emjax.families.distribution import ByCell, HasTails, Positions
+from emjax.families.support import Support, from_counts
+from emjax.families.text import TakesText, TextLevels, levels_seen
 from emjax.numerics.special import dot_logs, safe_log
 from emjax.parameters.constraints import Constraint, Simplex
 from emjax.parameters.dirichlet import Dirichlet, check_shape
@@ -58,9 +53,7 @@ def _read_levels(levels: Any) -> Levels | None:
     return read
 
 
-class Categorical(
-    Proportions, Imputing, Nominal, HasCells, TakesText, HasMeans, HasTails, HasMarginals
-):
+class Categorical(Proportions, TakesText, HasTails):
     """Independent items, each text or numbers. A missing cell drops out, which is exact.
 
     A mixture of these is the latent class model (Goodman 1974).
@@ -81,6 +74,10 @@ class Categorical(
         >>> round(float(model.log_prob([2])[0]), 3)
         -0.693
     """
+
+    is_discrete = True
+    takes_missing = True
+    imputes_means = False
 
     levels: Levels | None = eqx.field(static=True, default=None, converter=_read_levels)
     probabilities: Float[Array, "*k columns levels"] = parameter(Simplex())

@@ -8,10 +8,9 @@ import numpy as np
 from emjax.data.blocks import Block
 from emjax.data.inexact import Ranges
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.distribution import ByCell
+from emjax.families.distribution import ByCell, log_probabilities
 from emjax.families.flags import Flag
 from emjax.families.kernels import kernel_of
-from emjax.families.ranges import log_probabilities
 from emjax.families.status import Status
 from emjax.parameters.prior import has_prior
 from emjax.parameters.restrictions import Fixed

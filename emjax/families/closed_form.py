@@ -1,7 +1,7 @@
 """Families whose M-step is a formula in sums over the rows."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -9,7 +9,6 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import Conjugate, KeepsStatistics
 from emjax.families.components import Components
 from emjax.numerics.special import per_component, ratio
 from emjax.parameters import dirichlet
@@ -19,38 +18,41 @@ from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Counts, Scalar
 
 
-class ClosedForm(Components, KeepsStatistics):
+class ClosedForm(Components):
     """A family that writes `statistics`, its E-step, and `estimate`, its M-step.
 
     The statistics must not depend on the parameters, so that they can be kept between steps.
     """
 
-    has_closed_form: ClassVar[bool] = True
+    has_closed_form = True
 
     @abstractmethod
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         """Add up the sufficient statistics over a block, weighted by the responsibilities."""
 
     @abstractmethod
-    def estimate(self, statistics: Any, scales: Scales) -> dict[str, Array]:
+    def estimate(self, statistics: PyTree, scales: Scales) -> dict[str, Array]:
         """Return every parameter's maximum-likelihood value, given the sums over all blocks."""
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
-        old, has_rows = self.parameters(), responsibilities.counts > 0
+    def recentred(self, statistics: PyTree, earlier: Self) -> PyTree:
+        return statistics
+
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
+        old, has_rows = self.parameters(), rows.counts > 0
         if old.keys() <= set(fixed):
             return self
         if old.keys() & set(fixed):  # A formula takes each other parameter at its new value.
-            return super().maximize(statistics, responsibilities, fixed)
+            return super().maximize(statistics, rows, fixed)
 
         def unless_empty(name: str, new: Array) -> Array:
             is_known = per_component(has_rows, new) | jnp.isfinite(new)
             return new if name in self.shared() else jnp.where(is_known, new, old[name])
 
-        estimates = self.estimate(statistics, responsibilities.scales)
+        estimates = self.estimate(statistics, rows.scales)
         return self.updated({name: unless_empty(name, new) for name, new in estimates.items()})
 
 
-class Proportions(ClosedForm, Conjugate, dirichlet.DirichletHolder):
+class Proportions(ClosedForm, dirichlet.DirichletHolder):
     """A family whose `probabilities` are estimated by dividing counts by their total."""
 
     def allowed(self) -> dirichlet.Allowed:
@@ -67,8 +69,8 @@ class Proportions(ClosedForm, Conjugate, dirichlet.DirichletHolder):
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
         return with_conjugate_prior(self, dirichlet.UNIFORM)
 
-    def draw_stack(self, key: PRNGKeyArray, statistics: Any, counts: Counts, fixed: Fixed) -> Self:
-        drawn = dirichlet.draw_given(key, self._totals(statistics), self.prior, self.allowed())
+    def draw_stack(self, key: PRNGKeyArray, sums: PyTree, counts: Counts, fixed: Fixed) -> Self:
+        drawn = dirichlet.draw_given(key, self._totals(sums), self.prior, self.allowed())
         return self if "probabilities" in fixed else self.updated({"probabilities": drawn})
 
     def dirichlet_log_density(self) -> Scalar:

@@ -6,16 +6,15 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import Discrete, Imputing
 from emjax.families.closed_form import ClosedForm
 from emjax.families.components import Components
-from emjax.families.distribution import ByCell, HasMarginals, HasMeans, Positions
-from emjax.families.support import HasCells, Support, from_cells
+from emjax.families.distribution import ByCell, Positions
+from emjax.families.support import Support, from_cells
 from emjax.numerics.special import ratio, times_log
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
@@ -26,11 +25,13 @@ from emjax.runtime.trees import replace
 Cells = Float[Array, "*k columns"]
 
 
-class Columnwise(Components, Imputing, HasCells, HasMeans, HasMarginals):
+class Columnwise(Components):
     """A family with one entry of each parameter to a column, and a `log_density` cell by cell.
 
     A missing cell simply drops out of the product, which is exact.
     """
+
+    takes_missing = True
 
     def from_moments(self, mean: Cells, variance: Cells) -> dict[str, Cells]:
         """Estimate the parameters roughly from the mean and variance of `straighten(y)`."""
@@ -55,11 +56,11 @@ class Columnwise(Components, Imputing, HasCells, HasMeans, HasMarginals):
     def support(self, block: Block) -> Support:
         return from_cells(self.cell_log_densities(block))
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         def term(stack: Self, block: Block, resp: ByComponent) -> Float[Array, "k columns"]:
             return times_log(resp[:, None], stack.cell_log_densities(block)).sum(-1)
 
-        objective = responsibilities.objective(term, fixed, self.expected().size, self.penalty())
+        objective = rows.objective(term, fixed, self.expected().size, self.penalty())
         return self.maximizer.ascend(self, objective)
 
     def penalty(self) -> Callable[[Any], Array] | None:
@@ -101,20 +102,6 @@ class MeanMatched(ClosedForm, Columnwise):
         extra = 1e-4 * jnp.minimum(scales.std, 0.5)
         blank = replace(self, prior=None, **dict.fromkeys(self.parameter_names(), 1.0))
         return blank.estimate((total + extra, draws + 1e-4), scales)
-
-
-class CountColumns(Columnwise, Discrete):
-    """A columnwise family of counts."""
-
-    def straighten(self, y: Array) -> Array:
-        return jnp.sqrt(y)
-
-    def term_size(self, scales: Scales) -> Array:
-        return 30 * (self.expected() + 1).sum(-1)
-
-    def bind(self, data: Data) -> Self:
-        data.require_counts(self.describe())
-        return super().bind(data)
 
 
 class PositiveColumns(Columnwise):

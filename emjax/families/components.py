@@ -1,5 +1,10 @@
-"""What the engine asks of a family. The optional abilities are in `abilities.py`."""
+"""What the engine asks of a family.
 
+What only some families have is a class to inherit beside `Components`: `HasTails` for a
+distribution function, `TakesText`, `Anchored`, `HasFastKernel` and `Delegating`.
+"""
+
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -10,31 +15,39 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data, Names, Unit
-from emjax.data.responsibilities import Responsibilities
+from emjax.data.responsibilities import NoStatisticsError, Responsibilities
 from emjax.families import stacks
-from emjax.families.abilities import spurious_flags
+from emjax.families.certainty import censoring_flags
+from emjax.families.distribution import ByCell, HasTails, Positions, Row, log_probabilities
 from emjax.families.family import Family
 from emjax.families.fittable import Wrapper
 from emjax.families.flags import Flag, limit_flags
+from emjax.families.inexact import require_complete
 from emjax.families.kernels import DensityKernel, Kernel
 from emjax.families.queries import Queries
-from emjax.families.ranges import log_probabilities
-from emjax.families.support import HasCells, Support, from_cells
+from emjax.families.status import Status
+from emjax.families.support import Support, from_cells
 from emjax.numerics.newton import Newton
+from emjax.numerics.special import per_component, times_log
 from emjax.parameters.constraints import Constraint, Positive
 from emjax.parameters.parametrised import (
+    ComponentAxis,
+    Layout,
     Parametrised,
     columns_implied_by,
     completed,
     numbered,
     shapes_of,
+    with_members,
 )
 from emjax.parameters.prior import has_prior, log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import replace
+from emjax.runtime.trees import Index, Module, replace
+
+_THIN = 100.0
 
 
 class Components(Parametrised, Family, Queries):
@@ -46,6 +59,13 @@ class Components(Parametrised, Family, Queries):
 
     has_closed_form: ClassVar[bool] = False
     """Whether the M-step is a short formula. This only guides compilation."""
+    is_discrete: ClassVar[bool] = False
+    """Whether its densities are probabilities of whole numbers or of codes."""
+    takes_missing: ClassVar[bool] = False
+    takes_errors: ClassVar[bool] = False
+    """Whether it takes known measurement errors, and then imputes every cell's true value."""
+    imputes_means: ClassVar[bool] = True
+    """Whether its imputations add over components, as those of codes or angles do not."""
 
     # The E-step
 
@@ -70,11 +90,18 @@ class Components(Parametrised, Family, Queries):
         assert block.truncation is not None
         return log_probabilities(self, block, block.truncation).sum(1)
 
+    def support(self, block: Block) -> Support:
+        """Count the cells that each component rules out, and give the others' log-density.
+
+        By default a row is a single cell.
+        """
+        return from_cells(self.kernel().log_densities(block)[:, None])
+
     # The M-step
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         """Raise the expected complete-data log-likelihood: by default, with Newton's method."""
-        return self.maximizer.ascend(self, stacks.objective(self, responsibilities, fixed))
+        return self.maximizer.ascend(self, stacks.objective(self, rows, fixed))
 
     def maximize_numerically(self, responsibilities: Responsibilities, fixed: Fixed) -> Self:
         """Make the M-step from the rows' log-densities and any prior, and with no formula."""
@@ -90,6 +117,43 @@ class Components(Parametrised, Family, Queries):
     def are_separate(self) -> bool:
         """Say whether no constraint relates one component's own parameters to another's."""
         return True
+
+    def recentred(self, statistics: PyTree, earlier: Self) -> PyTree:
+        """Restate the statistics of an `earlier` stack for this one, as incremental EM needs."""
+        if statistics is not None:
+            name = self.describe()
+            raise NoStatisticsError(f"the statistics of {name} cannot be kept from step to step")
+
+    def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
+        """Return a copy that has a conjugate prior: a weak one, if it had none."""
+        raise TypeError(f"sample_posterior has no conjugate draw for {self.describe()}")
+
+    def draw_stack(self, key: PRNGKeyArray, sums: PyTree, counts: Counts, fixed: Fixed) -> Self:
+        """Draw the parameters that are not fixed from their posterior under that prior."""
+        raise NotImplementedError
+
+    # The distribution of some columns
+
+    def cell_means(self, block: Block) -> ByCell:
+        """Give each component's mean of each column, for the rows' covariates and trials."""
+        raise TypeError(f"{self.describe()} gives no expected values")
+
+    def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
+        """Return a value for every cell. Only those for the missing cells are used."""
+        if not self.takes_missing:
+            return block.y
+        return times_log(resp[:, None], self.cell_means(block)).sum(0)
+
+    def of_columns(self, columns: Positions) -> "Components":
+        """Give the family of these columns. Index only last axes, to serve a stack of any depth."""
+        raise TypeError(f"{self.describe()} gives no distribution of only some of its columns")
+
+    def given_columns(self, columns: Positions, given: Positions, row: Row) -> "Components":
+        """Give the family of `columns` when the `given` ones are as in `row`, which has them all.
+
+        This default is for independent columns.
+        """
+        return self.of_columns(columns)
 
     # Starts, draws and flags
 
@@ -131,7 +195,7 @@ class Components(Parametrised, Family, Queries):
         """Draw one row from each of the labelled components."""
 
         def draw(key: PRNGKeyArray, label: Array, row: Block) -> Array:
-            return jnp.reshape(stacks.take(self, label).simulate_row(key, row), row.y.shape)
+            return jnp.reshape(self.take(label).simulate_row(key, row), row.y.shape)
 
         return jax.vmap(draw, (0, 0, -1))(jax.random.split(key, len(labels)), labels, block)
 
@@ -143,9 +207,33 @@ class Components(Parametrised, Family, Queries):
             hits = hits.any() if name in self.shared() else hits.reshape(len(counts), -1).any(1)
             return jnp.broadcast_to(hits, counts.shape)
 
-        entries = partial(stacks.entries_of, self)
-        flags = limit_flags(self.constraints(scales), fixed, at_limit, entries)
-        return flags + spurious_flags(self, counts, scales, fixed)
+        flags = limit_flags(self.constraints(scales), fixed, at_limit, self.entries_of)
+        return flags + self.spurious_flags(counts, scales, fixed)
+
+    def widths(self) -> dict[str, Float[Array, "k ..."]]:
+        """Give, by the parameter that sets them, any deviations that can shrink onto a few rows."""
+        return {}
+
+    def rows_to_fit_exactly(self) -> int:
+        """Count the rows that one component could fit with no error."""
+        return 1
+
+    def spurious_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
+        """Flag the components that hold few rows and are far narrower than the others."""
+        flags = []
+        for name, widths in self.widths().items():
+            if name not in fixed:
+                variances = widths.reshape(len(counts), -1) ** 2
+                thin = (counts @ variances / counts.sum() > _THIN * variances).any(1)
+                few = counts / scales.row_weight < self.rows_to_fit_exactly() + 6
+                flags.append(Flag(Status.SPURIOUS, "a few rows fit almost exactly", thin & few))
+        return flags
+
+    def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
+        """Report the irregularities that take a pass over the rows to find, such as separation."""
+        if responsibilities.has_ranges and isinstance(self, HasTails):
+            return censoring_flags(self, responsibilities, fixed)
+        return []
 
     # The axis of components
 
@@ -157,9 +245,34 @@ class Components(Parametrised, Family, Queries):
         """Make the family `k` components. Given parameters already have their leading axis."""
         return self
 
+    def own_parameters(self) -> dict[str, Array]:
+        """Return the parameters of which each component has its own value."""
+        return {n: value for n, value in self.parameters().items() if n not in self.shared()}
+
+    def take(self, index: Index) -> Self:
+        """Index the components: take one, reorder them, or with `None` make a stack of one."""
+        return self.updated({name: value[index] for name, value in self.own_parameters().items()})
+
+    def entries_of(self, flagged: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
+        """Mark the entries of each parameter that belong to the flagged components alone."""
+        return {
+            name: jnp.broadcast_to(
+                flagged.all() if name in self.shared() else per_component(flagged, value),
+                value.shape,
+            )
+            for name, value in self.parameters().items()
+        }
+
+    def stacked_layout(self, k: int, header: Header) -> Layout:
+        """Give the axes of each parameter of `k` components."""
+        shared, axis = self.shared(), ComponentAxis(numbered(k))
+        return {
+            n: axes if n in shared else (axis, *axes) for n, axes in self.layout(header).items()
+        }
+
     def locations(self) -> Float[Array, " k"] | None:
         """Return the key by which components are sorted: the first parameter's first entry."""
-        first = next(iter(stacks.own_parameters(self).values()), None)
+        first = next(iter(self.own_parameters().values()), None)
         return None if first is None else first.reshape(len(first), -1)[:, 0]
 
     # Meeting the data
@@ -172,6 +285,11 @@ class Components(Parametrised, Family, Queries):
     def unit(self) -> Unit:
         """What its density is of: a "row", or a whole "group" or "sequence"."""
         return "group" if "groups" in self.uses() else "row"
+
+    def refuse_missing(self, data: Data) -> None:
+        """Raise if the data have missing cells that the family cannot take."""
+        if not self.takes_missing:
+            require_complete(data, self.describe())
 
     def bind(self, data: Data) -> Self:
         """Check that the data lie in the support, and take from them what is not a parameter."""
@@ -189,17 +307,34 @@ class Components(Parametrised, Family, Queries):
         return columns_implied_by(self, stack_axes, self.shared())
 
 
+class Anchored(Module):
+    """A family whose given locations decide a start, whatever else is left out."""
+
+    @abstractmethod
+    def anchors(self, scales: Scales) -> Float[Array, "features k"] | None:
+        """Place the given locations in the space of `embed`, or return None if there are none."""
+
+    @abstractmethod
+    def has_anchors(self) -> bool:
+        """Say whether the locations are given."""
+
+
+def families_in(whole: Parametrised) -> list[Components]:
+    """List the families within a model or a family, at any depth."""
+    return [member for member in with_members(whole) if isinstance(member, Components)]
+
+
 def _on_each_row(stack: Components, function: Callable[[Any, Array], Array], block: Block) -> Array:
     """Apply a function of one component and one row to all pairs, for shape `(k, ..., rows)`."""
 
     def of_one(values: dict[str, Array]) -> Array:
         return jax.vmap(partial(function, stack.updated(values)), -1, -1)(block.y)
 
-    own = stacks.own_parameters(stack)
+    own = stack.own_parameters()
     return jax.vmap(of_one)(own) if own else of_one({})[None]
 
 
-class UserComponents(Wrapper, Components, HasCells):
+class UserComponents(Wrapper, Components):
     """A user's own `Family`, with the default for every hook."""
 
     def __init__(self, family: Family):

@@ -9,10 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.families import stacks
-from emjax.families.abilities import HasWidths
 from emjax.families.closed_form import ClosedForm
-from emjax.families.distribution import ByCell, HasMeans, HasTails
+from emjax.families.distribution import ByCell, HasTails
 from emjax.families.flags import Flag
 from emjax.families.status import Status
 from emjax.numerics import shares
@@ -29,7 +27,7 @@ from emjax.runtime.trees import is_traced
 _TOLERANCE = 1e-4
 
 
-class Composition(ClosedForm, HasWidths, HasMeans, HasTails):
+class Composition(ClosedForm, HasTails):
     """Rows of positive shares that sum to 1, with a Dirichlet distribution (Minka 2000).
 
     Args:
@@ -95,7 +93,7 @@ class Composition(ClosedForm, HasWidths, HasMeans, HasTails):
         if "concentration" in fixed:
             return []
         collapsed = shares.is_collapsed(self.concentration)
-        entries = stacks.entries_of(self, collapsed)
+        entries = self.entries_of(collapsed)
         collapse = Flag(Status.COLLAPSED, "the shares do not vary", collapsed, entries=entries)
         return [*super().component_flags(counts, scales, fixed), collapse]
 

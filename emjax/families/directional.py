@@ -1,14 +1,13 @@
 """What the von Mises and von Mises-Fisher families share: the M-step of points on a sphere."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import Anchored, HasWidths, KeepsStatistics
-from emjax.families.components import Components
+from emjax.families.components import Anchored, Components
 from emjax.families.flags import Flag
 from emjax.families.status import Status
 from emjax.numerics import spheres
@@ -44,10 +43,10 @@ class Resultant(NamedTuple):
         return jnp.where(has_direction, (about + shift) / length, about), gap
 
 
-class Directional(Components, HasWidths, KeepsStatistics, Anchored):
+class Directional(Components, Anchored):
     """A family with a `direction` and a `concentration`, whose statistics are a `Resultant`."""
 
-    has_closed_form: ClassVar[bool] = True
+    has_closed_form = True
 
     @abstractmethod
     def unit_vectors(self) -> Vectors:
@@ -57,7 +56,7 @@ class Directional(Components, HasWidths, KeepsStatistics, Anchored):
     def direction_of(self, vectors: Vectors) -> Array:
         """Undo `unit_vectors`."""
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         old = self.parameters()
         new = self.estimate(statistics, self.unit_vectors(), "direction" in fixed)
         has_rows = ratio(statistics.weight, statistics.weight, 0) > 0
@@ -80,7 +79,7 @@ class Directional(Components, HasWidths, KeepsStatistics, Anchored):
         concentration = Positive(upper=_sharpest(gap, d)).clip(found)
         return {"direction": self.direction_of(vectors), "concentration": concentration}
 
-    def recentred(self, statistics: Resultant, earlier: Any) -> PyTree:
+    def recentred(self, statistics: Resultant, earlier: Self) -> PyTree:
         weight, offset, gap, magnitude = statistics
         move = earlier.unit_vectors() - self.unit_vectors()
         added = weight * (move**2).sum(-1) / 2

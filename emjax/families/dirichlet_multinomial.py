@@ -83,11 +83,11 @@ class DirichletMultinomial(CountVectors, dirichlet.DirichletHolder):
         dirichlet.check_shape(self.prior, (data.n_columns,))
         return super().bind(data)
 
-    def maximize(self, statistics: None, responsibilities: Responsibilities, fixed: Fixed) -> Self:
+    def maximize(self, statistics: None, rows: Responsibilities, fixed: Fixed) -> Self:
         penalty = None if self.prior is None else type(self)._log_priors
         term, k = stacks.weighted_log_densities, len(self.concentration)
-        objective: Any = responsibilities.objective(term, fixed, k, penalty)
-        return self.maximizer.ascend(self, objective, ascent=lambda c: _ascent(c, responsibilities))
+        objective: Any = rows.objective(term, fixed, k, penalty)
+        return self.maximizer.ascend(self, objective, ascent=lambda c: _ascent(c, rows))
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
         return {"concentration": len(block.y) * self.proportions(block, weights)}
@@ -107,7 +107,7 @@ class DirichletMultinomial(CountVectors, dirichlet.DirichletHolder):
         boundary = ", so the concentration is on a boundary"
         too_even = "the counts vary no more than a multinomial's" + boundary
         uncounted = "nothing is counted in {columns}" + boundary
-        entries = stacks.entries_of(self, multinomial)
+        entries = self.entries_of(multinomial)
         return [
             Flag(Status.CONVERGED, too_even, multinomial, entries=entries),
             Flag(Status.CONVERGED, uncounted, unseen.any(-1), unseen, {"concentration": unseen}),

@@ -1,28 +1,27 @@
-"""What a family can say of each column alone: its mean, its tails and its marginal."""
+"""What a family can say of each column alone: its mean, tails, ranges and marginal."""
 
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
-from emjax.families.abilities import Discrete
+from emjax.data.inexact import Ranges
 from emjax.numerics.special import log_one_minus_exp, safe_log, times_log
+from emjax.numerics.tails import Tails, within
 from emjax.runtime.aliases import ByComponent
-from emjax.runtime.trees import Module, replace
+from emjax.runtime.trees import Module, replace, take
+
+if TYPE_CHECKING:
+    from emjax.families.components import Components
 
 ByCell = Float[Array, "k columns #rows"]
+Row = Float[Array, " columns"]
 Positions = tuple[int, ...]
-
-
-class HasMeans(Module):
-    """A family whose columns have expected values."""
-
-    @abstractmethod
-    def cell_means(self, block: Block) -> ByCell:
-        """Give each component's mean of each column, for the rows' covariates and trials."""
 
 
 class HasTails(Module):
@@ -36,37 +35,24 @@ class HasTails(Module):
         its tail, and has finite first and second derivatives by the parameters where it is finite.
         """
 
-    def has_whole_values(self) -> bool:
-        """Say whether the distribution function jumps at whole numbers, and is flat between."""
-        return isinstance(self, Discrete)
-
     def has_independent_columns(self) -> bool:
         """Say whether a component's columns are independent, so that their tails multiply."""
         return True
 
-
-class HasMarginals(Module):
-    """A family that gives the distribution of some of its columns.
-
-    Both methods index only the last axes of the parameters, so they serve a stack of any depth.
-    """
-
-    @abstractmethod
-    def of_columns(self, columns: Positions) -> Any:
-        """Give the family of these columns, in this order."""
-
-    def given_columns(self, columns: Positions, given: Positions, row: Any) -> Any:
-        """Give the family of `columns` when the `given` ones are as in `row`, which has them all.
-
-        This default is for independent columns.
-        """
-        return self.of_columns(columns)
+    def censored_log_densities(
+        self, block: Block, ranges: Ranges, exact: Callable[[Block], ByComponent]
+    ) -> ByComponent:
+        """Give each censored cell the probability of its range, and the others their density."""
+        is_range = jnp.less(ranges.low, ranges.high)
+        of_ranges = log_probabilities(self, block, ranges).sum(1)
+        if len(block.y) == 1:
+            return jnp.asarray(jnp.where(is_range, of_ranges, exact(block)))
+        y = jnp.where(is_range, jnp.nan, block.y)
+        return of_ranges + exact(replace(block, y=y, has_missing=True, has_one_pattern=False))
 
 
-def means_of(stack: Any, block: Block) -> ByCell:
+def means_of(stack: "Components", block: Block) -> ByCell:
     """Give each component's mean of each cell. Raise if the family has none."""
-    if not isinstance(stack, HasMeans):
-        raise TypeError(f"{stack.describe()} gives no expected values")
     return _in_full(stack.cell_means(block), block)
 
 
@@ -87,22 +73,48 @@ def _in_full(cells: Array, block: Block) -> Array:
     return jnp.broadcast_to(cells, (len(cells), *block.y.shape))
 
 
-def marginal_of(family: Any, columns: Positions, n_columns: int) -> Any:
+def tails_at(stack: Any, block: Block, y: Float[Array, "columns rows"]) -> Tails:
+    """Give each component's log-tails for a block's covariates, at values that may be infinite."""
+    finite = jnp.where(jnp.isfinite(y), y, block.filled(1))
+    tails = tails_of(stack, replace(block, y=finite, has_missing=False))
+    return within(tails, y == -jnp.inf, y == jnp.inf)
+
+
+def log_between(low: Tails, high: Tails) -> Array:
+    """Give the log-probability between two values, as a difference of their smaller tails."""
+    is_lower = high[0] < low[1]
+    whole, beyond = jnp.where(is_lower, high[0], low[1]), jnp.where(is_lower, low[0], high[1])
+    is_empty = beyond >= whole
+    rest = log_one_minus_exp(jnp.where(is_empty, -1, beyond - whole))
+    return jnp.where(is_empty, -jnp.inf, whole + rest)
+
+
+def log_probabilities(stack: Any, block: Block, ranges: Ranges) -> ByCell:
+    """Give each component's log-probability of each cell's range, and 0 for an exact cell."""
+    block = replace(block, truncation=None)  # These tails are the population's.
+    if ranges.is_common and not stack.uses():  # One row then answers for all.
+        block, ranges = take((block, ranges), np.s_[..., :1])
+    is_range = ranges.low < ranges.high
+    low = jnp.where(is_range, ranges.low, -jnp.inf)
+    if ranges.is_open_above:
+        return tails_at(stack, block, low)[1]
+    ends = jnp.stack([low, jnp.where(is_range, ranges.high, jnp.inf)])
+    tails = jax.vmap(lambda end: tails_at(stack, block, end))(ends)
+    return log_between(take(tails, 0), take(tails, 1))
+
+
+def marginal_of(family: "Components", columns: Positions, n_columns: int) -> "Components":
     """Give the family of some of its `n_columns` columns. Raise if it has no such form."""
     if columns == tuple(range(n_columns)):
         return family
-    return _having_marginals(family).of_columns(columns)
+    return replace(family, prior=None).of_columns(columns)  # A prior is for all the columns.
 
 
-def conditional_of(family: Any, columns: Positions, given: Positions, row: Any) -> Any:
+def conditional_of(
+    family: "Components", columns: Positions, given: Positions, row: Row
+) -> "Components":
     """Give the family of some columns, when the `given` ones are as in `row`."""
-    return _having_marginals(family).given_columns(columns, given, row) if given else family
-
-
-def _having_marginals(family: Any) -> Any:
-    if not isinstance(family, HasMarginals):
-        raise TypeError(f"{family.describe()} gives no distribution of only some of its columns")
-    return replace(family, prior=None)  # It was for the parameters of all the columns.
+    return replace(family, prior=None).given_columns(columns, given, row) if given else family
 
 
 def log_sum(logs: Array) -> Array:

@@ -16,9 +16,8 @@ from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families import stacks
-from emjax.families.abilities import HasWidths, spurious_flags
 from emjax.families.components import Components
-from emjax.families.distribution import ByCell, HasMarginals, HasMeans, Positions
+from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.elliptical.base import refuse_constant_columns
 from emjax.families.elliptical.censored import Joint, JointlyElliptical
 from emjax.families.elliptical.degeneracy import NO_VARIANCE, variance_floor
@@ -47,7 +46,7 @@ Loadings = Float[Array, "*k d q"]
 _POWER_STEPS = 30
 
 
-class FactorAnalyzer(Components, HasWidths, HasMeans, JointlyElliptical, HasMarginals):
+class FactorAnalyzer(Components, JointlyElliptical):
     """A normal distribution whose correlations come from a few common factors.
 
     It is fitted by AECM (McLachlan & Ng 2009, section 5.4.2) with parameter expansion (Liu, Rubin
@@ -77,9 +76,9 @@ class FactorAnalyzer(Components, HasWidths, HasMeans, JointlyElliptical, HasMarg
     def kernel(self) -> Kernel:
         return _Kernel(self)
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         """Take an AECM step, in which the factors are missing data only for loadings and noise."""
-        kernel, counts = _Kernel(self), responsibilities.counts
+        kernel, counts = _Kernel(self), rows.counts
         first, squares, cross = statistics
         shift = jnp.zeros_like(first) if "mean" in fixed else ratio(first, counts, 0)
         variances = ratio(squares, counts, self._variances()) - shift**2
@@ -98,10 +97,10 @@ class FactorAnalyzer(Components, HasWidths, HasMeans, JointlyElliptical, HasMarg
         moved = self.updated({"mean": self.mean + shift, "loadings": loadings})
         if "noise" in fixed:
             return moved
-        floor = self._least_noise(variances, responsibilities.scales)
+        floor = self._least_noise(variances, rows.scales)
         moved = moved.updated({"noise": jnp.maximum(noise, floor)})
-        objective = stacks.objective(moved, responsibilities, Fixed(("mean", "loadings")))
-        ascent = partial(_ascent, responsibilities=responsibilities)
+        objective = stacks.objective(moved, rows, Fixed(("mean", "loadings")))
+        ascent = partial(_ascent, responsibilities=rows)
         return Newton(steps=1).ascend(moved, objective, ascent=ascent)
 
     def _variances(self) -> ByColumn:
@@ -154,7 +153,7 @@ class FactorAnalyzer(Components, HasWidths, HasMeans, JointlyElliptical, HasMarg
         covariance = loadings @ loadings.swapaxes(-1, -2) + own
         return Gaussian(mean=self.mean[..., index], covariance=covariance)
 
-    def given_columns(self, columns: Positions, given: Positions, row: Any) -> Gaussian:
+    def given_columns(self, columns: Positions, given: Positions, row: Row) -> Gaussian:
         return self.of_columns(tuple(range(len(row)))).given_columns(columns, given, row)
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
@@ -185,11 +184,11 @@ class FactorAnalyzer(Components, HasWidths, HasMeans, JointlyElliptical, HasMarg
         flat = variances < 100 * variance_floor(self.mean, variances, scales)
         singular = flat.any(-1) | (_Kernel(self).precisions() * self.noise * heywood > 1e-2).any(-1)
         message = "the noise of {columns} is zero (a Heywood case): it is on a boundary"
-        on_boundary, entries = heywood.any(-1) & ~singular, stacks.entries_of(self, singular)
+        on_boundary, entries = heywood.any(-1) & ~singular, self.entries_of(singular)
         return [
             Flag(Status.CONVERGED, message, on_boundary, heywood, {"noise": heywood}),
             Flag(Status.COLLAPSED, NO_VARIANCE, singular, heywood | flat, entries),
-            *spurious_flags(self, counts, scales, fixed),
+            *self.spurious_flags(counts, scales, fixed),
         ]
 
     def describe(self) -> str:

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from emjax.data.blocks import Block
-from emjax.families.abilities import HasWidths
 from emjax.families.columnwise import Cells, PositiveColumns, least_relative_scale
 from emjax.families.distribution import ByCell, HasTails
 from emjax.numerics.special import HALF_LOG_TWO_PI, bounded_exp, stirling_error
@@ -34,7 +33,7 @@ def draw_gamma(key: PRNGKeyArray, mean: Array, shape: Array) -> Array:
     return jax.random.gamma(key, shape, dtype=shape.dtype) * mean / shape
 
 
-class Gamma(PositiveColumns, HasWidths, HasTails):
+class Gamma(PositiveColumns, HasTails):
     """Independent gamma variables (Johnson, Kotz & Balakrishnan 1994).
 
     Args:

@@ -1,6 +1,6 @@
 """The multivariate normal distribution and its conjugate prior."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families import stacks
-from emjax.families.abilities import Conjugate, Deconvolving
-from emjax.families.distribution import ByCell, Positions
+from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.elliptical import margins
 from emjax.families.elliptical.base import Elliptical
 from emjax.families.elliptical.conjugate import CONJUGATE, draw_covariance
@@ -32,7 +30,7 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, is_traced
 
 
-class Gaussian(Elliptical, Conjugate, Deconvolving):
+class Gaussian(Elliptical):
     """The multivariate normal distribution (McLachlan & Ng 2009, section 5.4.1).
 
     It handles missing cells and known measurement errors exactly. Outside a mixture the parameters
@@ -55,8 +53,9 @@ class Gaussian(Elliptical, Conjugate, Deconvolving):
         -2.531
     """
 
-    matrix_name: ClassVar[str] = "covariance"
-    has_closed_form: ClassVar[bool] = True
+    matrix_name = "covariance"
+    has_closed_form = True
+    takes_errors = True
 
     covariance: Float[Array, "..."] = parameter(PositiveDefinite())
 
@@ -66,13 +65,11 @@ class Gaussian(Elliptical, Conjugate, Deconvolving):
     def kernel_over(self, quadratic: Quadratic) -> Kernel:
         return _Kernel(quadratic)
 
-    def maximize(
-        self, statistics: Moments, responsibilities: Responsibilities, fixed: Fixed
-    ) -> Self:
-        counts = responsibilities.counts
+    def maximize(self, statistics: Moments, rows: Responsibilities, fixed: Fixed) -> Self:
+        counts = rows.counts
         if isinstance(self.prior, NormalInverseWishart):
             statistics, counts = add((statistics, counts), self.prior.as_rows(self))
-        return self.from_moments(statistics, counts, responsibilities.scales, fixed)
+        return self.from_moments(statistics, counts, rows.scales, fixed)
 
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
         if type(self.form) not in CONJUGATE or data.has_missing:
@@ -81,11 +78,9 @@ class Gaussian(Elliptical, Conjugate, Deconvolving):
         weak: dict[str, Any] = {"df": data.n_columns + 2, "shrinkage": 0.01, "mean": scales.centre}
         return with_conjugate_prior(self, NormalInverseWishart(scale=scales.std**2 / 10, **weak))
 
-    def draw_stack(
-        self, key: PRNGKeyArray, statistics: Moments, counts: Counts, fixed: Fixed
-    ) -> Self:
+    def draw_stack(self, key: PRNGKeyArray, sums: Moments, counts: Counts, fixed: Fixed) -> Self:
         assert isinstance(self.prior, NormalInverseWishart)
-        moments, counts = add((statistics, counts), self.prior.as_rows(self))
+        moments, counts = add((sums, counts), self.prior.as_rows(self))
         covariance_key, mean_key = jax.random.split(key)
         moves, drawn = "mean" not in fixed, self
         shift = moments.first / moments.count[:, None] if moves else jnp.zeros_like(moments.first)
@@ -116,7 +111,7 @@ class Gaussian(Elliptical, Conjugate, Deconvolving):
     def has_independent_columns(self) -> bool:
         return self.form.n_axes < 2
 
-    def given_columns(self, columns: Positions, given: Positions, row: Any) -> Self:
+    def given_columns(self, columns: Positions, given: Positions, row: Row) -> Self:
         return self.with_shape(margins.conditional(self, columns, given, row)[0])
 
     def bind(self, data: Data) -> Self:
@@ -162,7 +157,7 @@ class NormalInverseWishart(Prior):
         1.5
     """
 
-    is_conjugate: ClassVar[bool] = True
+    is_conjugate = True
 
     scale: Float[Array, "..."] = setting("scale")
     df: Scalar = setting("df", least=0)
@@ -196,6 +191,6 @@ class NormalInverseWishart(Prior):
         return Moments(count, first, second, metric.diagonal(second)), (self.df + d + 2) * ones
 
     def log_density(self, holder: Gaussian) -> Scalar:
-        stack = holder if holder.mean.ndim == 2 else stacks.take(holder, None)
+        stack = holder if holder.mean.ndim == 2 else holder.take(None)
         (moments, counts), metric = self.as_rows(stack), stack.metric()
         return -(counts @ metric.log_determinant + (metric.precision * moments.second).sum()) / 2

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from emjax.data.blocks import Block
-from emjax.families.abilities import HasWidths
 from emjax.families.columnwise import Cells, Columnwise, least_scale
 from emjax.families.distribution import ByCell, HasTails
 from emjax.numerics.special import bounded_exp
@@ -20,7 +19,7 @@ from emjax.runtime.arguments import one_of
 _SIGNS = {"max": 1, "min": -1}
 
 
-class Gumbel(Columnwise, HasWidths, HasTails):
+class Gumbel(Columnwise, HasTails):
     """Independent extreme values (Díaz Francés 1995).
 
     Args:

@@ -13,34 +13,20 @@ from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.reading import name_column, require
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import (
-    HasDataFlags,
-    Imputing,
-    KeepsStatistics,
-    recentred,
-    refuse_missing,
-)
 from emjax.families.binomial import Bernoulli
 from emjax.families.columnwise import Cells, Columnwise
 from emjax.families.components import Components, as_components
 from emjax.families.directional import Directional
-from emjax.families.distribution import (
-    ByCell,
-    HasMarginals,
-    HasMeans,
-    HasTails,
-    Positions,
-    marginal_of,
-)
+from emjax.families.distribution import ByCell, HasTails, Positions, marginal_of
 from emjax.families.family import Family
 from emjax.families.flags import Flag
-from emjax.families.nonzero import Rest, ZeroTruncated, rest_of
+from emjax.families.kernels import recentred
+from emjax.families.nonzero import Rest, rest_of
 from emjax.families.regression.glm import GLM
-from emjax.families.stacks import data_flags
-from emjax.families.support import HasCells, Support, from_cells
+from emjax.families.support import Support, from_cells
 from emjax.numerics.special import log_add, ratio, safe_log
 from emjax.parameters.constraints import Constraint, Probability
-from emjax.parameters.parametrised import HasParts, Layout, declared_constraints, parameter
+from emjax.parameters.parametrised import Layout, declared_constraints, parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts
@@ -61,17 +47,7 @@ def _read_family(family: Any) -> Components:
     return as_components(family)
 
 
-class Hurdle(
-    Components,
-    HasParts,
-    Imputing,
-    KeepsStatistics,
-    HasDataFlags,
-    HasCells,
-    HasMarginals,
-    HasMeans,
-    HasTails,
-):
+class Hurdle(Components, HasTails):
     """Each cell is zero with some probability, and else from a family (Cragg 1971; Mullahy 1986).
 
     A family of counts is truncated at zero, so there may be more zeros than it expects, or fewer.
@@ -90,6 +66,8 @@ class Hurdle(
         [-0.693, -1.693]
     """
 
+    takes_missing = True
+
     family: Components = eqx.field(converter=_read_family)
     zero_probability: Cells = parameter(Probability(), "column")
 
@@ -101,6 +79,11 @@ class Hurdle(
     def has_closed_form(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         """Whether the M-step is a short formula."""
         return self._rest.has_closed_form
+
+    @property
+    def is_discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """Whether the family is one of counts."""
+        return self.family.is_discrete
 
     def _log_chances(self) -> tuple[ByCell, ByCell]:
         """Give the log-probabilities of a zero, and of anything else."""
@@ -125,13 +108,13 @@ class Hurdle(
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         return *_zeros_and_others(block, resp), self._rest.statistics(block, resp)
 
-    def recentred(self, statistics: PyTree, earlier: Any) -> PyTree:
+    def recentred(self, statistics: PyTree, earlier: Self) -> PyTree:
         return *statistics[:2], recentred(self.family, statistics[2], earlier.family)
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         zeros, others, own = statistics
         chance = ratio(zeros, zeros + others, self.zero_probability)
-        family = self._rest.maximize(own, responsibilities._replace(counts=others.max(-1)), fixed)
+        family = self._rest.maximize(own, rows._replace(counts=others.max(-1)), fixed)
         chance = self.zero_probability if _ZERO in fixed else jnp.minimum(chance, 1)
         return replace(self, family=family, zero_probability=chance)
 
@@ -140,16 +123,10 @@ class Hurdle(
     def cell_means(self, block: Block) -> ByCell:
         return (1 - self.zero_probability[..., None]) * self._rest.means(block)
 
-    def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
-        return (self.cell_means(block) * resp[:, None]).sum(0)
-
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         (zero, other), (lower, upper) = self._log_chances(), self._rest.log_tails(block)
         lower = log_add(other + lower, jnp.where(block.y >= 0, zero, -jnp.inf))
         return lower, log_add(other + upper, jnp.where(block.y < 0, zero, -jnp.inf))
-
-    def has_whole_values(self) -> bool:
-        return isinstance(self._rest, ZeroTruncated)
 
     def of_columns(self, columns: Positions) -> Self:
         family = marginal_of(self.family, columns, self.zero_probability.shape[-1])
@@ -185,7 +162,7 @@ class Hurdle(
         return self._rest.flags(counts * (1 - self.zero_probability).mean(-1), scales, fixed)
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        return data_flags(self.family, responsibilities.through(self._rest.as_rows), fixed)
+        return self.family.data_flags(responsibilities.through(self._rest.as_rows), fixed)
 
     # The parameters
 
@@ -227,7 +204,7 @@ class Hurdle(
         return max(own, self.family.implied_columns(stack_axes))
 
     def refuse_missing(self, data: Data) -> None:
-        refuse_missing(self.family, data)
+        self.family.refuse_missing(data)
 
     def bind(self, data: Data) -> Self:
         if isinstance(self.family, GLM) and data.n_columns != 1:

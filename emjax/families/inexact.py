@@ -1,27 +1,39 @@
-"""Which families can take censored, truncated or mismeasured values."""
+"""Which families can take missing, censored, truncated or mismeasured values."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from emjax.data.data import Data
 from emjax.data.inexact import INEXACT, Ranges
 from emjax.data.reading import name_column, require
-from emjax.families.abilities import Deconvolving, Delegating, Imputing
 from emjax.families.distribution import HasTails
 from emjax.families.elliptical.censored import JointlyElliptical
+from emjax.families.kernels import Delegating
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
+if TYPE_CHECKING:
+    from emjax.families.components import Components
 
-def bound(family: Any, data: Data) -> Any:
+
+def require_complete(data: Data, owner: str) -> None:
+    """Raise if any cell is missing. `owner` names the family or model that cannot take that."""
+    if data.has_missing:
+        rule = f"{owner} cannot handle missing cells; drop or fill those rows"
+        if is_traced(data):
+            raise RefusalError(rule)
+        require(~np.isnan(data.y), data.y, "y", data.columns, rule)
+
+
+def bound(family: "Components", data: Data) -> "Components":
     """Bind a family to data, once it is known to take any inexact values that they have."""
     if isinstance(family, Delegating):
         return family.bind(data)
     ranges = "censored" if data.censoring else "truncated" if data.truncation else None
     if data.errors and ranges:
         raise RefusalError(f"a column with measurement errors cannot also be {ranges}")
-    if data.errors and not isinstance(family, Deconvolving):
+    if data.errors and not family.takes_errors:
         raise TypeError(f"{family.describe()} takes no measurement errors; only a Gaussian does")
     if ranges and not isinstance(family, HasTails):
         raise TypeError(f"{family.describe()} has no distribution function, so cannot be {ranges}")
@@ -31,8 +43,9 @@ def bound(family: Any, data: Data) -> Any:
     return family
 
 
-def _check_ranges(family: Any, data: Data, kind: str) -> None:
-    can_part = isinstance(family, Imputing) and family.has_independent_columns()
+def _check_ranges(family: "Components", data: Data, kind: str) -> None:
+    assert isinstance(family, HasTails)
+    can_part = family.takes_missing and family.has_independent_columns()
     if data.n_columns > 1 and not can_part:
         if not isinstance(family, JointlyElliptical):
             raise TypeError(
@@ -40,7 +53,7 @@ def _check_ranges(family: Any, data: Data, kind: str) -> None:
             )
         _require_one_range_to_a_row(family, data, data.censoring, "censored")
         _require_one_range_to_a_row(family, data, data.truncation, "truncated")
-    if data.truncation and family.has_whole_values() and not is_traced(data):
+    if data.truncation and family.is_discrete and not is_traced(data):
         is_at_limit = np.asarray(data.y == data.truncation.low)
         if data.censoring:
             is_at_limit = is_at_limit & np.asarray(data.censoring.low == data.censoring.high)
@@ -48,7 +61,9 @@ def _check_ranges(family: Any, data: Data, kind: str) -> None:
         require(~is_at_limit, np.asarray(data.y), "y", data.columns, rule)
 
 
-def _require_one_range_to_a_row(family: Any, data: Data, ranges: Ranges | None, kind: str) -> None:
+def _require_one_range_to_a_row(
+    family: "Components", data: Data, ranges: Ranges | None, kind: str
+) -> None:
     """Raise if a row needs the joint probability of two ranges, which has no closed form."""
     if ranges is None or sum(ranges.columns) < 2:
         return

@@ -2,22 +2,38 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
-import jax.numpy as jnp
+import equinox as eqx
 from jaxtyping import PyTree
 
 from emjax.data.blocks import Block, Blocks
-from emjax.data.responsibilities import Expectation
-from emjax.families.abilities import Delegating, NoStatistics
-from emjax.families.elliptical import censored
-from emjax.families.ranges import log_probabilities
+from emjax.data.responsibilities import Expectation, NoStatisticsError
+from emjax.families.distribution import HasTails
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Counts, Scalar, Tree
 from emjax.runtime.trees import Module, replace
 
+if TYPE_CHECKING:
+    from emjax.families.components import Components
+
 _SIZE_OF_A_TAIL = 30
 """About how many rounding errors go into the log of a distribution function."""
+
+
+class NoStatistics(Module):
+    """What censored or truncated rows yield in place of statistics: the M-step must read them."""
+
+    counts: Counts
+    is_joint: bool = eqx.field(static=True, default=False)
+    """Whether the weights and all the components must be maximised together."""
+
+
+def recentred(stack: "Components", statistics: PyTree, earlier: "Components") -> PyTree:
+    """Restate statistics about a stack's locations, or raise `NoStatisticsError`."""
+    if isinstance(statistics, NoStatistics):
+        raise NoStatisticsError("censored or truncated rows have no statistics that can be kept")
+    return stack.recentred(statistics, earlier)
 
 
 class Kernel(Protocol):
@@ -39,7 +55,7 @@ class Kernel(Protocol):
 class DensityKernel:
     """The kernel of a family that has no work for the rows to share."""
 
-    def __init__(self, family: Any):
+    def __init__(self, family: "Components"):
         self.family = family
 
     def log_densities(self, block: Block) -> ByComponent:
@@ -57,21 +73,15 @@ class DensityKernel:
 class _Censorable:
     """A family's own kernel, but in which a censored cell has the probability of its range."""
 
-    def __init__(self, stack: Any):
+    def __init__(self, stack: "Components"):
         self.stack, self.exact = stack, stack.kernel()
 
     def log_densities(self, block: Block) -> ByComponent:
-        if (ranges := block.censoring) is None:
+        if block.censoring is None:
             return self.exact.log_densities(block)
-        block, is_range = replace(block, censoring=None), jnp.less(ranges.low, ranges.high)
-        if len(block.y) > 1 and not self.stack.has_independent_columns():
-            return censored.log_densities(self.stack.joint(block), block, ranges)
-        of_ranges = log_probabilities(self.stack, block, ranges).sum(1)
-        if len(block.y) == 1:
-            return jnp.asarray(jnp.where(is_range, of_ranges, self.exact.log_densities(block)))
-        y = jnp.where(is_range, jnp.nan, block.y)
-        others = replace(block, y=y, has_missing=True, has_one_pattern=False)
-        return of_ranges + self.exact.log_densities(others)
+        assert isinstance(self.stack, HasTails)
+        rows = replace(block, censoring=None)
+        return self.stack.censored_log_densities(rows, block.censoring, self.exact.log_densities)
 
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         return NoStatistics(resp.sum(-1)) if block.censoring else self.exact.statistics(block, resp)
@@ -83,7 +93,15 @@ class _Censorable:
         return Expectation(sums.counts, sums, log_likelihood, cancelled)
 
 
-def kernel_of(stack: Any, scales: Scales | None = None) -> Kernel:
+class Delegating(Module):
+    """A family that only hands rows on to its members, each of which deals with any censoring."""
+
+    @abstractmethod
+    def kernel_in(self, scales: Scales | None) -> Kernel:
+        """Give its kernel. A pass that is to take statistics gives the `scales` of the data."""
+
+
+def kernel_of(stack: "Components", scales: Scales | None = None) -> Kernel:
     """Give the kernel through which a model reads a family, whether or not rows are censored."""
     return stack.kernel_in(scales) if isinstance(stack, Delegating) else _Censorable(stack)
 
@@ -96,7 +114,7 @@ class HasFastKernel(Module):
         """Call `run` with the fastest kernel that is accurate for these parameters and data."""
 
 
-def with_kernel(stack: Any, run: Callable[[Kernel], Tree], blocks: Blocks) -> Tree:
+def with_kernel(stack: "Components", run: Callable[[Kernel], Tree], blocks: Blocks) -> Tree:
     """Call `run`, a pass over `blocks`, with the kernel of the stack that suits it best."""
     is_inexact = blocks.stack.censoring or blocks.stack.errors
     if blocks.is_brief or is_inexact or not isinstance(stack, HasFastKernel):
@@ -105,7 +123,9 @@ def with_kernel(stack: Any, run: Callable[[Kernel], Tree], blocks: Blocks) -> Tr
 
 
 def expect(
-    stack: Any, blocks: Blocks, weigh: Callable[[ByComponent, Block], tuple[ByComponent, Scalar]]
+    stack: "Components",
+    blocks: Blocks,
+    weigh: Callable[[ByComponent, Block], tuple[ByComponent, Scalar]],
 ) -> Expectation:
     """Make the E-step over independent units.
 

@@ -13,10 +13,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.reading import name_column
-from emjax.families.abilities import Imputing
 from emjax.families.components import Components
-from emjax.families.distribution import ByCell, HasMarginals, HasMeans, HasTails, Positions
-from emjax.families.support import HasCells, Support, from_cells
+from emjax.families.distribution import ByCell, HasTails, Positions, Row
+from emjax.families.support import Support, from_cells
 from emjax.numerics.special import safe_log
 from emjax.parameters.prior import setting
 from emjax.parameters.scales import Scales
@@ -24,8 +23,6 @@ from emjax.runtime.aliases import ByRow, Scalar
 from emjax.runtime.precision import as_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
-
-Row = Float[Array, " columns"]
 
 
 class _Known(Components):
@@ -81,7 +78,9 @@ class Density(_Known):
         return jax.eval_shape(lambda: self.simulate(jax.random.key(0))).size
 
 
-class _Box(_Known, Imputing, HasCells, HasMeans, HasTails, HasMarginals):
+class _Box(_Known, HasTails):
+    takes_missing = True
+
     @abstractmethod
     def by_cell(self, y: Float[Array, "*rows columns"]) -> Float[Array, "*rows columns"]:
         """Return the log-density of each cell, with 0 for a missing one."""
@@ -91,9 +90,6 @@ class _Box(_Known, Imputing, HasCells, HasMeans, HasTails, HasMarginals):
 
     def support(self, block: Block) -> Support:
         return from_cells(self.by_cell(block.y.T).T[None])
-
-    def impute_components(self, block: Block, resp: Array) -> Float[Array, "d rows"]:
-        return jnp.where(resp > 0, self.cell_means(block)[0] * resp, 0)
 
 
 def _of_columns(setting: Array, columns: Positions) -> Array:

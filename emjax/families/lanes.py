@@ -11,7 +11,7 @@ from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.families.columnwise import least_scale
 from emjax.families.components import Components
-from emjax.families.distribution import ByCell, HasMeans, HasTails
+from emjax.families.distribution import ByCell, HasTails
 from emjax.numerics.special import HALF_LOG_TWO_PI
 from emjax.numerics.tails import normal_tails
 from emjax.parameters.constraints import Constraint, Location, Positive, Real
@@ -23,7 +23,7 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 
-class Lanes(Components, HasMeans, HasTails):
+class Lanes(Components, HasTails):
     """Normal components of one column, equally spaced and of one variance (Chen & Krumm 2010).
 
     Component `j` has mean `first + j * spacing`. Gupta & Chen (2010, section 3.3) derive its EM.

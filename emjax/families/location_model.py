@@ -1,6 +1,6 @@
 """The location model for mixed data."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -13,18 +13,14 @@ from emjax.data.data import Data
 from emjax.data.reading import find_columns
 from emjax.data.responsibilities import Responsibilities
 from emjax.families.components import Components
-from emjax.families.distribution import ByCell, HasMeans, HasTails, mixed_tails
+from emjax.families.distribution import ByCell, HasTails, mixed_tails
 from emjax.families.elliptical import degeneracy
 from emjax.families.elliptical.base import first_scatter, refuse_constant_columns
 from emjax.families.elliptical.metrics import Dense
 from emjax.families.elliptical.structures import Full
 from emjax.families.flags import Flag
-from emjax.families.support import HasCells, Support, from_cells
-from emjax.families.text import (
-    TakesText,
-    TextLevels,
-    levels_seen,
-)
+from emjax.families.support import Support, from_cells
+from emjax.families.text import TakesText, TextLevels, levels_seen
 from emjax.numerics.linalg import diagonal, factorize
 from emjax.numerics.special import HALF_LOG_TWO_PI, dot_logs, ratio, safe_log
 from emjax.numerics.tails import normal_tails
@@ -44,7 +40,7 @@ def _read_cells(cells: Cells | None) -> Cells | None:
     return None if cells is None else tuple(tuple(np.ravel(cell).tolist()) for cell in cells)
 
 
-class LocationModel(Components, HasCells, TakesText, dirichlet.DirichletHolder, HasMeans, HasTails):
+class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
     """Categorical and continuous columns together (McLachlan & Ng 2009, exercise 10).
 
     Each combination of categories is a cell, with its own probability and its own mean of the
@@ -120,12 +116,12 @@ class LocationModel(Components, HasCells, TakesText, dirichlet.DirichletHolder, 
         second = Dense.sum_of_outers(weighted, deviations)
         return resp @ indicators.T, indicators @ weighted.mT, second
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
-        (totals, first, second), counts = statistics, responsibilities.counts
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
+        (totals, first, second), counts = statistics, rows.counts
         shift = jnp.zeros_like(first) if "mean" in fixed else ratio(first, totals, 0)
         scatter = ratio(second - Dense.sum_of_outers(first.mT, shift.mT), counts, self.covariance)
         magnitude = ratio(diagonal(second), counts, 0)
-        scales = self._continuous_scales(responsibilities.scales)
+        scales = self._continuous_scales(rows.scales)
         centres = self._centres()
         covariance, _ = degeneracy.floored(scatter, magnitude, centres, counts, Full(), scales)
         totals += dirichlet.pseudo_counts(self.prior)

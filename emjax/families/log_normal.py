@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from emjax.data.blocks import Block
-from emjax.families.abilities import HasWidths
 from emjax.families.columnwise import Cells, PositiveColumns, least_relative_scale
 from emjax.families.distribution import ByCell, HasTails
 from emjax.numerics.special import HALF_LOG_TWO_PI
@@ -15,7 +14,7 @@ from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 
 
-class LogNormal(PositiveColumns, HasWidths, HasTails):
+class LogNormal(PositiveColumns, HasTails):
     """Independent variables whose logs are normal (Johnson, Kotz & Balakrishnan 1994).
 
     Args:

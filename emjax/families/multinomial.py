@@ -13,8 +13,8 @@ from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.families.closed_form import Proportions
 from emjax.families.components import Components
-from emjax.families.distribution import ByCell, HasMeans, HasTails
-from emjax.families.support import HasCells, Support, from_counts
+from emjax.families.distribution import ByCell, HasTails
+from emjax.families.support import Support, from_counts
 from emjax.numerics.special import dot_logs, safe_log
 from emjax.numerics.tails import binomial_tails
 from emjax.parameters.constraints import Simplex
@@ -26,8 +26,10 @@ from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 
 
-class CountVectors(Components, HasCells, HasMeans):
+class CountVectors(Components):
     """Rows of counts by category, given their totals. `sample` needs the totals as `trials`."""
+
+    is_discrete = True
 
     def log_arrangements(self, block: Block) -> ByRow:
         """Return the log of each row's multinomial coefficient."""
@@ -126,9 +128,6 @@ class Multinomial(Proportions, CountVectors, HasTails):
         trials = self.n_trials if block.trials is None else block.trials
         trials = self.totals(block) if trials is None else trials
         return binomial_tails(block.y, trials, safe_log(chance) - safe_log(1 - chance))
-
-    def has_whole_values(self) -> bool:
-        return True
 
     def has_independent_columns(self) -> bool:
         return False

@@ -9,10 +9,10 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from emjax.data.blocks import Block
-from emjax.families.columnwise import Cells, CountColumns
+from emjax.families.columnwise import Cells
+from emjax.families.counts import CountColumns, GammaPrior
 from emjax.families.distribution import ByCell, HasTails
 from emjax.families.gamma import draw_gamma
-from emjax.families.gamma_prior import GammaHolder, GammaPrior
 from emjax.families.support import VANISHING, Support, from_cells
 from emjax.numerics.special import log_rising_ratio
 from emjax.numerics.tails import negative_binomial_tails
@@ -36,7 +36,7 @@ def draw_negative_binomial(key: PRNGKeyArray, mean: Array, shape: Array) -> Arra
     return jax.random.poisson(count_key, draw_gamma(rate_key, mean, shape))
 
 
-class NegativeBinomial(CountColumns, GammaHolder, HasTails):
+class NegativeBinomial(CountColumns, HasTails):
     """Independent negative binomial counts (Johnson, Kemp & Kotz 2005).
 
     Args:

@@ -67,9 +67,9 @@ class Rest:
         """Add up what a closed-form M-step needs, over the cells that are not zero."""
         return self.family.statistics(*self.without_zeros(block, resp))
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Any:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Any:
         """Make the family's M-step."""
-        return self.family.maximize(statistics, responsibilities.through(self.without_zeros), fixed)
+        return self.family.maximize(statistics, rows.through(self.without_zeros), fixed)
 
     def flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
         """Report the irregularities that the parameters show."""
@@ -118,8 +118,8 @@ class ZeroTruncated(Rest):
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         return None
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Any:
-        k, d = len(responsibilities.counts), len(responsibilities.scales.centre)
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Any:
+        k, d = len(rows.counts), len(rows.scales.centre)
         has_prior = self.family.prior is not None
 
         def term(family: Any, block: Block, resp: ByComponent) -> Array:
@@ -128,10 +128,10 @@ class ZeroTruncated(Rest):
             return by_cell.sum() if has_prior else by_cell
 
         def penalty(family: Any) -> Array:
-            return log_prior(family, responsibilities.counts.dtype)
+            return log_prior(family, rows.counts.dtype)
 
         problems, extra = (1, penalty) if has_prior else (k * d, None)
-        objective = responsibilities.objective(term, fixed, problems, extra)
+        objective = rows.objective(term, fixed, problems, extra)
         return self.family.maximizer.ascend(self.family, objective)
 
     def means(self, block: Block) -> ByCell:
@@ -176,7 +176,7 @@ class TruncatedPoisson(ZeroTruncated):
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         return Rest.statistics(self, block, resp)
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Any:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Any:
         if "rate" in fixed:
             return self.family
         mean = ratio(*statistics, otherwise=0)
@@ -195,4 +195,4 @@ def rest_of(family: Any) -> Rest:
     """Take a family as it is given that a cell is not zero."""
     if type(family) is Poisson and family.prior is None:
         return TruncatedPoisson(family)
-    return ZeroTruncated(family) if family.has_whole_values() else Rest(family)
+    return ZeroTruncated(family) if family.is_discrete else Rest(family)

@@ -1,22 +1,27 @@
 """The Poisson distribution."""
 
+from typing import Self
+
 import jax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
-from emjax.families.columnwise import Cells, CountColumns, MeanMatched
+from emjax.data.data import Data
+from emjax.families.columnwise import Cells, MeanMatched
+from emjax.families.counts import CountColumns, GammaPrior
 from emjax.families.distribution import ByCell, HasTails
-from emjax.families.gamma_prior import GammaConjugate
 from emjax.numerics.special import ratio, safe_log, times_log
 from emjax.numerics.tails import poisson_tails
 from emjax.parameters.constraints import NonNegative
 from emjax.parameters.parametrised import parameter
+from emjax.parameters.prior import with_conjugate_prior
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent
+from emjax.runtime.aliases import ByComponent, Counts
 
 
-class Poisson(MeanMatched, CountColumns, GammaConjugate, HasTails):
+class Poisson(MeanMatched, CountColumns, HasTails):
     """Independent Poisson counts (Johnson, Kemp & Kotz 2005).
 
     A count `y` has probability `rate**y * exp(-rate) / y!`.
@@ -58,3 +63,20 @@ class Poisson(MeanMatched, CountColumns, GammaConjugate, HasTails):
 
     def simulate(self, key: PRNGKeyArray) -> Cells:
         return jax.random.poisson(key, self.rate)
+
+    # The conjugate prior
+
+    def with_prior(self, events: Cells, rows: Cells) -> tuple[Cells, Cells]:
+        """Add the imaginary events and rows of any `GammaPrior` to the real ones."""
+        if not isinstance(self.prior, GammaPrior):
+            return events, rows
+        return events + self.prior.shape - 1, rows + self.prior.rate
+
+    def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
+        weak = GammaPrior(shape=scales.std**0, rate=1 / (scales.centre + scales.std))
+        return with_conjugate_prior(self, weak)
+
+    def draw_stack(self, key: PRNGKeyArray, sums: PyTree, counts: Counts, fixed: Fixed) -> Self:
+        events, rows = self.with_prior(*sums)
+        drawn = jax.random.gamma(key, events + 1, dtype=events.dtype) / rows
+        return self if "rate" in fixed else self.updated({"rate": drawn})

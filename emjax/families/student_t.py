@@ -1,6 +1,6 @@
 """The multivariate t distribution."""
 
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families import stacks
-from emjax.families.distribution import ByCell, Positions
+from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.elliptical import margins
 from emjax.families.elliptical.base import Elliptical
 from emjax.families.elliptical.censored import Joint
@@ -62,7 +62,7 @@ class StudentT(Elliptical):
         -1.145
     """
 
-    matrix_name: ClassVar[str] = "scale"
+    matrix_name = "scale"
 
     scale: Float[Array, "..."] = parameter(PositiveDefinite())
     df: Float[Array, "*k"] = parameter(Positive())
@@ -78,13 +78,11 @@ class StudentT(Elliptical):
     def kernel_over(self, quadratic: Quadratic) -> Kernel:
         return _Kernel(quadratic, self.df[..., None])
 
-    def maximize(
-        self, statistics: Moments, responsibilities: Responsibilities, fixed: Fixed
-    ) -> Self:
-        counts, scales = responsibilities.counts, responsibilities.scales
+    def maximize(self, statistics: Moments, rows: Responsibilities, fixed: Fixed) -> Self:
+        counts, scales = rows.counts, rows.scales
         moved = self.from_moments(statistics, counts, scales, fixed)
         # EM's own step for df crawls, so maximise each component's t likelihood itself (ECME).
-        objective = stacks.objective(moved, responsibilities, fixed.holding("mean", "scale"))
+        objective = stacks.objective(moved, rows, fixed.holding("mean", "scale"))
         return moved.maximizer.ascend(moved, objective)
 
     def other_starts(self, k: int, dtype: jnp.dtype) -> dict[str, Array]:
@@ -104,7 +102,7 @@ class StudentT(Elliptical):
     def joint(self, block: Block) -> Joint:
         return super().joint(block)._replace(df=self.df.reshape(-1, 1))
 
-    def given_columns(self, columns: Positions, given: Positions, row: Any) -> Self:
+    def given_columns(self, columns: Positions, given: Positions, row: Row) -> Self:
         """Give a t again, with more degrees of freedom, and wider after far values (Ding 2016)."""
         (structure, mean, scale), distance = margins.conditional(self, columns, given, row)
         df = self.df + len(given)

@@ -1,17 +1,17 @@
 """Log-densities with the cells of probability zero set apart, so that the others can still tell."""
 
-from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
-from emjax.families.abilities import Delegating
-from emjax.families.kernels import kernel_of
+from emjax.families.kernels import Delegating, kernel_of
 from emjax.numerics.special import safe_log
 from emjax.runtime.aliases import ByComponent
-from emjax.runtime.trees import Module
+
+if TYPE_CHECKING:
+    from emjax.families.components import Components
 
 VANISHING = 1e-8
 """A positive mean or proportion below this stands for the zero that Newton's method approaches."""
@@ -26,17 +26,9 @@ class Support(NamedTuple):
     """The log-density of the row's other cells."""
 
 
-class HasCells(Module):
-    """A family that can rule out one cell of a row, and still judge the others."""
-
-    @abstractmethod
-    def support(self, block: Block) -> Support:
-        """Count the cells that each component rules out, and give the others' log-density."""
-
-
-def support_of(stack: Any, block: Block) -> Support:
-    """Find the support of any family. One that cannot part a row takes it as a single cell."""
-    if isinstance(stack, HasCells) and (block.censoring is None or isinstance(stack, Delegating)):
+def support_of(stack: "Components", block: Block) -> Support:
+    """Find the support of any family. A row that may be censored counts as a single cell."""
+    if block.censoring is None or isinstance(stack, Delegating):
         return stack.support(block)
     return from_cells(kernel_of(stack).log_densities(block)[:, None])
 

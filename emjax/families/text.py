@@ -9,7 +9,7 @@ from emjax.data import levels, spellings
 from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.families.fittable import Fittable
-from emjax.parameters.parametrised import HasParts
+from emjax.parameters.parametrised import Parametrised
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced
 
@@ -25,12 +25,13 @@ class TakesText(Module):
         """Choose the levels of each column that may hold text."""
 
 
-def text_levels(holder: Any, data: Data) -> TextLevels:
+def text_levels(holder: Parametrised, data: Data) -> TextLevels:
     """Find the columns in which a model or family takes text, and the levels that it wants."""
     if isinstance(holder, TakesText):
         return holder.text_levels(data)
-    members = holder.members() if isinstance(holder, HasParts) else ()
-    each = [text_levels(member, data) for member in members if isinstance(member, Fittable)]
+    each = [
+        text_levels(member, data) for member in holder.members() if isinstance(member, Fittable)
+    ]
     return {c: own for c, own in (each or [{}])[0].items() if all(c in other for other in each)}
 
 

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.families.abilities import Unaveraged
 from emjax.families.columnwise import Cells, Columnwise
 from emjax.families.directional import Directional, Resultant, Vectors
 from emjax.families.distribution import ByCell
@@ -24,7 +23,7 @@ from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.trees import is_traced
 
 
-class VonMises(Directional, Columnwise, Unaveraged):
+class VonMises(Directional, Columnwise):
     """Independent angles, in radians (Mardia & Jupp 2000).
 
     The density is proportional to `exp(concentration * cos(y - direction))`.
@@ -42,6 +41,8 @@ class VonMises(Directional, Columnwise, Unaveraged):
         >>> round(float(model.log_prob([0.0])[0]), 3)
         -1.074
     """
+
+    imputes_means = False
 
     direction: Cells = parameter(Real(), "column")
     concentration: Cells = parameter(Positive(), "column")

@@ -12,7 +12,7 @@ from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation
 from emjax.families.directional import Directional, Resultant, Vectors
-from emjax.families.distribution import ByCell, HasMeans
+from emjax.families.distribution import ByCell
 from emjax.families.kernels import DensityKernel, HasFastKernel, Kernel
 from emjax.numerics import spheres
 from emjax.parameters.constraints import Constraint, Positive, Real
@@ -27,7 +27,7 @@ from emjax.runtime.trees import anywhere_in_batch, is_traced, replace
 _FEW_COLUMNS = 8
 
 
-class VonMisesFisher(Directional, HasFastKernel, HasMeans):
+class VonMisesFisher(Directional, HasFastKernel):
     """Rows of unit length, such as normalised embeddings (Banerjee et al. 2005).
 
     The density is proportional to `exp(concentration * direction @ y)`. A mixture of these
@@ -54,12 +54,6 @@ class VonMisesFisher(Directional, HasFastKernel, HasMeans):
 
     def direction_of(self, vectors: Vectors) -> Vectors:
         return vectors
-
-    def log_densities(self, block: Block) -> ByComponent:
-        return self.kernel().log_densities(block)
-
-    def statistics(self, block: Block, resp: ByComponent) -> Resultant:
-        return self.kernel().statistics(block, resp)[1]
 
     def kernel(self) -> Kernel:
         return _ByDifferences(self)

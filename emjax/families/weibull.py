@@ -7,7 +7,6 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from emjax.data.blocks import Block
-from emjax.families.abilities import HasWidths
 from emjax.families.columnwise import Cells, PositiveColumns, least_relative_scale
 from emjax.families.distribution import ByCell, HasTails
 from emjax.numerics.special import bounded_exp
@@ -34,7 +33,7 @@ def draw_weibull(key: PRNGKeyArray, log_scale: Array, shape: Array) -> Array:
     return jnp.exp(log_scale - jax.random.gumbel(key, log_scale.shape, log_scale.dtype) / shape)
 
 
-class Weibull(PositiveColumns, HasWidths, HasTails):
+class Weibull(PositiveColumns, HasTails):
     """Independent lifetimes that outlast `y` with chance `exp(-(y / scale)**shape)` (Weibull 1951).
 
     Args:

@@ -6,7 +6,6 @@ import numpy as np
 
 from emjax.data.data import EXTRAS, Data, Names
 from emjax.data.long_tables import naming_given_rows
-from emjax.families.abilities import refuse_missing
 from emjax.parameters import zeros
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import P, Parametrised, require_parameters, shapes_of
@@ -28,7 +27,7 @@ def bound_to(model: Any, data: Data) -> Any:
     refuse_unused(model, data)
     with naming_given_rows(data) as data:
         if "missing" not in model.uses():
-            refuse_missing(model, data)
+            model.refuse_missing(data)
         if data.unit == "sequence" and "gaps" not in model.uses() and not is_traced(data):
             is_gap = (np.asarray(data.weights) == 0) & (np.asarray(data.unit_weights) > 0)
             if is_gap.any():

@@ -14,7 +14,6 @@ from emjax.data.lanes import Lengths, cut_into_lanes
 from emjax.data.long_tables import in_given_order, naming_given_rows
 from emjax.data.responsibilities import Expectation
 from emjax.data.streams import as_stream, has_rows
-from emjax.families.abilities import refuse_missing
 from emjax.families.flags import Flag
 from emjax.models.model import Model
 from emjax.models.ruled_out import warn_of_ruled_out
@@ -132,7 +131,7 @@ class Component(Model):
         given, data = data, self.read(data)
         if "missing" not in self.uses():
             with naming_given_rows(data):
-                refuse_missing(self, data)
+                self.refuse_missing(data)
         if not data.has_missing:
             return self.with_text(in_given_order(given, data.y))
         imputed = self.for_each_row("row_imputations", data)

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from emjax.families import stacks
-from emjax.families.stacks import OwnAxis
+from emjax.families.composite.assortment import Assortment
 from emjax.models.model import Model
 from emjax.numerics.newton import Newton
 from emjax.parameters.parametrised import with_members
@@ -35,7 +34,7 @@ def can_idle(model: Any) -> bool:
         return False
     family, members = model.components, with_members(model)
     return (
-        not isinstance(family, OwnAxis)
+        not isinstance(family, Assortment)
         and bool(set(family.parameter_names()) - set(family.shared()))
         and not any(isinstance(member, Model) for member in members[1:])
         and all(getattr(member, "prior", None) is None for member in members)
@@ -50,7 +49,7 @@ def with_idle(model: Any, capacity: int | None) -> Any:
     k = model.n_latent
     sources = np.where(np.arange(capacity) < k, np.arange(capacity), 0)
     values: dict[str, Any] = {
-        name: value[sources] for name, value in stacks.own_parameters(model.components).items()
+        name: value[sources] for name, value in model.components.own_parameters().items()
     }
     for name, value in model.selector.parameters().items():
         values[name] = padded = value[sources]
@@ -68,7 +67,7 @@ def without_idle(model: Any) -> Any:
     if getattr(model, "_n_in_use", None) is None:
         return model
     k = int(model.n_in_use())
-    values = stacks.own_parameters(model.components) | model.selector.parameters()
+    values = model.components.own_parameters() | model.selector.parameters()
     kept = {name: value[:k] for name, value in values.items()}
     if "transition" in model.selector.parameters():
         kept["transition"] = kept["transition"][:, :k]

@@ -14,13 +14,11 @@ from emjax.data.lanes import Lengths
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.data.steps import Lags
 from emjax.families import stacks
-from emjax.families.abilities import conjugate
 from emjax.families.distribution import log_sum
 from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.kernels import expect, kernel_of
-from emjax.families.stacks import data_flags
-from emjax.families.support import HasCells, Support, support_of
+from emjax.families.support import Support, support_of
 from emjax.models import membership
 from emjax.models.checks import leading_parameter, ready_to_draw
 from emjax.models.component import ClassShares, Component
@@ -41,7 +39,7 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
-class Mixture(Switching[Gate], Classifying, HasCells):
+class Mixture(Switching[Gate], Classifying):
     """A finite mixture: each row comes from one of `k` components (McLachlan & Peel 2000).
 
     Args:
@@ -245,7 +243,7 @@ class Mixture(Switching[Gate], Classifying, HasCells):
         first, second = jax.random.split(key)
         statistics, counts = expectation.statistics, expectation.counts
         draws = counts if expectation.unit_counts is None else expectation.unit_counts
-        family = conjugate(self.components).draw_stack(first, statistics, counts, fixed)
+        family = self.components.draw_stack(first, statistics, counts, fixed)
         drawn = replace(self, components=family)
         if "weights" in fixed:
             return drawn
@@ -272,7 +270,7 @@ class Mixture(Switching[Gate], Classifying, HasCells):
         if self.prior is not None and not self.prior.is_conjugate:
             return []
         gating = self.gate.data_flags(self._gate_responsibilities(responsibilities), fixed)
-        return gating + data_flags(self.components, responsibilities, fixed)
+        return gating + self.components.data_flags(responsibilities, fixed)
 
     def is_exchangeable(self) -> bool:
         counts = self.prior.concentration if isinstance(self.prior, Dirichlet) else None

@@ -18,6 +18,7 @@ from emjax.data.steps import Lags
 from emjax.families.categorical import Categorical
 from emjax.families.fittable import Fittable, unwrapped
 from emjax.families.flags import Flag
+from emjax.families.inexact import require_complete
 from emjax.families.regression.choices import Choice
 from emjax.families.text import in_levels_of, text_levels
 from emjax.models import vectors
@@ -184,6 +185,10 @@ class Model(Parametrised, Fittable):
     def with_lags_of(self, data: Data, y: Float[Array, "rows columns"]) -> Data:
         """Make any lagged covariates follow responses that were drawn anew."""
         return data if (lags := self.own_lags()) is None else lags.following(data, y)
+
+    def refuse_missing(self, data: Data) -> None:
+        """Raise if the data have missing cells that the model cannot take."""
+        require_complete(data, self.describe())
 
     @abstractmethod
     def bind(self, data: Data) -> Self:

@@ -16,18 +16,9 @@ from emjax.data.data import Data, Names, Unit
 from emjax.data.inexact import INEXACT
 from emjax.data.lanes import Lengths
 from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families.abilities import (
-    Delegating,
-    HasDataFlags,
-    Imputing,
-    imputes_means,
-    refuse_missing,
-)
-from emjax.families.components import Components
+from emjax.families.components import Components, families_in
 from emjax.families.distribution import (
     ByCell,
-    HasMarginals,
-    HasMeans,
     HasTails,
     Positions,
     marginal_of,
@@ -37,9 +28,9 @@ from emjax.families.distribution import (
     tails_of,
 )
 from emjax.families.flags import Flag
-from emjax.families.kernels import Kernel
+from emjax.families.kernels import Delegating, Kernel
 from emjax.families.status import Status
-from emjax.families.support import HasCells, Support, from_cells
+from emjax.families.support import Support, from_cells
 from emjax.models import inner_starts
 from emjax.models.abilities import Normalises, Sortable
 from emjax.models.checks import refuse_unused
@@ -53,7 +44,6 @@ from emjax.parameters.each_copy import InEachCopy
 from emjax.parameters.parametrised import (
     Axis,
     ComponentAxis,
-    HasParts,
     Layout,
     Parametrised,
     is_complete,
@@ -69,23 +59,14 @@ from emjax.runtime.trees import array_module, replace, select, take
 _PREFIX = "inner."
 
 
-class ModelStack(
-    Components,
-    HasParts,
-    Imputing,
-    HasDataFlags,
-    HasCells,
-    HasMeans,
-    HasTails,
-    HasMarginals,
-    Delegating,
-    Normalises,
-):
+class ModelStack(Components, HasTails, Delegating, Normalises):
     """Any `Component` with a leading axis on its parameters, behind the hooks of a family.
 
     Each hook maps one of the model's own methods over the copies, on rows that are weighted by
     that copy's responsibilities.
     """
+
+    takes_missing = True
 
     model: Component
     k: int = eqx.field(static=True)
@@ -253,23 +234,21 @@ class ModelStack(
         return self._by_row(self.each(lambda model: model.row_log_chance_seen(rows)), block)
 
     def support(self, block: Block) -> Support:
-        if self.model.unit != "row" or not isinstance(self.model, HasCells):
+        if self.model.unit != "row" or not isinstance(self.model, Classifying):
             return from_cells(self.log_densities(block)[:, None])
         return take(self.each(lambda model: model.support(self.view(block))), np.s_[:, 0])
 
-    def maximize(
-        self, statistics: Expectation, responsibilities: Responsibilities, fixed: Fixed
-    ) -> Self:
+    def maximize(self, statistics: Expectation, rows: Responsibilities, fixed: Fixed) -> Self:
         pooled, own = self._inner(dict.fromkeys(self.pooled(fixed))), self._for_one(fixed)
 
         def maximize(model: Component, index: Array, found: Expectation) -> dict[str, Array]:
-            moved = model.m_step(found, self._rows(responsibilities, index), own.holding(*pooled))
+            moved = model.m_step(found, self._rows(rows, index), own.holding(*pooled))
             return select(found.counts.sum() > 0, moved.parameters(), model.parameters())
 
         values = self.each(maximize, jnp.arange(self.k), statistics)
         if pooled:
             others = own.holding(*(values.keys() - pooled))
-            common = self._maximize_pooled(statistics, responsibilities, others).parameters()
+            common = self._maximize_pooled(statistics, rows, others).parameters()
             values |= {name: jnp.broadcast_to(common[name], values[name].shape) for name in pooled}
         return self._with_values(values)
 
@@ -343,7 +322,7 @@ class ModelStack(
             return model.row_expected_values(rows, *evidence)
 
         values = self.each(lambda model: jnp.broadcast_to(impute(model), rows.y.shape))
-        if not imputes_means(self.model):
+        if not all(family.imputes_means for family in families_in(self.model)):
             resp = jax.nn.one_hot(resp.argmax(0), self.k, dtype=values.dtype, axis=0)
         return (values * resp[:, None]).sum(0)
 
@@ -431,7 +410,7 @@ class ModelStack(
 
     def refuse_missing(self, data: Data) -> None:
         if "missing" not in self.model.uses():
-            refuse_missing(self.model, data)
+            self.model.refuse_missing(data)
 
     def bind(self, data: Data) -> Self:
         unread = self._outer_extras() | ({"x", "gate_x"} - self.model.uses())

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from emjax.families import stacks
 from emjax.families.composite.assortment import Assortment
 from emjax.families.elliptical.interchangeable import _LETTERS
 from emjax.families.gaussian import Gaussian
@@ -26,7 +25,7 @@ def with_twins(larger: Any, smaller: Any, copied: Int[np.ndarray, " further"]) -
     sources = np.r_[np.arange(smaller.n_latent), copied].astype(int)
     shares = 1 / np.bincount(sources)[sources]
     family = smaller.components
-    values = family.parameters() | {n: v[sources] for n, v in stacks.own_parameters(family).items()}
+    values = family.parameters() | {n: v[sources] for n, v in family.own_parameters().items()}
     if type(family) is Gaussian:
         values["covariance"] = _covariance_for(larger.components, family.updated(values))
     for name, value in smaller.selector.parameters().items():

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from emjax.families import stacks
 from emjax.families.components import Components
 from emjax.families.composite.assortment import Assortment
 from emjax.families.composite.independent import Independent
@@ -61,7 +60,7 @@ def _family_in_order(stack: Any, order: np.ndarray) -> Any:
         return _parts_in_order(stack, order)
     if isinstance(stack, Independent):
         return stack.with_parts(_with_prior(part, order, _family_in_order) for part in stack.parts)
-    own = stacks.own_parameters(stack)
+    own = stack.own_parameters()
     if not own and (order != np.arange(len(order))).any():
         raise TypeError(f"the components of {stack.describe()} have a set order")
     return taken(stack, order)
@@ -70,7 +69,7 @@ def _family_in_order(stack: Any, order: np.ndarray) -> Any:
 def taken(stack: Components, index: int | np.ndarray) -> Components:
     """Index the components of a stack, and with them the zeros of any chains within it."""
     # One number that was given for all the components is the same in any order.
-    own = {name: value for name, value in stacks.own_parameters(stack).items() if value.ndim}
+    own = {name: value for name, value in stack.own_parameters().items() if value.ndim}
     moved = stack.updated(take(own, index))
     if not isinstance(moved, ModelStack):
         return moved

@@ -13,23 +13,16 @@ from jaxtyping import Array, Float, Int
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Unit
 from emjax.data.responsibilities import Expectation, NoStatisticsError, Responsibilities
-from emjax.families.abilities import (
-    Anchored,
-    Imputing,
-    NoStatistics,
-    imputed,
-    recentred,
-    refuse_missing,
-)
-from emjax.families.components import Components
+from emjax.families.components import Anchored, Components
 from emjax.families.flags import Flag
 from emjax.families.inexact import bound
+from emjax.families.kernels import NoStatistics, recentred
 from emjax.families.queries import Queries
 from emjax.models.abilities import DrawsParameters
 from emjax.models.component import Component
 from emjax.numerics.maximizer import Objective
 from emjax.parameters import zeros
-from emjax.parameters.parametrised import HasParts, is_complete
+from emjax.parameters.parametrised import is_complete
 from emjax.parameters.prior import has_general_prior, log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
@@ -38,7 +31,7 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 
-class RowModel(Component, HasParts, Imputing, DrawsParameters, Queries):
+class RowModel(Component, DrawsParameters, Queries):
     """A mixture or an HMM, or a family alone as their case of one class."""
 
     components: Components
@@ -76,7 +69,7 @@ class RowModel(Component, HasParts, Imputing, DrawsParameters, Queries):
     def row_expected_values(self, block: Block, evidence: Any = None) -> Float[Array, "d rows"]:
         """Give the expected true value of each cell that is missing or has an error."""
         resp = self.row_responsibilities(block, evidence)
-        return self.impute_components(_with_gaps(block), resp)
+        return self.stack.impute_components(_with_gaps(block), resp)
 
     def row_imputations(self, block: Block, evidence: Any = None) -> Float[Array, "columns rows"]:
         """Return `y`, with its missing cells filled."""
@@ -88,9 +81,6 @@ class RowModel(Component, HasParts, Imputing, DrawsParameters, Queries):
             raise RefusalError("deconvolve needs measurement errors: Data(y, errors=...)")
         is_exact = _with_gaps(block).observed & ~jnp.array(errors.columns)[:, None]
         return jnp.where(is_exact, block.y, self.row_expected_values(block, evidence))
-
-    def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
-        return imputed(self.stack, block, resp)
 
     def with_family_bound(self, data: Data) -> Self:
         """Bind the components to some data, and note whether those are censored or truncated."""
@@ -105,7 +95,7 @@ class RowModel(Component, HasParts, Imputing, DrawsParameters, Queries):
         return replace(self, components=self.components.unbound(), _has_ranges=False)
 
     def refuse_missing(self, data: Data) -> None:
-        refuse_missing(self.components, data)
+        self.components.refuse_missing(data)
 
     # The M-step
 

@@ -11,7 +11,7 @@ from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
 from emjax.families.flags import Flag
 from emjax.parameters.constraints import Constraint
-from emjax.parameters.parametrised import HasParts, Layout, Parametrised
+from emjax.parameters.parametrised import Layout, Parametrised
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 
@@ -79,7 +79,7 @@ class Selector(Parametrised):
         """Raise if these data cannot determine the parameters."""
 
 
-class Combined(Selector, HasParts):
+class Combined(Selector):
     """A selector that is made of others, and answers for them all."""
 
     @abstractmethod

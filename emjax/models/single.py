@@ -11,14 +11,12 @@ from emjax.data.data import Data
 from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families import stacks
-from emjax.families.abilities import conjugate
 from emjax.families.components import Components, as_components
 from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
 from emjax.families.flags import Flag
 from emjax.families.inexact import refuse_one_sided, refuse_posterior
 from emjax.families.kernels import expect, kernel_of
-from emjax.families.stacks import data_flags
 from emjax.models import membership
 from emjax.models.model import Traits
 from emjax.models.row_model import RowModel
@@ -50,10 +48,10 @@ class Single(RowModel):
 
     @property
     def stack(self) -> Components:
-        return stacks.take(self.components, None)
+        return self.components.take(None)
 
     def _unstacked(self, stack: Components) -> Self:
-        return replace(self, components=stacks.take(stack, 0))
+        return replace(self, components=stack.take(0))
 
     @property
     def traits(self) -> Traits:
@@ -115,14 +113,14 @@ class Single(RowModel):
 
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
         refuse_posterior(data)
-        family = conjugate(self.components).with_default_priors(data, scales, fixed)
+        family = self.components.with_default_priors(data, scales, fixed)
         return replace(self, components=family)
 
     def draw_posterior(
         self, key: PRNGKeyArray, expectation: Expectation, blocks: Blocks, fixed: Fixed
     ) -> Self:
         statistics, counts = expectation.statistics, expectation.counts
-        return self._unstacked(conjugate(self.stack).draw_stack(key, statistics, counts, fixed))
+        return self._unstacked(self.stack.draw_stack(key, statistics, counts, fixed))
 
     def draw(self, key: PRNGKeyArray, data: Data) -> Data:
         if can_draw_truncated(data):
@@ -137,7 +135,7 @@ class Single(RowModel):
         return self.stack.component_flags(counts, scales, fixed)
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        return data_flags(self.stack, responsibilities, fixed)
+        return self.stack.data_flags(responsibilities, fixed)
 
     def describe(self) -> str:
         return self.components.describe()

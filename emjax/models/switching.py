@@ -14,15 +14,12 @@ from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation
-from emjax.families import stacks
-from emjax.families.abilities import conjugate
 from emjax.families.components import Components, as_components
 from emjax.families.composite.assortment import Assortment
 from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
 from emjax.families.flags import Flag
 from emjax.families.inexact import refuse_one_sided, refuse_posterior
-from emjax.families.stacks import OwnAxis
 from emjax.families.status import Status
 from emjax.models import membership, reordering
 from emjax.models.abilities import DrawsMissing, Normalises, Sortable
@@ -118,7 +115,7 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
         require_parameters(self)
         if not 0 <= whole_number("index", index, 0) < self._k:
             raise RefusalError(f"index is {index}, but there are {self._k} {self.latent_name}s")
-        if not isinstance(self.components, OwnAxis) and stacks.own_parameters(self.components):
+        if not isinstance(self.components, Assortment) and self.components.own_parameters():
             stack = on_blank_rows(self)[0].components
             own = zeros.rearranged(stack, lambda stack: reordering.taken(stack, index))
             return as_model(own.model if self.inner else own).named(self._names).presented()
@@ -216,7 +213,7 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
 
     def layout(self, header: Header) -> Layout:
         own = self.selector.stacked_layout(self._k, header)
-        return own | stacks.stacked_layout(self.components, self._k, header)
+        return own | self.components.stacked_layout(self._k, header)
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
         return self.selector.constraints(scales) | self.components.constraints(scales)
@@ -264,7 +261,7 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
         if self._n_in_use is None:
             return moved
         # No rows hold an idle component in place, so it copies the first, and stays finite.
-        own, in_use = stacks.own_parameters(moved.components), self.in_use()
+        own, in_use = moved.components.own_parameters(), self.in_use()
         return moved.updated(
             {n: jnp.where(per_component(in_use, v), v, v[:1]) for n, v in own.items()}
         )
@@ -275,7 +272,7 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
 
     def can_reorder(self, fixed: Fixed) -> bool:
         """Say whether the components could trade places without changing what the model says."""
-        if not stacks.own_parameters(self.components) or isinstance(self.components, Assortment):
+        if not self.components.own_parameters() or isinstance(self.components, Assortment):
             return False
         if fixed.at_least_partly_held - set(self.components.shared()) or self.is_pinned_by(fixed):
             return False
@@ -316,7 +313,7 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
                 "sample_posterior has no conjugate draw for a gate, or under a function as prior"
             )
         refuse_posterior(data)
-        family = conjugate(self.components).with_default_priors(data, scales, fixed)
+        family = self.components.with_default_priors(data, scales, fixed)
         return replace(self, components=family)
 
     # Starts and ends
@@ -344,7 +341,7 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
 
     def flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
         empty = counts < _EMPTY_ROWS * scales.row_weight
-        entries = stacks.entries_of(self.components, empty)
+        entries = self.components.entries_of(empty)
         entries |= {} if isinstance(self.prior, Dirichlet) else self.selector.entries_of(empty)
         # With nothing else to estimate, a weight of zero is just an answer.
         is_answer = set(self.components.parameter_names()) <= set(fixed)
@@ -355,7 +352,7 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
 
     def has_alike_components(self) -> bool:
         """Say whether no given value, and no prior that is not conjugate, marks a component."""
-        given = stacks.own_parameters(self.components).values()
+        given = self.components.own_parameters().values()
         alike = all((value == value[:1]).all() for value in given)
         return alike and self.selector.is_symmetric() and not has_general_prior(self)
 
@@ -386,7 +383,7 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
 
     def reordered(self, order: np.ndarray) -> Self:
         """Renumber the components, so that component `order[j]` becomes component `j`."""
-        selector, family = self.selector.reordered(order), stacks.take(self.components, order)
+        selector, family = self.selector.reordered(order), self.components.take(order)
         return replace(self, selector=selector, components=family)
 
     # Meeting the data
@@ -425,5 +422,5 @@ def _implied_count(family: Components, selector: Selector) -> int | None:
         return family.n_components
     own = selector.parameters()
     given = [own[name] for name in ("weights", "initial", "transition", "gate") if name in own]
-    given += stacks.own_parameters(family).values()
+    given += family.own_parameters().values()
     return next((len(value) for value in given if value.ndim), None)

@@ -12,8 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.cutting import map_rows
 from emjax.data.data import Data
-from emjax.families.distribution import log_sum, mixed_tails
-from emjax.families.ranges import log_between, tails_at
+from emjax.families.distribution import log_between, log_sum, mixed_tails, tails_at
 from emjax.models.checks import conform
 from emjax.models.model import block_rows_for
 from emjax.models.row_model import RowModel

@@ -1,7 +1,6 @@
 """Modules whose fields are parameters, each declared once with its constraint."""
 
 import dataclasses
-from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, Self, TypeVar
@@ -123,18 +122,14 @@ class Parametrised(Module):
             for name in self.parameter_names()
         }
 
-
-class HasParts(Module):
-    """A model or family that is built from others, each with parameters of its own."""
-
-    @abstractmethod
-    def members(self) -> Sequence[Any]:
+    def members(self) -> Sequence["Parametrised"]:
         """List the models, families and gates directly within this one."""
+        return ()
 
 
 def with_members(whole: Any) -> list[Any]:
     """List a model or family, and everything within it at any depth."""
-    members = whole.members() if isinstance(whole, HasParts) else ()
+    members = whole.members() if isinstance(whole, Parametrised) else ()
     return [whole, *(node for member in members for node in with_members(member))]
 
 

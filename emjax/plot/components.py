@@ -13,7 +13,7 @@ from matplotlib.patches import Ellipse
 from emjax.api.result import Fit
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.families.abilities import Discrete, refuse_missing
+from emjax.families.components import families_in
 from emjax.families.elliptical.base import Elliptical
 from emjax.families.factor_analyzer import FactorAnalyzer
 from emjax.families.kernels import kernel_of
@@ -21,7 +21,6 @@ from emjax.families.mixed_effects.family import MixedEffects
 from emjax.families.regression.base import Regression
 from emjax.inference.items import items_of
 from emjax.models.hmm.model import HMM
-from emjax.parameters.parametrised import with_members
 from emjax.plot.classes import profiles
 from emjax.plot.common import GREY, Scene, add_legend, axes_for, colours, literal, position_of
 from emjax.plot.groups import curves
@@ -100,7 +99,7 @@ def density(fit: Any, data: Any = None, *, column: str | int = 0, ax: Axes | Non
     edges = np.arange(low - 0.5 if is_whole else low, high + width, width).tolist()
     ax.hist(values, edges, weights=weights[seen], density=True, color=GREY, edgecolor="white")
 
-    is_discrete = is_whole and any(isinstance(m, Discrete) for m in with_members(scene.model))
+    is_discrete = is_whole and any(family.is_discrete for family in families_in(scene.model))
     points = np.linspace(low, high, 400)
     if is_discrete:
         points = np.unique(points.round())
@@ -298,7 +297,7 @@ def _marginals(scene: Scene, place: int, points: np.ndarray) -> np.ndarray:
     if "groups" in family.uses() or (data.x is not None and "x" in family.uses()):
         raise TypeError("a regression's density depends on its covariates; use regression")
     rows = Data(y)
-    refuse_missing(family, rows)
+    family.refuse_missing(rows)
     versions = [rows]
     if data.trials is not None:
         counts = np.quantile(data.trials, np.linspace(0, 1, 25), method="nearest")

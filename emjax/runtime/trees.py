@@ -19,6 +19,9 @@ from emjax.runtime.aliases import Tree
 
 AnyModule = TypeVar("AnyModule", bound=eqx.Module)
 
+Index = int | slice | np.ndarray | Array | tuple | None
+"""What may stand between an array's square brackets."""
+
 _MOST_REMEMBERED_BYTES = 2**18
 
 
@@ -58,7 +61,7 @@ def add(first: Tree, *others: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), first, *others)
 
 
-def take(tree: Tree, index: Any) -> Tree:
+def take(tree: Tree, index: Index) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

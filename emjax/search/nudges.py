@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.families import stacks
 from emjax.families.composite.assortment import Assortment
 from emjax.models.model import M, Model
 from emjax.models.switching import Switching
@@ -94,7 +93,7 @@ def has_twins(model: Model, scales: Scales) -> bool:
     if not isinstance(model, Switching):
         return False
     family, constraints = model.components, model.components.constraints(None)
-    own = {name: np.asarray(value) for name, value in stacks.own_parameters(family).items()}
+    own = {name: np.asarray(value) for name, value in family.own_parameters().items()}
     units = dict.fromkeys(own, 0.0)
     for name, value in own.items():  # A location differs by the data's units, not its own size.
         if isinstance(constraints[name], Location) and value.shape[-1] == len(scales.std):

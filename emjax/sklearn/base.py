@@ -7,16 +7,13 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from emjax.data.data import Data
-from emjax.families.abilities import Imputing
 from emjax.models.mixture import Mixture
-from emjax.parameters.parametrised import HasParts
 
 
 def takes_nan(model: Mixture) -> bool:
     """Say whether any cell of `X` may be missing."""
     family = model.components
-    imputes = isinstance(family, Imputing) and not isinstance(family, HasParts)
-    return imputes and "x" not in model.uses()
+    return family.takes_missing and not family.members() and "x" not in model.uses()
 
 
 class BaseMixture(DensityMixin, BaseEstimator):

@@ -53,9 +53,7 @@ class Ridged(Gaussian):
 
     ridge: Scalar = setting("reg_covar", least=0, default=0)
 
-    def maximize(
-        self, statistics: Moments, responsibilities: Responsibilities, fixed: Fixed
-    ) -> Self:
+    def maximize(self, statistics: Moments, rows: Responsibilities, fixed: Fixed) -> Self:
         return self.of_rows(statistics)
 
     def of_rows(self, statistics: Moments) -> Self:

@@ -6,7 +6,6 @@ from statsmodels.discrete.truncated_model import TruncatedLFNegativeBinomialP
 
 import emjax as em
 from emjax.data.blocks import Block
-from emjax.families import stacks
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(400, 1))
@@ -54,7 +53,7 @@ def test_means_and_tails(name):
     family, law = em.GLM("poisson", coef=[0.5, 1.0]), stats.poisson(np.exp(0.5 + x))
     if name == "lognormal":
         family, law = em.GLM(name, coef=[0.5, 1.0], sigma=1), stats.lognorm(1, 0, np.exp(0.5 + x))
-    stack = stacks.take(em.Hurdle(family, zero_probability=[0.0]), None)
+    stack = em.Hurdle(family, zero_probability=[0.0]).take(None)
     with jax.enable_x64(True):
         block = Block(y[None], np.ones(5), x[None])
         for zero in 0.0, 0.3:

@@ -10,7 +10,6 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import emjax as em
 from emjax.data.blocks import Block
-from emjax.families import stacks
 from tests.helpers import assert_same, numerical_covariance
 
 RNG = np.random.default_rng(0)
@@ -142,7 +141,7 @@ def test_means_and_tails_are_scipys(name):
     block = Block(y[None], np.ones(5), np.log(MEAN)[None], trials=np.full(5, 9.0))
     with jax.enable_x64(True):
         both = jax.jit(lambda s, b: (*s.log_tails(b), s.cell_means(b)))
-        lower, upper, means = both(stacks.take(family, None), block)
+        lower, upper, means = both(family.take(None), block)
         np.testing.assert_allclose(np.exp(lower[0, 0]), law.cdf(y), rtol=1e-10)
         np.testing.assert_allclose(np.exp(upper[0, 0]), law.sf(y), rtol=1e-10)
         np.testing.assert_allclose(means[0, 0], law.mean(), rtol=1e-10)

@@ -20,7 +20,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import emjax as em
 from emjax.execution import sampling
-from emjax.families import stacks
 from emjax.families.composite.assortment import Assortment
 from tests.helpers import assert_same
 
@@ -221,8 +220,8 @@ def one_component(cell, estimate):
     rows = cell.rows if start.unit != "row" else cell.in_units("row").rows
     rows = rows._replace(columns={n: v for n, v in rows.columns.items() if n != "labels"})
     family = cell.blank.family
-    values = stacks.take(start.components, slice(1, 2)).parameters()
-    own = stacks.take(start.components, 1).parameters()
+    values = start.components.take(slice(1, 2)).parameters()
+    own = start.components.take(1).parameters()
     lone = family.with_parameters({n.removeprefix("inner."): value for n, value in own.items()})
     mixture = em.Mixture(family, 1).with_parameters(values | {"weights": [1]})
     by_unit = [np.bincount(rows.units, own.log_prob(rows.data())) for own in (mixture, lone)]

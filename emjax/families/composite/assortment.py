@@ -12,18 +12,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families import stacks
-from emjax.families.abilities import imputed, imputes_means, refuse_missing
-from emjax.families.components import Components, as_components
+from emjax.families.components import Components, as_components, families_in
 from emjax.families.composite.base import Composite
-from emjax.families.distribution import ByCell, Positions, conditional_of, marginal_of
+from emjax.families.distribution import ByCell, Positions, Row, conditional_of, marginal_of
 from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.inexact import bound
 from emjax.families.kernels import Kernel, kernel_of
 from emjax.families.known import as_noise
-from emjax.families.stacks import OwnAxis
-from emjax.families.support import HasCells, Support, support_of
+from emjax.families.support import Support, support_of
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import ComponentAxis, Layout
 from emjax.parameters.restrictions import Fixed
@@ -41,7 +38,7 @@ def _read_part(entry: Any) -> tuple[Any, int | None]:
     return entry, None
 
 
-class Assortment(Composite, OwnAxis, HasCells):
+class Assortment(Composite):
     """The stack that a model makes of a list or dict of families. It is never a lone family."""
 
     sizes: tuple[int | None, ...] = eqx.field(static=True)
@@ -62,11 +59,11 @@ class Assortment(Composite, OwnAxis, HasCells):
         return [slice(first, last) for first, last in zip([0, *ends], ends)]
 
     def _stacks(self) -> list[Components]:
-        return [p if size else stacks.take(p, None) for p, size in zip(self.parts, self.sizes)]
+        return [p if size else p.take(None) for p, size in zip(self.parts, self.sizes)]
 
     def _from_stacks(self, every: Iterable[Components]) -> Self:
         pairs = zip(every, self.sizes)
-        return self.with_parts(stack if size else stacks.take(stack, 0) for stack, size in pairs)
+        return self.with_parts(stack if size else stack.take(0) for stack, size in pairs)
 
     def _each(self, function: Callable[[int, Components, slice], Any]) -> list[Any]:
         return [function(i, *pair) for i, pair in enumerate(zip(self._stacks(), self._spans()))]
@@ -93,7 +90,7 @@ class Assortment(Composite, OwnAxis, HasCells):
     def of_columns(self, columns: Positions) -> Self:
         return self.with_parts(marginal_of(p, columns, self.implied_columns()) for p in self.parts)
 
-    def given_columns(self, columns: Positions, given: Positions, row: Any) -> Self:
+    def given_columns(self, columns: Positions, given: Positions, row: Row) -> Self:
         return self.with_parts(conditional_of(part, columns, given, row) for part in self.parts)
 
     def kernel(self) -> Kernel:
@@ -121,11 +118,11 @@ class Assortment(Composite, OwnAxis, HasCells):
         return jnp.stack(self._each(draw)).sum(0)
 
     def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
-        if imputes_means(self):
-            return add(*self._each(lambda _, s, span: imputed(s, block, resp[span])))
+        if all(family.imputes_means for family in families_in(self)):
+            return add(*self._each(lambda _, s, span: s.impute_components(block, resp[span])))
         # Categories cannot be averaged, so each row takes those of its likeliest part.
         masses = jnp.stack([resp[span].sum(0) for span in self._spans()])
-        values = self._each(lambda i, s, span: imputed(s, block, resp[span] / masses[i]))
+        values = self._each(lambda i, s, span: s.impute_components(block, resp[span] / masses[i]))
         return jnp.choose(masses.argmax(0), values, mode="clip")
 
     def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
@@ -135,13 +132,13 @@ class Assortment(Composite, OwnAxis, HasCells):
         return self._gathered(self._each(flags))
 
     def entries_of(self, flagged: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
-        masks = self._each(lambda _, stack, span: stacks.entries_of(stack, flagged[span]))
+        masks = self._each(lambda _, stack, span: stack.entries_of(flagged[span]))
         return self.prefixed(self._unstacked(i, own) for i, own in enumerate(masks))
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
         return self.prefixed(part.constraints(scales) for part in self.parts)
 
-    def stacked_layout(self, header: Header) -> Layout:
+    def stacked_layout(self, k: int, header: Header) -> Layout:
         def layout(part: Components, size: int | None, span: slice) -> Layout:
             axis = ComponentAxis(map(str, range(span.start, span.stop)))
             own = part.layout(header)
@@ -156,7 +153,7 @@ class Assortment(Composite, OwnAxis, HasCells):
 
     def own_parameters(self) -> dict[str, Array]:
         pairs = zip(self.parts, self.sizes)
-        return self.prefixed(stacks.own_parameters(part) if size else {} for part, size in pairs)
+        return self.prefixed(part.own_parameters() if size else {} for part, size in pairs)
 
     def locations(self) -> Float[Array, " k"] | None:
         """Rank the components so that sorting keeps each within its own part's span."""
@@ -171,7 +168,7 @@ class Assortment(Composite, OwnAxis, HasCells):
 
     def take(self, index: np.ndarray) -> Self:
         """Reorder the components within each part. No other kind of index is supported."""
-        taken = self._each(lambda _, stack, span: stacks.take(stack, index[span] - span.start))
+        taken = self._each(lambda _, stack, span: stack.take(index[span] - span.start))
         return self._from_stacks(taken)
 
     def describe(self) -> str:
@@ -183,7 +180,7 @@ class Assortment(Composite, OwnAxis, HasCells):
 
     def refuse_missing(self, data: Data) -> None:
         for part in self.parts:
-            refuse_missing(part, data)
+            part.refuse_missing(data)
 
     def bind(self, data: Data) -> Self:
         return self.with_parts(bound(part, data) for part in self.parts)

@@ -10,32 +10,24 @@ from jaxtyping import Array, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import Delegating, HasDataFlags, Imputing, KeepsStatistics, recentred
 from emjax.families.components import Components, as_components
-from emjax.families.distribution import ByCell, HasMarginals, HasMeans, HasTails, means_of, tails_of
+from emjax.families.distribution import ByCell, HasTails, means_of, tails_of
 from emjax.families.family import Family
 from emjax.families.flags import Flag
-from emjax.families.stacks import data_flags, maximized
-from emjax.parameters.parametrised import HasParts
+from emjax.families.kernels import Delegating, Kernel, recentred
+from emjax.families.stacks import maximized
 from emjax.parameters.restrictions import Fixed
+from emjax.parameters.scales import Scales
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 Value = TypeVar("Value")
 
 
-class Composite(
-    Components,
-    HasParts,
-    Imputing,
-    KeepsStatistics,
-    HasDataFlags,
-    HasMeans,
-    HasTails,
-    HasMarginals,
-    Delegating,
-):
+class Composite(Components, HasTails, Delegating):
     """A family made of named parts, each of which is a family with its own parameters."""
+
+    takes_missing = True
 
     parts: tuple[Components, ...]
     part_names: tuple[str, ...] = eqx.field(static=True)
@@ -94,6 +86,9 @@ class Composite(
     def _joined(self, by_part: Sequence[ByCell]) -> ByCell:
         """Join the parts' values for each component and cell."""
 
+    def kernel_in(self, scales: Scales | None) -> Kernel:
+        return self.kernel()
+
     def cell_means(self, block: Block) -> ByCell:
         return self._joined(list(map(means_of, self._stacks(), self._views(block))))
 
@@ -110,20 +105,18 @@ class Composite(
 
         return [adopted(i, self._widened(i, f)) for i, flags in enumerate(by_part) for f in flags]
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         return self._from_stacks(
-            maximized(
-                part, statistics[i], self._narrowed(i, responsibilities), self.within(i, fixed)
-            )
+            maximized(part, statistics[i], self._narrowed(i, rows), self.within(i, fixed))
             for i, part in enumerate(self._stacks())
         )
 
-    def recentred(self, statistics: PyTree, earlier: Any) -> PyTree:
+    def recentred(self, statistics: PyTree, earlier: Self) -> PyTree:
         return list(map(recentred, self._stacks(), statistics, earlier._stacks()))
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         return self._gathered(
-            data_flags(part, self._narrowed(i, responsibilities), self.within(i, fixed))
+            part.data_flags(self._narrowed(i, responsibilities), self.within(i, fixed))
             for i, part in enumerate(self._stacks())
         )
 

@@ -13,19 +13,14 @@ from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.reading import find_columns, name_column
 from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families.abilities import Conjugate, conjugate, imputed, refuse_missing
 from emjax.families.components import Components
 from emjax.families.composite.base import Composite
-from emjax.families.distribution import ByCell, Positions, conditional_of, marginal_of
+from emjax.families.distribution import ByCell, Positions, Row, conditional_of, marginal_of
 from emjax.families.flags import Flag
 from emjax.families.inexact import bound, refuse_errors_across
 from emjax.families.kernels import Kernel, kernel_of
-from emjax.families.support import HasCells, Support, support_of
-from emjax.families.text import (
-    TakesText,
-    TextLevels,
-    text_levels,
-)
+from emjax.families.support import Support, support_of
+from emjax.families.text import TakesText, TextLevels, text_levels
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.restrictions import Fixed
@@ -42,7 +37,7 @@ def _read_part(entry: Any) -> tuple[Components, tuple]:
     return family, (columns,) if isinstance(columns, str | int) else tuple(columns)
 
 
-class Independent(Composite, Conjugate, HasCells, TakesText):
+class Independent(Composite, TakesText):
     """Groups of columns that are independent within a component, each with its own family.
 
     This is the local independence of latent class models (Goodman 1974), for any families.
@@ -82,7 +77,7 @@ class Independent(Composite, Conjugate, HasCells, TakesText):
     def of_columns(self, columns: Positions) -> Self:
         return self._keeping(columns, lambda part, own, group: marginal_of(part, own, len(group)))
 
-    def given_columns(self, columns: Positions, given: Positions, row: Any) -> Self:
+    def given_columns(self, columns: Positions, given: Positions, row: Row) -> Self:
         def conditional(part: Components, own: Positions, group: tuple) -> Components:
             return conditional_of(part, own, _within(group, given), row[np.array(group)])
 
@@ -115,13 +110,13 @@ class Independent(Composite, Conjugate, HasCells, TakesText):
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
         return self.with_parts(
             part.with_default_priors(data.select(g), scales.select(g), self.within(i, fixed))
-            for i, (part, g) in enumerate(zip(map(conjugate, self.parts), self.groups))
+            for i, (part, g) in enumerate(zip(self.parts, self.groups))
         )
 
-    def draw_stack(self, key: PRNGKeyArray, statistics: Any, counts: Counts, fixed: Fixed) -> Self:
+    def draw_stack(self, key: PRNGKeyArray, sums: PyTree, counts: Counts, fixed: Fixed) -> Self:
         return self.with_parts(
-            p.draw_stack(jax.random.fold_in(key, i), statistics[i], counts, self.within(i, fixed))
-            for i, p in enumerate(map(conjugate, self.parts))
+            p.draw_stack(jax.random.fold_in(key, i), sums[i], counts, self.within(i, fixed))
+            for i, p in enumerate(self.parts)
         )
 
     def start_components(self, block: Block, resp: ByComponent, scales: Scales) -> Self:
@@ -145,7 +140,7 @@ class Independent(Composite, Conjugate, HasCells, TakesText):
 
     def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
         def impute(_: int, part: Components, group: tuple) -> Array:
-            values = imputed(part, block.select(group), resp)
+            values = part.impute_components(block.select(group), resp)
             return jnp.broadcast_to(values, (len(group), len(block.weights)))
 
         return self._in_column_order(self._each(impute))
@@ -181,7 +176,7 @@ class Independent(Composite, Conjugate, HasCells, TakesText):
 
     def refuse_missing(self, data: Data) -> None:
         for part, group in zip(self.parts, self._positions(data)):
-            refuse_missing(part, data.select(group))
+            part.refuse_missing(data.select(group))
 
     def text_levels(self, data: Data) -> TextLevels:
         return {

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -14,9 +14,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.reading import name_column
-from emjax.families.abilities import Anchored, Imputing, KeepsStatistics
-from emjax.families.components import Components
-from emjax.families.distribution import HasMarginals, HasMeans, Positions
+from emjax.families.components import Anchored, Components
+from emjax.families.distribution import Positions
 from emjax.families.elliptical import degeneracy, margins
 from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.elliptical.censored import Joint, JointlyElliptical
@@ -39,19 +38,11 @@ from emjax.runtime.trees import replace
 _MANY_DEVIATIONS = 2**22
 
 
-class Elliptical(
-    Components,
-    HasFastKernel,
-    Imputing,
-    KeepsStatistics,
-    Anchored,
-    HasMeans,
-    JointlyElliptical,
-    HasMarginals,
-):
+class Elliptical(Components, HasFastKernel, Anchored, JointlyElliptical):
     """A family with a mean and a scale matrix, whose density depends on the distance they set."""
 
     matrix_name: ClassVar[str]
+    takes_missing = True
 
     structure: str = eqx.field(static=True, default="full")
     mean: Float[Array, "*k d"] = parameter(Real(), "column")
@@ -120,7 +111,7 @@ class Elliptical(
         matrix = form.estimate(pooled, counts, current, floor)
         return self.updated({"mean": mean, self.matrix_name: matrix})
 
-    def recentred(self, statistics: Moments, earlier: Any) -> Moments:
+    def recentred(self, statistics: Moments, earlier: Self) -> Moments:
         return statistics.about(self.mean - earlier.mean, self.form.metric)
 
     def deviates(self, key: PRNGKeyArray, labels: Int[Array, " n"]) -> Float[Array, "n d"]:

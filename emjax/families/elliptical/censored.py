@@ -5,6 +5,7 @@ given those. That conditional distribution is normal, or t (Ding 2016).
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,9 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from emjax.data.blocks import Block
 from emjax.data.inexact import Ranges
-from emjax.families.distribution import ByCell, HasTails
+from emjax.families.distribution import ByCell, HasTails, log_probabilities
 from emjax.families.elliptical.metrics import Dense, Vectors
-from emjax.families.ranges import log_probabilities
 from emjax.numerics.linalg import diagonal
 from emjax.numerics.special import HALF_LOG_TWO_PI, t_log_density
 from emjax.numerics.tails import Tails, normal_tails, t_tails
@@ -35,6 +35,13 @@ class JointlyElliptical(HasTails):
     @abstractmethod
     def joint(self, block: Block) -> Joint:
         """Give each component's distribution of a row, for the covariates of a block."""
+
+    def censored_log_densities(
+        self, block: Block, ranges: Ranges, exact: Callable[[Block], ByComponent]
+    ) -> ByComponent:
+        if len(block.y) == 1 or self.has_independent_columns():
+            return super().censored_log_densities(block, ranges, exact)
+        return log_densities(self.joint(block), block, ranges)
 
 
 class _GivenTheRest(HasTails):

@@ -5,7 +5,6 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from emjax.families import stacks
 from emjax.families.components import Components
 from emjax.families.elliptical import floors
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
@@ -74,7 +73,7 @@ def collapse_flag(flatness: ByColumn, family: Components) -> Flag:
     """Flag the components whose variance is at its floor, and the columns involved."""
     collapsed = flatness.sum(-1) > floors.REACHED
     involved = flatness > flatness.max(-1, keepdims=True) / 50
-    entries = stacks.entries_of(family, collapsed)
+    entries = family.entries_of(collapsed)
     return Flag(Status.COLLAPSED, NO_VARIANCE, collapsed, involved, entries)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from emjax.families.distribution import Positions
+from emjax.families.distribution import Positions, Row
 from emjax.runtime.trees import array_module
 
 _OF_SOME_COLUMNS = {"EVI": "VVI", **dict.fromkeys(("EVE", "VVE", "EEV", "VEV", "EVV"), "VVV")}
@@ -32,7 +32,7 @@ def marginal(family: Any, columns: Positions) -> Shape:
     return Shape(structure, family.mean[..., index], matrix)
 
 
-def conditional(family: Any, columns: Positions, given: Positions, row: Any) -> tuple[Shape, Any]:
+def conditional(family: Any, columns: Positions, given: Positions, row: Row) -> tuple[Shape, Any]:
     """Regress some columns on the given ones. Also return the squared distance of those."""
     own, known = marginal(family, columns), marginal(family, given)
     deviations = row[np.array(given)] - known.mean

@@ -1,22 +1,21 @@
 """The linear mixed model, as a family whose density is that of a whole group."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
 from emjax.families import slot
-from emjax.families.abilities import HasDataFlags, HasWidths, Imputing
 from emjax.families.columnwise import least_scale
 from emjax.families.components import Components
-from emjax.families.distribution import ByCell, HasMeans
+from emjax.families.distribution import ByCell
 from emjax.families.flags import Flag
 from emjax.families.mixed_effects import checks, identification, origins, steps
 from emjax.families.mixed_effects.groups import (
@@ -64,7 +63,7 @@ _FAR = (
 )
 
 
-class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
+class MixedEffects(Components):
     """A regression in which each group has its own normal intercept and slopes (Laird & Ware 1982).
 
     It is fitted to `Data(y, x=x, groups=subject)` by maximum likelihood, not REML. In a `Mixture`
@@ -89,7 +88,8 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
         [[2.0], [-1.0]]
     """
 
-    has_closed_form: ClassVar[bool] = True
+    has_closed_form = True
+    takes_missing = True
 
     slopes: tuple[str | int, ...] = eqx.field(static=True, default=(), converter=checks.read_slopes)
     coef: Float[Array, "*k terms"] = parameter(Real())
@@ -205,14 +205,14 @@ class MixedEffects(Components, HasWidths, HasMeans, Imputing, HasDataFlags):
         terms = design.Coefficients(scales.x).standardised_design(block.x, block.weights)
         return split(block, terms, self.random_terms)
 
-    def maximize(self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed) -> Self:
-        scales, sigma, new = responsibilities.scales, self.sigma, {}
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
+        scales, sigma, new = rows.scales, self.sigma, {}
         coordinates = design.Coefficients(scales.x)
         coef = coordinates.difference(0 * self.coef, self.coef).reshape(self.coef.shape)
         relative = self._standardised_covariance(scales) / sigma[:, None, None] ** 2
 
         def total(function: Any, *arguments: Array) -> Any:
-            return responsibilities.sum(
+            return rows.sum(
                 lambda block, resp: function(self._standardised(block, scales), resp, *arguments)
             )
 

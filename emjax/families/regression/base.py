@@ -11,22 +11,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.families.abilities import HasWidths
 from emjax.families.columnwise import least_relative_scale, least_scale
 from emjax.families.components import Components
-from emjax.families.distribution import ByCell, HasMeans, HasTails
+from emjax.families.distribution import ByCell, HasTails
 from emjax.families.gamma import gamma_shapes
 from emjax.families.negative_binomial import SHAPES
 from emjax.families.regression import design
 from emjax.families.regression.links import LINKS, Link
 from emjax.families.regression.responses import KINDS, RESPONSES, Law, Response
 from emjax.families.student_t import MAX_DF, df_constraint
-from emjax.families.text import (
-    TakesText,
-    TextLevels,
-    require_two_levels,
-    two_levels,
-)
+from emjax.families.text import TakesText, TextLevels, require_two_levels, two_levels
 from emjax.parameters.constraints import Constraint, Positive
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
@@ -35,7 +29,7 @@ from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 
 
-class Regression(Components, HasWidths, HasMeans, HasTails, TakesText):
+class Regression(Components, HasTails, TakesText):
     """A family of one response column, whose mean is a link's inverse of a predictor."""
 
     _responses: ClassVar[Collection[str]] = tuple(RESPONSES)
@@ -83,8 +77,10 @@ class Regression(Components, HasWidths, HasMeans, HasTails, TakesText):
         lower, upper = self._response.log_tails(block.y[0], self._law(block))
         return lower[:, None], upper[:, None]
 
-    def has_whole_values(self) -> bool:
-        return self._response.is_discrete
+    @property
+    def is_discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """Whether the response is a count or a level."""
+        return KINDS[self.response].is_discrete
 
     def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " 1"]:
         return self._response.draw(key, self._law(jax.tree.map(lambda a: a[..., None], row)))

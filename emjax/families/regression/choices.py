@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.abilities import Nominal
 from emjax.families.categorical import Categorical
 from emjax.families.distribution import ByCell
 from emjax.families.flags import Flag
@@ -37,8 +36,10 @@ _MOST_LEVELS = 200
 """Newton's step is dense in the levels, and a column with more is unlikely to be categorical."""
 
 
-class Choice(Linear, Nominal):
+class Choice(Linear):
     """A regression that gives each level of one column a probability."""
+
+    imputes_means = False
 
     @abstractmethod
     def log_chances(self, block: Block) -> ByLevel:
@@ -78,9 +79,6 @@ class Choice(Linear, Nominal):
         logs, is_lower = self.log_chances(block), self._codes(block.y.dtype)[:, None] <= block.y
         lower, upper = (jnp.where(own, logs, -jnp.inf) for own in (is_lower, ~is_lower))
         return log_add(*lower.swapaxes(0, 1))[:, None], log_add(*upper.swapaxes(0, 1))[:, None]
-
-    def has_whole_values(self) -> bool:
-        return True
 
     def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " 1"]:
         logs = self.log_chances(jax.tree.map(lambda a: a[..., None], row))

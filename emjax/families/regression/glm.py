@@ -139,7 +139,7 @@ class GLM(Linear):
         return self.coef.shape[-1]
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        is_discrete, has_ranges = self.has_whole_values(), responsibilities.has_ranges
+        is_discrete, has_ranges = self.is_discrete, responsibilities.has_ranges
         if not (is_discrete or has_ranges) or "coef" in fixed or self.prior is not None:
             return []
         coordinates = design.Coefficients(responsibilities.scales.x, self.intercept)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.families.abilities import HasDataFlags
 from emjax.families.categorical import Categorical
 from emjax.families.regression import design
 from emjax.families.regression.base import Regression
@@ -32,7 +31,7 @@ def _read_levels(levels: Any) -> tuple | None:
     return (Categorical([list(levels)] if np.ndim(levels) else levels).levels or ((),))[0]
 
 
-class Linear(Regression, HasDataFlags):
+class Linear(Regression):
     """A regression whose predictor is linear in the covariates."""
 
     _responses: ClassVar[Collection[str]] = tuple(KINDS)

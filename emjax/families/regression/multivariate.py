@@ -53,9 +53,9 @@ class Multivariate(Linear, JointlyElliptical):
     def _deviations(self) -> Float[Array, "*k columns 1"]:
         return jnp.sqrt(diagonal(self.covariance))[..., None]
 
-    def maximize(self, statistics: None, responsibilities: Responsibilities, fixed: Fixed) -> Self:
+    def maximize(self, statistics: None, rows: Responsibilities, fixed: Fixed) -> Self:
         """Make weighted least squares in one pass. Regressing the residuals keeps their digits."""
-        counts, scales = responsibilities.counts, responsibilities.scales
+        counts, scales = rows.counts, rows.scales
         coordinates = design.Coefficients(scales.x, self.intercept)
 
         def products(block: Block, resp: ByComponent) -> tuple[Array, Array, Array]:
@@ -64,7 +64,7 @@ class Multivariate(Linear, JointlyElliptical):
             weighted = residuals * resp[:, None]
             return design.weighted_gram(terms, resp), weighted @ terms.T, weighted @ residuals.mT
 
-        gram, cross, squares = responsibilities.sum(products)
+        gram, cross, squares = rows.sum(products)
         step = jnp.zeros_like(cross) if "coef" in fixed else solve_by_magnitude(gram, cross)
         moved = self.updated({"coef": self.coef + coordinates.unstandardised(step)})
         if "covariance" in fixed:

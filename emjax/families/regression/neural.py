@@ -111,9 +111,7 @@ class NeuralRegression(Regression):
 
         objective = objective_of(expected_log_likelihood, given, scales)
         stack = completed(self, guesses)
-        as_shown = (
-            stack if k > 1 else stacks.take(stack, 0)
-        )  # A lone family has no axis of components.
+        as_shown = stack if k > 1 else stack.take(0)  # A lone family has no axis of components.
         stack = replace(stack, maximizer=primed(as_shown).maximizer)
         stack = jax.lax.fori_loop(
             0, _FIRST_M_STEPS, lambda _, s: s.maximizer.ascend(s, objective), stack

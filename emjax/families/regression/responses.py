@@ -43,6 +43,7 @@ class Kind(NamedTuple):
 
     links: tuple[str, ...]
     extras: tuple[str, ...]
+    is_discrete: bool = True
 
 
 class Response(ABC):
@@ -249,7 +250,7 @@ RESPONSES: dict[str, Response] = {
     "lognormal": LogNormal(),
 }
 
-KINDS = {name: Kind(own.links, own.extras) for name, own in RESPONSES.items()} | {
+KINDS = {name: Kind(own.links, own.extras, own.is_discrete) for name, own in RESPONSES.items()} | {
     "multinomial": Kind(("logit",), ()),
     "ordinal": Kind(("logit", "probit", "cloglog"), ("thresholds",)),
 }

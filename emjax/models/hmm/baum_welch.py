@@ -17,9 +17,8 @@ from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.data.steps import Lags
 from emjax.families import stacks
-from emjax.families.abilities import NoStatistics, conjugate, recentred
 from emjax.families.flags import Flag
-from emjax.families.stacks import data_flags
+from emjax.families.kernels import NoStatistics, recentred
 from emjax.models.component import ClassShares, Component
 from emjax.models.hmm import passes
 from emjax.models.hmm.chain import Chain
@@ -177,7 +176,7 @@ class BaumWelch(Switching[Chain], Classifying):
             start.draw_posterior(keys[0], chain_counts.first_states, fixed),
             moves.drawn(keys[1], moves.with_prior(chain_counts.moves[..., 0], self.prior), fixed),
         )
-        family = conjugate(self.components).draw_stack(second, emitted, expectation.counts, fixed)
+        family = self.components.draw_stack(second, emitted, expectation.counts, fixed)
         return replace(self, selector=chain, components=family)
 
     def takes_dirichlet(self, prior: Dirichlet) -> bool:
@@ -242,7 +241,7 @@ class BaumWelch(Switching[Chain], Classifying):
             return []
         states, moves = _split(responsibilities)
         gating = self.selector.data_flags(moves, fixed)
-        return gating + data_flags(self.components, states, fixed)
+        return gating + self.components.data_flags(states, fixed)
 
     def is_exchangeable(self) -> bool:
         k = self.n_latent

@@ -1,8 +1,9 @@
 """Under truncation, a sequence is in the data only if all its steps are within their limits."""
 
 from emjax.data.blocks import Block
-from emjax.families.abilities import Delegating
 from emjax.families.components import Components
+from emjax.families.kernels import Delegating, Kernel
+from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent
 
 
@@ -14,6 +15,9 @@ class WithinLimits(Components, Delegating):
     def __init__(self, family: Components):
         self._set_options()
         self.family = family
+
+    def kernel_in(self, scales: Scales | None) -> Kernel:
+        return self.kernel()
 
     def log_densities(self, block: Block) -> ByComponent:
         return self.family.log_chances_seen(block)
