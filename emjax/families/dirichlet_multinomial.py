@@ -86,8 +86,8 @@ class DirichletMultinomial(CountVectors, dirichlet.DirichletHolder):
     def maximize(self, statistics: None, rows: Responsibilities, fixed: Fixed) -> Self:
         penalty = None if self.prior is None else type(self)._log_priors
         term, k = stacks.weighted_log_densities, len(self.concentration)
-        objective: Any = rows.objective(term, fixed, k, penalty)
-        return self.maximizer.ascend(self, objective, ascent=lambda c: _ascent(c, rows))
+        objective = rows.objective(term, fixed, k, penalty)
+        return self.maximizer.ascend(self, objective._replace(ascent=lambda c: _ascent(c, rows)))
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
         return {"concentration": len(block.y) * self.proportions(block, weights)}

@@ -101,7 +101,7 @@ class FactorAnalyzer(Components, JointlyElliptical):
         moved = moved.updated({"noise": jnp.maximum(noise, floor)})
         objective = stacks.objective(moved, rows, Fixed(("mean", "loadings")))
         ascent = partial(_ascent, responsibilities=rows)
-        return Newton(steps=1).ascend(moved, objective, ascent=ascent)
+        return Newton(steps=1).ascend(moved, objective._replace(ascent=ascent))
 
     def _variances(self) -> ByColumn:
         return self.noise + (self.loadings**2).sum(-1)

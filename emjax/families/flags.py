@@ -25,16 +25,17 @@ class Flag(Module):
     status: Status = eqx.field(static=True)
     """The status that it gives a run: `CONVERGED` if it only deserves a warning."""
     message: str = eqx.field(static=True)
-    """The words that follow "In component 2," in the warning. They may hold `{columns}`."""
+    """The words that follow "In component 2,". `{columns}` and `{terms}` name those."""
     raised: Bool[Array, " k"]
     columns: Bool[Array, "k columns"] | None = None
-    """Those of `y`; or if the message holds `{terms}`, the intercept and those of `x`."""
     entries: dict[str, Bool[Array, "..."]] = eqx.field(default_factory=dict)
     """The entries of the parameters that it leaves without a standard error."""
+    terms: Bool[Array, "k 1+covariates"] | None = None
+    """The terms of a regression: the intercept, and then the columns of `x`."""
 
     def among_columns(self, positions: Sequence[int], count: int) -> "Flag":
         """Widen the flag of a part that sees only these `positions` to all `count` columns."""
-        if self.columns is None or "{terms}" in self.message:
+        if self.columns is None:
             return self
         nowhere = jnp.zeros((len(self.raised), count), bool)
         return replace(self, columns=nowhere.at[:, np.array(positions)].set(self.columns))
@@ -45,8 +46,8 @@ class Flag(Module):
         def widened(mask: Array) -> Array:
             return jnp.zeros((count, *mask.shape[1:]), bool).at[span].set(mask)
 
-        columns = None if self.columns is None else widened(self.columns)
-        return replace(self, raised=widened(self.raised), columns=columns)
+        raised, columns, terms = jax.tree.map(widened, (self.raised, self.columns, self.terms))
+        return replace(self, raised=raised, columns=columns, terms=terms)
 
     def describe(self, columns: ColumnNames, covariates: Sequence[str], noun: str) -> str | None:
         """Word the flag as a sentence that calls a component `noun`, or return None if unraised."""
@@ -54,11 +55,11 @@ class Flag(Module):
         if not components:
             return None
         message = self.message
-        if "{terms}" in message:
+        if self.terms is not None:
             terms = ("the intercept", *map(repr, covariates))
-            positions = np.flatnonzero(np.asarray(self.columns)[components].any(0)).tolist()
+            positions = np.flatnonzero(np.asarray(self.terms)[components].any(0)).tolist()
             message = message.replace("{terms}", _listed([terms[i] for i in positions]))
-        elif self.columns is not None:
+        if self.columns is not None:
             # Columns that all these components have in common point to the data, not the fit.
             masks = np.asarray(self.columns)[components]
             common = masks.all(0)

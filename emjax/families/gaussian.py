@@ -13,7 +13,7 @@ from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.elliptical import margins
 from emjax.families.elliptical.base import Elliptical
-from emjax.families.elliptical.conjugate import CONJUGATE, draw_covariance
+from emjax.families.elliptical.conjugate import draw_covariance
 from emjax.families.elliptical.deconvolution import Deconvolved
 from emjax.families.elliptical.quadratics import Moments, Quadratic
 from emjax.families.kernels import Kernel
@@ -72,7 +72,7 @@ class Gaussian(Elliptical):
         return self.from_moments(statistics, counts, rows.scales, fixed)
 
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
-        if type(self.form) not in CONJUGATE or data.has_missing:
+        if self.form.relates_components or data.has_missing:
             cause = "missing cells" if data.has_missing else f"the structure {self.structure!r}"
             raise TypeError(f"sample_posterior has no conjugate draw for {cause}")
         weak: dict[str, Any] = {"df": data.n_columns + 2, "shrinkage": 0.01, "mean": scales.centre}

@@ -17,7 +17,7 @@ from emjax.families.distribution import ByCell, HasTails, mixed_tails
 from emjax.families.elliptical import degeneracy
 from emjax.families.elliptical.base import first_scatter, refuse_constant_columns
 from emjax.families.elliptical.metrics import Dense
-from emjax.families.elliptical.structures import Full
+from emjax.families.elliptical.structures import FULL
 from emjax.families.flags import Flag
 from emjax.families.support import Support, from_cells
 from emjax.families.text import TakesText, TextLevels, levels_seen
@@ -123,7 +123,7 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
         magnitude = ratio(diagonal(second), counts, 0)
         scales = self._continuous_scales(rows.scales)
         centres = self._centres()
-        covariance, _ = degeneracy.floored(scatter, magnitude, centres, counts, Full(), scales)
+        covariance, _ = degeneracy.floored(scatter, magnitude, centres, counts, FULL, scales)
         totals += dirichlet.pseudo_counts(self.prior)
         probabilities, mean = ratio(totals, totals.sum(-1), self.probabilities), self.mean + shift
         estimates = {"probabilities": probabilities, "mean": mean, "covariance": covariance}
@@ -137,7 +137,7 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
         offsets = indicators @ ((y - centres[..., None]) * resp[:, None]).mT
         mean = centres[:, None] + offsets / totals[..., None] if self.mean is None else self.mean
         covariance = first_scatter(
-            lambda own: y - own.T @ indicators, mean, resp, centres, Full(), scales
+            lambda own: y - own.T @ indicators, mean, resp, centres, FULL, scales
         )
         probabilities = totals / totals.sum(-1, keepdims=True)
         guesses = {"probabilities": probabilities, "mean": mean, "covariance": covariance}
@@ -191,7 +191,7 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
         if "covariance" in fixed:
             return []
         metric, centres, n_columns = Dense(self.covariance), self._centres(), len(scales.centre)
-        flatness = degeneracy.flatness(centres, metric, Full(), self._continuous_scales(scales))
+        flatness = degeneracy.flatness(centres, metric, FULL, self._continuous_scales(scales))
         collapse = degeneracy.collapse_flag(flatness, self)
         rows = counts / scales.row_weight
         spent = (self.probabilities * rows[:, None] > 0.5).sum(-1, dtype=rows.dtype) - 1

@@ -149,7 +149,7 @@ class SoftmaxGate(CovariateGate):
         *origins, k, terms = self.coef.shape
         problems = origins[0] if origins else 1
         objective = responsibilities.objective(type(self).weighted_log_densities, fixed, problems)
-        return self.maximizer.ascend(self, objective, block_sizes=[terms] * (k - 1))
+        return self.maximizer.ascend(self, objective._replace(block_sizes=[terms] * (k - 1)))
 
     def start(self, proportions: Counts, block: Block) -> Self:
         is_intercept = jnp.eye(1, 1 + len(covariates_of(block)), dtype=proportions.dtype)

@@ -376,6 +376,7 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
             message=f"an inner {noun} has no rows" if is_empty else flag.message,
             raised=flag.raised.any(1),
             columns=jax.tree.map(lambda mask: (mask & flag.raised[..., None]).any(1), flag.columns),
+            terms=jax.tree.map(lambda mask: (mask & flag.raised[..., None]).any(1), flag.terms),
             entries=self._outer(flag.entries),
         )
 

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Int
 
 from emjax.families.composite.assortment import Assortment
-from emjax.families.elliptical.interchangeable import _LETTERS
 from emjax.families.gaussian import Gaussian
 from emjax.models.model import Model
 from emjax.models.state_space.model import StateSpace
@@ -15,6 +14,8 @@ from emjax.models.switching import Switching
 from emjax.parameters.parametrised import with_members
 from emjax.parameters.prior import has_prior
 from emjax.runtime.trees import replace
+
+_LETTERS = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
 
 
 def with_twins(larger: Any, smaller: Any, copied: Int[np.ndarray, " further"]) -> Any:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from emjax.numerics.maximizer import Ascent, Maximizer, Objective, Point
+from emjax.numerics.maximizer import Maximizer, Objective, Point
 from emjax.numerics.optimizers import Driver
 from emjax.runtime.aliases import Free, Scalar
 from emjax.runtime.arguments import whole_number
@@ -109,13 +109,7 @@ class Optax(Maximizer):
         driver = Driver(self.optimizer, origin)
         return self if driver.has_reverse_mode() else Optax(driver.optax.sgd(0.5), steps=self.steps)
 
-    def ascend(
-        self,
-        start: Point,
-        objective: Objective[Point],
-        block_sizes: list[int] | None = None,
-        ascent: Ascent | None = None,
-    ) -> Point:
+    def ascend(self, start: Point, objective: Objective[Point]) -> Point:
         chart = objective.chart(start, None)
         if chart.size == 0:
             return start

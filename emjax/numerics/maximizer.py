@@ -26,20 +26,18 @@ class Objective(NamedTuple, Generic[Point]):
     problems: int
     total_weight: Scalar
     row_weight: Scalar
+    block_sizes: list[int] | None = None
+    """A hint for maximising over blocks of coordinates in turn. By default each is a parameter."""
+    ascent: Ascent | None = None
+    """A hint: a cheaper way than the dense Hessian to an uphill direction."""
 
 
 class Maximizer(Module):
     """A numerical method that raises an objective."""
 
     @abstractmethod
-    def ascend(
-        self,
-        start: Point,
-        objective: Objective[Point],
-        block_sizes: list[int] | None = None,
-        ascent: Ascent | None = None,
-    ) -> Point:
-        """Return a point no worse than `start`. `block_sizes` and `ascent` are only hints."""
+    def ascend(self, start: Point, objective: Objective[Point]) -> Point:
+        """Return a point no worse than `start`."""
 
     def primed(self, origin: Callable[[], dict[str, Array]]) -> Self:
         """Return a copy that holds whatever it remembers from one M-step to the next."""

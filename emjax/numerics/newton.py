@@ -47,25 +47,18 @@ class Newton(Maximizer):
         self.steps = whole_number("steps", steps, 1)
         self.blockwise = bool(blockwise)
 
-    def ascend(
-        self,
-        start: Point,
-        objective: Objective[Point],
-        block_sizes: list[int] | None = None,
-        ascent: Ascent | None = None,
-    ) -> Point:
-        """Return a point no worse than `start`. `ascent` replaces the dense Newton direction."""
+    def ascend(self, start: Point, objective: Objective[Point]) -> Point:
         chart = objective.chart(start, objective.problems)
         if chart.size == 0:
             return start
-        sizes = (block_sizes or list(chart.sizes.values())) if self.blockwise else [chart.size]
+        blocks = objective.block_sizes or list(chart.sizes.values())
 
         def ascend_block(model: Point, basis: Array) -> tuple[Point, None]:
-            dense = ascent or (lambda chart: _ascent(chart, objective, basis))
-            return self._climb(model, objective, dense), None
+            ascent = objective.ascent or (lambda chart: _ascent(chart, objective, basis))
+            return self._climb(model, objective, ascent), None
 
-        bases = jnp.asarray(_bases(sizes), chart.dtype)
-        if len(bases) == 1 or ascent is not None:
+        bases = jnp.asarray(_bases(blocks if self.blockwise else [chart.size]), chart.dtype)
+        if len(bases) == 1 or objective.ascent is not None:
             return ascend_block(start, bases[0])[0]
         return jax.lax.scan(ascend_block, start, bases)[0]
 

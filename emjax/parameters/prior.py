@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from emjax.parameters.parametrised import with_members
 from emjax.parameters.zeros import hidden_from_prior
@@ -32,10 +32,14 @@ class Prior(Module):
         return True
 
 
+PriorLike = Prior | Callable[[dict[str, Array]], ArrayLike] | None
+"""What a user may give as `prior`."""
+
+
 class FunctionPrior(Prior):
     """A user's function from the parameters, by name, to terms of a log-prior."""
 
-    function: Callable[[dict[str, Array]], Any] = eqx.field(static=True)
+    function: Callable[[dict[str, Array]], ArrayLike] = eqx.field(static=True)
 
     def log_density(self, holder: Any) -> Scalar:
         return jnp.sum(self.function(holder.parameters()))
@@ -56,7 +60,7 @@ def setting(name: str, least: float = -np.inf, kw_only: bool = True, **options: 
     return eqx.field(converter=read, kw_only=kw_only, **options)
 
 
-def as_prior(prior: Any) -> Prior | None:
+def as_prior(prior: PriorLike) -> Prior | None:
     """Turn a user's `prior` argument into a `Prior`, or None."""
     if prior is None or isinstance(prior, Prior):
         return prior

@@ -1,6 +1,6 @@
 """Short names for the types that recur throughout the engine."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from jaxtyping import Array, Float
 
@@ -12,4 +12,6 @@ Counts = Float[Array, " k"]
 """The weight of the rows that each component holds."""
 Free = Float[Array, " free"]
 """A vector in free coordinates."""
+Table = Any
+"""A user's rows or column, before they are read: an array, a list, a frame or a `Data`."""
 Tree = TypeVar("Tree")

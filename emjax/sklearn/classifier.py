@@ -34,7 +34,7 @@ from emjax.runtime.arguments import whole_number
 from emjax.runtime.notices import silenced, warn_caller
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
-from emjax.sklearn.base import takes_nan
+from emjax.sklearn.estimator import checked_rows, takes_nan
 
 
 class MixtureClassifier(ClassifierMixin, BaseEstimator):
@@ -209,8 +209,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         members = with_members(self._template())
         if hasattr(X, "columns") and any(isinstance(member, TakesText) for member in members):
             return Data(validate_data(self, X, reset=fitting, skip_check_array=True))
-        options = {"dtype": [np.float64, np.float32], "ensure_min_samples": 2 if fitting else 1}
-        X = validate_data(self, X, reset=fitting, ensure_all_finite="allow-nan", **options)
+        X = checked_rows(self, X, fitting, allows_nan=True)
         return Data(X, columns=getattr(self, "feature_names_in_", None))
 
     def _read_priors(self, totals: np.ndarray) -> np.ndarray:

@@ -30,8 +30,7 @@ class ProductFactor(Factor):
     def __init__(self, family: Independent, scales: Scales, fixed: Fixed):
         super().__init__(family, scales, fixed)
         self.parts = [
-            factor_of(part, scales.select(group), family.within(i, fixed))
-            for i, (part, group) in enumerate(zip(family.parts, family.groups))
+            factor_of(p.family, p.select(scales), p.within(fixed)) for p in family.placed()
         ]
 
     @classmethod

@@ -17,7 +17,6 @@ from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
 from emjax.engine.variational.factor import Factor, Offsets
-from emjax.families.elliptical.conjugate import CONJUGATE
 from emjax.families.elliptical.metrics import ByColumn, Matrices, Metric
 from emjax.families.elliptical.quadratics import Moments
 from emjax.families.flags import Flag
@@ -85,7 +84,7 @@ class GaussianFactor(Factor):
 
     @classmethod
     def check(cls, family: Any, n_columns: int) -> None:
-        if type(family.form) not in CONJUGATE:
+        if family.form.relates_components:
             raise TypeError(
                 f"Variational has no conjugate update for the structure {family.structure!r}; "
                 "use 'full', 'tied', 'diag', 'spherical', 'EEI' or 'EII'"

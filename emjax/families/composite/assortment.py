@@ -1,37 +1,31 @@
 """Components of different families, side by side in one mixture or HMM."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from emjax.data.blocks import Block
-from emjax.data.data import Data
-from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families.components import Components, as_components, families_in
-from emjax.families.composite.base import Composite
+from emjax.families.components import as_components, families_in
+from emjax.families.composite.base import Composite, Part
 from emjax.families.distribution import ByCell, Positions, Row, conditional_of, marginal_of
 from emjax.families.family import Family
 from emjax.families.flags import Flag
-from emjax.families.inexact import bound
-from emjax.families.kernels import Kernel, kernel_of
 from emjax.families.known import as_noise
-from emjax.families.support import Support, support_of
-from emjax.parameters.constraints import Constraint
-from emjax.parameters.parametrised import ComponentAxis, Layout
-from emjax.parameters.restrictions import Fixed
+from emjax.parameters.parametrised import ComponentAxis, Layout, numbered
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Tree
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import add, array_module, replace
+from emjax.runtime.trees import Index, add, array_module
 
 
-def _read_part(entry: Any) -> tuple[Any, int | None]:
+def _read_part(entry: object) -> tuple[object, int | None]:
     if isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], Family):
         count = whole_number("a part's number of components", entry[1], 1)
         return as_components(entry[0]).stacked(count), count
@@ -44,7 +38,7 @@ class Assortment(Composite):
     sizes: tuple[int | None, ...] = eqx.field(static=True)
     """Each part's number of components, or None for a single one with no component axis."""
 
-    def __init__(self, parts: Mapping[str, Any] | Sequence[Any]):
+    def __init__(self, parts: Mapping[str, object] | Sequence[object]):
         self._set_options()
         self.sizes = self._adopt(parts, _read_part)
         self.parts = as_noise(self.parts)
@@ -54,38 +48,24 @@ class Assortment(Composite):
         """The number of components in all the parts together."""
         return sum(size or 1 for size in self.sizes)
 
-    def _spans(self) -> list[slice]:
-        ends = np.cumsum([size or 1 for size in self.sizes]).tolist()
-        return [slice(first, last) for first, last in zip([0, *ends], ends)]
+    def placed(self) -> list[Part]:
+        ends = accumulate(size or 1 for size in self.sizes)
+        return [
+            Part(name, family, span=slice(end - (size or 1), end), has_axis=bool(size))
+            for name, family, size, end in zip(self.part_names, self.parts, self.sizes, ends)
+        ]
 
-    def _stacks(self) -> list[Components]:
-        return [p if size else p.take(None) for p, size in zip(self.parts, self.sizes)]
+    def _widened(self, part: Part, flag: Flag) -> Flag:
+        return flag.among_components(part.span, self.n_components)
 
-    def _from_stacks(self, every: Iterable[Components]) -> Self:
-        pairs = zip(every, self.sizes)
-        return self.with_parts(stack if size else stack.take(0) for stack, size in pairs)
-
-    def _each(self, function: Callable[[int, Components, slice], Any]) -> list[Any]:
-        return [function(i, *pair) for i, pair in enumerate(zip(self._stacks(), self._spans()))]
-
-    def _narrowed(self, i: int, responsibilities: Responsibilities) -> Responsibilities:
-        span = self._spans()[i]
-        narrowed = responsibilities.through(lambda block, resp: (block, resp[span]))
-        return narrowed._replace(counts=responsibilities.counts[span])
-
-    def _widened(self, i: int, flag: Flag) -> Flag:
-        flag = replace(flag, entries=self._unstacked(i, flag.entries))
-        return flag.among_components(self._spans()[i], self.n_components)
-
-    def _unstacked(self, i: int, masks: dict[str, Array]) -> dict[str, Array]:
-        values = self.parts[i].parameters()
-        return {name: mask.reshape(values[name].shape) for name, mask in masks.items()}
-
-    def _views(self, block: Block) -> list[Block]:
-        return [block] * len(self.parts)
+    def combined(self, by_part: Sequence[Tree]) -> Tree:
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *by_part)
 
     def _joined(self, by_part: Sequence[ByCell]) -> ByCell:
-        return jnp.concatenate(list(by_part))
+        return self.combined(by_part)
+
+    def joined_counts(self, by_part: Sequence[Counts]) -> Counts:
+        return self.combined(by_part)
 
     def of_columns(self, columns: Positions) -> Self:
         return self.with_parts(marginal_of(p, columns, self.implied_columns()) for p in self.parts)
@@ -93,58 +73,40 @@ class Assortment(Composite):
     def given_columns(self, columns: Positions, given: Positions, row: Row) -> Self:
         return self.with_parts(conditional_of(part, columns, given, row) for part in self.parts)
 
-    def kernel(self) -> Kernel:
-        return _Kernel(self._each(lambda _, stack, span: (kernel_of(stack), span)))
-
-    def support(self, block: Block) -> Support:
-        by_part = [support_of(stack, block) for stack in self._stacks()]
-        return Support(*map(jnp.concatenate, zip(*by_part)))
-
-    def start_components(self, block: Block, resp: ByComponent, scales: Scales) -> Self:
-        started = self._each(lambda _, s, span: s.start_components(block, resp[span], scales))
-        return self._from_stacks(started)
-
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         return max(self.parts, key=lambda part: len(part.parameter_names())).embed(block, scales)
 
     def draw_components(
         self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
     ) -> Float[Array, "n columns"]:
-        def draw(i: int, stack: Components, span: slice) -> Array:
-            own = jnp.clip(labels, span.start, span.stop - 1)
-            rows = stack.draw_components(jax.random.fold_in(key, i), own - span.start, block)
+        def draw(i: int, part: Part) -> Array:
+            first = part.span.start
+            own = jnp.clip(labels, first, part.span.stop - 1)
+            rows = part.stack.draw_components(jax.random.fold_in(key, i), own - first, block)
             return jnp.where((own == labels)[:, None], rows.astype(block.y.dtype), 0)
 
-        return jnp.stack(self._each(draw)).sum(0)
+        return jnp.stack([draw(i, part) for i, part in enumerate(self.placed())]).sum(0)
 
     def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
+        pairs = [(part.stack, resp[part.span]) for part in self.placed()]
         if all(family.imputes_means for family in families_in(self)):
-            return add(*self._each(lambda _, s, span: s.impute_components(block, resp[span])))
+            return add(*(stack.impute_components(block, own) for stack, own in pairs))
         # Categories cannot be averaged, so each row takes those of its likeliest part.
-        masses = jnp.stack([resp[span].sum(0) for span in self._spans()])
-        values = self._each(lambda i, s, span: s.impute_components(block, resp[span] / masses[i]))
-        return jnp.choose(masses.argmax(0), values, mode="clip")
-
-    def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
-        def flags(i: int, stack: Components, span: slice) -> list[Flag]:
-            return stack.component_flags(counts[span], scales, self.within(i, fixed))
-
-        return self._gathered(self._each(flags))
+        values = [stack.impute_components(block, own / own.sum(0)) for stack, own in pairs]
+        likeliest = jnp.stack([own.sum(0) for _, own in pairs]).argmax(0)
+        return jnp.choose(likeliest, values, mode="clip")
 
     def entries_of(self, flagged: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
-        masks = self._each(lambda _, stack, span: stack.entries_of(flagged[span]))
-        return self.prefixed(self._unstacked(i, own) for i, own in enumerate(masks))
-
-    def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        return self.prefixed(part.constraints(scales) for part in self.parts)
+        by_part = (p.entries(p.stack.entries_of(flagged[p.span])) for p in self.placed())
+        return {name: mask for own in by_part for name, mask in own.items()}
 
     def stacked_layout(self, k: int, header: Header) -> Layout:
-        def layout(part: Components, size: int | None, span: slice) -> Layout:
-            axis = ComponentAxis(map(str, range(span.start, span.stop)))
-            own = part.layout(header)
-            return {n: (axis, *a) if size and n not in part.shared() else a for n, a in own.items()}
+        def layout(part: Part) -> Layout:
+            axis, own = ComponentAxis(numbered(k)[part.span]), part.family.layout(header)
+            common = part.family.shared() if part.has_axis else own
+            return {name: axes if name in common else (axis, *axes) for name, axes in own.items()}
 
-        return self.prefixed(map(layout, self.parts, self.sizes, self._spans()))
+        return self.prefixed(map(layout, self.placed()))
 
     def stacked(self, k: int) -> Self:
         if k != self.n_components:
@@ -152,24 +114,23 @@ class Assortment(Composite):
         return self
 
     def own_parameters(self) -> dict[str, Array]:
-        pairs = zip(self.parts, self.sizes)
-        return self.prefixed(part.own_parameters() if size else {} for part, size in pairs)
+        return self.prefixed(p.family.own_parameters() if p.has_axis else {} for p in self.placed())
 
     def locations(self) -> Float[Array, " k"] | None:
         """Rank the components so that sorting keeps each within its own part's span."""
 
-        def ranks(_: int, stack: Components, span: slice) -> Array:
-            keys = stack.locations()
-            keys = np.arange(span.stop - span.start) if keys is None else keys
-            return span.start + keys.argsort(stable=True).argsort()
+        def ranks(part: Part) -> Array:
+            keys = part.stack.locations()
+            keys = np.arange(self.n_components)[part.span] if keys is None else keys
+            return part.span.start + keys.argsort(stable=True).argsort()
 
-        every = self._each(ranks)
+        every = list(map(ranks, self.placed()))
         return array_module(*every).concatenate(every)
 
-    def take(self, index: np.ndarray) -> Self:
+    def take(self, index: Index) -> Self:
         """Reorder the components within each part. No other kind of index is supported."""
-        taken = self._each(lambda _, stack, span: stack.take(index[span] - span.start))
-        return self._from_stacks(taken)
+        assert isinstance(index, np.ndarray | jax.Array)
+        return self._from_stacks(p.stack.take(index[p.span] - p.span.start) for p in self.placed())
 
     def describe(self) -> str:
         counts = [f"{size} of " if size else "" for size in self.sizes]
@@ -177,29 +138,3 @@ class Assortment(Composite):
 
     def implied_columns(self, stack_axes: int = 0) -> int:
         return max(part.implied_columns(bool(size)) for part, size in zip(self.parts, self.sizes))
-
-    def refuse_missing(self, data: Data) -> None:
-        for part in self.parts:
-            part.refuse_missing(data)
-
-    def bind(self, data: Data) -> Self:
-        return self.with_parts(bound(part, data) for part in self.parts)
-
-    def check_estimable(self, data: Data, fixed: Fixed) -> None:
-        for i, part in enumerate(self.parts):
-            part.check_estimable(data, self.within(i, fixed))
-
-
-class _Kernel:
-    def __init__(self, pairs: list[tuple[Kernel, slice]]):
-        self.pairs = pairs
-
-    def log_densities(self, block: Block) -> ByComponent:
-        return jnp.concatenate([kernel.log_densities(block) for kernel, _ in self.pairs])
-
-    def statistics(self, block: Block, resp: ByComponent) -> PyTree:
-        return [kernel.statistics(block, resp[span]) for kernel, span in self.pairs]
-
-    def finish(self, sums: PyTree, log_likelihood: Scalar, scales: Scales) -> Expectation:
-        parts = [k.finish(own, log_likelihood, scales) for own, (k, _) in zip(sums, self.pairs)]
-        return Expectation.joined(parts, jnp.concatenate([part.counts for part in parts]))

@@ -2,26 +2,70 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
-from typing import Any, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
 from emjax.data.blocks import Block
-from emjax.data.responsibilities import Responsibilities
+from emjax.data.data import Data
+from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.components import Components, as_components
 from emjax.families.distribution import ByCell, HasTails, means_of, tails_of
 from emjax.families.family import Family
 from emjax.families.flags import Flag
-from emjax.families.kernels import Delegating, Kernel, recentred
+from emjax.families.inexact import bound
+from emjax.families.kernels import Delegating, Kernel, kernel_of, recentred
 from emjax.families.stacks import maximized
+from emjax.families.support import Support, support_of
+from emjax.parameters.constraints import Constraint
 from emjax.parameters.restrictions import Fixed
-from emjax.parameters.scales import Scales
+from emjax.parameters.scales import Header, Scales
+from emjax.runtime.aliases import ByComponent, Counts, Scalar, Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 Value = TypeVar("Value")
+OfColumns = TypeVar("OfColumns", Block, Data, Header, Scales)
+
+
+class Part(NamedTuple):
+    """One family within a composite, with the columns and the components that are its own."""
+
+    name: str
+    family: Components
+    columns: tuple | None = None
+    """None if it reads them all."""
+    span: slice = slice(None)
+    has_axis: bool = True
+    """Whether its parameters have an axis of components when those of the whole have one."""
+
+    @property
+    def stack(self) -> Components:
+        """The family, with a leading axis of components."""
+        return self.family if self.has_axis else self.family.take(None)
+
+    def select(self, whole: OfColumns) -> OfColumns:
+        """Keep only the part's columns."""
+        return whole if self.columns is None else whole.select(self.columns)
+
+    def own_name(self, name: str) -> str | None:
+        """Give the part's name for a parameter of the whole, or None if that is another's."""
+        return name.removeprefix(f"{self.name}.") if name.startswith(f"{self.name}.") else None
+
+    def within(self, fixed: Fixed) -> Fixed:
+        """Select the restrictions on the part, by its own names."""
+        return fixed.renamed(self.own_name)
+
+    def narrowed(self, rows: Responsibilities) -> Responsibilities:
+        """Restrict responsibilities to the part's columns and components."""
+        own = rows.through(lambda block, resp: (self.select(block), resp[self.span]))
+        return own._replace(counts=rows.counts[self.span], scales=self.select(rows.scales))
+
+    def entries(self, masks: dict[str, Array]) -> dict[str, Array]:
+        """Give masks of the entries of `stack` the names and shapes that they have in the whole."""
+        values = self.family.parameters()
+        return {f"{self.name}.{n}": mask.reshape(values[n].shape) for n, mask in masks.items()}
 
 
 class Composite(Components, HasTails, Delegating):
@@ -32,7 +76,7 @@ class Composite(Components, HasTails, Delegating):
     parts: tuple[Components, ...]
     part_names: tuple[str, ...] = eqx.field(static=True)
 
-    def _adopt(self, parts: Any, read: Callable[[Any], tuple[Components, Any]]) -> tuple[Any, ...]:
+    def _adopt(self, parts: object, read: Callable[..., tuple[object, Value]]) -> tuple[Value, ...]:
         """Take a mapping or a list of entries, and return what `read` finds beside each family."""
         if not isinstance(parts, Mapping | list | tuple) or not parts:
             raise TypeError(f"the parts must be a list or a dict of families, not {parts!r}")
@@ -54,75 +98,93 @@ class Composite(Components, HasTails, Delegating):
         pairs = zip(self.part_names, by_part)
         return {f"{part}.{name}": value for part, values in pairs for name, value in values.items()}
 
-    def within(self, position: int, fixed: Fixed) -> Fixed:
-        """Select the restrictions on the part at `position`, by the part's own names."""
-        return fixed.renamed(partial(self._name_within, position))
+    def with_parts(self, parts: Iterable[Components]) -> Self:
+        """Return a copy with these parts in place of its own."""
+        return replace(self, parts=tuple(parts))
 
-    def _name_within(self, position: int, name: str) -> str | None:
-        prefix = f"{self.part_names[position]}."
-        return name.removeprefix(prefix) if name.startswith(prefix) else None
+    @abstractmethod
+    def placed(self) -> list[Part]:
+        """List the parts, each with its place in the whole."""
 
-    def _stacks(self) -> Sequence[Components]:
-        """Return each part with a leading axis of components."""
-        return self.parts
+    def _located(self, data: Data) -> Self:
+        """Find in the data any columns that the parts were given by name."""
+        return self
 
     def _from_stacks(self, every: Iterable[Components]) -> Self:
-        """Return a copy whose parts are these stacks, undoing `_stacks`."""
-        return self.with_parts(every)
+        """Return a copy in which each part has one of these as its `stack`."""
+        pairs = zip(self.placed(), every)
+        return self.with_parts(stack if part.has_axis else stack.take(0) for part, stack in pairs)
 
     @abstractmethod
-    def _narrowed(self, i: int, responsibilities: Responsibilities) -> Responsibilities:
-        """Restrict the responsibilities to the columns or the components of part `i`."""
-
-    @abstractmethod
-    def _widened(self, i: int, flag: Flag) -> Flag:
-        """Restate a flag of part `i` for the columns and the components of the whole."""
-
-    @abstractmethod
-    def _views(self, block: Block) -> list[Block]:
-        """Give each part the columns of a block that it reads."""
+    def _widened(self, part: Part, flag: Flag) -> Flag:
+        """Restate a part's flag for the columns and the components of the whole."""
 
     @abstractmethod
     def _joined(self, by_part: Sequence[ByCell]) -> ByCell:
         """Join the parts' values for each component and cell."""
 
+    @abstractmethod
+    def combined(self, by_part: Sequence[Tree]) -> Tree:
+        """Make the whole's log-densities from the parts', or anything that adds over cells."""
+
+    def joined_counts(self, by_part: Sequence[Counts]) -> Counts:
+        """Give the components' counts from the parts'. By default each part has them all."""
+        return by_part[0]
+
+    # The two steps
+
+    def kernel(self) -> Kernel:
+        return _Kernel(self)
+
     def kernel_in(self, scales: Scales | None) -> Kernel:
         return self.kernel()
 
-    def cell_means(self, block: Block) -> ByCell:
-        return self._joined(list(map(means_of, self._stacks(), self._views(block))))
-
-    def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
-        lower, upper = zip(*map(tails_of, self._stacks(), self._views(block)))
-        return self._joined(lower), self._joined(upper)
-
-    def _gathered(self, by_part: Iterable[list[Flag]]) -> list[Flag]:
-        """Turn each part's flags into flags of the whole."""
-
-        def adopted(i: int, flag: Flag) -> Flag:
-            entries = {f"{self.part_names[i]}.{name}": mask for name, mask in flag.entries.items()}
-            return replace(flag, entries=entries)
-
-        return [adopted(i, self._widened(i, f)) for i, flags in enumerate(by_part) for f in flags]
+    def support(self, block: Block) -> Support:
+        return self.combined([support_of(part.stack, part.select(block)) for part in self.placed()])
 
     def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         return self._from_stacks(
-            maximized(part, statistics[i], self._narrowed(i, rows), self.within(i, fixed))
-            for i, part in enumerate(self._stacks())
+            maximized(part.stack, own, part.narrowed(rows), part.within(fixed))
+            for part, own in zip(self.placed(), statistics)
         )
 
     def recentred(self, statistics: PyTree, earlier: Self) -> PyTree:
-        return list(map(recentred, self._stacks(), statistics, earlier._stacks()))
+        every = zip(self.placed(), statistics, earlier.placed())
+        return [recentred(part.stack, own, before.stack) for part, own, before in every]
+
+    def cell_means(self, block: Block) -> ByCell:
+        return self._joined([means_of(part.stack, part.select(block)) for part in self.placed()])
+
+    def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
+        lower, upper = zip(*(tails_of(part.stack, part.select(block)) for part in self.placed()))
+        return self._joined(lower), self._joined(upper)
+
+    # Starts and flags
+
+    def start_components(self, block: Block, resp: ByComponent, scales: Scales) -> Self:
+        return self._from_stacks(
+            part.stack.start_components(part.select(block), resp[part.span], part.select(scales))
+            for part in self.placed()
+        )
+
+    def _gathered(self, flags_of: Callable[[Part], list[Flag]]) -> list[Flag]:
+        return [
+            replace(self._widened(part, flag), entries=part.entries(flag.entries))
+            for part in self.placed()
+            for flag in flags_of(part)
+        ]
+
+    def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
+        return self._gathered(
+            lambda p: p.stack.component_flags(counts[p.span], p.select(scales), p.within(fixed))
+        )
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         return self._gathered(
-            part.data_flags(self._narrowed(i, responsibilities), self.within(i, fixed))
-            for i, part in enumerate(self._stacks())
+            lambda part: part.stack.data_flags(part.narrowed(responsibilities), part.within(fixed))
         )
 
-    def with_parts(self, parts: Iterable[Components]) -> Self:
-        """Return a copy with these parts in place of its own."""
-        return replace(self, parts=tuple(parts))
+    # The parameters and the data
 
     def parameter_names(self) -> tuple[str, ...]:
         return tuple(self.prefixed(dict.fromkeys(part.parameter_names()) for part in self.parts))
@@ -132,14 +194,47 @@ class Composite(Components, HasTails, Delegating):
 
     def updated(self, parameters: Mapping[str, Array]) -> Self:
         return self.with_parts(
-            part.updated(
-                {own: v for n, v in parameters.items() if (own := self._name_within(i, n))}
-            )
-            for i, part in enumerate(self.parts)
+            p.family.updated({own: v for n, v in parameters.items() if (own := p.own_name(n))})
+            for p in self.placed()
         )
+
+    def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
+        by_part = (p.family.constraints(scales and p.select(scales)) for p in self.placed())
+        return self.prefixed(by_part)
 
     def members(self) -> Sequence[Components]:
         return self.parts
 
     def uses(self) -> set[str]:
         return set().union(*(part.uses() for part in self.parts))
+
+    def refuse_missing(self, data: Data) -> None:
+        for part in self._located(data).placed():
+            part.family.refuse_missing(part.select(data))
+
+    def bind(self, data: Data) -> Self:
+        located = self._located(data)
+        return located.with_parts(bound(p.family, p.select(data)) for p in located.placed())
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        for part in self.placed():
+            part.family.check_estimable(part.select(data), part.within(fixed))
+
+
+class _Kernel:
+    def __init__(self, whole: Composite):
+        self.whole, self.pairs = whole, [(kernel_of(part.stack), part) for part in whole.placed()]
+
+    def log_densities(self, block: Block) -> ByComponent:
+        by_part = [kernel.log_densities(part.select(block)) for kernel, part in self.pairs]
+        return self.whole.combined(by_part)
+
+    def statistics(self, block: Block, resp: ByComponent) -> PyTree:
+        return [kernel.statistics(p.select(block), resp[p.span]) for kernel, p in self.pairs]
+
+    def finish(self, sums: PyTree, log_likelihood: Scalar, scales: Scales) -> Expectation:
+        found = [
+            kernel.finish(own, log_likelihood, part.select(scales))
+            for own, (kernel, part) in zip(sums, self.pairs)
+        ]
+        return Expectation.joined(found, self.whole.joined_counts([own.counts for own in found]))

@@ -1,7 +1,7 @@
 """A product of families over groups of columns."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,25 +12,22 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.reading import find_columns, name_column
-from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.components import Components
-from emjax.families.composite.base import Composite
+from emjax.families.composite.base import Composite, Part
 from emjax.families.distribution import ByCell, Positions, Row, conditional_of, marginal_of
 from emjax.families.flags import Flag
-from emjax.families.inexact import bound, refuse_errors_across
-from emjax.families.kernels import Kernel, kernel_of
-from emjax.families.support import Support, support_of
+from emjax.families.inexact import refuse_errors_across
 from emjax.families.text import TakesText, TextLevels, text_levels
-from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
+from emjax.parameters.prior import PriorLike
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, replace
 
 
-def _read_part(entry: Any) -> tuple[Components, tuple]:
+def _read_part(entry: object) -> tuple[object, tuple]:
     if not isinstance(entry, tuple | list) or len(entry) != 2:
         raise TypeError(f"each part must be a pair of a family and its columns, not {entry!r}")
     family, columns = entry
@@ -58,18 +55,21 @@ class Independent(Composite, TakesText):
 
     groups: tuple[tuple, ...] = eqx.field(static=True)
 
-    def __init__(self, parts: Mapping[str, tuple] | Sequence[tuple], *, prior: Any = None):
+    def __init__(self, parts: Mapping[str, tuple] | Sequence[tuple], *, prior: PriorLike = None):
         self._set_options(prior)
         self.groups = self._adopt(parts, _read_part)
 
-    def _each(self, function: Callable[[int, Components, tuple], Any]) -> list[Any]:
-        return [function(i, *pair) for i, pair in enumerate(zip(self.parts, self.groups))]
+    def placed(self) -> list[Part]:
+        return list(map(Part, self.part_names, self.parts, self.groups))
+
+    def _widened(self, part: Part, flag: Flag) -> Flag:
+        return flag.among_columns(part.columns or (), self.implied_columns())
+
+    def combined(self, by_part: Sequence[Tree]) -> Tree:
+        return add(*by_part)
 
     def _in_column_order(self, by_part: list[Array]) -> Array:
         return jnp.concatenate(by_part)[np.argsort(np.concatenate(self.groups))]
-
-    def _views(self, block: Block) -> list[Block]:
-        return [block.select(group) for group in self.groups]
 
     def _joined(self, by_part: Sequence[ByCell]) -> ByCell:
         return self._in_column_order([cells.swapaxes(0, 1) for cells in by_part]).swapaxes(0, 1)
@@ -93,70 +93,40 @@ class Independent(Composite, TakesText):
         names, parts, groups = zip(*kept)
         return replace(self, part_names=names, parts=parts, groups=groups)
 
-    def kernel(self) -> Kernel:
-        return _Kernel([kernel_of(part) for part in self.parts], self.groups)
-
-    def support(self, block: Block) -> Support:
-        return add(*self._each(lambda _, part, group: support_of(part, block.select(group))))
-
-    def _narrowed(self, i: int, responsibilities: Responsibilities) -> Responsibilities:
-        group = self.groups[i]
-        narrowed = responsibilities.through(lambda block, resp: (block.select(group), resp))
-        return narrowed._replace(scales=responsibilities.scales.select(group))
-
-    def _widened(self, i: int, flag: Flag) -> Flag:
-        return flag.among_columns(self.groups[i], self.implied_columns())
-
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
         return self.with_parts(
-            part.with_default_priors(data.select(g), scales.select(g), self.within(i, fixed))
-            for i, (part, g) in enumerate(zip(self.parts, self.groups))
+            p.family.with_default_priors(p.select(data), p.select(scales), p.within(fixed))
+            for p in self.placed()
         )
 
     def draw_stack(self, key: PRNGKeyArray, sums: PyTree, counts: Counts, fixed: Fixed) -> Self:
         return self.with_parts(
-            p.draw_stack(jax.random.fold_in(key, i), sums[i], counts, self.within(i, fixed))
-            for i, p in enumerate(self.parts)
-        )
-
-    def start_components(self, block: Block, resp: ByComponent, scales: Scales) -> Self:
-        return self.with_parts(
-            part.start_components(block.select(group), resp, scales.select(group))
-            for part, group in zip(self.parts, self.groups)
+            part.family.draw_stack(jax.random.fold_in(key, i), sums[i], counts, part.within(fixed))
+            for i, part in enumerate(self.placed())
         )
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
-        points = self._each(lambda _, part, g: part.embed(block.select(g), scales.select(g)))
+        points = [p.family.embed(p.select(block), p.select(scales)) for p in self.placed()]
         return jnp.concatenate(points)
 
     def draw_components(
         self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
     ) -> Float[Array, "n columns"]:
-        def draw(i: int, part: Components, group: tuple) -> Array:
-            rows = part.draw_components(jax.random.fold_in(key, i), labels, block.select(group))
-            return rows.T.astype(block.y.dtype)
-
-        return self._in_column_order(self._each(draw)).T
+        by_part = [
+            part.family.draw_components(jax.random.fold_in(key, i), labels, part.select(block))
+            for i, part in enumerate(self.placed())
+        ]
+        return self._in_column_order([rows.T.astype(block.y.dtype) for rows in by_part]).T
 
     def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
-        def impute(_: int, part: Components, group: tuple) -> Array:
-            values = part.impute_components(block.select(group), resp)
-            return jnp.broadcast_to(values, (len(group), len(block.weights)))
-
-        return self._in_column_order(self._each(impute))
-
-    def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
-        def flags(i: int, part: Components, group: tuple) -> list[Flag]:
-            return part.component_flags(counts, scales.select(group), self.within(i, fixed))
-
-        return self._gathered(self._each(flags))
-
-    def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        own = [None if scales is None else scales.select(group) for group in self.groups]
-        return self.prefixed(part.constraints(s) for part, s in zip(self.parts, own))
+        by_part = [
+            jnp.broadcast_to(part.impute_components(own, resp), own.y.shape)
+            for part, own in zip(self.parts, map(block.select, self.groups))
+        ]
+        return self._in_column_order(by_part)
 
     def layout(self, header: Header) -> Layout:
-        return self.prefixed(self._each(lambda _, part, group: part.layout(header.select(group))))
+        return self.prefixed(part.family.layout(part.select(header)) for part in self.placed())
 
     def shared(self) -> tuple[str, ...]:
         return tuple(self.prefixed(dict.fromkeys(part.shared()) for part in self.parts))
@@ -174,18 +144,14 @@ class Independent(Composite, TakesText):
     def implied_columns(self, stack_axes: int = 0) -> int:
         return sum(map(len, self.groups))
 
-    def refuse_missing(self, data: Data) -> None:
-        for part, group in zip(self.parts, self._positions(data)):
-            part.refuse_missing(data.select(group))
-
     def text_levels(self, data: Data) -> TextLevels:
         return {
             group[column]: levels
-            for part, group in zip(self.parts, self._positions(data))
+            for part, group in zip(self.parts, self._located(data).groups)
             for column, levels in text_levels(part, data.select(group)).items()
         }
 
-    def _positions(self, data: Data) -> tuple[tuple[int, ...], ...]:
+    def _located(self, data: Data) -> Self:
         groups = tuple(find_columns(group, data.columns, data.n_columns) for group in self.groups)
         uses = np.bincount([c for group in groups for c in group], minlength=data.n_columns)
         if (uses != 1).any():
@@ -194,36 +160,13 @@ class Independent(Composite, TakesText):
                 f"{name_column(data.columns, column)} is in {uses[column]} parts of Independent; "
                 "each column must be in exactly one"
             )
-        return groups
+        return replace(self, groups=groups)
 
     def bind(self, data: Data) -> Self:
-        groups = self._positions(data)
-        refuse_errors_across(groups, data)
-        parts = tuple(bound(part, data.select(group)) for part, group in zip(self.parts, groups))
-        return replace(self, parts=parts, groups=groups)
-
-    def check_estimable(self, data: Data, fixed: Fixed) -> None:
-        self._each(lambda i, part, g: part.check_estimable(data.select(g), self.within(i, fixed)))
+        refuse_errors_across(self._located(data).groups, data)
+        return super().bind(data)
 
 
 def _within(group: tuple, columns: Positions) -> Positions:
     """Find the places in a part's group of those of some columns that it has."""
     return tuple(place for place, column in enumerate(group) if column in columns)
-
-
-class _Kernel:
-    def __init__(self, kernels: list[Kernel], groups: tuple[tuple, ...]):
-        self.pairs = list(zip(kernels, groups))
-
-    def log_densities(self, block: Block) -> ByComponent:
-        return add(*(kernel.log_densities(block.select(g)) for kernel, g in self.pairs))
-
-    def statistics(self, block: Block, resp: ByComponent) -> PyTree:
-        return [kernel.statistics(block.select(group), resp) for kernel, group in self.pairs]
-
-    def finish(self, sums: PyTree, log_likelihood: Scalar, scales: Scales) -> Expectation:
-        parts = [
-            kernel.finish(own, log_likelihood, scales.select(group))
-            for own, (kernel, group) in zip(sums, self.pairs)
-        ]
-        return Expectation.joined(parts, parts[0].counts)

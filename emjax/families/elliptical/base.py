@@ -21,7 +21,7 @@ from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.elliptical.censored import Joint, JointlyElliptical
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
 from emjax.families.elliptical.quadratics import Centred, Moments, Quadratic, with_fastest_quadratic
-from emjax.families.elliptical.structures import AcrossComponents, Structure, average
+from emjax.families.elliptical.structures import Structure, average
 from emjax.families.flags import Flag
 from emjax.families.kernels import HasFastKernel, Kernel
 from emjax.numerics.special import per_component, ratio
@@ -82,7 +82,7 @@ class Elliptical(Components, HasFastKernel, Anchored, JointlyElliptical):
         return super().constraints(scales) | {"mean": mean, self.matrix_name: matrix}
 
     def are_separate(self) -> bool:
-        return not isinstance(self.form.constraint, AcrossComponents)
+        return not self.form.relates_components
 
     def centred(self) -> Centred:
         """Build the way of computing distances and moments that suits any rows."""

@@ -4,28 +4,30 @@ mclust's three letters say whether volume, shape and orientation are Equal acros
 Variable, or the Identity.
 """
 
-from emjax.families.elliptical import structures
 from emjax.families.elliptical.orientations import CommonAxes, OwnAxes
-from emjax.families.elliptical.structures import Structure
+from emjax.families.elliptical.structures import DIAG, FULL, Structure
 from emjax.families.elliptical.volumes import EqualShape, EqualVolume
 
+_TIED, _TIED_DIAG = Structure(2, is_shared=True), Structure(1, is_shared=True)
+_SPHERICAL = Structure(0)
+
 STRUCTURES: dict[str, Structure] = {
-    "full": structures.Full(),
-    "tied": structures.Tied(),
-    "diag": structures.Diag(),
-    "spherical": structures.Spherical(),
-    "EII": structures.TiedSpherical(),
-    "VII": structures.Spherical(),
-    "EEI": structures.TiedDiag(),
-    "VEI": EqualShape(structures.Diag()),
-    "EVI": EqualVolume(structures.Diag()),
-    "VVI": structures.Diag(),
-    "EEE": structures.Tied(),
-    "VEE": EqualShape(structures.Full()),
-    "EVE": CommonAxes(EqualVolume(structures.Diag())),
-    "VVE": CommonAxes(structures.Diag()),
-    "EEV": OwnAxes(structures.TiedDiag()),
-    "VEV": OwnAxes(EqualShape(structures.Diag())),
-    "EVV": EqualVolume(structures.Full()),
-    "VVV": structures.Full(),
+    "full": FULL,
+    "tied": _TIED,
+    "diag": DIAG,
+    "spherical": _SPHERICAL,
+    "EII": Structure(0, is_shared=True),
+    "VII": _SPHERICAL,
+    "EEI": _TIED_DIAG,
+    "VEI": EqualShape(DIAG),
+    "EVI": EqualVolume(DIAG),
+    "VVI": DIAG,
+    "EEE": _TIED,
+    "VEE": EqualShape(FULL),
+    "EVE": CommonAxes(EqualVolume(DIAG)),
+    "VVE": CommonAxes(DIAG),
+    "EEV": OwnAxes(_TIED_DIAG),
+    "VEV": OwnAxes(EqualShape(DIAG)),
+    "EVV": EqualVolume(FULL),
+    "VVV": FULL,
 }

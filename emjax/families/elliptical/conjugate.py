@@ -4,14 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.elliptical.metrics import Matrices
 from emjax.families.elliptical.structures import Structure
 from emjax.numerics.linalg import diagonal_matrix, factorize, symmetric
 from emjax.runtime.aliases import Counts
-
-CONJUGATE = [type(STRUCTURES[name]) for name in ("full", "tied", "diag", "spherical", "EEI", "EII")]
-"""The kinds of structure whose covariances have a conjugate posterior."""
 
 
 def draw_covariance(key: PRNGKeyArray, squares: Matrices, counts: Counts, form: Structure) -> Array:

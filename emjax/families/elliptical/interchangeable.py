@@ -8,30 +8,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from emjax.data.blocks import Block
 from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.elliptical.floors import Floor
 from emjax.families.elliptical.metrics import Matrices
-from emjax.families.elliptical.structures import AcrossComponents, Structure, average
+from emjax.families.elliptical.structures import Structure, average
 from emjax.families.gaussian import Gaussian
 from emjax.parameters.constraints import Constraint, Location, Positive, PositiveDefinite
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Free
 from emjax.runtime.loops import largest_in_batch
 
-_DIAGONAL = ("VVI", "EEI", "VII", "EII", "VEI", "EVI")
-_DENSE = ("VVV", "EEE", "VEE", "EVV", "EEV", "VEV", "EVE", "VVE")
-_LETTERS = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
+_DIAGONAL = [STRUCTURES[name] for name in ("VVI", "EEI", "VII", "EII", "VEI", "EVI")]
+_DENSE = [STRUCTURES[name] for name in ("VVV", "EEE", "VEE", "EVV", "EEV", "VEV", "EVE", "VVE")]
 
 
 class _Chosen(Structure):
     """One of several structures, stored as the least restricted of them."""
 
     def __init__(self, is_dense: bool, choice: Int[Array, ""]):
-        self.forms = [STRUCTURES[name] for name in (_DENSE if is_dense else _DIAGONAL)]
-        self.metric, self.n_axes = self.forms[0].metric, self.forms[0].n_axes
+        super().__init__(2 if is_dense else 1)
+        self.forms = _DENSE if is_dense else _DIAGONAL
         self.choice = largest_in_batch(jnp.asarray(choice))
         self.has_principal_axes = self.is_so(lambda form: form.has_principal_axes)
 
@@ -55,10 +54,10 @@ class _Chosen(Structure):
 
 
 @partial(jax.jit, static_argnums=0)
-def _estimate(is_dense: bool, choice: Array, pooled: Matrices, *others: Any) -> Matrices:
+def _estimate(is_dense: bool, choice: Array, pooled: Matrices, *others: PyTree) -> Matrices:
     """Restrict pooled covariances. For the plain structures, pooling has done all there is."""
-    forms = [STRUCTURES[name] for name in (_DENSE if is_dense else _DIAGONAL)]
-    restricted = [form for form in forms if isinstance(form.constraint, AcrossComponents)]
+    forms = _DENSE if is_dense else _DIAGONAL
+    restricted = [form for form in forms if form.relates_components]
     branches = [lambda pooled, *_: pooled, *(form.estimate for form in restricted)]
     return jax.lax.switch(choice - (len(forms) - len(branches)), branches, pooled, *others)
 
@@ -105,9 +104,7 @@ class InterchangeableGaussian(Gaussian):
 def interchangeable(stack: Gaussian) -> InterchangeableGaussian:
     """Make the stand-in for a stack of Gaussians on the host, with any parameters that it has."""
     is_dense, covariance = stack.form.n_axes == 2, stack.covariance
-    choice = (_DENSE if is_dense else _DIAGONAL).index(
-        _LETTERS.get(stack.structure, stack.structure)
-    )
+    choice = (_DENSE if is_dense else _DIAGONAL).index(stack.form)
     if covariance is not None:
         covariance = covariance[None] if stack.form.is_shared else covariance
         covariance = covariance if stack.form.n_axes else covariance[..., None]
@@ -119,6 +116,5 @@ def interchangeable(stack: Gaussian) -> InterchangeableGaussian:
 
 def restored(stand_in: InterchangeableGaussian, like: Gaussian) -> Gaussian:
     """Give a Gaussian the parameters of its stand-in, in its own structure's shape."""
-    covariance = stand_in.covariance if like.form.n_axes else stand_in.covariance[..., 0]
-    covariance = covariance[0, ...] if like.form.is_shared else covariance
+    covariance = like.form.compact(stand_in.covariance)
     return like.updated({"mean": stand_in.mean, "covariance": covariance})

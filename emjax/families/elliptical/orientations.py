@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from emjax.families.elliptical import floors
 from emjax.families.elliptical.floors import Floor
-from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices
+from emjax.families.elliptical.metrics import ByColumn, Matrices
 from emjax.families.elliptical.structures import AcrossComponents, Structure
 from emjax.families.elliptical.volumes import EqualVolume
 from emjax.numerics.linalg import Square, diagonal, outer, symmetric
@@ -23,9 +23,10 @@ _SWEEPS = 3
 
 
 class _Turned(Structure):
-    metric, n_axes, has_principal_axes = Dense, 2, True
+    has_principal_axes = True
 
     def __init__(self, spectrum: Structure):
+        super().__init__(2)
         self.spectrum = spectrum
         stacked = _SpectraAndAxes(spectrum, isinstance(self, CommonAxes))
         self.constraint = AcrossComponents(stacked, PositiveDefinite(), self.n_axes)
@@ -91,9 +92,6 @@ class _SpectraAndAxes(Constraint):
     def _spectrum_size(self, k: int, d: int) -> int:
         return self.spectrum.constraint.size((d,) if self.spectrum.is_shared else (k, d))
 
-    def _compact(self, variances: Array) -> Array:
-        return variances[0] if self.spectrum.is_shared else variances
-
     def _axes(self, value: Matrices) -> Square:
         return _common_axes(value)[None] if self.is_common else jnp.linalg.eigh(value)[1]
 
@@ -103,8 +101,8 @@ class _SpectraAndAxes(Constraint):
 
     def displace(self, value: Array, free: Free) -> Array:
         (k, d, _), axes = value.shape, self._axes(value)
-        split = self._spectrum_size(k, d)
-        moved = self.spectrum.constraint.displace(self._compact(_along(value, axes)), free[:split])
+        split, variances = self._spectrum_size(k, d), self.spectrum.compact(_along(value, axes))
+        moved = self.spectrum.constraint.displace(variances, free[:split])
         angles = free[split:].reshape(len(axes), d * (d - 1) // 2)
         half = jnp.zeros_like(axes).at[:, *np.triu_indices(d, 1)].set(angles / 2)
         identity, skew = jnp.eye(d, dtype=value.dtype), half - half.mT
@@ -115,7 +113,7 @@ class _SpectraAndAxes(Constraint):
         """Invert `displace` to first order, which is all that a small step needs."""
         axes = self._axes(value)
         before, turned = _along(value, axes), axes.mT @ other @ axes
-        spectra = self._compact(before), self._compact(diagonal(turned))
+        spectra = self.spectrum.compact(before), self.spectrum.compact(diagonal(turned))
         growth = self.spectrum.constraint.difference(*spectra)
         gaps, scale = before[:, None, :] - before[:, :, None], outer(before, before)
         slope, curvature = turned * gaps / scale, gaps**2 / scale

@@ -13,22 +13,41 @@ from emjax.runtime.aliases import Counts, Free
 
 
 class Structure:
-    """How a covariance parameter is stored, constrained and estimated."""
+    """How a covariance parameter is stored, constrained and estimated.
 
-    metric: type[Metric]
-    constraint: Constraint
-    n_axes: int
-    """The number of column axes in one covariance parameter."""
-    is_shared = False
+    This class serves those that only hold entries equal, or zero. Its subclasses do the others.
+    """
+
     has_principal_axes = False
+
+    def __init__(self, n_axes: int, is_shared: bool = False):
+        """One covariance has `n_axes` axes of columns: 2 if full, 1 if diagonal, 0 if spherical."""
+        self.n_axes, self.is_shared = n_axes, is_shared
+        self.metric: type[Metric] = Dense if n_axes == 2 else Diagonal
+        self.constraint: Constraint = PositiveDefinite() if n_axes == 2 else Positive()
+
+    @property
+    def relates_components(self) -> bool:
+        """Whether it restricts the components' own matrices together. None is then conjugate."""
+        return isinstance(self.constraint, AcrossComponents)
 
     def expand(self, covariance: Array, k: int, d: int) -> Matrices:
         """Expand the stored parameter to one matrix for each component."""
-        return covariance
+        if self.n_axes and not self.is_shared:
+            return covariance
+        covariance = covariance if self.n_axes else covariance[..., None]
+        return jnp.broadcast_to(covariance, (k, d, d) if self.n_axes == 2 else (k, d))
+
+    def compact(self, matrices: Matrices) -> Array:
+        """Undo `expand`."""
+        matrices = matrices if self.n_axes else matrices[..., 0]
+        return matrices[0, ...] if self.is_shared else matrices
 
     def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
         """Average the sample covariances over whatever the structure holds equal."""
-        return scatter
+        pooled = average(scatter, counts) if self.is_shared else scatter
+        pooled = pooled if self.n_axes else pooled.mean(-1, keepdims=True)
+        return jnp.broadcast_to(pooled, scatter.shape)
 
     def estimate(
         self, pooled: Matrices, counts: Counts, current: Matrices, floor: Floor | None
@@ -38,76 +57,10 @@ class Structure:
         A component that `pooled` has at the `floor` stays there, unless the structure ties its
         variances to those of other components.
         """
-        return pooled
+        return self.compact(pooled)
 
 
-class Full(Structure):
-    """An unrestricted matrix for each component."""
-
-    metric, constraint, n_axes = Dense, PositiveDefinite(), 2
-
-
-class Tied(Structure):
-    """One unrestricted matrix for all components."""
-
-    metric, constraint, n_axes, is_shared = Dense, PositiveDefinite(), 2, True
-
-    def expand(self, covariance: Array, k: int, d: int) -> Matrices:
-        return jnp.broadcast_to(covariance, (k, d, d))
-
-    def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
-        return jnp.broadcast_to(average(scatter, counts), scatter.shape)
-
-    def estimate(
-        self, pooled: Matrices, counts: Counts, current: Matrices, floor: Floor | None
-    ) -> Array:
-        return pooled[0]
-
-
-class Diag(Structure):
-    """A variance for each column of each component."""
-
-    metric, constraint, n_axes = Diagonal, Positive(), 1
-
-
-class Spherical(Structure):
-    """One variance for each component."""
-
-    metric, constraint, n_axes = Diagonal, Positive(), 0
-
-    def expand(self, covariance: Array, k: int, d: int) -> Matrices:
-        return jnp.broadcast_to(covariance[:, None], (k, d))
-
-    def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
-        return jnp.broadcast_to(scatter.mean(-1, keepdims=True), scatter.shape)
-
-    def estimate(
-        self, pooled: Matrices, counts: Counts, current: Matrices, floor: Floor | None
-    ) -> Array:
-        return pooled[:, 0]
-
-
-class TiedDiag(Tied):
-    """A variance for each column, common to all components."""
-
-    metric, constraint, n_axes = Diagonal, Positive(), 1
-
-    def expand(self, covariance: Array, k: int, d: int) -> Matrices:
-        return jnp.broadcast_to(covariance, (k, d))
-
-
-class TiedSpherical(TiedDiag):
-    """One variance for all columns and components."""
-
-    n_axes = 0
-
-    def pool(self, scatter: Matrices, counts: Counts) -> Matrices:
-        return jnp.broadcast_to(average(scatter, counts).mean(), scatter.shape)
-
-    def estimate(
-        self, pooled: Matrices, counts: Counts, current: Matrices, floor: Floor | None
-    ) -> Array:
-        return pooled[0, 0]
+FULL, DIAG = Structure(2), Structure(1)
 
 
 class AcrossComponents(Constraint):

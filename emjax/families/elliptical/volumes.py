@@ -20,7 +20,7 @@ _ALTERNATIONS = 8
 
 class _Restriction(Structure):
     def __init__(self, free: Structure):
-        self.metric, self.n_axes = free.metric, free.n_axes
+        super().__init__(free.n_axes)
         stacked = _VolumesAndShapes(free.constraint, isinstance(self, EqualVolume))
         self.constraint = AcrossComponents(stacked, free.constraint, free.n_axes)
 

@@ -12,9 +12,9 @@ from emjax.data.responsibilities import Responsibilities
 from emjax.families.distribution import ByCell
 from emjax.families.elliptical import degeneracy
 from emjax.families.elliptical.base import refuse_constant_columns
-from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.elliptical.censored import Joint, JointlyElliptical
 from emjax.families.elliptical.metrics import Dense
+from emjax.families.elliptical.structures import FULL
 from emjax.families.flags import Flag
 from emjax.families.regression import design
 from emjax.families.regression.linear import Linear
@@ -26,8 +26,6 @@ from emjax.parameters.parametrised import Layout
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts
-
-_FULL = STRUCTURES["full"]
 
 
 class Multivariate(Linear, JointlyElliptical):
@@ -75,7 +73,7 @@ class Multivariate(Linear, JointlyElliptical):
             ratio(diagonal(squares), counts, 0),
         )
         sizes = moved._sizes(scales)
-        covariance = degeneracy.floored(scatter, magnitude, sizes, counts, _FULL, scales)[0]
+        covariance = degeneracy.floored(scatter, magnitude, sizes, counts, FULL, scales)[0]
         return moved.updated({"covariance": covariance})
 
     def _sizes(self, scales: Scales) -> Float[Array, "k columns"]:
@@ -129,7 +127,7 @@ class Multivariate(Linear, JointlyElliptical):
         flags = super().component_flags(counts, scales, fixed)
         if "covariance" in fixed:
             return flags
-        flatness = degeneracy.flatness(self._sizes(scales), Dense(self.covariance), _FULL, scales)
+        flatness = degeneracy.flatness(self._sizes(scales), Dense(self.covariance), FULL, scales)
         return [*flags, degeneracy.collapse_flag(flatness, self)]
 
     def implied_columns(self, stack_axes: int = 0) -> int:

@@ -50,4 +50,4 @@ def flag(terms: Bool[Array, "k 1+covariates"], is_censored: bool = False) -> Fla
     """Report the terms whose coefficients have no finite estimate."""
     message = "the covariates separate the outcomes perfectly, so coef has no finite estimate"
     example = ", as when one group's values are all censored" * is_censored
-    return Flag(Status.CONVERGED, message + " for {terms}" + example, terms.any(-1), terms)
+    return Flag(Status.CONVERGED, message + " for {terms}" + example, terms.any(-1), terms=terms)
