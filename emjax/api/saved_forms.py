@@ -16,6 +16,7 @@ from emjax.models.gates import ConstantGate, CovariateGate
 from emjax.models.hmm.model import HMM
 from emjax.models.mixture import Mixture
 from emjax.parameters.prior import FunctionPrior
+from emjax.parameters.zeros import with_zeros
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
@@ -80,7 +81,7 @@ def _hmm(lags: Any, zeros: dict[str, Any], **arguments: Any) -> HMM:
         model = HMM(**arguments)
     else:
         model = HMM.autoregressive(arguments.pop("family"), **lags, **arguments)
-    return model.with_zeros_of({name: ~mask for name, mask in zeros.items()})
+    return with_zeros(model, zeros)
 
 
 def _assortment(parts: dict[str, Any], counts: list[int | None]) -> Assortment:

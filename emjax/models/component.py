@@ -1,6 +1,6 @@
 """Models of independent units, any of which can be a component of a mixture."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -89,10 +89,6 @@ class Component(Model):
     def location(self) -> ArrayLike:
         """Give the key by which a mixture sorts its components: the first parameter's entry."""
         return next(iter(self.parameters().values())).ravel()[0]
-
-    def with_zeros_of(self, given: Mapping[str, ArrayLike]) -> Self:
-        """Take the zeros in these values as structure, where they are that."""
-        return self
 
     # Meeting the data
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Names, Unit
@@ -138,9 +138,6 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
 
     def updated(self, parameters: Mapping[str, Array]) -> Self:
         return self._with_values(self._inner(parameters))
-
-    def with_zeros_of(self, given: Mapping[str, ArrayLike]) -> Self:
-        return replace(self, model=self.model.with_zeros_of(self._inner(given)))
 
     def stacked(self, k: int) -> Self:
         return replace(self, k=k)

@@ -8,11 +8,9 @@ import numpy as np
 from emjax.families.components import Components
 from emjax.families.composite.assortment import Assortment
 from emjax.families.composite.independent import Independent
-from emjax.models.model_stack import ModelStack
 from emjax.parameters.dirichlet import Dirichlet
 from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.prior import FunctionPrior
-from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
 
@@ -67,14 +65,10 @@ def _family_in_order(stack: Any, order: np.ndarray) -> Any:
 
 
 def taken(stack: Components, index: int | np.ndarray) -> Components:
-    """Index the components of a stack, and with them the zeros of any chains within it."""
+    """Index the components of a stack whose parameters may not yet have their full shapes."""
     # One number that was given for all the components is the same in any order.
     own = {name: value for name, value in stack.own_parameters().items() if value.ndim}
-    moved = stack.updated(take(own, index))
-    if not isinstance(moved, ModelStack):
-        return moved
-    sparse = {n: c for n, c in stack.constraints(None).items() if isinstance(c, SparseSimplex)}
-    return moved.with_zeros_of({n: c.allowed(own[n].shape)[index] for n, c in sparse.items()})
+    return stack.updated(take(own, index))
 
 
 def _parts_in_order(stack: Assortment, order: np.ndarray) -> Assortment:

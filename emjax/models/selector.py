@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, Bool
 
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
@@ -46,10 +46,6 @@ class Selector(Parametrised):
     def zeros(self) -> dict[str, np.ndarray]:
         """Mark the entries that are zero by structure, and so are not reported."""
         return {}
-
-    def with_zeros_of(self, given: Mapping[str, ArrayLike]) -> Self:
-        """Take the zeros in these values as structure. The parameters keep their own values."""
-        return self
 
     def other_maxima(self, in_use: Bool[np.ndarray, " k"]) -> list[dict[str, np.ndarray]]:
         """List values, on the host, near which there may be a maximum that EM cannot reach."""
@@ -131,9 +127,6 @@ class Combined(Selector):
 
     def zeros(self) -> dict[str, np.ndarray]:
         return self._merged(lambda part: part.zeros())
-
-    def with_zeros_of(self, given: Mapping[str, ArrayLike]) -> Self:
-        return self._changed(lambda part: part.with_zeros_of(given))
 
     def other_maxima(self, in_use: Bool[np.ndarray, " k"]) -> list[dict[str, np.ndarray]]:
         return [values for part in self.members() for values in part.other_maxima(in_use)]

@@ -161,14 +161,6 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
             )
         return self.inner
 
-    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
-        model = super().with_parameters(parameters)
-        return model.with_zeros_of({name: model.parameters()[name] for name in parameters})
-
-    def with_zeros_of(self, given: Mapping[str, ArrayLike]) -> Self:
-        family = self.inner.with_zeros_of(given) if self.inner else self.components
-        return replace(self, selector=self.selector.with_zeros_of(given), components=family)
-
     def reorder(self, order: Sequence[int]) -> Self:
         """Renumber the components or states, with their weights, gates, zeros and priors.
 

@@ -1,12 +1,13 @@
 """Probabilities and rates that the user gave as zero, which stay zero and are no parameters.
 
-An estimate can be zero too, and that one is still a parameter. So the zeros are noted when a family
-or gate is built, or gets values by `with_parameters`. They reach the engine on its constraints.
+An estimate can be zero too, and that one is still a parameter. So zeros are noted when a family,
+gate or chain is built, or gets values by `with_parameters`. They reach the engine on constraints:
+a family's or gate's as their `zeros`, and a chain's as a `SparseSimplex`, which no report lists.
 A probability of one counts, since its complement is zero.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from emjax.parameters.constraints import Constraint, Mask, NonNegative, Probability, Simplex
-from emjax.parameters.parametrised import declared
+from emjax.parameters.parametrised import declared, declared_values
 from emjax.runtime.aliases import Tree
 from emjax.runtime.trees import Module, is_traced, replace
 
@@ -24,7 +25,7 @@ _INSIDE = 0.5
 
 
 class NotesZeros(Module):
-    """A family or gate that remembers which entries of its parameters were given as zero."""
+    """A family, gate or chain that remembers which entries of its parameters were given as zero."""
 
     _zeros: tuple[tuple[str, Mask], ...] = eqx.field(
         static=True, default=(), init=False, repr=False
@@ -32,7 +33,21 @@ class NotesZeros(Module):
 
     def __check_init__(self) -> None:
         given = {name: getattr(self, name) for name in declared(type(self))}
-        object.__setattr__(self, "_zeros", _noting(self, given)._zeros)
+        object.__setattr__(self, "_zeros", self._noting(given)._zeros)
+
+    def _noting(self, values: Mapping[str, ArrayLike | None]) -> Self:
+        """Note the zeros in new values of its own parameters. Traced ones show none."""
+        notes = {name: mask for name, mask in self._zeros if name not in values}
+        for name, value in values.items():
+            constraint = declared(type(self))[name]["constraint"]
+            can_be_zero = isinstance(constraint, Simplex | Probability | NonNegative)
+            if can_be_zero and isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
+                mask = np.atleast_1d(is_zero(constraint, np.asarray(value)))
+                if mask.any():
+                    notes[name] = tuple(map(tuple, mask.reshape(-1, mask.shape[-1]).tolist()))
+        if notes == dict(self._zeros):
+            return self
+        return replace(self, _zeros=tuple(sorted(notes.items())))
 
 
 def is_zero(constraint: Constraint, value: Any) -> Bool[ArrayLike, "..."]:
@@ -59,14 +74,14 @@ def noted(model: Any, values: Mapping[str, Any]) -> Any:
 
     def note(holder: NotesZeros) -> NotesZeros:
         own = {name: getattr(holder, name) for name in declared(type(holder))}
-        return _noting(holder, {n: v for n, v in own.items() if _is_among(v, values.values())})
+        return holder._noting({n: v for n, v in own.items() if _is_among(v, values.values())})
 
     return _map_holders(note, marked).updated({name: given.get(name) for name in values})
 
 
 def with_zeros(model: Any, masks: Mapping[str, Bool[np.ndarray, "..."]]) -> Any:
     """Take these masks as the given zeros of the parameters that they name."""
-    return noted(model, {name: np.where(mask, 0, _INSIDE) for name, mask in masks.items()})
+    return noted(model, {name: _marked(mask) for name, mask in masks.items()})
 
 
 def verified(model: Any) -> Any:
@@ -86,11 +101,18 @@ def verified(model: Any) -> Any:
 
 def rearranged(model: Any, change: Callable[[Any], Any]) -> Any:
     """Apply a change that only moves or drops entries, such as a new order, to the notes too."""
-    if not (masks := given_zeros(model)):
-        return change(model)
-    marked = model.updated({name: np.where(mask, 0, _INSIDE) for name, mask in masks.items()})
-    moved = change(marked).parameters()
-    return noted(change(model), {name: moved[name] for name in masks if name in moved})
+    marks = []
+
+    def mark(holder: NotesZeros) -> NotesZeros:
+        values = declared_values(holder)
+        own = {n: _marked(np.resize(m, values[n].shape)) for n, m in holder._zeros if n in values}
+        marks.extend(own.values())
+        return replace(holder, **own)
+
+    marked = _map_holders(mark, model)
+    names = [name for name, value in marked.parameters().items() if _is_among(value, marks)]
+    moved = change(marked).parameters() if names else {}
+    return noted(change(model), {name: moved[name] for name in names if name in moved})
 
 
 def kept_from(start: Any, moved: Any) -> Any:
@@ -124,19 +146,9 @@ def hidden_from_prior(holder: Any) -> Any:
     )
 
 
-def _noting(holder: Any, values: Mapping[str, Any]) -> Any:
-    """Note the zeros in new values of the holder's own parameters. Traced ones show none."""
-    notes = {name: mask for name, mask in holder._zeros if name not in values}
-    for name, value in values.items():
-        constraint = declared(type(holder))[name]["constraint"]
-        can_be_zero = isinstance(constraint, Simplex | Probability | NonNegative)
-        if can_be_zero and isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
-            mask = np.atleast_1d(is_zero(constraint, np.asarray(value)))
-            if mask.any():
-                notes[name] = tuple(map(tuple, mask.reshape(-1, mask.shape[-1]).tolist()))
-    if notes == dict(holder._zeros):
-        return holder
-    return replace(holder, _zeros=tuple(sorted(notes.items())))
+def _marked(mask: Bool[np.ndarray, "..."]) -> np.ndarray:
+    """Make a value that is zero just where the mask is set."""
+    return np.where(mask, 0, _INSIDE)
 
 
 def _is_among(value: Any, values: Iterable[Any]) -> bool:
@@ -144,7 +156,7 @@ def _is_among(value: Any, values: Iterable[Any]) -> bool:
 
 
 def _map_holders(change: Callable[[NotesZeros], NotesZeros], tree: Tree) -> Tree:
-    """Change every family and gate in a model, at any depth."""
+    """Change every family, gate and chain in a model, at any depth."""
 
     def is_inner(node: Any) -> bool:
         return node is not tree and isinstance(node, NotesZeros)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
@@ -15,34 +14,32 @@ from emjax.parameters.prior import Prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.parameters.sparse_simplex import SparseSimplex
+from emjax.parameters.zeros import NotesZeros
 from emjax.runtime.aliases import Scalar
-from emjax.runtime.trees import is_traced, replace
+from emjax.runtime.trees import is_traced
 
 
-class Chances(Selector):
+class Chances(Selector, NotesZeros):
     """A part of a chain with one parameter, each of whose `n_axes` axes runs over the states."""
 
     name: ClassVar[str]
     n_axes: ClassVar[int]
 
-    support: SparseSimplex | None = eqx.field(static=True, default=None, init=False, repr=False)
-    """The constraint that keeps the given zeros. In a mixture of chains, it holds every chain's."""
+    def _noting(self, values: Mapping[str, ArrayLike | None]) -> Self:
+        """Keep the chain's structure under traced values, and under those of too few axes."""
+        plain = {n: v for n, v in values.items() if v is not None and not is_traced(v)}
+        return super()._noting({n: v for n, v in plain.items() if np.ndim(v) >= self.n_axes})
 
-    def __check_init__(self) -> None:
-        object.__setattr__(self, "support", self.with_zeros_of(self.parameters()).support)
+    @property
+    def support(self) -> SparseSimplex | None:
+        """The constraint that keeps the given zeros. In a mixture of chains, it has each one's."""
+        return next((SparseSimplex.over(~np.array(mask)) for _, mask in self._zeros), None)
 
     @property
     def value(self) -> Array:
         """The probabilities, normalised."""
         given = self.parameters()[self.name]
         return given / given.sum(-1, keepdims=True)
-
-    def with_zeros_of(self, given: Mapping[str, ArrayLike]) -> Self:
-        if self.name not in given or is_traced(given[self.name]):
-            return self
-        allowed = np.asarray(given[self.name]) != 0
-        is_sparse = allowed.ndim >= self.n_axes and not allowed.all()
-        return replace(self, support=SparseSimplex.over(allowed) if is_sparse else None)
 
     def zeros(self) -> dict[str, np.ndarray]:
         if self.support is None:
@@ -99,10 +96,6 @@ class Chances(Selector):
 
     def reordered(self, order: np.ndarray) -> Self:
         return self.updated({n: _in_order(value, order) for n, value in self.parameters().items()})
-
-    def renumbered(self, order: np.ndarray) -> Self:
-        allowed = {name: ~_in_order(mask, order) for name, mask in self.zeros().items()}
-        return self.reordered(order).with_zeros_of(allowed)
 
 
 def ignores_order(value: np.ndarray) -> bool:
