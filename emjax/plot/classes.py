@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from emjax.api.result import Fit
 from emjax.inference.items import items_of
 from emjax.inference.residuals import quantile_residuals
+from emjax.models.model_stack import ModelStack
 from emjax.models.row_model import RowModel
 from emjax.plot.common import GREY, add_legend, axes_for, colours, literal, position_of
 
@@ -34,6 +35,8 @@ def profiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
     model, header = fit._fitted.model, fit._fitted.header
     if not isinstance(model, RowModel):
         raise TypeError(f"profiles needs classes, which {model.describe()} does not have")
+    if isinstance(model.components, ModelStack):
+        raise TypeError(f"profiles shows classes of one level, and {model.describe()} has two")
     lines = {
         f"{header.y[column]}: {name}": chances
         for column, item in items_of(model.stack, header).items()
@@ -51,9 +54,9 @@ def profiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
         name = f"{model.latent_name} {j}" + ("" if weights is None else f" ({weights[j]:.0%})")
         ax.plot([own[j] for own in lines.values()], color=tint, marker="osD^v"[j % 5], label=name)
     ax.set_xticks(range(len(lines)), list(map(literal, lines)), rotation=40, ha="right")
-    ax.set(
-        **{"ylabel": "probability", "ylim": (-0.03, 1.03)} if is_of_items else {"ylabel": "mean"}
-    )
+    if is_of_items:
+        ax.set_ylim(-0.03, 1.03)
+    ax.set_ylabel("probability" if is_of_items else "mean")
     add_legend(ax)
     return ax
 
@@ -87,9 +90,8 @@ def residuals(fit: Fit, *, column: str | int = 0, seed: int = 0, ax: Axes | None
     ranks = (weights.cumsum() - weights / 2) / weights.mean() + 0.5
     # Evenly in the normal quantile, which keeps every row of the tails.
     expected = scipy.special.ndtri((ranks - 0.5) / count)
-    shown = np.unique(
-        np.searchsorted(expected, np.linspace(expected[0], expected[-1], _MOST_POINTS))
-    )
+    grid = np.linspace(expected[0], expected[-1], _MOST_POINTS)
+    shown = np.unique(np.searchsorted(expected, grid))
     shown = shown[shown < count] if count > _MOST_POINTS else np.arange(count)
     ends = scipy.special.betaincinv(ranks[shown], count + 1 - ranks[shown], [[0.025], [0.975]])
     ax = axes_for(ax, (4.6, 4.2))

@@ -1,22 +1,26 @@
 """What the pictures share."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.typing import ColorType
 
 from emjax.api.result import Fit
 from emjax.data.data import Data
 from emjax.data.reading import find_columns
 from emjax.families.family import Family
+from emjax.families.fittable import Fittable
 from emjax.models.checks import conform
 from emjax.models.idle import without_idle
 from emjax.models.mixture import Mixture
-from emjax.models.model import as_model
+from emjax.models.model import Model, as_model
 from emjax.models.switching import Switching
 from emjax.parameters.scales import Header
+from emjax.runtime.aliases import Table
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
@@ -35,6 +39,27 @@ _OKABE_ITO = (
 GREY = "#c8c8c8"
 
 
+Subject = Fit | Fittable
+"""What a picture shows: a fit, or a model that has all its parameters."""
+
+_MOST_STEPS = 2000
+
+
+def rows_to_show(subject: Subject, model: Model, data: Table) -> tuple[Data, Header]:
+    """Prepare `data` for a model, or take a fit's own rows if `data` is None."""
+    if data is not None:
+        rows = model.prepared(model.read(data)).on_host()
+        return rows, replace(rows, names=rows.names.filled_from(model.names)).header()
+    if not isinstance(subject, Fit):
+        raise RefusalError("give the data to show; only a fit knows its own")
+    return subject._fitted.live().rows(), subject._fitted.header
+
+
+def titled(names: Sequence[str], noun: str) -> list[str]:
+    """Put a noun before the names that are only positions."""
+    return [f"{noun} {name}" if name.isdecimal() else name for name in names]
+
+
 class Scene(NamedTuple):
     """A model, and prepared data that it has been checked against."""
 
@@ -45,24 +70,17 @@ class Scene(NamedTuple):
     header: Header
 
     @staticmethod
-    def of(subject: Any, data: Any) -> "Scene":
+    def of(subject: Subject, data: Table) -> "Scene":
         """Pair a fit or model with `data`, or a fit with its own rows if `data` is None."""
         model = _in_use(subject) if isinstance(subject, Fit) else subject
         if isinstance(model, Family):
             model = Mixture(as_model(model).stack, 1, weights=[1]).named(model._names)
         if not isinstance(model, Switching):
             raise TypeError(f"this shows a mixture, an HMM or a family, not {type(model).__name__}")
-        if data is not None:
-            data = model.prepared(model.read(data)).on_host()
-            header = replace(data, names=data.names.filled_from(model.names)).header()
-        elif isinstance(subject, Fit):
-            data, header = subject._fitted.live().rows(), subject._fitted.header
-        else:
-            raise RefusalError("give the data to show; only a fit knows its own")
-        names = [f"column {name}" if name.isdecimal() else name for name in header.y]
-        covariates = [f"covariate {name}" if name.isdecimal() else name for name in header.x]
-        data = replace(data, names=data.names._replace(x=header.x or None))
-        return Scene(conform(model, data), data.unnamed(), names, covariates, header)
+        rows, header = rows_to_show(subject, model, data)
+        rows = replace(rows, names=rows.names._replace(x=header.x or None))
+        names, covariates = titled(header.y, "column"), titled(header.x, "covariate")
+        return Scene(conform(model, rows), rows.unnamed(), names, covariates, header)
 
     def rows_of(self, method: str) -> np.ndarray:
         """Evaluate the model's method of this name on every row."""
@@ -83,7 +101,34 @@ class Scene(NamedTuple):
         return f"{self.model.latent_name} {component}"
 
 
-def _in_use(fit: Fit) -> Any:
+class Steps:
+    """The steps in a picture over time: those of one sequence, or else the first of them all."""
+
+    def __init__(self, data: Data, kept: np.ndarray, sequence: int | None):
+        numbers = np.cumsum(np.asarray(data.positions)[kept] == 0) - 1
+        if sequence is not None and sequence not in numbers:
+            raise RefusalError(f"sequence must be from 0 to {numbers[-1]}, not {sequence}")
+        chosen = slice(_MOST_STEPS) if sequence is None else numbers == sequence
+        self.rows, self.firsts = kept[chosen], np.flatnonzero(np.diff(numbers[chosen])) + 1
+        self.across, self.title = np.arange(len(self.rows)), "step"
+        if sequence is None and len(self.rows) < len(kept):
+            self.title = f"step (the first {len(self.rows):,} of {len(kept):,})"
+
+    def line(self, by_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the points of a line through these values, which breaks between sequences."""
+        across = np.insert(self.across, self.firsts, self.firsts)
+        return across, np.insert(by_row[self.rows], self.firsts, np.nan)
+
+    def finish(self, ax: Axes, name: str) -> Axes:
+        """Mark where each sequence begins, and label the axes."""
+        for first in self.firsts:
+            ax.axvline(first - 0.5, color="black", linewidth=0.5)
+        ax.set(xlabel=self.title, ylabel=literal(name))
+        add_legend(ax)
+        return ax
+
+
+def _in_use(fit: Fit) -> Fittable:
     """Give a fit's model, without the last components if a variational fit left them unused."""
     if not (occupied := fit._fitted.occupied) or fit._fitted.model.n_latent == occupied[-1] + 1:
         return fit.model
@@ -96,7 +141,7 @@ def position_of(column: str | int, names: list[str]) -> int:
     return find_columns([column], tuple(names), len(names))[0]
 
 
-def colours(count: int) -> list[Any]:
+def colours(count: int) -> list[ColorType]:
     """Choose `count` distinct colours."""
     if count <= len(_OKABE_ITO):
         return list(_OKABE_ITO[:count])

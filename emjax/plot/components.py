@@ -1,5 +1,6 @@
 """Components over the data that they describe."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
+from matplotlib.typing import ColorType
 
 from emjax.api.result import Fit
 from emjax.data.blocks import Block
@@ -22,10 +24,21 @@ from emjax.families.regression.base import Regression
 from emjax.inference.items import items_of
 from emjax.models.hmm.model import HMM
 from emjax.plot.classes import profiles
-from emjax.plot.common import GREY, Scene, add_legend, axes_for, colours, literal, position_of
+from emjax.plot.common import (
+    GREY,
+    Scene,
+    Steps,
+    Subject,
+    add_legend,
+    axes_for,
+    colours,
+    literal,
+    position_of,
+)
 from emjax.plot.groups import curves
 from emjax.plot.signals import Signal, has_signal
 from emjax.plot.terms import along_covariate
+from emjax.runtime.aliases import Table
 from emjax.runtime.precision import full_precision
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
@@ -35,7 +48,7 @@ _MOST_POINTS = 5000
 _ELLIPSE_COVERAGE = 0.9
 
 
-def overview(fit: Any, data: Any = None) -> Figure:
+def overview(fit: Subject, data: Table = None) -> Figure:
     """Draw whichever of `states`, `regression`, `profiles`, `pairs` and `density` suits the model.
 
     Args:
@@ -55,21 +68,26 @@ def overview(fit: Any, data: Any = None) -> Figure:
     if has_signal(fit):
         return Signal(fit, data).overview()
     scene = Scene.of(fit, data)
-    if isinstance(scene.model.components, MixedEffects):
-        return curves(scene).figure  # pyright: ignore[reportReturnType]
-    if isinstance(scene.model, HMM):
-        return states(fit, data).figure  # pyright: ignore[reportReturnType]
-    if isinstance(scene.model.components, Regression) and scene.covariates:
-        return regression(fit, data).figure  # pyright: ignore[reportReturnType]
-    if (
-        isinstance(fit, Fit)
-        and len(items_of(scene.model.stack, fit._fitted.header)) == len(scene.names) > 1
-    ):
-        return profiles(fit).figure  # pyright: ignore[reportReturnType]
-    return pairs(fit, data) if scene.data.n_columns > 1 else density(fit, data).figure  # pyright: ignore
+    family = scene.model.components
+    has_items = len(items_of(family, scene.header)) == len(scene.names) > 1
+    if scene.model.unit == "sequence":
+        ax = states(fit, data)
+    elif isinstance(family, MixedEffects):
+        ax = curves(scene, family)
+    elif isinstance(family, Regression) and scene.covariates:
+        ax = regression(fit, data)
+    elif has_items and isinstance(fit, Fit):
+        ax = profiles(fit)
+    elif scene.data.n_columns > 1:
+        return pairs(fit, data)
+    else:
+        ax = density(fit, data)
+    return ax.figure  # pyright: ignore[reportReturnType]
 
 
-def density(fit: Any, data: Any = None, *, column: str | int = 0, ax: Axes | None = None) -> Axes:
+def density(
+    fit: Subject, data: Table = None, *, column: str | int = 0, ax: Axes | None = None
+) -> Axes:
     """Draw a histogram of one column, with the fitted density and each component's term of it.
 
     Args:
@@ -115,7 +133,9 @@ def density(fit: Any, data: Any = None, *, column: str | int = 0, ax: Axes | Non
     return ax
 
 
-def pairs(fit: Any, data: Any = None, *, columns: Any = None) -> Figure:
+def pairs(
+    fit: Subject, data: Table = None, *, columns: Iterable[str | int] | str | int | None = None
+) -> Figure:
     """Draw a scatter plot of each pair of columns, coloured by component.
 
     An ellipse holds 90% of a Gaussian, t or factor-analyzer component.
@@ -167,7 +187,7 @@ def pairs(fit: Any, data: Any = None, *, columns: Any = None) -> Figure:
 
 
 def regression(
-    fit: Any, data: Any = None, *, covariate: str | int = 0, ax: Axes | None = None
+    fit: Subject, data: Table = None, *, covariate: str | int = 0, ax: Axes | None = None
 ) -> Axes:
     """Draw each component's mean along one covariate, over the rows.
 
@@ -192,7 +212,9 @@ def regression(
     scene = Scene.of(fit, data)
     family, rows = scene.model.components, scene.data
     if isinstance(family, MixedEffects):
-        return curves(scene, covariate, ax)
+        return curves(scene, family, covariate, ax)
+    if scene.model.inner:
+        raise TypeError(f"the components of {scene.model.describe()} are models; draw component(j)")
     if not isinstance(family, Regression) or rows.x is None:
         raise TypeError(f"{scene.model.describe()} is no regression on covariates")
     ax, place, x = axes_for(ax), position_of(covariate, scene.covariates), np.asarray(rows.x)
@@ -220,8 +242,8 @@ def regression(
 
 
 def states(
-    fit: Any,
-    data: Any = None,
+    fit: Subject,
+    data: Table = None,
     *,
     column: str | int = 0,
     sequence: int | None = None,
@@ -229,10 +251,11 @@ def states(
 ) -> Axes:
     """Draw one column over time, coloured by the most probable path of states.
 
-    For a `StateSpace` model, draw the column's smoothed signal with a 95% band.
+    For a `StateSpace` model, draw the column's smoothed signal with a 95% band. In a mixture of
+    those, each component has a colour; in a mixture of HMMs, each state of each component.
 
     Args:
-        fit: A `Fit` of an HMM, or an HMM with all its parameters.
+        fit: A `Fit` of a model of sequences, or such a model with all its parameters.
         data: The rows to show. By default, those that the fit was fitted to.
         column: The name or position of the column.
         sequence: The number of one sequence to show, from 0. By default the first 2,000 steps are
@@ -252,32 +275,29 @@ def states(
     if has_signal(fit):
         return Signal(fit, data).draw(column, sequence, ax)
     scene = Scene.of(fit, data)
-    if not isinstance(scene.model, HMM):
+    if scene.model.unit != "sequence":
         raise TypeError(f"{scene.model.describe()} has no states")
-    ax, place, weights = axes_for(ax, (9, 3.2)), position_of(column, scene.names), scene.weights()
-    kept = np.flatnonzero(np.asarray(scene.data.unit_weights) > 0)
-    numbers = np.cumsum(np.asarray(scene.data.positions)[kept] == 0) - 1
-    if sequence is not None and sequence not in numbers:
-        raise RefusalError(f"sequence must be from 0 to {numbers[-1]}, not {sequence}")
-    chosen = np.arange(len(kept))
-    chosen = chosen[:2000] if sequence is None else chosen[numbers == sequence]
-    rows, steps = kept[chosen], np.arange(len(chosen))
-    y = np.where(weights > 0, scene.data.y[:, place], np.nan)[rows]
-    path = scene.rows_of("row_labels")[rows]
-    firsts = np.flatnonzero(np.diff(numbers[chosen])) + 1
-    broken_line = np.insert(steps, firsts, firsts), np.insert(y, firsts, np.nan)
-    ax.plot(*broken_line, color=GREY, linewidth=0.8, zorder=1)
-    for first in firsts:
-        ax.axvline(first - 0.5, color="black", linewidth=0.5)
-    for j, tint in enumerate(colours(scene.model.n_states)):
-        own, name = path == j, scene.name_of(j)
-        ax.scatter(steps[own], y[own], color=tint, s=14, linewidths=0, label=name, zorder=2)
-    is_cut_short = sequence is None and len(rows) < len(kept)
-    title = f"step (the first {len(rows):,} of {len(kept):,})" if is_cut_short else "step"
-    ax.set(xlabel=title, ylabel=literal(scene.names[place]))
+    steps = Steps(scene.data, np.flatnonzero(np.asarray(scene.data.unit_weights) > 0), sequence)
+    ax, place = axes_for(ax, (9, 3.2)), position_of(column, scene.names)
+    y = np.where(scene.weights() > 0, scene.data.y[:, place], np.nan)
+    ax.plot(*steps.line(y), color=GREY, linewidth=0.8, zorder=1)
+    path, names = _classes_of_steps(scene)
+    for j, (name, tint) in enumerate(zip(names, colours(len(names)))):
+        own = path[steps.rows] == j
+        dots = steps.across[own], y[steps.rows][own]
+        ax.scatter(*dots, color=tint, s=14, linewidths=0, label=name, zorder=2)
     scene.name_levels(ax.yaxis, place)
-    add_legend(ax)
-    return ax
+    return steps.finish(ax, scene.names[place])
+
+
+def _classes_of_steps(scene: Scene) -> tuple[np.ndarray, list[str]]:
+    """Number each step's class, and name those. In a mixture of HMMs, it is a state within one."""
+    path, inner = scene.rows_of("row_labels"), scene.model.inner
+    names = list(map(scene.name_of, range(scene.model.n_latent)))
+    if inner is None or not isinstance(inner.model, HMM):
+        return path, names
+    path = path * inner.model.n_states + scene.rows_of("row_inner_labels")
+    return path, [f"{name}, state {j}" for name in names for j in range(inner.model.n_states)]
 
 
 def _thinned(scene: Scene) -> np.ndarray:
@@ -290,10 +310,10 @@ def _marginals(scene: Scene, place: int, points: np.ndarray) -> np.ndarray:
     family, data = scene.model.components, scene.data
     y = np.full((len(points), data.n_columns), np.nan)
     y[:, place] = points
-    if isinstance(family, FactorAnalyzer):
-        mean, covariance = _moments(family)
-        std = np.sqrt(covariance[:, place, place, None])
-        return scipy.stats.norm.pdf(points, mean[:, place, None], std)
+    if isinstance(family, FactorAnalyzer):  # It takes no missing cells.
+        family = family.of_columns(tuple(range(data.n_columns)))
+    if family.unit == "sequence":
+        raise TypeError(f"{scene.model.describe()} has no density of a single step; use states")
     if "groups" in family.uses() or (data.x is not None and "x" in family.uses()):
         raise TypeError("a regression's density depends on its covariates; use regression")
     rows = Data(y)
@@ -307,25 +327,15 @@ def _marginals(scene: Scene, place: int, points: np.ndarray) -> np.ndarray:
     return np.nan_to_num(densities).mean(0)
 
 
-def _moments(family: Any) -> tuple[np.ndarray, np.ndarray]:
-    mean = np.asarray(family.mean)
-    identity = np.eye(mean.shape[1])
-    if isinstance(family, FactorAnalyzer):
-        common = family.loadings @ family.loadings.mT
-        return mean, np.asarray(common + family.noise[:, None] * identity)
-    with full_precision():
-        matrices = np.asarray(family.metric().covariance)
-    return mean, matrices if matrices.ndim == 3 else matrices[:, None] * identity
-
-
-def _ellipses(scene: Scene, pair: list[int], palette: list[Any]) -> list[Ellipse]:
+def _ellipses(scene: Scene, pair: list[int], palette: list[ColorType]) -> list[Ellipse]:
     family = scene.model.components
     if not isinstance(family, Elliptical | FactorAnalyzer):
         return []
-    means, matrices = _moments(family)
-    df = np.broadcast_to(getattr(family, "df", 1e8), len(means))
+    with full_precision():
+        matrices = np.asarray(family.joint(Block.of(scene.data)).matrix)
+    df = np.broadcast_to(getattr(family, "df", 1e8), len(matrices))
     squares, patches = 2 * scipy.stats.f.ppf(_ELLIPSE_COVERAGE, 2, df), []
-    for mean, matrix, square, tint in zip(means, matrices, squares, palette):
+    for mean, matrix, square, tint in zip(np.asarray(family.mean), matrices, squares, palette):
         variances, axes = np.linalg.eigh(matrix[np.ix_(pair, pair)])
         angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
         diameters = 2 * np.sqrt(square * variances)

@@ -1,32 +1,30 @@
 """A mixed model's fitted curves, one to a group."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
+from emjax.families.mixed_effects.family import MixedEffects
 from emjax.plot.common import GREY, Scene, add_legend, axes_for, colours, literal, position_of
+from emjax.runtime.aliases import ByComponent
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
 
 _MOST_GROUPS = 200
 
 
-def curves(scene: Scene, covariate: str | int | None = None, ax: Axes | None = None) -> Axes:
+def curves(
+    scene: Scene, family: MixedEffects, covariate: str | int | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw each group's fitted values along one covariate, and each component's mean.
 
     By default that is the first random slope. With no covariates, the groups stand side by side.
     """
-    family: Any = scene.model.components
     ax, rows, labels = axes_for(ax), scene.data, scene.rows_of("row_labels")
-    groups, coef, palette = (
-        np.asarray(rows.groups),
-        np.asarray(family.coef),
-        colours(len(family.coef)),
-    )
+    groups, coef = np.asarray(rows.groups), np.asarray(family.coef)
+    palette = colours(len(coef))
     fitted = np.asarray(call(_fitted_values, rows.y, family, rows))[labels, np.arange(rows.n_rows)]
     if rows.x is None:
         across, title = groups + np.random.default_rng(0).uniform(-0.3, 0.3, len(groups)), "group"
@@ -57,5 +55,5 @@ def curves(scene: Scene, covariate: str | int | None = None, ax: Axes | None = N
 
 
 @compiled()
-def _fitted_values(family: Any, data: Data) -> Any:
+def _fitted_values(family: MixedEffects, data: Data) -> ByComponent:
     return family.fitted_values(Block.of(data))

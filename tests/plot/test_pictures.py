@@ -74,3 +74,30 @@ def test_one_name_is_not_taken_for_its_letters():
         em.plot.pairs(model, rows, columns="ab")
     with pytest.raises(ValueError, match="pairs needs two columns"):
         em.plot.pairs(model, rows, columns="a")
+
+
+def test_models_as_components_are_drawn_or_refused_by_name():
+    # Each sequence's level shows its class, and each step's its state.
+    y = np.array([1, 12, 1, 1, 100, 100, 300, 100])
+    sequences = em.Data(y, lengths=[4, 4])
+    chain = {"initial": [0.5, 0.5], "transition": np.full((2, 2), 0.5)}
+    hmms = em.Mixture(em.HMM(em.Poisson(rate=[[1, 12], [100, 300]]), 2, **chain), weights=[0.5] * 2)
+    ax = em.plot.overview(hmms, sequences).axes[0]
+    drawn = {dots.get_label(): dots.get_offsets()[:, 0].tolist() for dots in ax.collections}
+    assert drawn == {
+        "component 0, state 0": [0, 2, 3],
+        "component 0, state 1": [1],
+        "component 1, state 0": [4, 5, 7],
+        "component 1, state 1": [6],
+    }
+    with pytest.raises(TypeError, match=r"Mixture\(HMM.* no density of a single step"):
+        em.plot.density(hmms, sequences)
+    with pytest.raises(TypeError, match=r"Mixture\(HMM.* are models; draw component"):
+        em.plot.regression(hmms, sequences)
+
+    rates, inner = np.array([[1, 12], [100, 300]]), np.array([[0.3, 0.7], [0.6, 0.4]])
+    nested = em.Mixture(em.Mixture(em.Poisson(rate=rates), 2, weights=inner), weights=[0.5, 0.5])
+    groups = em.Data(y, groups=[0] * 4 + [1] * 4)
+    grid, heights = em.plot.density(nested, groups).lines[0].get_data()
+    expected = stats.poisson.pmf(grid[:, None], rates.ravel()) @ inner.ravel() / 2
+    np.testing.assert_allclose(heights, expected, rtol=1e-6)
