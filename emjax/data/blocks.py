@@ -16,8 +16,8 @@ from emjax.data.sequences import Positions
 from emjax.data.tiling import Tiling
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByRow, Tree
-from emjax.runtime.loops import Length, add_up, largest_in_batch, map_over
-from emjax.runtime.trees import Module, assembled, replace, take
+from emjax.runtime.loops import Length, add_up, map_over
+from emjax.runtime.trees import Module, assembled, largest_in_batch, replace, take
 
 
 class Block(Module):

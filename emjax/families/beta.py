@@ -42,6 +42,8 @@ class Beta(ClosedForm, Columnwise, HasTails):
         0.405
     """
 
+    filler = 0.5
+
     alpha: Cells = parameter(Positive(), "column")
     beta: Cells = parameter(Positive(), "column")
 
@@ -51,10 +53,6 @@ class Beta(ClosedForm, Columnwise, HasTails):
     def log_density(self, y: Array) -> Array:
         kernel = (self.alpha - 1) * jnp.log(y) + (self.beta - 1) * jnp.log1p(-y)
         return kernel + shares.log_normaliser(self._pair())
-
-    def cell_log_densities(self, block: Block) -> Float[Array, "k columns rows"]:
-        over_rows = self.updated({n: value[..., None] for n, value in self.parameters().items()})
-        return jnp.where(block.observed, over_rows.log_density(block.filled(0.5)), 0)
 
     def statistics(self, block: Block, resp: ByComponent) -> tuple[Array, Cells]:
         """E-step: add up `log(y)` and `log(1 - y)`, and count the cells."""

@@ -63,6 +63,7 @@ class Binomial(MeanMatched, dirichlet.DirichletHolder, HasTails):
     """
 
     is_discrete = True
+    dirichlet_axes = 2
 
     probability: Cells = parameter(Probability(), "column")
 
@@ -101,9 +102,6 @@ class Binomial(MeanMatched, dirichlet.DirichletHolder, HasTails):
             extra = dirichlet.pseudo_counts(self.prior) + jnp.zeros(2, trials.dtype)
             successes, trials = successes + extra[..., 1], trials + extra.sum(-1)
         return {"probability": jnp.minimum(ratio(successes, trials, self.probability), 1)}
-
-    def takes_dirichlet(self, prior: dirichlet.Dirichlet) -> bool:
-        return prior.concentration.ndim <= 2
 
     def dirichlet_log_density(self) -> Scalar:
         chances = jnp.stack([1 - self.probability, self.probability], axis=-1)

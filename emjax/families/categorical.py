@@ -19,7 +19,7 @@ from emjax.families.support import Support, from_counts
 from emjax.families.text import TakesText, TextLevels, levels_seen
 from emjax.numerics.special import dot_logs, safe_log
 from emjax.parameters.constraints import Constraint, Simplex
-from emjax.parameters.dirichlet import Dirichlet, check_shape
+from emjax.parameters.dirichlet import check_shape
 from emjax.parameters.parametrised import Layout, RaggedAxis, parameter
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.sparse_simplex import SparseSimplex
@@ -76,6 +76,7 @@ class Categorical(Proportions, TakesText, HasTails):
     """
 
     is_discrete = True
+    dirichlet_axes = 2
     takes_missing = True
     imputes_means = False
 
@@ -150,9 +151,6 @@ class Categorical(Proportions, TakesText, HasTails):
         ragged = SparseSimplex.over(self.allowed(), rule="zero past each column's last level")
         return {"probabilities": replace(ragged, zeros=plain.zeros)}
 
-    def takes_dirichlet(self, prior: Dirichlet) -> bool:
-        return prior.concentration.ndim <= 2
-
     def layout(self, header: Header) -> Layout:
         names = ([c if isinstance(c, str) else f"{c:g}" for c in own] for own in self.levels or ())
         return {"probabilities": (header.y, RaggedAxis(zip_longest(*names, fillvalue="")))}
@@ -183,11 +181,8 @@ class Categorical(Proportions, TakesText, HasTails):
                     f"{name_column(data.columns, column)} has {len(texts)} levels, "
                     f"but the model has {len(own)}"
                 )
-        levels = (
-            tuple(data.header().levels_of(c) or own for c, own in enumerate(levels))
-            if data.names.levels
-            else levels
-        )
+        if data.names.levels:
+            levels = tuple(data.header().levels_of(c) or own for c, own in enumerate(levels))
 
         def is_level(y: np.ndarray) -> np.ndarray:
             found = [np.isin(c, np.array(_codes_of(own), y.dtype)) for c, own in zip(y.T, levels)]

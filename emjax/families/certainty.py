@@ -35,7 +35,7 @@ def doubts(stack: Any, block: Block, log_exact: Any = -jnp.inf) -> ByCell:
 
 def _log_chances_of(ranges: Ranges, stack: Any, block: Block) -> ByCell:
     """Give the log-probability of each censored cell's range, given the rest of its row."""
-    if len(block.y) == 1 or stack.has_independent_columns():
+    if len(block.y) == 1 or stack.has_independent_columns:
         return log_probabilities(stack, block, ranges)
     is_range, kernel = ranges.low < ranges.high, kernel_of(stack)
     low, high = jnp.where(is_range, -jnp.inf, ranges.low), jnp.where(is_range, jnp.inf, ranges.high)

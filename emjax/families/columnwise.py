@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +32,8 @@ class Columnwise(Components):
     """
 
     takes_missing = True
+    filler: ClassVar[float] = 1
+    """A value in the support, which stands in a missing cell."""
 
     def from_moments(self, mean: Cells, variance: Cells) -> dict[str, Cells]:
         """Estimate the parameters roughly from the mean and variance of `straighten(y)`."""
@@ -48,7 +50,7 @@ class Columnwise(Components):
     def cell_log_densities(self, block: Block) -> Float[Array, "k columns rows"]:
         """Return the log-density of each cell under each component, with 0 for a missing one."""
         over_rows = self.updated({n: value[..., None] for n, value in self.parameters().items()})
-        return jnp.where(block.observed, over_rows.log_density(block.filled(1)), 0)
+        return jnp.where(block.observed, over_rows.log_density(block.filled(self.filler)), 0)
 
     def log_densities(self, block: Block) -> ByComponent:
         return self.cell_log_densities(block).sum(1)

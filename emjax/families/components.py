@@ -11,22 +11,22 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data, Names, Unit
 from emjax.data.responsibilities import NoStatisticsError, Responsibilities
-from emjax.families import stacks
 from emjax.families.certainty import censoring_flags
 from emjax.families.distribution import ByCell, HasTails, Positions, Row, log_probabilities
 from emjax.families.family import Family
 from emjax.families.fittable import Wrapper
 from emjax.families.flags import Flag, limit_flags
 from emjax.families.inexact import require_complete
-from emjax.families.kernels import DensityKernel, Kernel
+from emjax.families.kernels import DensityKernel, Kernel, NoStatistics, kernel_of
 from emjax.families.queries import Queries
 from emjax.families.status import Status
 from emjax.families.support import Support, from_cells
+from emjax.numerics.maximizer import Objective
 from emjax.numerics.newton import Newton
 from emjax.numerics.special import per_component, times_log
 from emjax.parameters.constraints import Constraint, Positive
@@ -43,7 +43,7 @@ from emjax.parameters.parametrised import (
 from emjax.parameters.prior import has_prior, log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Index, Module, replace
 
@@ -90,6 +90,10 @@ class Components(Parametrised, Family, Queries):
         assert block.truncation is not None
         return log_probabilities(self, block, block.truncation).sum(1)
 
+    def weighted_log_densities(self, block: Block, resp: ByComponent) -> Float[Array, " k"]:
+        """Add up each component's log-densities over a block, weighted by its responsibilities."""
+        return times_log(resp, kernel_of(self).log_densities(block)).sum(-1)
+
     def support(self, block: Block) -> Support:
         """Count the cells that each component rules out, and give the others' log-density.
 
@@ -101,18 +105,26 @@ class Components(Parametrised, Family, Queries):
 
     def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         """Raise the expected complete-data log-likelihood: by default, with Newton's method."""
-        return self.maximizer.ascend(self, stacks.objective(self, rows, fixed))
+        return self.maximizer.ascend(self, self.objective(rows, fixed))
 
-    def maximize_numerically(self, responsibilities: Responsibilities, fixed: Fixed) -> Self:
-        """Make the M-step from the rows' log-densities and any prior, and with no formula."""
+    def m_step(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
+        """Call `maximize`; or if censored rows have left no statistics, use no formula."""
+        if not isinstance(statistics, NoStatistics):
+            return self.maximize(statistics, rows, fixed)
         if not has_prior(self) and self.are_separate() and isinstance(self.maximizer, Newton):
-            return self.maximizer.ascend(self, stacks.objective(self, responsibilities, fixed))
+            return self.maximizer.ascend(self, self.objective(rows, fixed))
 
         def term(stack: Self, block: Block, resp: ByComponent) -> Scalar:
-            return stacks.weighted_log_densities(stack, block, resp).sum()
+            return stack.weighted_log_densities(block, resp).sum()
 
-        penalty = partial(log_prior, dtype=responsibilities.counts.dtype)
-        return self.maximizer.ascend(self, responsibilities.objective(term, fixed, 1, penalty))
+        penalty = partial(log_prior, dtype=rows.counts.dtype)
+        return self.maximizer.ascend(self, rows.objective(term, fixed, 1, penalty))
+
+    def objective(self, rows: Responsibilities, fixed: Fixed) -> Objective[Self]:
+        """Set up the M-step: a problem for each component, unless a free parameter is shared."""
+        if set(self.shared()) - set(fixed):
+            return rows.objective(lambda *a: Components.weighted_log_densities(*a).sum(), fixed)
+        return rows.objective(Components.weighted_log_densities, fixed, len(rows.counts))
 
     def are_separate(self) -> bool:
         """Say whether no constraint relates one component's own parameters to another's."""
@@ -189,9 +201,7 @@ class Components(Parametrised, Family, Queries):
         """Draw one row from one component, given that row's covariates or trials."""
         return self.simulate(key)
 
-    def draw_components(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n columns"]:
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         """Draw one row from each of the labelled components."""
 
         def draw(key: PRNGKeyArray, label: Array, row: Block) -> Array:
@@ -266,9 +276,7 @@ class Components(Parametrised, Family, Queries):
     def stacked_layout(self, k: int, header: Header) -> Layout:
         """Give the axes of each parameter of `k` components."""
         shared, axis = self.shared(), ComponentAxis(numbered(k))
-        return {
-            n: axes if n in shared else (axis, *axes) for n, axes in self.layout(header).items()
-        }
+        return {n: own if n in shared else (axis, *own) for n, own in self.layout(header).items()}
 
     def locations(self) -> Float[Array, " k"] | None:
         """Return the key by which components are sorted: the first parameter's first entry."""
@@ -310,13 +318,12 @@ class Components(Parametrised, Family, Queries):
 class Anchored(Module):
     """A family whose given locations decide a start, whatever else is left out."""
 
-    @abstractmethod
-    def anchors(self, scales: Scales) -> Float[Array, "features k"] | None:
-        """Place the given locations in the space of `embed`, or return None if there are none."""
+    anchor: ClassVar[str]
+    """The parameter that holds the locations."""
 
     @abstractmethod
-    def has_anchors(self) -> bool:
-        """Say whether the locations are given."""
+    def anchors(self, scales: Scales) -> Float[Array, "features k"]:
+        """Place the locations, which are given, in the space of `embed`."""
 
 
 def families_in(whole: Parametrised) -> list[Components]:

@@ -43,6 +43,8 @@ class Composition(ClosedForm, HasTails):
         0.693
     """
 
+    has_independent_columns = False
+
     concentration: Float[Array, "*k columns"] = parameter(Positive(), "column")
 
     def log_densities(self, block: Block) -> ByComponent:
@@ -72,9 +74,6 @@ class Composition(ClosedForm, HasTails):
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         alpha = self.concentration[..., None]
         return beta_tails(block.y, alpha, alpha * jnp.expm1(-shares.log_shares(alpha, 1)))
-
-    def has_independent_columns(self) -> bool:
-        return False
 
     def simulate(self, key: PRNGKeyArray) -> Float[Array, " columns"]:
         drawn = jax.random.dirichlet(key, self.concentration, dtype=self.concentration.dtype)

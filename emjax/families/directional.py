@@ -47,6 +47,7 @@ class Directional(Components, Anchored):
     """A family with a `direction` and a `concentration`, whose statistics are a `Resultant`."""
 
     has_closed_form = True
+    anchor = "direction"
 
     @abstractmethod
     def unit_vectors(self) -> Vectors:
@@ -97,12 +98,7 @@ class Directional(Components, Anchored):
     def widths(self) -> dict[str, Array]:
         return {"concentration": self.resolution()}
 
-    def has_anchors(self) -> bool:
-        return "direction" in self.parameters()
-
-    def anchors(self, scales: Scales) -> Float[Array, "features k"] | None:
-        if not self.has_anchors():
-            return None
+    def anchors(self, scales: Scales) -> Float[Array, "features k"]:
         return self.unit_vectors().reshape(len(self.unit_vectors()), -1).T
 
     def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
-from emjax.families import stacks
 from emjax.families.distribution import ByCell
 from emjax.families.flags import Flag
 from emjax.families.multinomial import CountVectors
@@ -70,9 +69,6 @@ class DirichletMultinomial(CountVectors, dirichlet.DirichletHolder):
         n_outside = (is_unseen & (block.y > 0)).sum(0, dtype=others.dtype)
         return Support(jnp.broadcast_to(n_outside, others.shape), others)
 
-    def takes_dirichlet(self, prior: dirichlet.Dirichlet) -> bool:
-        return prior.concentration.ndim <= 1
-
     def dirichlet_log_density(self) -> Scalar:
         return self._log_priors().sum()
 
@@ -85,7 +81,7 @@ class DirichletMultinomial(CountVectors, dirichlet.DirichletHolder):
 
     def maximize(self, statistics: None, rows: Responsibilities, fixed: Fixed) -> Self:
         penalty = None if self.prior is None else type(self)._log_priors
-        term, k = stacks.weighted_log_densities, len(self.concentration)
+        term, k = type(self).weighted_log_densities, len(self.concentration)
         objective = rows.objective(term, fixed, k, penalty)
         return self.maximizer.ascend(self, objective._replace(ascent=lambda c: _ascent(c, rows)))
 
@@ -129,7 +125,7 @@ def _ascent(chart: Chart, responsibilities: Responsibilities) -> tuple[Values, S
             return ((counts * log_a[..., None] + ratios) * resp[:, None]).sum(-1)
 
         return (
-            stacks.weighted_log_densities(stack, block, resp),
+            stack.weighted_log_densities(block, resp),
             *_two_derivatives(partial(log_rising, block.y), jnp.log(alpha)),
             *_two_derivatives(partial(log_rising, block.y.sum(0, keepdims=True)), jnp.log(total)),
         )

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,9 @@ Positions = tuple[int, ...]
 class HasTails(Module):
     """A family whose columns each have a distribution function."""
 
+    has_independent_columns: ClassVar[bool] = True
+    """Whether a component's columns are independent, so that their tails multiply."""
+
     @abstractmethod
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         """Give `log P(Y <= y)` and `log P(Y > y)` for each cell, by its column's own distribution.
@@ -34,10 +37,6 @@ class HasTails(Module):
         `y` may be any finite number, in the support or not. Each result keeps its digits far into
         its tail, and has finite first and second derivatives by the parameters where it is finite.
         """
-
-    def has_independent_columns(self) -> bool:
-        """Say whether a component's columns are independent, so that their tails multiply."""
-        return True
 
     def censored_log_densities(
         self, block: Block, ranges: Ranges, exact: Callable[[Block], ByComponent]
@@ -60,7 +59,7 @@ def tails_of(stack: Any, block: Block) -> tuple[ByCell, ByCell]:
     """Give each component's two log-tails of each cell. Raise if the family has none."""
     if not isinstance(stack, HasTails):
         raise TypeError(f"{stack.describe()} has no distribution function")
-    if block.truncation and len(block.y) > 1 and not stack.has_independent_columns():
+    if block.truncation and len(block.y) > 1 and not stack.has_independent_columns:
         raise TypeError(
             f"truncating one column of {stack.describe()} changes the distribution of the others, "
             "which then has no closed form"

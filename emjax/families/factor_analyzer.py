@@ -15,7 +15,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families import stacks
 from emjax.families.components import Components
 from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.elliptical.base import refuse_constant_columns
@@ -99,7 +98,7 @@ class FactorAnalyzer(Components, JointlyElliptical):
             return moved
         floor = self._least_noise(variances, rows.scales)
         moved = moved.updated({"noise": jnp.maximum(noise, floor)})
-        objective = stacks.objective(moved, rows, Fixed(("mean", "loadings")))
+        objective = moved.objective(rows, Fixed(("mean", "loadings")))
         ascent = partial(_ascent, responsibilities=rows)
         return Newton(steps=1).ascend(moved, objective._replace(ascent=ascent))
 
@@ -137,9 +136,6 @@ class FactorAnalyzer(Components, JointlyElliptical):
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         std = jnp.sqrt(self._variances())[..., None]
         return normal_tails((block.y - self.mean[..., None]) / std)
-
-    def has_independent_columns(self) -> bool:
-        return False
 
     def joint(self, block: Block) -> Joint:
         covariance = self.loadings @ self.loadings.mT + diagonal_matrix(self.noise)
@@ -249,9 +245,7 @@ def _ascent(chart: Chart, responsibilities: Responsibilities) -> tuple[Values, S
 
     def sums(block: Block, resp: ByComponent) -> tuple[Array, Array]:
         scaled = kernel.split(block)[2] / stack.noise[..., None]
-        return stacks.weighted_log_densities(stack, block, resp), (scaled**2 * resp[:, None]).sum(
-            -1
-        )
+        return stack.weighted_log_densities(block, resp), (scaled**2 * resp[:, None]).sum(-1)
 
     value, squares = responsibilities.sum(sums)
     precisions, counts = kernel.precisions(), responsibilities.counts

@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
@@ -25,7 +25,7 @@ from emjax.parameters.parametrised import parameter
 from emjax.parameters.prior import Prior, setting, with_conjugate_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Counts, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Labels, Rows, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, is_traced
 
@@ -93,9 +93,7 @@ class Gaussian(Elliptical):
         noise = deviates / jnp.sqrt(moments.count)[:, None]
         return drawn.updated({"mean": self.mean + shift + noise}) if moves else drawn
 
-    def draw_components(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n d"]:
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         return self.mean[labels] + self.deviates(key, labels)
 
     def cell_means(self, block: Block) -> ByCell:
@@ -108,11 +106,13 @@ class Gaussian(Elliptical):
             variances += errors if errors.ndim == 2 else jnp.diagonal(errors).T
         return normal_tails((block.y - self.mean[..., None]) / jnp.sqrt(variances))
 
-    def has_independent_columns(self) -> bool:
+    @property
+    def has_independent_columns(self) -> bool:  # pyright: ignore
+        """Whether the covariances are diagonal."""
         return self.form.n_axes < 2
 
     def given_columns(self, columns: Positions, given: Positions, row: Row) -> Self:
-        return self.with_shape(margins.conditional(self, columns, given, row)[0])
+        return margins.conditional(self, columns, given, row)[0]
 
     def bind(self, data: Data) -> Self:
         if isinstance(self.prior, NormalInverseWishart):

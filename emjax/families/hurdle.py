@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
@@ -21,7 +21,7 @@ from emjax.families.distribution import ByCell, HasTails, Positions, marginal_of
 from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.kernels import recentred
-from emjax.families.nonzero import Rest, rest_of
+from emjax.families.nonzero import Rest, ZeroTruncated, rest_of
 from emjax.families.regression.glm import GLM
 from emjax.families.support import Support, from_cells
 from emjax.numerics.special import log_add, ratio, safe_log
@@ -29,7 +29,7 @@ from emjax.parameters.constraints import Constraint, Probability
 from emjax.parameters.parametrised import Layout, declared_constraints, parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts
+from emjax.runtime.aliases import ByComponent, Counts, Labels, Rows
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
@@ -78,7 +78,7 @@ class Hurdle(Components, HasTails):
     @property
     def has_closed_form(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         """Whether the M-step is a short formula."""
-        return self._rest.has_closed_form
+        return self.family.has_closed_form and type(self._rest) is not ZeroTruncated
 
     @property
     def is_discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -133,9 +133,7 @@ class Hurdle(Components, HasTails):
         chance = self.zero_probability[..., np.array(columns)]
         return replace(self, family=family, zero_probability=chance)
 
-    def draw_components(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n columns"]:
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         zero_key, rest_key = jax.random.split(key)
         is_zero = jax.random.bernoulli(zero_key, self.zero_probability[labels])
         return jnp.where(is_zero, 0, self._rest.draw(rest_key, labels, block))

@@ -45,7 +45,7 @@ def bound(family: "Components", data: Data) -> "Components":
 
 def _check_ranges(family: "Components", data: Data, kind: str) -> None:
     assert isinstance(family, HasTails)
-    can_part = family.takes_missing and family.has_independent_columns()
+    can_part = family.takes_missing and family.has_independent_columns
     if data.n_columns > 1 and not can_part:
         if not isinstance(family, JointlyElliptical):
             raise TypeError(

@@ -5,7 +5,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
@@ -18,7 +18,7 @@ from emjax.parameters.constraints import Constraint, Location, Positive, Real
 from emjax.parameters.parametrised import completed, parameter
 from emjax.parameters.prior import Prior, setting
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Scalar
+from emjax.runtime.aliases import ByComponent, Labels, Rows, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
@@ -67,9 +67,7 @@ class Lanes(Components, HasTails):
         variance = (scales.std[0] / self._count) ** 2
         return completed(self, {"first": centres.min(), "spacing": spacing, "variance": variance})
 
-    def draw_components(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n 1"]:
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         noise = jax.random.normal(key, labels.shape, self.first.dtype)
         return (self._means()[labels] + jnp.sqrt(self.variance) * noise)[:, None]
 

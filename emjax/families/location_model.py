@@ -65,6 +65,8 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
         -1.612
     """
 
+    has_independent_columns = False
+
     categorical: tuple = eqx.field(static=True, converter=tuple)
     cells: Cells | None = eqx.field(static=True, default=None, kw_only=True, converter=_read_cells)
     probabilities: Float[Array, "*k cells"] = parameter(Simplex())
@@ -102,9 +104,6 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
         marginal: Array = jax.lax.cond(is_outside.any(), in_any_cell, lambda: whole.log_densities)
         rest = from_cells(jnp.where(is_outside, marginal, whole.log_densities)[:, None])
         return Support(whole.n_outside + rest.n_outside, rest.log_densities)
-
-    def takes_dirichlet(self, prior: dirichlet.Dirichlet) -> bool:
-        return prior.concentration.ndim <= 1
 
     def dirichlet_log_density(self) -> Scalar:
         return dirichlet.log_kernel(self.prior, self.probabilities)
@@ -171,9 +170,6 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
             for mask, tail in zip((is_within, ~is_within), continuous)
         )
         return lower, upper
-
-    def has_independent_columns(self) -> bool:
-        return False
 
     def _centres(self) -> Float[Array, "k d"]:
         return (self.mean * self.probabilities[..., None]).sum(-2)

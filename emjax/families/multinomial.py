@@ -18,7 +18,7 @@ from emjax.families.support import Support, from_counts
 from emjax.numerics.special import dot_logs, safe_log
 from emjax.numerics.tails import binomial_tails
 from emjax.parameters.constraints import Simplex
-from emjax.parameters.dirichlet import Dirichlet, check_shape
+from emjax.parameters.dirichlet import check_shape
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow
@@ -102,6 +102,8 @@ class Multinomial(Proportions, CountVectors, HasTails):
         -1.386
     """
 
+    has_independent_columns = False
+
     probabilities: Float[Array, "*k columns"] = parameter(Simplex(), "column")
     n_trials: int | None = eqx.field(static=True, default=None, kw_only=True, converter=_read_total)
 
@@ -128,12 +130,6 @@ class Multinomial(Proportions, CountVectors, HasTails):
         trials = self.n_trials if block.trials is None else block.trials
         trials = self.totals(block) if trials is None else trials
         return binomial_tails(block.y, trials, safe_log(chance) - safe_log(1 - chance))
-
-    def has_independent_columns(self) -> bool:
-        return False
-
-    def takes_dirichlet(self, prior: Dirichlet) -> bool:
-        return prior.concentration.ndim <= 1
 
     def bind(self, data: Data) -> Self:
         check_shape(self.prior, (data.n_columns,))

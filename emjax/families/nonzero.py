@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.inexact import Ranges
@@ -20,7 +20,7 @@ from emjax.numerics.tails import Tails, within
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Counts
+from emjax.runtime.aliases import ByComponent, Counts, Labels, Rows
 from emjax.runtime.trees import replace
 
 
@@ -29,11 +29,6 @@ class Rest:
 
     def __init__(self, family: Any):
         self.family, self.is_columnwise = family, isinstance(family, Columnwise)
-
-    @property
-    def has_closed_form(self) -> bool:
-        """Whether the M-step is a short formula."""
-        return self.family.has_closed_form
 
     def without_zeros(self, block: Block, resp: Array) -> tuple[Block, Array]:
         """Make each zero a missing cell; or for a regression, a row of no weight."""
@@ -83,19 +78,13 @@ class Rest:
         """Give the logs of each cell's two tails."""
         return tails_of(self.family, block)
 
-    def draw(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n d"]:
+    def draw(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         """Draw one row from each of the labelled components."""
         return self.family.draw_components(key, labels, block).astype(block.y.dtype)
 
 
 class ZeroTruncated(Rest):
     """A family of counts, whose other probabilities are scaled up to take the place of zero's."""
-
-    @property
-    def has_closed_form(self) -> bool:
-        return False
 
     def as_rows(self, block: Block, resp: Array) -> tuple[Block, Array]:
         zeros = jnp.zeros_like(block.y)
@@ -147,9 +136,7 @@ class ZeroTruncated(Rest):
         lower = log_one_minus_exp(taken) + jnp.where(is_low, lower - positive, 0)
         return within((lower, upper), is_below)
 
-    def draw(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n d"]:
+    def draw(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         block = replace(block, has_missing=False)
 
         def of_labels(cells: ByCell) -> Float[Array, "n d"]:
@@ -168,10 +155,6 @@ class ZeroTruncated(Rest):
 
 class TruncatedPoisson(ZeroTruncated):
     """Positive Poisson counts, whose mean is sufficient for the rate."""
-
-    @property
-    def has_closed_form(self) -> bool:
-        return True
 
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         return Rest.statistics(self, block, resp)

@@ -5,11 +5,10 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families import stacks
 from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.elliptical import margins
 from emjax.families.elliptical.base import Elliptical
@@ -22,7 +21,7 @@ from emjax.parameters.constraints import Constraint, Positive, PositiveDefinite
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, Scalar
+from emjax.runtime.aliases import ByComponent, Labels, Rows, Scalar
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
@@ -82,7 +81,7 @@ class StudentT(Elliptical):
         counts, scales = rows.counts, rows.scales
         moved = self.from_moments(statistics, counts, scales, fixed)
         # EM's own step for df crawls, so maximise each component's t likelihood itself (ECME).
-        objective = stacks.objective(moved, rows, fixed.holding("mean", "scale"))
+        objective = moved.objective(rows, fixed.holding("mean", "scale"))
         return moved.maximizer.ascend(moved, objective)
 
     def other_starts(self, k: int, dtype: jnp.dtype) -> dict[str, Array]:
@@ -96,23 +95,18 @@ class StudentT(Elliptical):
         t = (block.y - self.mean[..., None]) / jnp.sqrt(self.variances())[..., None]
         return t_tails(t, self.df[..., None, None])
 
-    def has_independent_columns(self) -> bool:
-        return False  # Even uncorrelated columns share one random precision.
-
     def joint(self, block: Block) -> Joint:
         return super().joint(block)._replace(df=self.df.reshape(-1, 1))
 
     def given_columns(self, columns: Positions, given: Positions, row: Row) -> Self:
         """Give a t again, with more degrees of freedom, and wider after far values (Ding 2016)."""
-        (structure, mean, scale), distance = margins.conditional(self, columns, given, row)
-        df = self.df + len(given)
-        scale = scale * ((self.df + distance) / df)[..., *[None] * self.form.n_axes]
-        shape = margins.Shape(margins.UNTIED.get(structure, structure), mean, scale)
-        return replace(self.with_shape(shape), df=df, max_df=self.max_df + len(given))
+        moved, distance = margins.conditional(self, columns, given, row)
+        df, structure = self.df + len(given), margins.UNTIED.get(moved.structure, moved.structure)
+        scale = moved.scale * ((self.df + distance) / df)[..., *[None] * self.form.n_axes]
+        most = self.max_df + len(given)
+        return replace(moved, structure=structure, scale=scale, df=df, max_df=most)
 
-    def draw_components(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n d"]:
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         normal_key, gamma_key = jax.random.split(key)
         half = jnp.broadcast_to(self.df, len(self.mean))[labels, None] / 2
         precision = jax.random.gamma(gamma_key, half, dtype=half.dtype) / half

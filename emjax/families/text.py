@@ -29,9 +29,8 @@ def text_levels(holder: Parametrised, data: Data) -> TextLevels:
     """Find the columns in which a model or family takes text, and the levels that it wants."""
     if isinstance(holder, TakesText):
         return holder.text_levels(data)
-    each = [
-        text_levels(member, data) for member in holder.members() if isinstance(member, Fittable)
-    ]
+    members = [member for member in holder.members() if isinstance(member, Fittable)]
+    each = [text_levels(member, data) for member in members]
     return {c: own for c, own in (each or [{}])[0].items() if all(c in other for other in each)}
 
 

@@ -6,7 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
@@ -19,7 +19,7 @@ from emjax.parameters.constraints import Constraint, Positive, Real
 from emjax.parameters.directions import UNIT_TOLERANCE, UnitVectors, normalised
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Scalar, Tree
+from emjax.runtime.aliases import ByComponent, ByRow, Labels, Rows, Scalar, Tree
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import anywhere_in_batch, is_traced, replace
@@ -80,9 +80,7 @@ class VonMisesFisher(Directional, HasFastKernel):
         length = 1 - spheres.mean_gap(self.concentration, self.direction.shape[-1])
         return (length[:, None] * self.unit_vectors())[..., None]
 
-    def draw_components(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n columns"]:
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         (gap_key, side_key), poles = jax.random.split(key), self.unit_vectors()[labels]
         gaps = spheres.draw_gaps(gap_key, self.concentration[labels], poles.shape[-1])[:, None]
         sides = jax.random.normal(side_key, poles.shape, poles.dtype)

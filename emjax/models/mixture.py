@@ -13,7 +13,6 @@ from emjax.data.data import Data
 from emjax.data.lanes import Lengths
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.data.steps import Lags
-from emjax.families import stacks
 from emjax.families.distribution import log_sum
 from emjax.families.family import Family
 from emjax.families.flags import Flag
@@ -189,7 +188,7 @@ class Mixture(Switching[Gate], Classifying):
 
     def complete_log_likelihood(self, block: Block, resp: ByComponent) -> Scalar:
         gating = self.gate.weighted_log_densities(block, membership.as_draws(resp, block))
-        emitted = stacks.weighted_log_densities(self.components, block, resp)
+        emitted = self.components.weighted_log_densities(block, resp)
         return self._truncated(gating.sum() + emitted.sum(), block)
 
     def e_step(self, blocks: Blocks) -> Expectation:
@@ -210,7 +209,7 @@ class Mixture(Switching[Gate], Classifying):
         self, statistics: PyTree, responsibilities: Responsibilities, fixed: Fixed
     ) -> Self:
         gate = self.gate.maximize(self._gate_responsibilities(responsibilities), fixed)
-        family = stacks.maximized(self.components, statistics, responsibilities, fixed)
+        family = self.components.m_step(statistics, responsibilities, fixed)
         return replace(self, selector=gate, components=family)
 
     def draw_with_labels(self, key: PRNGKeyArray, block: Block) -> tuple[Array, Int[Array, " n"]]:

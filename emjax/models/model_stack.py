@@ -67,6 +67,7 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
     """
 
     takes_missing = True
+    has_independent_columns = False
 
     model: Component
     k: int = eqx.field(static=True)
@@ -299,9 +300,6 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
 
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         return self._mixed(mixed_tails, tails_of, block)
-
-    def has_independent_columns(self) -> bool:
-        return False
 
     def of_columns(self, columns: Positions) -> Self:
         self._with_classes("marginal")

@@ -175,11 +175,14 @@ class RowModel(Component, DrawsParameters, Queries):
     def is_anchored(self) -> bool:
         """Say whether the given parameters decide the start, leaving nothing to chance."""
         family = self.components
-        return family.has_anchors() if isinstance(family, Anchored) else is_complete(family)
+        if isinstance(family, Anchored):
+            return family.anchor in family.parameters()
+        return is_complete(family)
 
     def anchors(self, scales: Scales) -> Float[Array, "features k"] | None:
         """Place the given locations of the components, if any, in the space of `embed`."""
-        return self.stack.anchors(scales) if isinstance(self.stack, Anchored) else None
+        stack = self.stack
+        return stack.anchors(scales) if isinstance(stack, Anchored) and self.is_anchored() else None
 
     @abstractmethod
     def start(self, block: Block, labels: Int[Array, " rows"], scales: Scales) -> Self:

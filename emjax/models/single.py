@@ -10,7 +10,6 @@ from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families import stacks
 from emjax.families.components import Components, as_components
 from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
@@ -94,7 +93,7 @@ class Single(RowModel):
         return jnp.ones_like(block.weights)[None]
 
     def complete_log_likelihood(self, block: Block, resp: ByComponent) -> Scalar:
-        total = stacks.weighted_log_densities(self.stack, block, resp)[0]
+        total = self.stack.weighted_log_densities(block, resp)[0]
         if block.truncation is None:
             return total
         return total - times_log(resp[0], self.row_log_chance_seen(block)).sum()
@@ -109,7 +108,7 @@ class Single(RowModel):
     def maximize_parts(
         self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed
     ) -> Self:
-        return self._unstacked(stacks.maximized(self.stack, statistics, responsibilities, fixed))
+        return self._unstacked(self.stack.m_step(statistics, responsibilities, fixed))
 
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
         refuse_posterior(data)

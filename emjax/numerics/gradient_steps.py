@@ -90,10 +90,8 @@ class Optax(Maximizer):
         sizes = {name: math.prod(shape) for name, shape in self.shapes}
         if sizes == {name: value.size for name, value in values.items()}:
             return self
-        driver, pace = (
-            Driver(self.optimizer, values),
-            jnp.ones((), next(iter(values.values())).dtype),
-        )
+        driver = Driver(self.optimizer, values)
+        pace = jnp.ones((), next(iter(values.values())).dtype)
         state = None if driver.must_restart() else driver.fresh()
         shapes = tuple((name, value.shape) for name, value in values.items())
         return replace(self, state=state, pace=pace, is_stalled=jnp.array(False), shapes=shapes)
@@ -122,9 +120,8 @@ class Optax(Maximizer):
             return {n: pieces.get(n, jnp.zeros_like(v)).reshape(v.shape) for n, v in origin.items()}
 
         def joined(pieces: dict[str, Array]) -> Array:
-            return jnp.concatenate([pieces[name].ravel() for name in chart.sizes]).astype(
-                chart.dtype
-            )
+            free = jnp.concatenate([pieces[name].ravel() for name in chart.sizes])
+            return free.astype(chart.dtype)
 
         def measure(free: Array) -> tuple[Array, Array]:
             return objective.total(

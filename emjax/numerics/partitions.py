@@ -1,7 +1,7 @@
 """First guesses at which rows belong together (McLachlan & Ng 5.3).
 
 Each method reads its randomness from an array of uniform numbers. A generator inside would take
-longer to compile than the methods themselves.
+longer to compile than the methods themselves. Labels from k up mark rows that were left out.
 """
 
 import math
@@ -14,16 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from emjax.runtime.aliases import ByRow, Tree
+from emjax.runtime.aliases import ByRow, Labels, Tree
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import array_module, is_traced
 
 Points = Float[Array, "features rows"]
 Centres = Float[Array, "features k"]
 Uniforms = Float[Array, " draws"]
-Labels = Int[Array, " rows"]
-"""A cell for each row. Labels from k up mark rows that were left out."""
-
 
 _LLOYD_STEPS = 10
 _MANY_TERMS = 200
@@ -182,9 +179,8 @@ def _ward(points: Points, weights: ByRow, k: int) -> Labels:
         a = costs.min(1).argmin().astype(np.int32)
         b = costs[a].argmin().astype(np.int32)
         size = sizes[a] + sizes[b]
-        centres = _set(
-            centres, np.s_[:, a], (sizes[a] * centres[:, a] + sizes[b] * centres[:, b]) / size
-        )
+        centre = (sizes[a] * centres[:, a] + sizes[b] * centres[:, b]) / size
+        centres = _set(centres, np.s_[:, a], centre)
         sizes = _set(_set(sizes, a, size), b, 0)
         new = merging_costs(centres, sizes, a[None])[0]
         for place, values in (a, new), (b, np.inf):

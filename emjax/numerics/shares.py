@@ -59,9 +59,8 @@ def estimate(mean_logs: Parts) -> Parts:
     first = jnp.where(digammas > -2, jnp.exp(digammas) + 0.5, -1 / jnp.minimum(digammas + 0.58, -1))
 
     def improve(_: int, alpha: Parts) -> Parts:
-        deficit, shortfall = _digamma_terms(
-            jnp.concatenate([alpha, alpha.sum(-1, keepdims=True)], -1)
-        )
+        with_total = jnp.concatenate([alpha, alpha.sum(-1, keepdims=True)], -1)
+        deficit, shortfall = _digamma_terms(with_total)
         slope = mean_logs - log_shares(alpha) + deficit[..., :-1] - deficit[..., -1:]
         over_curvature = alpha - shortfall[..., :-1]
         common = (slope * over_curvature).sum(-1, keepdims=True)

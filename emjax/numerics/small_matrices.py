@@ -65,9 +65,8 @@ def solve(matrices: Matrices, right: Matrices, tolerance: float = 0) -> tuple[Ma
         own, column = entry(system, j), entry(transposed(system), j)
         pivot = entry(own, j)
         if tolerance:
-            is_kept = (
-                pivot > tolerance * entry(entry(matrices, j), j) + np.finfo(pivot.dtype).tiny ** 0.7
-            )
+            least = tolerance * entry(entry(matrices, j), j) + np.finfo(pivot.dtype).tiny ** 0.7
+            is_kept = pivot > least
             row = jnp.where(is_kept, own / jnp.where(is_kept, pivot, 1), 0)
         else:
             row = own / pivot

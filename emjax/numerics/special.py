@@ -100,6 +100,12 @@ def ratio(total: Array, count: Array, otherwise: Any) -> Array:
     return jnp.where(occupied, total / jnp.where(occupied, count, 1), jnp.asarray(otherwise))
 
 
+def quotient(a: Array, b: Array) -> Array:
+    """Divide, giving 1 where either is zero."""
+    is_inside = (a > 0) & (b > 0)
+    return jnp.where(is_inside, a, 1) / jnp.where(is_inside, b, 1)
+
+
 def t_log_density(distance: Array, df: Array, d: Array | int) -> Array:
     """Return the t log-density at a squared Mahalanobis distance, less the determinant's term."""
     constant = log_rising_ratio(df / 2, jnp.asarray(d / 2, df.dtype)) - d * HALF_LOG_TWO_PI

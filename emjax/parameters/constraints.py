@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from emjax.numerics.linalg import diagonal, diagonal_matrix, factorize, lower_triangle, symmetric
+from emjax.numerics.special import quotient
 from emjax.runtime.aliases import Free
 from emjax.runtime.trees import Module
 
@@ -375,8 +376,7 @@ class PositiveDefinite(Constraint):
 
 def _log_ratio(a: Array, b: Array) -> Array:
     """Compute `log(a / b)`, or 0 if either is zero: no finite step meets or leaves a boundary."""
-    inside = (a > 0) & (b > 0)
-    return jnp.log(jnp.where(inside, a, 1) / jnp.where(inside, b, 1))
+    return jnp.log(quotient(a, b))
 
 
 def _to_entries(value: Array, free: Free) -> Array:

@@ -119,9 +119,8 @@ class Chart(Generic[P]):
         def times_information(name: str, piece: Array) -> Array:
             # An idle component must have no say, or it would change the others' path.
             scale = self._root_rows(name, jnp.where(counts > 0, counts, -scales.row_weight), scales)
-            return scale * self.constraints[name].times_information(
-                self.values[name], scale * piece
-            )
+            constraint, value = self.constraints[name], self.values[name]
+            return scale * constraint.times_information(value, scale * piece)
 
         return self._join([times_information(*pair) for pair in self.split(step).items()])
 

@@ -22,9 +22,12 @@ Allowed = np.ndarray | bool
 class DirichletHolder(Module):
     """Something with probabilities that may have a `Dirichlet` as their `prior`."""
 
+    dirichlet_axes: ClassVar[int] = 1
+    """The most axes that the prior's concentration may have."""
+
     def takes_dirichlet(self, prior: "Dirichlet") -> bool:
         """Say whether the prior's shape can suit the probabilities."""
-        return True
+        return prior.concentration.ndim <= self.dirichlet_axes
 
     @abstractmethod
     def dirichlet_log_density(self) -> Scalar:
@@ -52,7 +55,7 @@ class Dirichlet(Prior):
         [0.6, 0.4]
     """
 
-    is_conjugate: ClassVar[bool] = True
+    is_conjugate = True
 
     concentration: Float[Array, "..."] = setting("concentration", least=1, kw_only=False)
 

@@ -1,6 +1,6 @@
 """The Dirichlet process, as a prior for a mixture's weights."""
 
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn
 
 from emjax.parameters.prior import Prior, setting
 from emjax.runtime.aliases import Scalar
@@ -27,7 +27,7 @@ class DirichletProcess(Prior):
         2
     """
 
-    is_conjugate: ClassVar[bool] = True
+    is_conjugate = True
 
     concentration: Scalar = setting("concentration", kw_only=False, default=1.0)
 

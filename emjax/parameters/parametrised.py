@@ -151,10 +151,8 @@ def shapes_of(holder: Parametrised, header: Header) -> dict[str, tuple[int, ...]
 
 def n_free(holder: Parametrised, header: Header, fixed: Fixed = NOTHING_FIXED) -> int:
     """Count the free parameters, for data with these columns."""
-    shapes, constraints = (
-        shapes_of(holder, header),
-        free_constraints(holder.constraints(None), fixed),
-    )
+    shapes = shapes_of(holder, header)
+    constraints = free_constraints(holder.constraints(None), fixed)
     sizes = (constraint.size(shapes[name]) for name, constraint in constraints.items())
     return sum(sizes) - fixed.n_redundant
 

@@ -14,6 +14,7 @@ import scipy
 from jaxtyping import Array, Bool, Float, Int
 
 from emjax.numerics.linalg import diagonal, outer
+from emjax.numerics.special import quotient
 from emjax.parameters.constraints import (
     Constraint,
     Positive,
@@ -108,9 +109,8 @@ class _Entrywise(Restricted):
 
     def _to_entries(self, value: Array, free: Free) -> Free:
         pattern = self.pattern(value.shape)
-        return (
-            jnp.zeros(value.size, free.dtype).at[pattern.leaders].set(free)[pattern.groups].ravel()
-        )
+        by_place = jnp.zeros(value.size, free.dtype).at[pattern.leaders].set(free)
+        return by_place[pattern.groups].ravel()
 
     def _to_groups(self, value: Array, by_entry: Free) -> Free:
         return by_entry[self.pattern(value.shape).leaders]
@@ -208,9 +208,8 @@ class _Singular(_Flat):
     def _rooted(self, value: Array, units: Array) -> Array:
         """Put entries in their units, and take the square roots of the variances."""
         is_variance = np.eye(value.shape[-1], dtype=bool) & (value > 0)
-        return jnp.where(
-            is_variance, jnp.where(is_variance, value / units, 1) ** 0.5, value / units
-        )
+        scaled = value / units
+        return jnp.where(is_variance, jnp.where(is_variance, scaled, 1) ** 0.5, scaled)
 
     def _moved(self, value: Array, free: Free) -> Array:
         if self._is_one_matrix(value.shape):
@@ -249,10 +248,8 @@ class _Shares(Restricted):
     def _directions(self, shape: tuple[int, ...]) -> Float[np.ndarray, "free entries"]:
         """List the changes in the logs, which are orthogonal. Tied entries come first."""
         pattern, size = self.pattern(shape), math.prod(shape)
-        groups, is_tied, is_own = (
-            array.reshape(-1, shape[-1])
-            for array in (pattern.groups, pattern.is_tied, pattern.is_own)
-        )
+        arrays = pattern.groups, pattern.is_tied, pattern.is_own
+        groups, is_tied, is_own = (array.reshape(-1, shape[-1]) for array in arrays)
 
         def among(leaders: np.ndarray, can_grow: bool) -> np.ndarray:
             members = (leaders[:, None] == groups.ravel()).astype(float)
@@ -278,15 +275,15 @@ class _Shares(Restricted):
         steps = free @ self._directions(value.shape).astype(value.dtype)
         odds = value * jnp.exp(steps.reshape(value.shape))
         (tied, own, slack), (tied_odds, own_odds, _) = self._totals(value), self._totals(odds)
-        scale = _quotient(tied + slack, tied_odds + slack)
+        scale = quotient(tied + slack, tied_odds + slack)
         left = own - slack + slack * scale
         is_tied = self.pattern(value.shape).is_tied
-        return odds * jnp.where(is_tied, scale, _quotient(left, own_odds))
+        return odds * jnp.where(is_tied, scale, quotient(left, own_odds))
 
     def difference(self, value: Array, other: Array) -> Free:
         slack, other_slack = self._totals(value)[2], self._totals(other)[2]
-        steps = jnp.log(_quotient(other, value))
-        steps -= jnp.log(_quotient(other_slack, slack)) * self.pattern(value.shape).is_tied
+        steps = jnp.log(quotient(other, value))
+        steps -= jnp.log(quotient(other_slack, slack)) * self.pattern(value.shape).is_tied
         return steps.ravel() @ np.linalg.pinv(self._directions(value.shape)).astype(value.dtype)
 
     def _information(self, value: Array) -> Free:
@@ -304,15 +301,9 @@ class _Shares(Restricted):
         value, pattern = super().imposed(value, given), self.pattern(value.shape)
         tied, own, slack = self._totals(value)
         room = 1 - jnp.where(pattern.is_held, value, 0).sum(-1, keepdims=True)
-        scale = _quotient(room.min(0, keepdims=True), tied + slack)
+        scale = quotient(room.min(0, keepdims=True), tied + slack)
         value = jnp.where(pattern.is_tied, value * scale, value)
-        return jnp.where(pattern.is_own, value * _quotient(room - tied * scale, own), value)
-
-
-def _quotient(a: Array, b: Array) -> Array:
-    """Divide, giving 1 where either is zero."""
-    is_inside = (a > 0) & (b > 0)
-    return jnp.where(is_inside, a, 1) / jnp.where(is_inside, b, 1)
+        return jnp.where(pattern.is_own, value * quotient(room - tied * scale, own), value)
 
 
 def can_restrict(constraint: Constraint, shape: tuple[int, ...]) -> bool:

@@ -125,9 +125,8 @@ def kept_from(start: Any, moved: Any) -> Any:
     before, after, constraints = start.parameters(), moved.parameters(), start.constraints(None)
 
     def kept(name: str, mask: np.ndarray) -> Array:
-        value = jnp.where(
-            mask & is_zero(constraints[name], before[name]), before[name], after[name]
-        )
+        is_kept = mask & is_zero(constraints[name], before[name])
+        value = jnp.where(is_kept, before[name], after[name])
         if not isinstance(constraints[name].of_one_state(), Simplex):
             return value
         has_moved = (value != after[name]).any(-1, keepdims=True)

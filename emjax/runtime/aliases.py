@@ -2,7 +2,7 @@
 
 from typing import Any, TypeVar
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 Scalar = Float[Array, ""]
 ByRow = Float[Array, " rows"]
@@ -10,6 +10,10 @@ ByComponent = Float[Array, "k rows"]
 """A number for each component and row, such as a log-density or a responsibility."""
 Counts = Float[Array, " k"]
 """The weight of the rows that each component holds."""
+Labels = Int[Array, " rows"]
+"""The number of each row's component."""
+Rows = Float[Array, "rows columns"]
+"""Rows as users give and get them."""
 Free = Float[Array, " free"]
 """A vector in free coordinates."""
 Table = Any

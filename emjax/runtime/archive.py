@@ -103,8 +103,6 @@ def read(path: AnyPath, kind: str, newest: int) -> Any:
 class _RefusedError(Exception):
     """A sound ZIP file is not an archive that this release can read."""
 
-    pass
-
 
 _DAMAGE = (
     zipfile.BadZipFile,

@@ -90,9 +90,8 @@ class Program(Generic[Result]):
             return self._jitted(None, tuple(static))(*arguments, **static)
         settings = jax.config.values
         if any(map(settings.get, _SETTINGS_FOR_JIT)) or not _are_plain(leaves):
-            return self._jitted(effort or _effort_for(arguments), tuple(static))(
-                *arguments, **static
-            )
+            jitted = self._jitted(effort or _effort_for(arguments), tuple(static))
+            return jitted(*arguments, **static)
         forms = tuple(map(_form, leaves))
         shaping = tuple(map(settings.get, _SHAPING_SETTINGS))
         key = self, effort, structure, forms, tuple(static.items()), shaping

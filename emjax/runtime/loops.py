@@ -11,24 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
 from emjax.runtime.aliases import Tree
 from emjax.runtime.trees import add, anywhere_in_batch, select, take
 
 Length = Int[Array, ""] | None
-
-
-@custom_vmap
-def largest_in_batch(number: Int[Array, ""]) -> Int[Array, ""]:
-    """Give one number for a whole `vmap` batch, so that a loop or branch on it is not batched."""
-    return number
-
-
-@largest_in_batch.def_vmap
-def _over_batch(size: int, batched: Any, numbers: Int[Array, " batch"]) -> tuple[Array, bool]:
-    return largest_in_batch(numbers.max()), False
 
 
 def entry(items: Tree, index: Int[Array, ""]) -> Tree:

@@ -90,9 +90,8 @@ def _as_numbers(value: Any, name: str) -> np.ndarray:
 
 
 def _is_number(cell: Any) -> bool:
-    return cell is None or (
-        hasattr(cell, "__float__") and not isinstance(cell, (str, bytes, *_TIMES))
-    )
+    is_text_or_time = isinstance(cell, (str, bytes, *_TIMES))
+    return cell is None or (hasattr(cell, "__float__") and not is_text_or_time)
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:

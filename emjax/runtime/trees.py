@@ -87,9 +87,8 @@ def remembered(function: Callable[..., Tree]) -> Callable[..., Tree]:
         leaves, structure = jax.tree.flatten(tree)
         if sum(getattr(leaf, "nbytes", math.inf) for leaf in leaves) > _MOST_REMEMBERED_BYTES:
             return function(tree, *others)
-        return from_content(
-            structure, tuple((a.tobytes(), a.dtype, a.shape) for a in leaves), *others
-        )
+        contents = tuple((a.tobytes(), a.dtype, a.shape) for a in leaves)
+        return from_content(structure, contents, *others)
 
     return recalled
 
@@ -113,11 +112,16 @@ def array_module(*arrays: Any) -> Any:
 
 
 @custom_vmap
+def largest_in_batch(value: Array) -> Array:
+    """Give one value for a whole `vmap` batch, so that a loop or branch on it is not batched."""
+    return value
+
+
+@largest_in_batch.def_vmap
+def _over_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return largest_in_batch(values.max()), False
+
+
 def anywhere_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Tell whether `flag` is set anywhere in a `vmap` batch, so that a `cond` runs one branch."""
-    return flag
-
-
-@anywhere_in_batch.def_vmap
-def _over_batch(size: int, batched: Any, flag: Bool[Array, " width"]) -> tuple[Array, bool]:
-    return anywhere_in_batch(flag.any()), False
+    return largest_in_batch(flag)

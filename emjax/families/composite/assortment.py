@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.families.components import as_components, families_in
@@ -19,7 +19,7 @@ from emjax.families.flags import Flag
 from emjax.families.known import as_noise
 from emjax.parameters.parametrised import ComponentAxis, Layout, numbered
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Tree
+from emjax.runtime.aliases import ByComponent, Counts, Labels, Rows, Tree
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Index, add, array_module
@@ -76,9 +76,7 @@ class Assortment(Composite):
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         return max(self.parts, key=lambda part: len(part.parameter_names())).embed(block, scales)
 
-    def draw_components(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n columns"]:
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         def draw(i: int, part: Part) -> Array:
             first = part.span.start
             own = jnp.clip(labels, first, part.span.stop - 1)

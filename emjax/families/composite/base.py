@@ -16,7 +16,6 @@ from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.inexact import bound
 from emjax.families.kernels import Delegating, Kernel, kernel_of, recentred
-from emjax.families.stacks import maximized
 from emjax.families.support import Support, support_of
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.restrictions import Fixed
@@ -144,7 +143,7 @@ class Composite(Components, HasTails, Delegating):
 
     def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         return self._from_stacks(
-            maximized(part.stack, own, part.narrowed(rows), part.within(fixed))
+            part.stack.m_step(own, part.narrowed(rows), part.within(fixed))
             for part, own in zip(self.placed(), statistics)
         )
 

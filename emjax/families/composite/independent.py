@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
@@ -22,7 +22,7 @@ from emjax.parameters.parametrised import Layout
 from emjax.parameters.prior import PriorLike
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Tree
+from emjax.runtime.aliases import ByComponent, Counts, Labels, Rows, Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import add, replace
 
@@ -109,9 +109,7 @@ class Independent(Composite, TakesText):
         points = [p.family.embed(p.select(block), p.select(scales)) for p in self.placed()]
         return jnp.concatenate(points)
 
-    def draw_components(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n columns"]:
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         by_part = [
             part.family.draw_components(jax.random.fold_in(key, i), labels, part.select(block))
             for i, part in enumerate(self.placed())

@@ -33,7 +33,6 @@ from emjax.runtime.aliases import ByComponent, Counts, Tree
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import replace
 
 _MANY_DEVIATIONS = 2**22
 
@@ -43,6 +42,7 @@ class Elliptical(Components, HasFastKernel, Anchored, JointlyElliptical):
 
     matrix_name: ClassVar[str]
     takes_missing = True
+    anchor = "mean"
 
     structure: str = eqx.field(static=True, default="full")
     mean: Float[Array, "*k d"] = parameter(Real(), "column")
@@ -140,23 +140,15 @@ class Elliptical(Components, HasFastKernel, Anchored, JointlyElliptical):
         return Joint(self.mean[..., None], dense)
 
     def of_columns(self, columns: Positions) -> Self:
-        return self.with_shape(margins.marginal(self, columns))
-
-    def with_shape(self, shape: margins.Shape) -> Self:
-        """Return a copy with this structure, mean and matrix."""
-        moved = self.updated({"mean": shape.mean, self.matrix_name: shape.matrix})
-        return replace(moved, structure=shape.structure)
+        return margins.marginal(self, columns)
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "d rows"]:
         points = super().embed(block, scales)
         # A spherical matrix says that the columns share a unit.
         return points if self.form.n_axes else points * (scales.std / scales.std.max())[:, None]
 
-    def has_anchors(self) -> bool:
-        return self.mean is not None
-
-    def anchors(self, scales: Scales) -> Float[Array, "d k"] | None:
-        return None if self.mean is None else self.embed(Block.of(Data(self.mean)), scales)
+    def anchors(self, scales: Scales) -> Float[Array, "d k"]:
+        return self.embed(Block.of(Data(self.mean)), scales)
 
     def start_components(self, block: Block, resp: ByComponent, scales: Scales) -> Self:
         mean = _weighted_means(block, resp, scales) if self.mean is None else self.mean

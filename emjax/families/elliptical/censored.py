@@ -32,6 +32,8 @@ class Joint(NamedTuple):
 class JointlyElliptical(HasTails):
     """A family whose columns are jointly normal or t, so that any one of them may be censored."""
 
+    has_independent_columns = False  # In a t, even uncorrelated columns share a random precision.
+
     @abstractmethod
     def joint(self, block: Block) -> Joint:
         """Give each component's distribution of a row, for the covariates of a block."""
@@ -39,7 +41,7 @@ class JointlyElliptical(HasTails):
     def censored_log_densities(
         self, block: Block, ranges: Ranges, exact: Callable[[Block], ByComponent]
     ) -> ByComponent:
-        if len(block.y) == 1 or self.has_independent_columns():
+        if len(block.y) == 1 or self.has_independent_columns:
             return super().censored_log_densities(block, ranges, exact)
         return log_densities(self.joint(block), block, ranges)
 

@@ -87,11 +87,8 @@ def spurious_flag(mean: ByColumn, metric: Metric, rows: Counts, collapse: Flag) 
     few = rows < 2 * (d if isinstance(metric, Dense) else 1) + 6
     thinness = (metric.precision * average(metric.covariance, rows)).reshape(k, -1).sum(-1) / d
     distances: Float[Array, "other k"] = (metric.whiten(mean.T - mean[..., None]) ** 2).sum(1)
-    within = (
-        (distances < (d**0.5 + _ISOLATED_SIGMAS) ** 2)
-        & ~jnp.eye(k, dtype=bool)
-        & (rows > 0)[:, None]
-    )
+    is_near = distances < (d**0.5 + _ISOLATED_SIGMAS) ** 2
+    within = is_near & ~jnp.eye(k, dtype=bool) & (rows > 0)[:, None]
     spurious = few & (thinness > _THIN) & within.any(0) & ~collapse.raised
     return Flag(Status.SPURIOUS, "a few rows lie in a thin sliver", spurious)
 

@@ -19,7 +19,7 @@ from emjax.families.gaussian import Gaussian
 from emjax.parameters.constraints import Constraint, Location, Positive, PositiveDefinite
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Free
-from emjax.runtime.loops import largest_in_batch
+from emjax.runtime.trees import largest_in_batch
 
 _DIAGONAL = [STRUCTURES[name] for name in ("VVI", "EEI", "VII", "EII", "VEI", "EVI")]
 _DENSE = [STRUCTURES[name] for name in ("VVV", "EEE", "VEE", "EVV", "EEV", "VEV", "EVE", "VVE")]

@@ -128,9 +128,8 @@ class Expanded(Quadratic):
         """Give what multiplies each feature in the exponents."""
         left, right = self.metric.pairs(len(self.origin))
         linear = self.metric.times(precision, self.offset)
-        square = self.metric.pack(precision) * np.where(left == right, -0.5, -1).astype(
-            linear.dtype
-        )
+        factors = np.where(left == right, -0.5, -1).astype(linear.dtype)
+        square = self.metric.pack(precision) * factors
         constant = -0.5 * (linear * self.offset).sum(-1, keepdims=True)
         return jnp.concatenate([square, linear, constant], axis=-1)
 
@@ -198,10 +197,8 @@ class ByPattern(Expanded):
         return block.seen[:, 0].sum(), whole - self._conditional(block)[1]
 
     def sums(self, block: Block, weights: ByComponent, resp: ByComponent) -> PyTree:
-        own, completion = (
-            super().moments(super().sums(block, weights, resp)),
-            self._completion(block),
-        )
+        own = super().moments(super().sums(block, weights, resp))
+        completion = self._completion(block)
         second = symmetric(completion @ own.second @ completion.mT)
         second += resp.sum(-1)[:, None, None] * self._conditional(block)[0]
         return Moments(own.count, Dense.times(completion, own.first), second, own.magnitude)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
@@ -38,7 +38,7 @@ from emjax.parameters.restricted import held_entries
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite, exceeds, lower_root, root_and_pivots
-from emjax.runtime.aliases import ByComponent, ByRow, Counts
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, epsilon
 from emjax.runtime.refusals import RefusalError
@@ -161,9 +161,8 @@ class MixedEffects(Components):
         return effects.at[0].add(-jnp.tensordot(self._of_slopes(centre_of(block)), effects[1:], 1))
 
     def cell_means(self, block: Block) -> ByCell:
-        return (self.coef @ terms_of(block) + (0 if block.offset is None else block.offset))[
-            :, None
-        ]
+        means = self.coef @ terms_of(block) + (0 if block.offset is None else block.offset)
+        return means[:, None]
 
     def fitted_values(self, block: Block) -> ByComponent:
         """Compute each row's mean under each component, with the effects of its group."""
@@ -243,10 +242,8 @@ class MixedEffects(Components):
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         """Place each row at its group's own intercept and slopes, shrunk a little."""
-        groups, coef = (
-            self._standardised(block, scales),
-            self._least_squares(block, block.weights, scales)[0],
-        )
+        groups = self._standardised(block, scales)
+        coef = self._least_squares(block, block.weights, scales)[0]
         relative = 4 * jnp.eye(len(groups.design), dtype=coef.dtype)[None]
         solved = groups.solve(relative, groups.residuals(coef)[1][:, None])[0][:, 0]
         points = small.applied(small.transposed(groups.design), solved)[:, 0]
@@ -265,9 +262,7 @@ class MixedEffects(Components):
             "sigma": jnp.sqrt(within),
         }
 
-    def draw_components(
-        self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block
-    ) -> Float[Array, "n 1"]:
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         centre = centre_of(block)
         terms = terms_of(block, centre)[np.array(self.random_terms)].T
         normals = jax.random.normal(key, (len(labels), 1 + terms.shape[1]), terms.dtype)
@@ -305,11 +300,11 @@ class MixedEffects(Components):
         if "random_covariance" in fixed or self.prior is not None:
             return []
         scales = responsibilities.scales
-        found = responsibilities.sum(
-            lambda block, _: identification.products(
-                self._standardised(block, scales), block.weights
-            )
-        )
+
+        def products(block: Block, resp: ByComponent) -> Array:
+            return identification.products(self._standardised(block, scales), block.weights)
+
+        found = responsibilities.sum(products)
         centre, units = self._slope_scales(scales)
         back = origins.restating(-centre) / units[0]
         entries = identification.confounded(found, back, len(self.sigma), fixed)

@@ -42,10 +42,8 @@ def _equations(constraint: Constraint, name: str, shape: tuple, fixed: Fixed) ->
     identity = np.eye(np.prod(shape, dtype=int))
     rows = identity[held_entries(constraint, name, shape, fixed).ravel()]
     if restriction := fixed.restrictions.get(name):
-        ties = (
-            identity - identity[restricted(constraint, restriction).pattern(shape).groups.ravel()]
-        )
-        rows = np.vstack([rows, ties])
+        groups = restricted(constraint, restriction).pattern(shape).groups.ravel()
+        rows = np.vstack([rows, identity - identity[groups]])
     return rows
 
 

@@ -144,9 +144,8 @@ class Unordered(Choice):
         chances = jnp.exp(self.log_chances(block))[:, 1:]
         scores = (chances[:, :, None] * terms).reshape(len(resp), -1, terms.shape[-1])
         own = design.weighted_gram(terms, resp[:, None] * chances)
-        return jax.vmap(lambda own: jax.scipy.linalg.block_diag(*own))(own) - (
-            scores * resp[:, None] @ scores.mT
-        )
+        blocks = jax.vmap(lambda own: jax.scipy.linalg.block_diag(*own))(own)
+        return blocks - scores * resp[:, None] @ scores.mT
 
     def _separation(self, information: Array, gram: Array, rows: Responsibilities) -> list[Flag]:
         gram = jnp.kron(jnp.eye(self.coef.shape[1], dtype=gram.dtype), gram)
@@ -155,9 +154,7 @@ class Unordered(Choice):
         return [separation.flag(separation.moved_terms(flat, coordinates))]
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        return {
-            "coef": design.Coefficients(None if scales is None else scales.x, self.intercept, 1.0)
-        }
+        return {"coef": design.Coefficients(scales and scales.x, self.intercept, 1.0)}
 
     def layout(self, header: Header) -> Layout:
         return {"coef": (self._level_names()[1:], design.term_names(header.x, self.intercept))}
@@ -191,15 +188,12 @@ class Ordered(Choice):
     def _bounds(self) -> tuple[Array, Array]:
         """Give each level's two thresholds. An end level has its one twice."""
         cuts = self.thresholds
-        return jnp.concatenate([cuts[..., :1], cuts], -1), jnp.concatenate(
-            [cuts, cuts[..., -1:]], -1
-        )
+        first, last = cuts[..., :1], cuts[..., -1:]
+        return jnp.concatenate([first, cuts], -1), jnp.concatenate([cuts, last], -1)
 
     def log_chances(self, block: Block) -> ByLevel:
-        eta, places = (
-            self.predictor(block)[..., None, :],
-            np.arange(len(self.levels or ()))[:, None],
-        )
+        eta = self.predictor(block)[..., None, :]
+        places = np.arange(len(self.levels or ()))[:, None]
         low, high = (bound[..., None] - eta for bound in self._bounds())
         return self._log_between(low, high, places == 0, places == len(places) - 1)
 
@@ -230,9 +224,8 @@ class Ordered(Choice):
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         scores = self._shares_and_scores(block)[1]
-        return self.beside_covariates(
-            ((scores - scores.mean()) / (scores.std() + 1e-6))[None], block, scales
-        )
+        points = (scores - scores.mean()) / (scores.std() + 1e-6)
+        return self.beside_covariates(points[None], block, scales)
 
     def _information(self, block: Block, resp: ByComponent, terms: Terms) -> Array:
         below = self._link.mean(self.thresholds[..., None] - self.predictor(block)[:, None])

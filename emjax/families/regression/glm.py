@@ -80,9 +80,8 @@ class GLM(Linear):
             )
 
     def _takes_several_columns(self) -> bool:
-        return (
-            self.response == "gaussian" and self._link is LINKS["identity"] and self.sigma is None
-        )
+        is_linear = self.response == "gaussian" and self._link is LINKS["identity"]
+        return is_linear and self.sigma is None
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
         """Fit least squares on the link's scale, or a constant if slopes could leave its range."""
@@ -91,15 +90,10 @@ class GLM(Linear):
             target = jnp.full_like(target, target @ weights)
         coef = self.least_squares(target, block, weights, scales)
 
-        means = self.updated({"coef": coef})._law(block).mean
-        residuals = (
-            jnp.log(block.y[0] / means) if self._response.is_lifetime else block.y[0] - means
-        )
+        y, means = block.y[0], self.updated({"coef": coef})._law(block).mean
+        residuals = jnp.log(y / means) if self._response.is_lifetime else y - means
         sigma = jnp.sqrt(residuals**2 @ weights)
-        if self.response == "gamma":
-            shape = 1 / (jnp.log(block.y[0] / means) ** 2 @ weights) + 0.2
-        else:
-            shape = 5.0
+        shape = 1 / (jnp.log(y / means) ** 2 @ weights) + 0.2 if self.response == "gamma" else 5.0
         return {"coef": coef, "sigma": sigma, "shape": shape, "df": min(FIRST_DF, self.max_df)}
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
@@ -109,9 +103,8 @@ class GLM(Linear):
 
     def _predictor_unit(self, scales: Scales) -> Any:
         """Give about the change in the predictor that one row can resolve: `()` or `(k, 1)`."""
-        if self.sigma is not None and (
-            self._link is LINKS["identity"] or self._response.is_lifetime
-        ):
+        is_additive = self._link is LINKS["identity"] or self._response.is_lifetime
+        if self.sigma is not None and is_additive:
             return self.sigma[..., None]
         if self._link.is_unbounded and self.sigma is None:
             return 1.0
@@ -155,9 +148,8 @@ class GLM(Linear):
         information, gram = responsibilities.sum(sums)
         k, columns, size, _ = information.shape
         gram /= responsibilities.scales.total_weight
-        flat = separation.flat_directions(
-            information.reshape(-1, size, size), gram, responsibilities
-        )
+        information = information.reshape(-1, size, size)
+        flat = separation.flat_directions(information, gram, responsibilities)
         terms = separation.moved_terms(flat.reshape(k, columns, size, size), coordinates)
         return [separation.flag(terms, has_ranges)]
 

@@ -42,9 +42,6 @@ class Multivariate(Linear, JointlyElliptical):
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         return normal_tails((block.y - self.cell_means(block)) / self._deviations())
 
-    def has_independent_columns(self) -> bool:
-        return False
-
     def joint(self, block: Block) -> Joint:
         return Joint(self.cell_means(block), self.covariance)
 
@@ -68,10 +65,8 @@ class Multivariate(Linear, JointlyElliptical):
         if "covariance" in fixed:
             return moved
         scatter = symmetric(squares - (2 * cross - step @ gram) @ step.mT)
-        scatter, magnitude = (
-            ratio(scatter, counts, self.covariance),
-            ratio(diagonal(squares), counts, 0),
-        )
+        scatter = ratio(scatter, counts, self.covariance)
+        magnitude = ratio(diagonal(squares), counts, 0)
         sizes = moved._sizes(scales)
         covariance = degeneracy.floored(scatter, magnitude, sizes, counts, FULL, scales)[0]
         return moved.updated({"covariance": covariance})
@@ -90,9 +85,8 @@ class Multivariate(Linear, JointlyElliptical):
         return {"coef": coef, "covariance": scatter + diagonal_matrix(ridge)}
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
-        return self.beside_covariates(
-            (block.y - scales.centre[:, None]) / scales.std[:, None], block, scales
-        )
+        points = (block.y - scales.centre[:, None]) / scales.std[:, None]
+        return self.beside_covariates(points, block, scales)
 
     def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " columns"]:
         means = self.cell_means(jax.tree.map(lambda a: a[..., None], row))[:, 0]

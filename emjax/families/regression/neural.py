@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.families import stacks
 from emjax.families.regression.base import Regression
 from emjax.families.student_t import FIRST_DF, MAX_DF
 from emjax.numerics.gradient_steps import Optax
@@ -107,7 +106,7 @@ class NeuralRegression(Regression):
         given = Fixed(tuple(self.parameters()))
 
         def expected_log_likelihood(stack: Self) -> Array:
-            return stacks.weighted_log_densities(stack, block, resp).sum()
+            return stack.weighted_log_densities(block, resp).sum()
 
         objective = objective_of(expected_log_likelihood, given, scales)
         stack = completed(self, guesses)
@@ -122,10 +121,8 @@ class NeuralRegression(Regression):
         return (*(name for name, _ in self.skeleton.shapes), *self._response.extras)
 
     def parameters(self) -> dict[str, Array]:
-        every = {
-            n: self.values[n] if n in self.values else getattr(self, n)
-            for n in self.parameter_names()
-        }
+        every = self.values | {name: getattr(self, name) for name in self._response.extras}
+        every = {name: every[name] for name in self.parameter_names()}
         return {name: value for name, value in every.items() if value is not None}
 
     def updated(self, parameters: Mapping[str, Array]) -> Self:

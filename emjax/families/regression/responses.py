@@ -54,6 +54,7 @@ class Response(ABC):
     extras: tuple[str, ...] = ()
     """The parameters besides the coefficients."""
     is_discrete = False
+    is_positive = False
     is_lifetime = False
     """Whether the predictor and `sigma` are the location and scale of the response's log."""
 
@@ -81,6 +82,8 @@ class Response(ABC):
         """Raise unless the responses lie in the support. `owner` names the family."""
         if self.is_discrete:
             data.require_counts(owner)
+        if self.is_positive:
+            data.require(lambda y: y > 0, f"{owner} needs positive values")
 
 
 class Normal(Response):
@@ -119,7 +122,7 @@ class Student(Response):
 class Gamma(Response):
     """A gamma response of variance `mean**2 / shape`."""
 
-    links, extras = ("log", "inverse", "identity"), ("shape",)
+    links, extras, is_positive = ("log", "inverse", "identity"), ("shape",), True
 
     def log_density(self, y: Array, law: Law) -> Array:
         return gamma_log_density(y, law.log_mean, law.extras["shape"])
@@ -130,17 +133,11 @@ class Gamma(Response):
     def log_tails(self, y: Array, law: Law) -> Tails:
         return tails.gamma_tails(y, law.log_mean, law.extras["shape"])
 
-    def check(self, data: Data, owner: str) -> None:
-        data.require(lambda y: y > 0, f"{owner} needs positive values")
-
 
 class Lifetime(Response):
     """A time whose log is the predictor plus `sigma` times an error: accelerated failure."""
 
-    links, extras, is_lifetime = ("log",), ("sigma",), True
-
-    def check(self, data: Data, owner: str) -> None:
-        data.require(lambda y: y > 0, f"{owner} needs positive values")
+    links, extras, is_lifetime, is_positive = ("log",), ("sigma",), True, True
 
 
 class LogNormal(Lifetime):

@@ -16,7 +16,6 @@ from emjax.data.data import Data, Unit
 from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.data.steps import Lags
-from emjax.families import stacks
 from emjax.families.flags import Flag
 from emjax.families.kernels import NoStatistics, recentred
 from emjax.models.component import ClassShares, Component
@@ -139,7 +138,7 @@ class BaumWelch(Switching[Chain], Classifying):
 
     def complete_log_likelihood(self, block: Block, resp: Any) -> Scalar:
         states = observed_only(resp.states, block)
-        emitted = stacks.weighted_log_densities(self.components, block, states)
+        emitted = self.components.weighted_log_densities(block, states)
         return self.selector.expected_log_density(block, resp.chain_counts) + emitted.sum()
 
     def maximize_parts(
@@ -147,7 +146,7 @@ class BaumWelch(Switching[Chain], Classifying):
     ) -> Self:
         (emitted, chain_counts), (states, moves) = statistics, _split(responsibilities)
         chain = self.selector.maximize(chain_counts, moves, fixed, self.prior, self.maximizer)
-        family = stacks.maximized(self.components, emitted, states, fixed)
+        family = self.components.m_step(emitted, states, fixed)
         return replace(self, selector=chain, components=family)
 
     def assign(self, blocks: Blocks, key: PRNGKeyArray | None) -> Int[Array, "blocks rows"]:
