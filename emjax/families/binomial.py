@@ -166,10 +166,10 @@ class Bernoulli(Binomial, TakesText):
         return {column: two_levels(data, column) for column in range(data.n_columns)}
 
     def layout(self, header: Header) -> Layout:
-        ones = (
-            f"={header.level(c, 1)}" if header.levels_of(c) else "" for c in range(len(header.y))
-        )
-        return {"probability": (tuple(name + one for name, one in zip(header.y, ones)),)}
+        def name(c: int) -> str:
+            return f"{header.y[c]}={header.level(c, 1)}" if header.levels_of(c) else header.y[c]
+
+        return {"probability": (tuple(map(name, range(len(header.y)))),)}
 
     def bind(self, data: Data) -> Self:
         require_two_levels(data, self.describe())

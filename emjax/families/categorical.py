@@ -23,7 +23,7 @@ from emjax.parameters.dirichlet import check_shape
 from emjax.parameters.parametrised import Layout, RaggedAxis, parameter
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.sparse_simplex import SparseSimplex
-from emjax.runtime.aliases import ByComponent, ByRow
+from emjax.runtime.aliases import ByComponent, ByRow, Table
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
@@ -33,7 +33,7 @@ Levels = tuple[tuple[float, ...] | tuple[str, ...], ...]
 MAX_LEVELS = 2000
 
 
-def _is_text(levels: Any) -> bool:
+def _is_text(levels: Sequence) -> bool:
     return len(levels) > 0 and all(isinstance(level, str) for level in levels)
 
 
@@ -41,7 +41,7 @@ def _codes_of(levels: tuple) -> Sequence[float]:
     return range(len(levels)) if _is_text(levels) else levels
 
 
-def _read_levels(levels: Any) -> Levels | None:
+def _read_levels(levels: Table) -> Levels | None:
     if levels is None:
         return None
     columns = [levels] if hasattr(levels, "__index__") and np.ndim(levels) == 0 else levels
@@ -107,7 +107,7 @@ class Categorical(Proportions, TakesText, HasTails):
     def statistics(self, block: Block, resp: ByComponent) -> Float[Array, "k columns*levels"]:
         return resp @ self._indicators(block).T
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         exists = self.allowed()
         totals = jnp.where(exists, self.statistics(block, weights).reshape(exists.shape) + 1e-6, 0)
         return {"probabilities": totals / totals.sum(-1, keepdims=True)}
@@ -127,11 +127,12 @@ class Categorical(Proportions, TakesText, HasTails):
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         """Add up the levels' probabilities, with text in the order of its levels."""
         is_within = self._codes().astype(block.y.dtype)[..., None] <= block.y[:, None]
-        lower, upper = (
-            safe_log(jnp.einsum("kcl,cln->kcn", self.probabilities, mask.astype(block.y.dtype)))
-            for mask in (is_within, ~is_within)
-        )
-        return lower, upper
+
+        def log_chance(mask: Array) -> ByCell:
+            marks = mask.astype(block.y.dtype)
+            return safe_log(jnp.einsum("kcl,cln->kcn", self.probabilities, marks))
+
+        return log_chance(is_within), log_chance(~is_within)
 
     def of_columns(self, columns: Positions) -> Self:
         levels = tuple((self.levels or ())[column] for column in columns)

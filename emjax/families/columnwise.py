@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +65,7 @@ class Columnwise(Components):
         objective = rows.objective(term, fixed, self.expected().size, self.penalty())
         return self.maximizer.ascend(self, objective)
 
-    def penalty(self) -> Callable[[Any], Array] | None:
+    def penalty(self) -> Callable[..., Array] | None:
         """Return a function for each component's and column's log-prior, if the M-step adds one."""
         return None
 
@@ -75,7 +75,7 @@ class Columnwise(Components):
         deviations = jnp.where(block.observed, values - mean[:, None], 0)
         return deviations, mean, ratio((deviations**2 * weights).sum(-1), weights.sum(-1), 1)
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         return self.from_moments(*self._moments(block, weights)[1:])
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "columns rows"]:
@@ -98,7 +98,7 @@ class MeanMatched(ClosedForm, Columnwise):
     Its statistics are the sum of the values, and the number of draws behind that sum.
     """
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         total, draws = self.statistics(block, weights)
         # The rows at hand may be a sample that lacks a rare value, which must stay possible.
         extra = 1e-4 * jnp.minimum(scales.std, 0.5)

@@ -1,19 +1,19 @@
 """What the engine asks of a family.
 
 What only some families have is a class to inherit beside `Components`: `HasTails` for a
-distribution function, `TakesText`, `Anchored`, `HasFastKernel` and `Delegating`.
+distribution function, `TakesText`, `Anchored`, `DirichletHolder` and `Delegating`.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from emjax.data.blocks import Block
+from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Names, Unit
 from emjax.data.responsibilities import NoStatisticsError, Responsibilities
 from emjax.families.certainty import censoring_flags
@@ -43,7 +43,7 @@ from emjax.parameters.parametrised import (
 from emjax.parameters.prior import has_prior, log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows, Scalar, Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Index, Module, replace
 
@@ -84,6 +84,10 @@ class Components(Parametrised, Family, Queries):
     def kernel(self) -> Kernel:
         """Do the work that all rows share, and return the kernel that a pass calls on blocks."""
         return DensityKernel(self)
+
+    def with_fastest_kernel(self, run: Callable[[Kernel], Tree], blocks: Blocks) -> Tree:
+        """Call `run` with the fastest kernel that is accurate for these parameters and data."""
+        return run(kernel_of(self, blocks.scales))
 
     def log_chances_seen(self, block: Block) -> ByComponent:
         """Return the log-probability that each row is within its truncation."""
@@ -130,7 +134,7 @@ class Components(Parametrised, Family, Queries):
         """Say whether no constraint relates one component's own parameters to another's."""
         return True
 
-    def recentred(self, statistics: PyTree, earlier: Self) -> PyTree:
+    def recentred(self, statistics: PyTree, earlier: Any) -> PyTree:
         """Restate the statistics of an `earlier` stack for this one, as incremental EM needs."""
         if statistics is not None:
             name = self.describe()
@@ -174,7 +178,7 @@ class Components(Parametrised, Family, Queries):
         centre = scales.centre[:, None]
         return (block.filled(centre) - centre) / scales.std[:, None]
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> Mapping[str, ArrayLike]:
         """Estimate one component roughly. Unlike `initial`, this sees more of a row than `y`."""
         return self.initial(block.y.T, weights)
 
@@ -265,13 +269,12 @@ class Components(Parametrised, Family, Queries):
 
     def entries_of(self, flagged: Bool[Array, " k"]) -> dict[str, Bool[Array, "..."]]:
         """Mark the entries of each parameter that belong to the flagged components alone."""
-        return {
-            name: jnp.broadcast_to(
-                flagged.all() if name in self.shared() else per_component(flagged, value),
-                value.shape,
-            )
-            for name, value in self.parameters().items()
-        }
+
+        def marks(name: str, value: Array) -> Array:
+            own = flagged.all() if name in self.shared() else per_component(flagged, value)
+            return jnp.broadcast_to(own, value.shape)
+
+        return {name: marks(name, value) for name, value in self.parameters().items()}
 
     def stacked_layout(self, k: int, header: Header) -> Layout:
         """Give the axes of each parameter of `k` components."""
@@ -331,7 +334,7 @@ def families_in(whole: Parametrised) -> list[Components]:
     return [member for member in with_members(whole) if isinstance(member, Components)]
 
 
-def _on_each_row(stack: Components, function: Callable[[Any, Array], Array], block: Block) -> Array:
+def _on_each_row(stack: Components, function: Callable[..., Array], block: Block) -> Array:
     """Apply a function of one component and one row to all pairs, for shape `(k, ..., rows)`."""
 
     def of_one(values: dict[str, Array]) -> Array:
@@ -353,7 +356,7 @@ class UserComponents(Wrapper, Components):
     def support(self, block: Block) -> Support:
         return from_cells(_on_each_row(self, lambda one, y: jnp.ravel(one.log_density(y)), block))
 
-    def initial(self, y: Float[Array, "rows columns"], weights: ByRow) -> dict[str, Any]:
+    def initial(self, y: Float[Array, "rows columns"], weights: ByRow) -> Mapping[str, ArrayLike]:
         return self.inner.initial(y, weights)
 
     def simulate(self, key: PRNGKeyArray) -> Float[Array, " columns"]:

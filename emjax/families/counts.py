@@ -1,6 +1,6 @@
 """What the families of unbounded counts share, and the conjugate prior of their means."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -36,7 +36,7 @@ class GammaPrior(Prior):
     shape: Cells = setting("shape", least=1)
     rate: Cells = setting("rate", least=0)
 
-    def suits(self, holder: Any) -> bool:
+    def suits(self, holder: object) -> bool:
         return isinstance(holder, CountColumns)
 
     def log_density(self, holder: "CountColumns") -> Scalar:

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
-from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
 from emjax.families.distribution import ByCell
 from emjax.families.flags import Flag
@@ -75,17 +74,13 @@ class DirichletMultinomial(CountVectors, dirichlet.DirichletHolder):
     def _log_priors(self) -> Float[Array, "*k"]:
         return (dirichlet.pseudo_counts(self.prior) * jnp.log(self._mean())).sum(-1)
 
-    def bind(self, data: Data) -> Self:
-        dirichlet.check_shape(self.prior, (data.n_columns,))
-        return super().bind(data)
-
     def maximize(self, statistics: None, rows: Responsibilities, fixed: Fixed) -> Self:
         penalty = None if self.prior is None else type(self)._log_priors
         term, k = type(self).weighted_log_densities, len(self.concentration)
         objective = rows.objective(term, fixed, k, penalty)
         return self.maximizer.ascend(self, objective._replace(ascent=lambda c: _ascent(c, rows)))
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         return {"concentration": len(block.y) * self.proportions(block, weights)}
 
     def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " columns"]:

@@ -110,7 +110,7 @@ class FactorAnalyzer(Components, JointlyElliptical):
         heywood = jnp.minimum(epsilon(variances) ** 0.4 * variances, self.noise)
         return jnp.maximum(heywood, variance_floor(self.mean, variances, scales))
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         """Start from the correlations' leading principal components, by subspace iteration."""
         d, q, mean = len(block.y), self.n_factors, block.y @ weights
         deviations = block.y - mean[:, None]

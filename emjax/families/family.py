@@ -1,8 +1,9 @@
 """A distribution, as users define and call it."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from emjax.families import slot
 from emjax.families.fittable import Fittable, refuse_public_names
@@ -54,7 +55,7 @@ class Family(Fittable, NotesZeros):
         """
         raise NotImplementedError(f"{type(self).__name__} must define log_density(y)")
 
-    def initial(self, y: Float[Array, "rows columns"], weights: ByRow) -> dict[str, Any]:
+    def initial(self, y: Float[Array, "rows columns"], weights: ByRow) -> Mapping[str, ArrayLike]:
         """Estimate each parameter of one component roughly, for a start.
 
         Args:

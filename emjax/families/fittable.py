@@ -17,7 +17,8 @@ from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.newton import Newton
 from emjax.parameters import zeros
 from emjax.parameters.parametrised import Parametrised, declared, declared_values
-from emjax.parameters.prior import Prior, as_prior
+from emjax.parameters.prior import Prior, PriorLike, as_prior
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import as_floats
 from emjax.runtime.trees import Module, replace
@@ -46,7 +47,7 @@ class Fittable(Module):
             name = self._as_model().describe()
             raise TypeError(f"{type(self.prior).__name__} is no prior for {name}")
 
-    def _set_options(self, prior: Any = None, maximizer: Maximizer | None = None) -> None:
+    def _set_options(self, prior: PriorLike = None, maximizer: Maximizer | None = None) -> None:
         """Set the common fields, in a subclass that has its own `__init__`."""
         self.prior, self.maximizer, self._names = as_prior(prior), maximizer or Newton(), Names()
 
@@ -59,7 +60,7 @@ class Fittable(Module):
 
     if not TYPE_CHECKING:
 
-        def __getattribute__(self, name: str) -> Any:
+        def __getattribute__(self, name: str) -> object:
             """Make the methods that users call pytrees, as in any Equinox module."""
             return (eqx.Module if name in _FOR_USERS else object).__getattribute__(self, name)
 
@@ -84,7 +85,7 @@ class Fittable(Module):
         """
         return declared_values(self)
 
-    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+    def with_parameters(self, parameters: Mapping[str, Table]) -> Self:
         """Copy the model with some parameters set, for use as a start or as a fitted model.
 
         Args:
@@ -99,7 +100,7 @@ class Fittable(Module):
         values = {name: as_floats(value, name) for name, value in parameters.items()}
         return zeros.noted(model.updated(values), values).presented()
 
-    def log_prob(self, data: Any) -> Array:
+    def log_prob(self, data: Table) -> Array:
         """Compute the log-density of each row, whatever its weight.
 
         Args:
@@ -111,7 +112,7 @@ class Fittable(Module):
         """
         return self._as_model().for_each_row("row_log_prob", data)
 
-    def impute(self, data: Any) -> Float[Array, "rows columns"]:
+    def impute(self, data: Table) -> Float[Array, "rows columns"]:
         """Fill each missing cell with its expected value given its row, or its likeliest level.
 
         Args:
@@ -128,12 +129,12 @@ class Fittable(Module):
         key: PRNGKeyArray | int,
         n: int | None = None,
         *,
-        x: Any = None,
-        gate_x: Any = None,
-        offset: Any = None,
-        trials: Any = None,
-        groups: Any = None,
-        lengths: Any = None,
+        x: Table = None,
+        gate_x: Table = None,
+        offset: Table = None,
+        trials: Table = None,
+        groups: Table = None,
+        lengths: Table = None,
     ) -> Float[Array, "n columns"]:
         """Draw rows from the model.
 

@@ -1,7 +1,6 @@
 """What can be irregular about an estimate: decided in compiled code, worded on the host."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -76,7 +75,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_COLUMNS_NAMED]) + " and others" * (len(names) > _COLUMNS_NAMED)
 
 
-def stall_flags(model: Any) -> list[Flag]:
+def stall_flags(model: Module) -> list[Flag]:
     """Flag a model in which some numerical M-step has stopped short of what it could gain."""
     leaves = jax.tree.leaves(model, lambda node: isinstance(node, Maximizer))
     signs = [leaf.has_stalled() for leaf in leaves if isinstance(leaf, Maximizer)]

@@ -7,8 +7,8 @@ from jaxtyping import Array, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.families.columnwise import Cells, PositiveColumns, least_relative_scale
 from emjax.families.distribution import ByCell, HasTails
-from emjax.numerics.special import HALF_LOG_TWO_PI, bounded_exp, stirling_error
-from emjax.numerics.tails import gamma_tails
+from emjax.numerics.special import HALF_LOG_TWO_PI, stirling_error
+from emjax.numerics.tails import excess, gamma_tails
 from emjax.parameters.constraints import Constraint, Positive
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
@@ -16,10 +16,8 @@ from emjax.parameters.scales import Scales
 
 def gamma_log_density(y: Array, log_mean: Array, shape: Array) -> Array:
     """Return the gamma log-density, in a form whose terms stay small however large the shape."""
-    u = jnp.log(y) - log_mean
-    excess = jnp.where(u < 1, jnp.expm1(jnp.minimum(u, 1)), bounded_exp(u) - 1) - u
     constant = jnp.log(shape) / 2 - HALF_LOG_TWO_PI - stirling_error(shape)
-    return constant - jnp.log(y) - shape * excess
+    return constant - jnp.log(y) - shape * excess(jnp.log(y) - log_mean)
 
 
 def gamma_shapes(scales: Scales | None) -> Positive:

@@ -14,7 +14,6 @@ from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.elliptical import margins
 from emjax.families.elliptical.base import Elliptical
 from emjax.families.elliptical.conjugate import draw_covariance
-from emjax.families.elliptical.deconvolution import Deconvolved
 from emjax.families.elliptical.quadratics import Moments, Quadratic
 from emjax.families.kernels import Kernel
 from emjax.numerics.linalg import diagonal, diagonal_matrix
@@ -58,9 +57,6 @@ class Gaussian(Elliptical):
     takes_errors = True
 
     covariance: Float[Array, "..."] = parameter(PositiveDefinite())
-
-    def centred(self) -> Deconvolved:
-        return Deconvolved(self.mean, self.metric())
 
     def kernel_over(self, quadratic: Quadratic) -> Kernel:
         return _Kernel(quadratic)
@@ -164,7 +160,7 @@ class NormalInverseWishart(Prior):
     mean: Float[Array, "..."] = setting("mean", default=0)
     shrinkage: Scalar = setting("shrinkage", least=0, default=0)
 
-    def suits(self, holder: Any) -> bool:
+    def suits(self, holder: object) -> bool:
         return isinstance(holder, Gaussian)
 
     def check(self, d: int) -> None:

@@ -1,6 +1,5 @@
 """Components made ready for a pass over the rows."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
@@ -41,15 +40,12 @@ class Kernel(Protocol):
 
     def log_densities(self, block: Block) -> ByComponent:
         """Return the log-density of each row under each component."""
-        ...
 
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         """Add up what the M-step needs over a block, weighted by the responsibilities."""
-        ...
 
     def finish(self, sums: PyTree, log_likelihood: Scalar, scales: Scales) -> Expectation:
         """Turn the sums of `statistics` over all blocks into the result of the E-step."""
-        ...
 
 
 class DensityKernel:
@@ -96,9 +92,9 @@ class _Censorable:
 class Delegating(Module):
     """A family that only hands rows on to its members, each of which deals with any censoring."""
 
-    @abstractmethod
     def kernel_in(self, scales: Scales | None) -> Kernel:
         """Give its kernel. A pass that is to take statistics gives the `scales` of the data."""
+        return self.kernel()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def kernel_of(stack: "Components", scales: Scales | None = None) -> Kernel:
@@ -106,18 +102,10 @@ def kernel_of(stack: "Components", scales: Scales | None = None) -> Kernel:
     return stack.kernel_in(scales) if isinstance(stack, Delegating) else _Censorable(stack)
 
 
-class HasFastKernel(Module):
-    """A family with a second kernel, which is quicker but not accurate for all parameters."""
-
-    @abstractmethod
-    def with_fastest_kernel(self, run: Callable[[Kernel], Tree], blocks: Blocks) -> Tree:
-        """Call `run` with the fastest kernel that is accurate for these parameters and data."""
-
-
 def with_kernel(stack: "Components", run: Callable[[Kernel], Tree], blocks: Blocks) -> Tree:
     """Call `run`, a pass over `blocks`, with the kernel of the stack that suits it best."""
     is_inexact = blocks.stack.censoring or blocks.stack.errors
-    if blocks.is_brief or is_inexact or not isinstance(stack, HasFastKernel):
+    if blocks.is_brief or is_inexact:
         return run(kernel_of(stack, blocks.scales))
     return stack.with_fastest_kernel(run, blocks)
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -19,14 +19,14 @@ from emjax.families.support import Support, from_cells
 from emjax.numerics.special import safe_log
 from emjax.parameters.prior import setting
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByRow, Scalar
+from emjax.runtime.aliases import ByRow, Scalar, Table, Tree
 from emjax.runtime.precision import as_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
 class _Known(Components):
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         return {}
 
     def stacked(self, k: int) -> Self:
@@ -97,7 +97,7 @@ def _of_columns(setting: Array, columns: Positions) -> Array:
     return setting[np.array(columns)] if setting.ndim else setting + np.zeros(len(columns), "f4")
 
 
-def _read_point(value: Any) -> Any:
+def _read_point(value: Table) -> Array:
     value = as_floats(value, "value")
     if not is_traced(value) and np.isnan(value).any():
         raise RefusalError("value must be finite, or infinite; not NaN")
@@ -172,10 +172,10 @@ class Uniform(_Box):
         return box
 
 
-def as_noise(family: Any) -> Any:
+def as_noise(family: Tree) -> Tree:
     """Let the density of any `Uniform` within a family go on beyond the bounds that it lacks."""
 
-    def opened(node: Any) -> Any:
+    def opened(node: object) -> object:
         if not isinstance(node, Uniform):
             return node
         lacked = {name for name in ("low", "high") if getattr(node, name) is None}

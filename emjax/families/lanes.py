@@ -1,6 +1,6 @@
 """Equally spaced normal components of one variance, as the lanes of a road."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -112,7 +112,7 @@ class LanePrior(Prior):
     spacing: Scalar = setting("spacing")
     shrinkage: Scalar = setting("shrinkage", least=0)
 
-    def suits(self, holder: Any) -> bool:
+    def suits(self, holder: object) -> bool:
         return isinstance(holder, Lanes)
 
     def log_density(self, holder: Lanes) -> Scalar:

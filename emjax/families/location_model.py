@@ -22,7 +22,7 @@ from emjax.families.flags import Flag
 from emjax.families.support import Support, from_cells
 from emjax.families.text import TakesText, TextLevels, levels_seen
 from emjax.numerics.linalg import diagonal, factorize
-from emjax.numerics.special import HALF_LOG_TWO_PI, dot_logs, ratio, safe_log
+from emjax.numerics.special import dot_logs, ratio, safe_log
 from emjax.numerics.tails import normal_tails
 from emjax.parameters import dirichlet
 from emjax.parameters.constraints import Constraint, Location, PositiveDefinite, Real, Simplex
@@ -82,14 +82,9 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
         indicators = (block.select(self.categorical).y == codes).all(1).astype(block.y.dtype)
         return indicators, block.select(self._continuous(len(block.y))).y
 
-    def _normal(self, deviations: Float[Array, "k d rows"]) -> ByComponent:
-        metric = Dense(self.covariance)
-        squares = (metric.whiten(deviations) ** 2).sum(1) + metric.log_determinant[:, None]
-        return -squares / 2 - deviations.shape[1] * HALF_LOG_TWO_PI
-
     def log_densities(self, block: Block) -> ByComponent:
         indicators, y = self._split(block)
-        normal = self._normal(y - self.mean.mT @ indicators)
+        normal = Dense(self.covariance).normal_log_densities(y - self.mean.mT @ indicators)
         return dot_logs(self.probabilities, indicators) + normal
 
     def support(self, block: Block) -> Support:
@@ -97,7 +92,8 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
         y, whole = self._split(block)[1], from_cells(self.log_densities(block)[:, None])
 
         def in_any_cell() -> ByComponent:
-            by_cell = jax.lax.map(lambda mean: self._normal(y - mean[..., None]), means)
+            normal = Dense(self.covariance).normal_log_densities
+            by_cell = jax.lax.map(lambda mean: normal(y - mean[..., None]), means)
             return jax.nn.logsumexp(by_cell + safe_log(self.probabilities).T[..., None], 0)
 
         means, is_outside = self.mean.swapaxes(0, 1), whole.n_outside > 0
@@ -191,10 +187,9 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
         collapse = degeneracy.collapse_flag(flatness, self)
         rows = counts / scales.row_weight
         spent = (self.probabilities * rows[:, None] > 0.5).sum(-1, dtype=rows.dtype) - 1
-        return [
-            collapse.among_columns(self._continuous(n_columns), n_columns),
-            degeneracy.spurious_flag(centres, metric, jnp.maximum(rows - spent, 1e-3), collapse),
-        ]
+        spare = jnp.maximum(rows - spent, 1e-3)
+        spurious = degeneracy.spurious_flag(centres, metric, spare, collapse)
+        return [collapse.among_columns(self._continuous(n_columns), n_columns), spurious]
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
         by_cell = None if scales is None else self.covariance[..., None, :, :]

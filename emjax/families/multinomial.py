@@ -1,6 +1,6 @@
 """The multinomial distribution: a row counts how often each category came up."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -68,6 +68,7 @@ class CountVectors(Components):
         return {"trials"}
 
     def bind(self, data: Data) -> Self:
+        check_shape(self.prior, (data.n_columns,))
         if data.n_columns < 2:
             raise RefusalError(f"{self.describe()} needs a column of counts for each category")
         data.require_counts(self.describe())
@@ -80,7 +81,7 @@ class CountVectors(Components):
         return self
 
 
-def _read_total(total: Any) -> int | None:
+def _read_total(total: object) -> int | None:
     return None if total is None else whole_number("n_trials", total, 0)
 
 
@@ -131,11 +132,7 @@ class Multinomial(Proportions, CountVectors, HasTails):
         trials = self.totals(block) if trials is None else trials
         return binomial_tails(block.y, trials, safe_log(chance) - safe_log(1 - chance))
 
-    def bind(self, data: Data) -> Self:
-        check_shape(self.prior, (data.n_columns,))
-        return super().bind(data)
-
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         return {"probabilities": self.proportions(block, weights)}
 
     def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " columns"]:

@@ -1,7 +1,6 @@
 """The negative binomial distribution: a Poisson whose rate is gamma."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +61,7 @@ class NegativeBinomial(CountColumns, HasTails):
         is_unseen = (self.mean < VANISHING).all(0)[:, None] & (block.y > 0)
         return from_cells(jnp.where(is_unseen, -jnp.inf, self.cell_log_densities(block)))
 
-    def penalty(self) -> Callable[[Any], Array] | None:
+    def penalty(self) -> Callable[..., Array] | None:
         if not isinstance(prior := self.prior, GammaPrior):
             return None
         return lambda stack: prior.log_densities(stack.mean).ravel()

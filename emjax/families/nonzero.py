@@ -1,7 +1,5 @@
 """What lies beyond a hurdle: a stack of components, given that a cell is not zero."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -10,6 +8,7 @@ from emjax.data.blocks import Block
 from emjax.data.inexact import Ranges
 from emjax.data.responsibilities import Responsibilities
 from emjax.families.columnwise import Columnwise
+from emjax.families.components import Components
 from emjax.families.distribution import ByCell, tails_of
 from emjax.families.flags import Flag
 from emjax.families.poisson import Poisson
@@ -27,7 +26,7 @@ from emjax.runtime.trees import replace
 class Rest:
     """A continuous family, columnwise or a regression, which simply never sees the zeros."""
 
-    def __init__(self, family: Any):
+    def __init__(self, family: Components):
         self.family, self.is_columnwise = family, isinstance(family, Columnwise)
 
     def without_zeros(self, block: Block, resp: Array) -> tuple[Block, Array]:
@@ -62,7 +61,7 @@ class Rest:
         """Add up what a closed-form M-step needs, over the cells that are not zero."""
         return self.family.statistics(*self.without_zeros(block, resp))
 
-    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Any:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Components:
         """Make the family's M-step."""
         return self.family.maximize(statistics, rows.through(self.without_zeros), fixed)
 
@@ -107,16 +106,16 @@ class ZeroTruncated(Rest):
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         return None
 
-    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Any:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Components:
         k, d = len(rows.counts), len(rows.scales.centre)
         has_prior = self.family.prior is not None
 
-        def term(family: Any, block: Block, resp: ByComponent) -> Array:
+        def term(family: Components, block: Block, resp: ByComponent) -> Array:
             weights = resp[:, None] * (block.filled(0) != 0)
             by_cell = times_log(weights, ZeroTruncated(family).log_densities(block)).sum(-1)
             return by_cell.sum() if has_prior else by_cell
 
-        def penalty(family: Any) -> Array:
+        def penalty(family: Components) -> Array:
             return log_prior(family, rows.counts.dtype)
 
         problems, extra = (1, penalty) if has_prior else (k * d, None)
@@ -159,7 +158,7 @@ class TruncatedPoisson(ZeroTruncated):
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         return Rest.statistics(self, block, resp)
 
-    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Any:
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Components:
         if "rate" in fixed:
             return self.family
         mean = ratio(*statistics, otherwise=0)
@@ -174,7 +173,7 @@ class TruncatedPoisson(ZeroTruncated):
         return [Flag(Status.CONVERGED, message, at_limit.any(-1), at_limit, {"rate": at_limit})]
 
 
-def rest_of(family: Any) -> Rest:
+def rest_of(family: Components) -> Rest:
     """Take a family as it is given that a cell is not zero."""
     if type(family) is Poisson and family.prior is None:
         return TruncatedPoisson(family)

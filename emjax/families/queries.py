@@ -6,16 +6,17 @@ These methods are not on `Family` or `LatentModel`, whose names a user's paramet
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from emjax.families import slot
 from emjax.families.fittable import Fittable
+from emjax.runtime.aliases import Table
 
 
 class Queries(Fittable):
     """The means, distribution functions, marginals and conditionals of a model."""
 
-    def expectation(self, data: Any = None, **extras: Any) -> Float[Array, "*rows columns"]:
+    def expectation(self, data: Table = None, **extras: Table) -> Float[Array, "*rows columns"]:
         """Compute the expected value of each column, before the row is seen.
 
         An HMM gives that of each step of `data`, given the steps before; without `data`, that of
@@ -36,7 +37,7 @@ class Queries(Fittable):
         """
         return slot.models().expectation(self, data, extras)
 
-    def cdf(self, y: Any, **extras: Any) -> Float[Array, "..."]:
+    def cdf(self, y: Table, **extras: Table) -> Float[Array, "..."]:
         """Compute the probability that each column is at most its value in `y`.
 
         An HMM takes `y` as sequences, and gives the probability given the steps before.
@@ -57,7 +58,7 @@ class Queries(Fittable):
         """
         return slot.models().cdf(self, y, extras)
 
-    def quantile(self, p: Any, data: Any = None, **extras: Any) -> Float[Array, "..."]:
+    def quantile(self, p: Table, data: Table = None, **extras: Table) -> Float[Array, "..."]:
         """Find, for each column, the least value at which `cdf` reaches `p`.
 
         An HMM gives that of each step of `data`, given the steps before; without `data`, that of
@@ -95,7 +96,7 @@ class Queries(Fittable):
         """
         return slot.models().marginal(self, columns)
 
-    def condition(self, values: Mapping[str | int, Any]) -> Any:
+    def condition(self, values: Mapping[str | int, ArrayLike | str]) -> Any:
         """Make the model of the other columns, given the values of some.
 
         A mixture's components are weighted anew by Bayes's rule, so the result's `expectation`
@@ -115,7 +116,7 @@ class Queries(Fittable):
         """
         return slot.models().condition(self, values)
 
-    def deconvolve(self, data: Any) -> Float[Array, "rows columns"]:
+    def deconvolve(self, data: Table) -> Float[Array, "rows columns"]:
         """Estimate each row's true values: their expectation, given the row and its errors.
 
         Args:

@@ -18,7 +18,7 @@ from emjax.families.kernels import Kernel
 from emjax.numerics.special import t_log_density
 from emjax.numerics.tails import t_tails
 from emjax.parameters.constraints import Constraint, Positive, PositiveDefinite
-from emjax.parameters.parametrised import parameter
+from emjax.parameters.parametrised import completed, parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Labels, Rows, Scalar
@@ -84,8 +84,9 @@ class StudentT(Elliptical):
         objective = moved.objective(rows, fixed.holding("mean", "scale"))
         return moved.maximizer.ascend(moved, objective)
 
-    def other_starts(self, k: int, dtype: jnp.dtype) -> dict[str, Array]:
-        return {"df": jnp.full(() if self.shared_df else k, min(FIRST_DF, self.max_df), dtype)}
+    def start_components(self, block: Block, resp: ByComponent, scales: Scales) -> Self:
+        df = jnp.full(() if self.shared_df else len(resp), min(FIRST_DF, self.max_df), resp.dtype)
+        return completed(super().start_components(block, resp, scales), {"df": df})
 
     def cell_means(self, block: Block) -> ByCell:
         """Give the means, which are NaN where `df` is at most 1 and so none exists."""

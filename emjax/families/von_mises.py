@@ -96,10 +96,8 @@ class VonMises(Directional, Columnwise):
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if not is_traced(data) and 8 * np.pi < (most := np.nanmax(np.abs(data.y))) <= 360:
-            message = (
-                f"VonMises() reads radians, but y reaches {most:g}; for degrees, use np.deg2rad."
-            )
-            warnings.warn(message, FitWarning, stacklevel=2)
+            message = f"VonMises() reads radians, but y reaches {most:g}"
+            warnings.warn(f"{message}; for degrees, use np.deg2rad.", FitWarning, stacklevel=2)
 
 
 def _on_circle(angles: Array, axis: int) -> Array:

@@ -13,7 +13,7 @@ from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation
 from emjax.families.directional import Directional, Resultant, Vectors
 from emjax.families.distribution import ByCell
-from emjax.families.kernels import DensityKernel, HasFastKernel, Kernel
+from emjax.families.kernels import DensityKernel, Kernel
 from emjax.numerics import spheres
 from emjax.parameters.constraints import Constraint, Positive, Real
 from emjax.parameters.directions import UNIT_TOLERANCE, UnitVectors, normalised
@@ -27,7 +27,7 @@ from emjax.runtime.trees import anywhere_in_batch, is_traced, replace
 _FEW_COLUMNS = 8
 
 
-class VonMisesFisher(Directional, HasFastKernel):
+class VonMisesFisher(Directional):
     """Rows of unit length, such as normalised embeddings (Banerjee et al. 2005).
 
     The density is proportional to `exp(concentration * direction @ y)`. A mixture of these
@@ -62,10 +62,9 @@ class VonMisesFisher(Directional, HasFastKernel):
         if (d := self.direction.shape[-1]) <= _FEW_COLUMNS:
             return run(self.kernel())
         # A cosine's rounding, times the concentration, must be slight beside the density's own.
-        is_sharp = (self.concentration > max(1e-10 / epsilon(self.direction), 20 * d)).any()
-        return jax.lax.cond(
-            anywhere_in_batch(is_sharp), lambda: run(self.kernel()), lambda: run(_ByCosines(self))
-        )
+        sharpest = max(1e-10 / epsilon(self.direction), 20 * d)
+        is_sharp = anywhere_in_batch((self.concentration > sharpest).any())
+        return jax.lax.cond(is_sharp, lambda: run(self.kernel()), lambda: run(_ByCosines(self)))
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         mean, total = block.y @ weights, weights.sum()

@@ -156,9 +156,8 @@ class Optax(Maximizer):
             return reached, free, None if state is None else ended, next_pace
 
         first = baseline, chart.origin(), self.state, self.pace
-        reached, free, state, pace = repeat_while(
-            lambda last: last[0] <= baseline, attempt, first, _MOST_TRIES
-        )
+        last = repeat_while(lambda last: last[0] <= baseline, attempt, first, _MOST_TRIES)
+        reached, free, state, pace = last
         is_stalled = _falls_short(chart, objective, baseline, slope, reached - baseline)
         following = replace(self, state=state, pace=pace, is_stalled=is_stalled)
         return replace(chart.at(free), maximizer=following)

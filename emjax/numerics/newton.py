@@ -89,7 +89,7 @@ def _ascent(
     """Compute the objective, its gradient and Newton's direction in the span of `basis`."""
     origin = chart.origin()
 
-    def derivatives(function: Callable[[Any], Values]) -> tuple[Values, Steps, Array]:
+    def derivatives(function: Callable[..., Values]) -> tuple[Values, Steps, Array]:
         def total(free: Steps) -> tuple[Array, Values]:
             values = function(chart.at(free))
             return values.sum(), values

@@ -40,7 +40,7 @@ class Driver:
         if lag is not None:
             values = self.optax.LookaheadParams(values, jax.tree.map(jnp.add, values, lag))
 
-        def value_fn(values: Values, obj_fn: Any = None) -> Scalar:
+        def value_fn(values: Values, obj_fn: object = None) -> Scalar:
             """A line search refuses any keyword that its function does not take."""
             return function(values)
 
@@ -54,7 +54,7 @@ class Driver:
     def must_restart(self) -> bool:
         """Say whether the state holds losses or places, which mean nothing in the next M-step."""
 
-        def update(loss: Scalar, unit: Scalar) -> Any:
+        def update(loss: Scalar, unit: Scalar) -> PyTree:
             def function(values: Values) -> Scalar:
                 return unit * sum(value.sum() for value in values.values())
 
@@ -80,27 +80,27 @@ class Driver:
         return True
 
 
-def _reads(function: Callable, *arguments: Any) -> bool:
+def _reads(function: Callable, *arguments: PyTree) -> bool:
     """Say whether a function uses the values of its arguments, and not only their shapes."""
     graph = jax.make_jaxpr(function)(*arguments).jaxpr
     used = {id(value) for step in graph.eqns for value in step.invars} | set(map(id, graph.outvars))
     return any(id(value) in used for value in graph.invars)
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: Array) -> bool:
     return jnp.issubdtype(jnp.asarray(leaf).dtype, jax.dtypes.prng_key)
 
 
 def _plain(state: PyTree) -> PyTree:
-    def plain(leaf: Any) -> Array:
-        return (
-            jax.random.key_data(leaf) if _is_key(leaf) else jnp.array(leaf, jnp.result_type(leaf))
-        )
+    def plain(leaf: Array) -> Array:
+        if _is_key(leaf):
+            return jax.random.key_data(leaf)
+        return jnp.array(leaf, jnp.result_type(leaf))
 
     return jax.tree.map(plain, state)
 
 
-def _restored(leaf: Array, like: Any) -> Array:
+def _restored(leaf: Array, like: Array) -> Array:
     if _is_key(like):
         return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
     return jnp.asarray(leaf, jnp.result_type(like))

@@ -7,19 +7,20 @@ longer to compile than the methods themselves. Labels from k up mark rows that w
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from emjax.runtime.aliases import ByRow, Labels, Tree
 from emjax.runtime.precision import epsilon
-from emjax.runtime.trees import array_module, is_traced
+from emjax.runtime.trees import Index, array_module, is_traced
 
 Points = Float[Array, "features rows"]
 Centres = Float[Array, "features k"]
+Whole = int | Int[Array, ""]
+"""A number that is traced under `jit`, and plain on the host."""
 Uniforms = Float[Array, " draws"]
 
 _LLOYD_STEPS = 10
@@ -52,17 +53,17 @@ def random_partition(points: Points, weights: ByRow, k: int, uniforms: Uniforms)
     return xp.where(uniforms[:n] < fraction, labels, k)
 
 
-def kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms, steps: Any) -> Labels:
+def kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms, steps: Whole) -> Labels:
     """Draw centres far from one another (k-means++), then make `steps` of Lloyd's steps."""
     xp, draws = array_module(points), uniforms[: k * _n_candidates(k)].reshape(k, -1)
 
-    def add_centre(number: Any, state: tuple[ByRow, Centres]) -> tuple[ByRow, Centres]:
+    def add_centre(number: Whole, state: tuple[ByRow, Centres]) -> tuple[ByRow, Centres]:
         candidates = points[:, _draw(weights * state[0], draws[number])]
         options = xp.minimum(state[0], _squared_distances(points, candidates))
         best = (options @ weights).argmin()
         return options[best], _set(state[1], np.s_[:, number], candidates[:, best])
 
-    def improve(_: Any, labels: Labels) -> Labels:
+    def improve(_: Whole, labels: Labels) -> Labels:
         cells = xp.where(labels == np.arange(k, dtype=np.int32)[:, None], weights, 0)
         sizes = cells.sum(1)
         return nearest(points, points @ cells.T / xp.where(sizes > 0, sizes, 1))
@@ -119,7 +120,7 @@ METHODS = (*list(_KMEANS)[:-1], *_OTHERS, "smoothed_kmeans")
 
 def by_method(
     methods: tuple[str, ...],
-    choice: Any,
+    choice: Whole,
     points: Points,
     weights: ByRow,
     k: int,
@@ -132,7 +133,9 @@ def by_method(
         view, steps = _KMEANS[name]
         return kmeans(view(points, weights, uniforms), weights, k, uniforms, steps)
     others = [name for name in methods if name in _OTHERS]
-    ways: list[Any] = [partial(_OTHERS[n], points, weights, k, uniforms) for n in others]
+    ways: list[Callable[[], Labels]] = [
+        partial(_OTHERS[n], points, weights, k, uniforms) for n in others
+    ]
 
     def by_kmeans() -> Labels:
         views, steps = zip(*(_KMEANS.get(name, _KMEANS["kmeans"]) for name in methods))
@@ -145,7 +148,7 @@ def by_method(
     return jax.lax.switch(jnp.array(branches, jnp.int32)[choice], ways)
 
 
-def _repeat(first: int, last: Any, body: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+def _repeat(first: int, last: Whole, body: Callable[..., Tree], state: Tree) -> Tree:
     """Loop in Python over NumPy arrays, and in compiled code over traced ones."""
     if is_traced(state):
         return jax.lax.fori_loop(jnp.int32(first), jnp.int32(last), body, state)
@@ -154,7 +157,7 @@ def _repeat(first: int, last: Any, body: Callable[[Any, Tree], Tree], state: Tre
     return state
 
 
-def _set(array: Any, index: Any, values: Any) -> Any:
+def _set(array: Array, index: Index, values: ArrayLike) -> Array:
     """Set some entries of an array: in place, if it is NumPy's."""
     if isinstance(array, jax.Array):
         return array.at[index].set(values)
@@ -168,12 +171,12 @@ def _ward(points: Points, weights: ByRow, k: int) -> Labels:
     # Weightless rows get a trace of weight, so they merge first and at no cost.
     sizes = xp.maximum(weights / weights.max(), 1e-12)
 
-    def merging_costs(centres: Centres, sizes: ByRow, of: Any) -> Any:
+    def merging_costs(centres: Centres, sizes: ByRow, of: Array) -> Array:
         distances = _squared_distances(centres, centres[:, of])
         costs = distances * sizes[of, None] * sizes / (sizes[of, None] + sizes)
         return xp.where((sizes > 0) & (index != of[:, None]), costs, np.inf)
 
-    def merge(_: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def merge(_: Whole, state: tuple[Array, ...]) -> tuple[Array, ...]:
         costs, centres, sizes, owner = state
         # XLA finds a minimum many times more quickly than its place.
         a = costs.min(1).argmin().astype(np.int32)

@@ -1,11 +1,10 @@
 """Logarithms that stay accurate, with finite derivatives, at the edges of their ranges."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -93,7 +92,7 @@ def per_component(values: Array, like: Array) -> Array:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
-def ratio(total: Array, count: Array, otherwise: Any) -> Array:
+def ratio(total: Array, count: Array, otherwise: ArrayLike) -> Array:
     """Compute `total / count`, where a count too small to divide by gives `otherwise`."""
     count = per_component(count, total)
     occupied = count > float(jnp.finfo(count.dtype).tiny) ** 0.5

@@ -8,13 +8,12 @@ evaluates at one cost for all shapes, and which can be differentiated any number
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from emjax.numerics.special import (
     HALF_LOG_TWO_PI,
@@ -33,7 +32,7 @@ _SERIES_TERMS = 4
 _FRACTION_FROM, _FRACTION_TERMS = 5.0, 24
 
 
-def within(tails: Tails, is_below: Any, is_above: Any = False) -> Tails:
+def within(tails: Tails, is_below: ArrayLike, is_above: ArrayLike = False) -> Tails:
     """Put in the tails of the values below the support, and of those at or above its top."""
     lower = jnp.where(is_below, -jnp.inf, jnp.where(is_above, 0, tails[0]))
     return lower, jnp.where(is_below, 0, jnp.where(is_above, -jnp.inf, tails[1]))
@@ -88,7 +87,7 @@ def poisson_tails(y: Array, log_mean: Array) -> Tails:
     return within((lower, upper), y < 0)
 
 
-def binomial_tails(y: Array, trials: Any, log_odds: Array) -> Tails:
+def binomial_tails(y: Array, trials: Array | int, log_odds: Array) -> Tails:
     """Give the tails of the binomial distribution with these log-odds of a success."""
     failures = jnp.maximum(trials - _count(y), 1)
     return within(incomplete_beta(failures, _count(y) + 1, -log_odds), y < 0, y >= trials)
@@ -99,7 +98,7 @@ def negative_binomial_tails(y: Array, log_mean: Array, shape: Array) -> Tails:
     return within(incomplete_beta(shape, _count(y) + 1, jnp.log(shape) - log_mean), y < 0)
 
 
-def incomplete_gamma(a: Any, log_x: Any) -> Tails:
+def incomplete_gamma(a: ArrayLike, log_x: ArrayLike) -> Tails:
     """Give the logs of the regularised incomplete gamma functions `P(a, x)` and `Q(a, x)`."""
     a, log_x = _alike(a, log_x)
     is_zero = log_x == -jnp.inf
@@ -108,7 +107,7 @@ def incomplete_gamma(a: Any, log_x: Any) -> Tails:
     return within(_both(_gamma_tail(a, log_x), is_lower), is_zero)
 
 
-def incomplete_beta(a: Any, b: Any, logit_x: Any) -> Tails:
+def incomplete_beta(a: ArrayLike, b: ArrayLike, logit_x: ArrayLike) -> Tails:
     """Give the logs of the regularised incomplete beta function `I_x(a, b)`, and of 1 less it."""
     a, b, logit_x = _alike(a, b, logit_x)
     z = jnp.where(jnp.isinf(logit_x), 0, jnp.asarray(logit_x))
@@ -121,7 +120,7 @@ def _count(y: Array) -> Array:
     return jnp.floor(jnp.maximum(y, 0))
 
 
-def _alike(*values: Any) -> list[Array]:
+def _alike(*values: ArrayLike) -> list[Array]:
     dtype = jnp.result_type(*values, float)
     return jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values))
 
@@ -133,7 +132,7 @@ def _both(log_tail: Array, is_lower: Array) -> Tails:
     return jnp.where(is_lower, log_tail, other), jnp.where(is_lower, other, log_tail)
 
 
-def _excess(u: Array) -> Array:
+def excess(u: Array) -> Array:
     """Compute `exp(u) - 1 - u`."""
     return jnp.where(u < 1, jnp.expm1(jnp.where(u < 1, u, 0)), bounded_exp(u) - 1) - u
 
@@ -168,7 +167,7 @@ def _gamma_tail(a: Array, log_x: Array) -> Array:
     total, small = jnp.exp(jnp.where(is_lower, log_rest, 0)), jnp.where(is_lower, x, 0)
     for n in reversed(range(_SERIES_TERMS)):
         total = (1 + small * total) / (a + n)
-    log_density = jnp.log(a) / 2 - stirling_error(a) - a * _excess(log_x - jnp.log(a))
+    log_density = jnp.log(a) / 2 - stirling_error(a) - a * excess(log_x - jnp.log(a))
     return log_density - HALF_LOG_TWO_PI + jnp.where(is_lower, safe_log(total), log_rest)
 
 
@@ -196,4 +195,4 @@ def log_beta_kernel(a: Array, b: Array, log_x: Array, log_complement: Array) -> 
     u, v = log_x + jnp.log1p(b / a), log_complement + jnp.log1p(a / b)
     errors = stirling_error(jnp.stack(jnp.broadcast_arrays(a + b, a, b)))
     constant = (jnp.log(a) - jnp.log1p(a / b)) / 2 + errors[0] - errors[1] - errors[2]
-    return constant - HALF_LOG_TWO_PI - a * _excess(u) - b * _excess(v)
+    return constant - HALF_LOG_TWO_PI - a * excess(u) - b * excess(v)

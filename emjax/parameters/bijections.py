@@ -8,6 +8,7 @@ the set is curved, or entries are tied, it is the growth of area on the set.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -63,7 +64,7 @@ def mapped(constraint: Constraint, value: Array, free: Free) -> tuple[Array, Sca
     return rule(constraint, value, free)
 
 
-def _entrywise(constraint: Constraint) -> Any:
+def _entrywise(constraint: Constraint) -> Callable | None:
     rules = {Real.displace: _real, Positive.displace: _positive, Probability.displace: _probability}
     return rules.get(type(constraint).displace)
 
@@ -153,7 +154,7 @@ def _restricted(constraint: Restricted, value: Array, free: Free) -> tuple[Any, 
     return value + step * jax.lax.rsqrt(1 + reach**2), of_line + of_squeeze
 
 
-_CLOSED_FORMS: dict[Any, Any] = {
+_CLOSED_FORMS: dict[Callable, Callable] = {
     Simplex.displace: _simplex,
     SparseSimplex.displace: _simplex,
     SumToZero.displace: _sum_to_zero,

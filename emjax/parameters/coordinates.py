@@ -163,9 +163,8 @@ def imposed(model: P, fixed: Fixed, given: P | None = None) -> P:
         return model
     values, held = model.parameters(), (given or model).parameters()
     constraints = free_constraints(model.constraints(None), fixed).items()
-    return model.updated(
-        {n: c.imposed(values[n], held[n]) for n, c in constraints if isinstance(c, Restricted)}
-    )
+    own = {n: c.imposed(values[n], held[n]) for n, c in constraints if isinstance(c, Restricted)}
+    return model.updated(own)
 
 
 def objective_of(

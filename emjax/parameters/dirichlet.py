@@ -1,7 +1,7 @@
 """The conjugate prior of probabilities that sum to one."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -59,14 +59,14 @@ class Dirichlet(Prior):
 
     concentration: Float[Array, "..."] = setting("concentration", least=1, kw_only=False)
 
-    def suits(self, holder: Any) -> bool:
+    def suits(self, holder: object) -> bool:
         return isinstance(holder, DirichletHolder) and holder.takes_dirichlet(self)
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         """Say whether `concentration` matches the last axes of probabilities of this shape."""
         return self.concentration.shape == shape[len(shape) - self.concentration.ndim :]
 
-    def log_density(self, holder: Any) -> Scalar:
+    def log_density(self, holder: DirichletHolder) -> Scalar:
         return holder.dirichlet_log_density()
 
 

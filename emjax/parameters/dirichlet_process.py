@@ -40,7 +40,7 @@ class DirichletProcess(Prior):
     def suits(self, holder: Any) -> bool:
         return hasattr(holder, "n_components") and "weights" in holder.gate.parameter_names()
 
-    def log_density(self, holder: Any) -> NoReturn:
+    def log_density(self, holder: object) -> NoReturn:
         self.refuse()
 
     def refuse(self) -> NoReturn:

@@ -1,11 +1,12 @@
 """An Equinox network, taken apart into named parameters and a skeleton that can be hashed."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from emjax.parameters.constraints import Real
 from emjax.runtime.refusals import RefusalError
@@ -24,10 +25,10 @@ class Skeleton(NamedTuple):
     structure: Any
     names: tuple[str | None, ...]
     """For each leaf, the name of the parameter that it is, if it is one."""
-    others: tuple[Any, ...]
+    others: tuple[object, ...]
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
 
-    def network(self, weights: dict[str, Array]) -> Any:
+    def network(self, weights: dict[str, Array]) -> Callable:
         """Rebuild the network with these weights."""
         others = [other.array if isinstance(other, _Constant) else other for other in self.others]
         leaves = [weights[name] if name else other for name, other in zip(self.names, others)]
@@ -53,14 +54,13 @@ class Skeleton(NamedTuple):
             raise RefusalError(f"the network has {found} outputs, but {count} are needed")
 
 
-def take_apart(network: Any, prefix: str) -> tuple[Skeleton, dict[str, Array]]:
+def take_apart(network: object, prefix: str) -> tuple[Skeleton, dict[str, Array]]:
     """Split a network into its skeleton and its weights, whose names begin with `prefix`."""
     if not callable(network) or isinstance(network, type):
         raise TypeError(f"network must be an Equinox module such as eqx.nn.MLP, not {network!r}")
     pairs, structure = jax.tree.flatten_with_path(network)
-    names = [
-        prefix + jax.tree_util.keystr(p) if eqx.is_inexact_array(v) else None for p, v in pairs
-    ]
+    path = jax.tree_util.keystr
+    names = [prefix + path(keys) if eqx.is_inexact_array(leaf) else None for keys, leaf in pairs]
     weights = {name: leaf for name, (_, leaf) in zip(names, pairs) if name}
     if not weights:
         raise RefusalError("the network has no weights")
@@ -72,11 +72,11 @@ def take_apart(network: Any, prefix: str) -> tuple[Skeleton, dict[str, Array]]:
 class _Constant:
     """An array of integers that a network holds, compared by its contents."""
 
-    def __init__(self, array: Any):
+    def __init__(self, array: ArrayLike):
         self.array = np.array(array)  # A copy, since compiled code is known by it.
 
     @classmethod
-    def of(cls, leaf: Any) -> Any:
+    def of(cls, leaf: PyTree) -> object:
         return cls(leaf) if eqx.is_array(leaf) else leaf
 
     def __hash__(self) -> int:

@@ -127,7 +127,7 @@ class Parametrised(Module):
         return ()
 
 
-def with_members(whole: Any) -> list[Any]:
+def with_members(whole: Module) -> list[Any]:
     """List a model or family, and everything within it at any depth."""
     members = whole.members() if isinstance(whole, Parametrised) else ()
     return [whole, *(node for member in members for node in with_members(member))]

@@ -1,10 +1,10 @@
 """What a maximizer remembers from one M-step to the next, set up before a loop carries it."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from emjax.numerics.maximizer import Maximizer
 from emjax.parameters.constraints import Constraint, Real
@@ -13,11 +13,11 @@ from emjax.runtime.aliases import Tree
 from emjax.runtime.trees import replace
 
 
-def origin_by_name(holder: Parametrised) -> dict[str, Any]:
+def origin_by_name(holder: Parametrised) -> dict[str, Array]:
     """Give `Real` parameters as they are, for weight decay to act on, and others as zero steps."""
     constraints = holder.constraints(None)
 
-    def origin(constraint: Constraint, value: Any) -> Any:
+    def origin(constraint: Constraint, value: Array) -> Array:
         size = constraint.size(value.shape)
         shape = value.shape if size == value.size else (size,)
         return value if isinstance(constraint, Real) else jnp.zeros(shape, value.dtype)
@@ -28,7 +28,7 @@ def origin_by_name(holder: Parametrised) -> dict[str, Any]:
 def primed(tree: Tree) -> Tree:
     """Prime the maximizer of a model and of all its members, so that a loop can carry them."""
 
-    def prime(node: Any) -> Any:
+    def prime(node: PyTree) -> PyTree:
         if not isinstance(node, Parametrised):
             return node
         node = jax.tree.map(
@@ -44,10 +44,9 @@ def primed(tree: Tree) -> Tree:
 def with_maximizers_of(source: Tree, tree: Tree) -> Tree:
     """Return `tree` with the maximizers of `source`, and so with whatever they remember."""
 
-    def is_maximizer(node: Any) -> bool:
+    def is_maximizer(node: object) -> bool:
         return isinstance(node, Maximizer)
 
     theirs = filter(is_maximizer, jax.tree.leaves(source, is_maximizer))
-    return jax.tree.map(
-        lambda n: next(theirs) if is_maximizer(n) else n, tree, is_leaf=is_maximizer
-    )
+    leaves, structure = jax.tree.flatten(tree, is_maximizer)
+    return structure.unflatten(next(theirs) if is_maximizer(leaf) else leaf for leaf in leaves)

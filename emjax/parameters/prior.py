@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from emjax.parameters.parametrised import with_members
+from emjax.parameters.parametrised import Parametrised, with_members
 from emjax.parameters.zeros import hidden_from_prior
-from emjax.runtime.aliases import Scalar
+from emjax.runtime.aliases import Scalar, Table
 from emjax.runtime.precision import optional_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import AnyModule, Module, is_traced, replace
@@ -27,7 +28,7 @@ class Prior(Module):
     def log_density(self, holder: Any) -> Scalar:
         """Evaluate the log-prior at the parameters of `holder`, up to a constant."""
 
-    def suits(self, holder: Any) -> bool:
+    def suits(self, holder: Module) -> bool:
         """Say whether this can be the prior of `holder`."""
         return True
 
@@ -41,14 +42,14 @@ class FunctionPrior(Prior):
 
     function: Callable[[dict[str, Array]], ArrayLike] = eqx.field(static=True)
 
-    def log_density(self, holder: Any) -> Scalar:
+    def log_density(self, holder: Parametrised) -> Scalar:
         return jnp.sum(self.function(holder.parameters()))
 
 
 def setting(name: str, least: float = -np.inf, kw_only: bool = True, **options: Any) -> Any:
     """Declare a field for finite numbers that the user sets and no fit estimates."""
 
-    def read(value: Any) -> Any:
+    def read(value: Table) -> Array | None:
         value = optional_floats(value, name)
         if value is not None and not is_traced(value):
             if not np.isfinite(value).all():
@@ -78,22 +79,22 @@ def with_conjugate_prior(holder: AnyModule, default: Prior) -> AnyModule:
     return replace(holder, prior=prior or default)
 
 
-def prior_holders(whole: Any) -> list[Any]:
+def prior_holders(whole: Module) -> list[Any]:
     """List those of a model and its members that have a prior."""
     return [node for node in with_members(whole) if getattr(node, "prior", None) is not None]
 
 
-def has_prior(whole: Any) -> bool:
+def has_prior(whole: Module) -> bool:
     """Say whether a model or any of its members has a prior."""
     return bool(prior_holders(whole))
 
 
-def has_general_prior(whole: Any) -> bool:
+def has_general_prior(whole: Module) -> bool:
     """Say whether any prior in a model is not conjugate, and so needs a numerical M-step."""
     return any(not holder.prior.is_conjugate for holder in prior_holders(whole))
 
 
-def log_prior(whole: Any, dtype: Any) -> Scalar:
+def log_prior(whole: Any, dtype: DTypeLike) -> Scalar:
     """Add up the log-densities of all the priors in a model, each up to a constant."""
     holders = [hidden_from_prior(h) if h.prior.is_conjugate else h for h in prior_holders(whole)]
     return jnp.sum(jnp.array([holder.prior.log_density(holder) for holder in holders], dtype))

@@ -74,10 +74,8 @@ class SemiDefinite(PositiveDefinite):
         return symmetric((2 * lower_root(value) + step) @ step.mT)
 
     def difference(self, value: Array, other: Array) -> Free:
-        change = lower_root(other) - lower_root(value)
-        step = jax.lax.linalg.triangular_solve(
-            self._basis(value), change, left_side=True, lower=True
-        )
+        basis, change = self._basis(value), lower_root(other) - lower_root(value)
+        step = jax.lax.linalg.triangular_solve(basis, change, left_side=True, lower=True)
         return step[..., *np.tril_indices(value.shape[-1])].ravel()
 
     def violation(self, value: np.ndarray) -> str | None:

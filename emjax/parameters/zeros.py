@@ -13,10 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from emjax.parameters.constraints import Constraint, Mask, NonNegative, Probability, Simplex
-from emjax.parameters.parametrised import declared, declared_values
+from emjax.parameters.parametrised import P, Parametrised, declared, declared_values
 from emjax.runtime.aliases import Tree
 from emjax.runtime.trees import Module, is_traced, replace
 
@@ -50,7 +50,7 @@ class NotesZeros(Module):
         return replace(self, _zeros=tuple(sorted(notes.items())))
 
 
-def is_zero(constraint: Constraint, value: Any) -> Bool[ArrayLike, "..."]:
+def is_zero(constraint: Constraint, value: Array | np.ndarray) -> Bool[ArrayLike, "..."]:
     """Mark the entries from which EM cannot move a parameter, if it is a probability or a rate."""
     kind = constraint.of_one_state()
     if isinstance(kind, Probability):
@@ -58,7 +58,7 @@ def is_zero(constraint: Constraint, value: Any) -> Bool[ArrayLike, "..."]:
     return value == 0 if isinstance(kind, Simplex | NonNegative) else np.zeros(value.shape, bool)
 
 
-def given_zeros(model: Any) -> dict[str, Bool[np.ndarray, "..."]]:
+def given_zeros(model: Parametrised) -> dict[str, Bool[np.ndarray, "..."]]:
     """Mark the entries that were given as zero, in each parameter that has any."""
     if not any(node._zeros for node in _holders(model)):
         return {}
@@ -68,7 +68,7 @@ def given_zeros(model: Any) -> dict[str, Bool[np.ndarray, "..."]]:
     return {name: np.resize(mask, values[name].shape) for name, mask in masks.items() if mask}
 
 
-def noted(model: Any, values: Mapping[str, Any]) -> Any:
+def noted(model: P, values: Mapping[str, ArrayLike]) -> P:
     """Take the zeros in `values` as the given ones of these parameters, whose values stay."""
     given, marked = model.parameters(), model.updated(values)
 
@@ -79,12 +79,12 @@ def noted(model: Any, values: Mapping[str, Any]) -> Any:
     return _map_holders(note, marked).updated({name: given.get(name) for name in values})
 
 
-def with_zeros(model: Any, masks: Mapping[str, Bool[np.ndarray, "..."]]) -> Any:
+def with_zeros(model: P, masks: Mapping[str, Bool[np.ndarray, "..."]]) -> P:
     """Take these masks as the given zeros of the parameters that they name."""
     return noted(model, {name: _marked(mask) for name, mask in masks.items()})
 
 
-def verified(model: Any) -> Any:
+def verified(model: P) -> P:
     """Give the notes their parameters' shapes, and drop those of entries that are no longer zero.
 
     Nothing is noted of what the model's structure already holds at zero.
@@ -99,7 +99,7 @@ def verified(model: Any) -> Any:
     return with_zeros(model, masks)
 
 
-def rearranged(model: Any, change: Callable[[Any], Any]) -> Any:
+def rearranged(model: P, change: Callable[[P], P]) -> P:
     """Apply a change that only moves or drops entries, such as a new order, to the notes too."""
     marks = []
 
@@ -135,14 +135,13 @@ def kept_from(start: Any, moved: Any) -> Any:
     return moved.updated({name: kept(name, mask) for name, mask in masks.items()})
 
 
-def hidden_from_prior(holder: Any) -> Any:
+def hidden_from_prior(holder: P) -> P:
     """Replace given zeros by a constant, at which a conjugate prior's density is not zero."""
     if not (masks := given_zeros(holder)):
         return holder
     values, constraints = holder.parameters(), holder.constraints(None)
-    return holder.updated(
-        {n: jnp.where(is_zero(constraints[n], values[n]), _INSIDE, values[n]) for n in masks}
-    )
+    hidden = {n: jnp.where(is_zero(constraints[n], values[n]), _INSIDE, values[n]) for n in masks}
+    return holder.updated(hidden)
 
 
 def _marked(mask: Bool[np.ndarray, "..."]) -> np.ndarray:
@@ -150,24 +149,24 @@ def _marked(mask: Bool[np.ndarray, "..."]) -> np.ndarray:
     return np.where(mask, 0, _INSIDE)
 
 
-def _is_among(value: Any, values: Iterable[Any]) -> bool:
+def _is_among(value: object, values: Iterable[object]) -> bool:
     return any(value is other for other in values)
 
 
 def _map_holders(change: Callable[[NotesZeros], NotesZeros], tree: Tree) -> Tree:
     """Change every family, gate and chain in a model, at any depth."""
 
-    def is_inner(node: Any) -> bool:
+    def is_inner(node: object) -> bool:
         return node is not tree and isinstance(node, NotesZeros)
 
-    def visit(node: Any) -> Any:
+    def visit(node: object) -> object:
         return _map_holders(change, node) if is_inner(node) else node
 
-    changed: Any = jax.tree.map(visit, tree, is_leaf=is_inner)
+    changed = jax.tree.map(visit, tree, is_leaf=is_inner)
     return change(changed) if isinstance(changed, NotesZeros) else changed  # pyright: ignore
 
 
-def _holders(tree: Any) -> list[NotesZeros]:
+def _holders(tree: PyTree) -> list[NotesZeros]:
     leaves = jax.tree.leaves(tree, lambda node: node is not tree and isinstance(node, NotesZeros))
     inner = [found for leaf in leaves if isinstance(leaf, NotesZeros) for found in _holders(leaf)]
     return [tree, *inner] if isinstance(tree, NotesZeros) else inner

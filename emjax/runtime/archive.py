@@ -55,11 +55,11 @@ def _replace(draft: Path, target: Path) -> None:
     os.replace(draft, target)
 
 
-def write(path: AnyPath, kind: str, version: int, content: Any) -> None:
+def write(path: AnyPath, kind: str, version: int, content: object) -> None:
     """Write `content`, which is JSON that may also hold arrays and non-finite numbers."""
     arrays: list[np.ndarray] = []
 
-    def encode(node: Any) -> Any:
+    def encode(node: Any) -> object:
         if isinstance(node, dict):
             return {key: encode(value) for key, value in node.items()}
         if isinstance(node, list | tuple):
@@ -127,7 +127,7 @@ def _read(archive: zipfile.ZipFile, kind: str, newest: int) -> Any:
             f"has format {index['version']}, and this emjax reads up to {newest}; upgrade emjax"
         )
 
-    def decode(node: Any) -> Any:
+    def decode(node: object) -> object:
         if isinstance(node, list):
             return list(map(decode, node))
         if not isinstance(node, dict):

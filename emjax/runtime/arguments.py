@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from jaxtyping import PRNGKeyArray
 
 
-def one_of(name: str, value: Any, options: Collection[str]) -> str:
+def one_of(name: str, value: object, options: Collection[str]) -> str:
     """Return `value` if it is among `options`; otherwise raise, and suggest the closest."""
     if isinstance(value, str) and value in options:
         return value

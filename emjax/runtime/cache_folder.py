@@ -109,9 +109,8 @@ def _holds_fast(parent: Path) -> bool:
     if not hasattr(os, "geteuid"):
         return True
     found = parent.stat()
-    is_open = found.st_mode & stat.S_IWOTH or (
-        found.st_mode & stat.S_IWGRP and not _is_own_group(found.st_gid)
-    )
+    is_open_to_group = found.st_mode & stat.S_IWGRP and not _is_own_group(found.st_gid)
+    is_open = found.st_mode & stat.S_IWOTH or is_open_to_group
     return found.st_uid in (0, os.geteuid()) and bool(found.st_mode & stat.S_ISVTX or not is_open)
 
 

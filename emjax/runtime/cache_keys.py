@@ -25,7 +25,7 @@ class _ForeignCodeError(Exception):
     """An argument brings code that is not emjax's, which only tracing can see."""
 
 
-def before_tracing(*parts: Any) -> str | None:
+def before_tracing(*parts: object) -> str | None:
     """Name a program by its arguments. Return None unless emjax's source decides all of it."""
     if not _SOURCES or _list_sources() != _SOURCES:  # It was edited after this process began.
         return None
@@ -35,7 +35,7 @@ def before_tracing(*parts: Any) -> str | None:
         return None
 
 
-def after_tracing(text: str, constants: Sequence[Any], options: Any) -> str | None:
+def after_tracing(text: str, constants: Sequence[object], options: object) -> str | None:
     """Name a program by its lowered text, and the constants that the text leaves out.
 
     Return None if it calls back into this process, or holds more than plain numbers.
@@ -50,7 +50,7 @@ def after_tracing(text: str, constants: Sequence[Any], options: Any) -> str | No
     return _hashed(text, digests, options)
 
 
-def _hashed(*parts: Any) -> str:
+def _hashed(*parts: object) -> str:
     settings = sorted(
         (name, str(value))
         for name, value in jax.config.values.items()
@@ -60,7 +60,7 @@ def _hashed(*parts: Any) -> str:
     return hashlib.sha256(repr(whole).encode()).hexdigest()
 
 
-def _described(value: Any) -> Any:
+def _described(value: Any) -> object:
     """Describe a value in plain terms that are the same in every process."""
     kind = type(value)
     if value is None or kind in (str, int, float, bool) or isinstance(value, np.generic | np.dtype):
@@ -107,7 +107,7 @@ def _source_digest() -> str:
 
 
 @functools.cache
-def _platform() -> tuple[Any, ...]:
+def _platform() -> tuple:
     versions = jax.__version__, jaxlib.version.__version__, eqx.__version__, np.__version__
     try:
         with open("/proc/cpuinfo") as file:

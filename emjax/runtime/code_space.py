@@ -13,7 +13,7 @@ _SECONDS_BETWEEN_LOOKS = 3.0
 """Counting maps takes milliseconds, and compilation uses under 1% of the limit in a second."""
 _last_look = -math.inf
 
-LOADED: dict[Any, Any] = {}
+LOADED: dict[tuple, Any] = {}
 """The programs that emjax has compiled or loaded in this process, by their arguments' forms."""
 
 

@@ -10,10 +10,12 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum
+from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
 from emjax.runtime import (
     cache_folder,
@@ -75,14 +77,14 @@ class Program(Generic[Result]):
         self._lock = threading.Lock()
         self._jitted = functools.cache(self._jit)
 
-    def __call__(self, *arguments: Any, **static: Any) -> Result:
+    def __call__(self, *arguments: PyTree, **static: object) -> Result:
         """Call the function. All keywords are static: each new value compiles."""
         if self.n_arrays is not None:
             static |= zip(self.names[self.n_arrays :], arguments[self.n_arrays :])
             arguments = arguments[: self.n_arrays]
         return self.at(None, *arguments, **static)
 
-    def at(self, effort: Effort | None, *arguments: Any, **static: Any) -> Result:
+    def at(self, effort: Effort | None, *arguments: PyTree, **static: object) -> Result:
         """Call the function, compiled with this effort; or with one that suits the sizes."""
         forks.claim_jax()
         leaves, structure = jax.tree.flatten(arguments)
@@ -105,7 +107,7 @@ class Program(Generic[Result]):
 
     def _jit(self, effort: Effort | None, static: tuple[str, ...]) -> Callable[..., Result]:
         @functools.wraps(self.function)
-        def traced(*arguments: Any, **keywords: Any) -> Result:
+        def traced(*arguments: PyTree, **keywords: object) -> Result:
             code_space.make_room()
             with own_changes_ignored():
                 return self.function(*arguments, **keywords)
@@ -113,7 +115,7 @@ class Program(Generic[Result]):
         options = _options(effort) if effort and hardware.is_cpu() else None
         return jax.jit(traced, static_argnames=static, compiler_options=options or None)
 
-    def _find(self, effort: Effort, arguments: tuple, static: dict[str, Any]) -> Executable:
+    def _find(self, effort: Effort, arguments: tuple, static: dict[str, object]) -> Executable:
         """Load the code from disk, if it is there; or else build it, and keep it there."""
         folder, key = cache_folder.find() if executables.is_tested() else None, None
         if folder:
@@ -137,12 +139,12 @@ class Program(Generic[Result]):
         return executable
 
     def _lower(
-        self, arguments: tuple, static: dict[str, Any], is_kept: bool, has_key: bool
-    ) -> tuple[Any, Any]:
+        self, arguments: tuple, static: dict[str, object], is_kept: bool, has_key: bool
+    ) -> tuple[jax.stages.Lowered, PyTree]:
         """Trace the function from leaves to leaves, and return the structure of its result too."""
         (leaves, structure), found = jax.tree.flatten(arguments), []
 
-        def flat(*leaves: Any) -> list[Any]:
+        def flat(*leaves: Array) -> list[Array]:
             results, own = jax.tree.flatten(self.function(*structure.unflatten(leaves), **static))
             found.append(own)
             return results
@@ -173,14 +175,14 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _form(leaf: Any) -> tuple[Any, ...]:
+def _form(leaf: ArrayLike) -> tuple:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, False
     kind = jax.typeof(leaf)
     return kind.shape, kind.dtype, kind.weak_type
 
 
-def _are_plain(leaves: list[Any]) -> bool:
+def _are_plain(leaves: list[ArrayLike]) -> bool:
     """Say whether a call runs on the first CPU alone, as all the code that is kept does."""
     if not hardware.is_cpu() or not jax.sharding.get_abstract_mesh().empty:
         return False
@@ -196,7 +198,7 @@ def _effort_for(arguments: tuple) -> Effort:
     return Effort.LEAST if are_few else Effort.MODEST
 
 
-def _load(folder: Any, key: str, structure: Any = None) -> Executable | None:
+def _load(folder: Path, key: str, structure: PyTree = None) -> Executable | None:
     content = cache_folder.read(folder, key)
     return None if content is None else executables.from_bytes(content, structure)
 

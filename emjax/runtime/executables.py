@@ -6,6 +6,7 @@ import pickle
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -34,7 +35,7 @@ def is_tested() -> bool:
     return jax.__version__ == jaxlib.version.__version__ and jax.__version__ in TESTED_RELEASES
 
 
-def constants_of(lowered: jax.stages.Lowered) -> list[Any]:
+def constants_of(lowered: jax.stages.Lowered) -> list[object]:
     """List the large constants that JAX leaves out of a program's text, but keeps with its code."""
     return list(lowered._lowering.const_args)  # pyright: ignore[reportAttributeAccessIssue]
 
@@ -66,7 +67,7 @@ def from_bytes(content: bytes, structure: Any = None) -> Executable | None:
         return None
 
 
-def _serializer() -> Any:
+def _serializer() -> ModuleType:
     return importlib.import_module("jax.experimental.serialize_executable")
 
 

@@ -23,7 +23,7 @@ _agreed_bytes: int | None = None
 """The least memory of any device, once this process has shared a fit with others."""
 
 
-def chosen_device() -> Any:
+def chosen_device() -> object:
     """Give the device or platform that `jax.default_device` has chosen in this thread, or None."""
     return jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
 
@@ -39,7 +39,7 @@ def is_cpu() -> bool:
     return device().platform == "cpu"
 
 
-def require_type(dtype: Any) -> None:
+def require_type(dtype: object) -> None:
     """Raise if the device that new arrays go to cannot compute in this type."""
     if dtype == np.float64 and (platform := device().platform.lower()) in _WITHOUT_FLOAT64:
         raise RefusalError(

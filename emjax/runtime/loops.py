@@ -6,12 +6,11 @@ can be differentiated only in forward mode.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from emjax.runtime.aliases import Tree
 from emjax.runtime.trees import add, anywhere_in_batch, select, take
@@ -26,19 +25,19 @@ def entry(items: Tree, index: Int[Array, ""]) -> Tree:
 
 
 def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]],
-    carry: Any,
-    items: Any,
+    step: Callable[[Tree, PyTree], tuple[Tree, PyTree]],
+    carry: Tree,
+    items: PyTree,
     length: Length = None,
     reverse: bool = False,
-) -> tuple[Any, Any]:
+) -> tuple[Tree, PyTree]:
     """Do as `jax.lax.scan`, over the first `length` items. The other results are zeros."""
     if length is None:
         return jax.lax.scan(step, carry, items, reverse=reverse)
     step, capacity = jax.checkpoint(step, prevent_cse=False), len(jax.tree.leaves(items)[0])
     shapes = jax.eval_shape(step, carry, _one_of(items))[1]
 
-    def turn(count: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def turn(count: Array, state: tuple[Tree, PyTree]) -> tuple[Tree, PyTree]:
         index = length - 1 - count if reverse else count
         carry, result = step(state[0], entry(items, index))
         write = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
@@ -48,7 +47,7 @@ def scan(
     return jax.lax.fori_loop(jnp.zeros_like(length), length, turn, (carry, results))
 
 
-def map_over(function: Callable[[Any], Tree], items: Any, length: Length = None) -> Tree:
+def map_over(function: Callable[[PyTree], Tree], items: PyTree, length: Length = None) -> Tree:
     """Stack the results of a function on the first `length` items, or on all."""
     if len(jax.tree.leaves(items)[0]) == 1:
         return take(function(take(items, 0)), None)
@@ -57,7 +56,7 @@ def map_over(function: Callable[[Any], Tree], items: Any, length: Length = None)
     return scan(lambda _, item: (None, function(item)), None, items, length)[1]
 
 
-def add_up(function: Callable[[Any], Tree], items: Any, span: Any = None) -> Tree:
+def add_up(function: Callable[[PyTree], Tree], items: PyTree, span: PyTree = None) -> Tree:
     """Add up a function over the items from `span[0]` up to `span[1]`, or over all."""
     if span is None and len(jax.tree.leaves(items)[0]) == 1:
         return function(take(items, 0))
@@ -67,7 +66,7 @@ def add_up(function: Callable[[Any], Tree], items: Any, span: Any = None) -> Tre
     zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     is_exact = all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(zero))
 
-    def add_one(carry: tuple[Tree, Any], item: Any) -> tuple[Tree, Any]:
+    def add_one(carry: tuple[Tree, PyTree], item: PyTree) -> tuple[Tree, PyTree]:
         total, lost = carry
         if is_exact:
             return add(total, function(item)), None
@@ -79,17 +78,16 @@ def add_up(function: Callable[[Any], Tree], items: Any, span: Any = None) -> Tre
     first = zero, None if is_exact else zero
     if span is None:
         return jax.lax.scan(lambda carry, item: (add_one(carry, item), None), first, items)[0][0]
-    return jax.lax.fori_loop(
-        span[0], span[1], lambda i, carry: add_one(carry, entry(items, i)), first
-    )[0]
+    start, end = span[0], span[1]
+    return jax.lax.fori_loop(start, end, lambda i, sums: add_one(sums, entry(items, i)), first)[0]
 
 
-def _one_of(items: Any) -> Any:
+def _one_of(items: PyTree) -> PyTree:
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), items)
 
 
 def in_strides(
-    condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], first: Tree, turns: int
+    condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, turns: int
 ) -> Tree:
     """Run a `while_loop` that tests for its end only after so many turns, to the same result."""
     if turns == 1:
@@ -102,7 +100,7 @@ def in_strides(
 
 
 def repeat_while(
-    condition: Callable[[Tree], Any], body: Callable[[Tree], Tree], first: Tree, most: int
+    condition: Callable[[Tree], Array], body: Callable[[Tree], Tree], first: Tree, most: int
 ) -> Tree:
     """Run a `while_loop` of at most `most` turns, which unlike JAX's own has a reverse mode."""
 

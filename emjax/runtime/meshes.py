@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
+from jaxtyping import PyTree
 
 from emjax.runtime.aliases import Tree
 from emjax.runtime.trees import is_traced, is_transformed
@@ -23,7 +24,7 @@ def outside() -> AbstractContextManager:
 def gathered(tree: Tree) -> Tree:
     """Bring to the host any arrays that lie on a mesh."""
 
-    def fetched(leaf: Any) -> Any:
+    def fetched(leaf: PyTree) -> PyTree:
         if not _mesh_of(leaf):
             return leaf
         if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -37,7 +38,7 @@ def gathered(tree: Tree) -> Tree:
 def replicated(tree: Tree) -> Tree:
     """Give every device all of any array that is explicitly sharded."""
 
-    def whole(leaf: Any) -> Any:
+    def whole(leaf: PyTree) -> PyTree:
         if not ((mesh := _mesh_of(leaf)) and mesh.explicit_axes):
             return leaf
         mesh = mesh if is_traced(leaf) else leaf.sharding.mesh
@@ -46,7 +47,7 @@ def replicated(tree: Tree) -> Tree:
     return jax.tree.map(whole, tree)
 
 
-def automatically(function: Callable[..., Tree], *arguments: Any) -> Tree:
+def automatically(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     """Call a function with the compiler in charge of any explicit axes. Each device gets it all.
 
     With explicit sharding, each sum over rows would have to say where its result is to lie.
@@ -68,7 +69,7 @@ def automatically(function: Callable[..., Tree], *arguments: Any) -> Tree:
         return automatically(function, *arguments)
 
 
-def _mesh_of(leaf: Any) -> Any:
+def _mesh_of(leaf: object) -> AbstractMesh | None:
     """Give the mesh in an array's type, or None."""
     if not isinstance(leaf, jax.Array):
         return None

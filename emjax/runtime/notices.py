@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TextIO
 
 _MESSAGE = "emjax: compiling, which later fits of this kind will skip..."
 
@@ -53,13 +53,13 @@ def warn_caller(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def _is_terminal(stream: Any) -> bool:
+def _is_terminal(stream: TextIO) -> bool:
     try:
         return stream.isatty()
     except (AttributeError, OSError, ValueError):  # It is absent, a logger's stand-in, or closed.
         return False
 
 
-def _show(stream: Any, text: str) -> None:
+def _show(stream: TextIO, text: str) -> None:
     with suppress(OSError, ValueError):  # A terminal that has hung up must not end a fit.
         print(text, end="", file=stream, flush=True)

@@ -9,9 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
 from emjax.runtime import forks, hardware, meshes
-from emjax.runtime.aliases import Tree
+from emjax.runtime.aliases import Table, Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, is_transformed
 
@@ -41,7 +43,7 @@ def precise_rule(rule: Callable[..., Tree]) -> Callable[..., Tree]:
     """
 
     @wraps(rule)
-    def precisely(*arguments: Any, **keywords: Any) -> Tree:
+    def precisely(*arguments: PyTree, **keywords: PyTree) -> Tree:
         with jax.default_matmul_precision("highest"):
             return rule(*arguments, **keywords)
 
@@ -53,7 +55,7 @@ def epsilon(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
-def as_floats(value: Any, name: str) -> Any:
+def as_floats(value: Table, name: str) -> Any:
     """Convert to floats. A JAX array stays one; all else is NumPy, float64 unless float32."""
     if isinstance(value, jax.Array) or is_traced(value):
         array, widest = jnp.asarray(value), float
@@ -64,12 +66,12 @@ def as_floats(value: Any, name: str) -> Any:
     return array if array.dtype in (np.float32, np.float64) else array.astype(widest)
 
 
-def optional_floats(value: Any, name: str) -> Any:
+def optional_floats(value: Table, name: str) -> Any:
     """Convert `value` to a float array, unless it is None."""
     return None if value is None else as_floats(value, name)
 
 
-def _as_numbers(value: Any, name: str) -> np.ndarray:
+def _as_numbers(value: Table, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return np.where(value.mask, np.nan, _as_numbers(value.data, name))
     try:
@@ -89,15 +91,15 @@ def _as_numbers(value: Any, name: str) -> np.ndarray:
     return array.astype(np.float64)
 
 
-def _is_number(cell: Any) -> bool:
+def _is_number(cell: object) -> bool:
     is_text_or_time = isinstance(cell, (str, bytes, *_TIMES))
     return cell is None or (hasattr(cell, "__float__") and not is_text_or_time)
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Give every float leaf one dtype."""
 
-    def differs(leaf: Any) -> bool:
+    def differs(leaf: Array) -> bool:
         return leaf.dtype != dtype and jnp.issubdtype(leaf.dtype, jnp.floating)
 
     if not any(map(differs, jax.tree.leaves(tree))):
@@ -110,7 +112,7 @@ def to_host(tree: Tree) -> Tree:
     return jax.tree.map(np.array, tree)
 
 
-def call(function: Callable[..., Tree], leading: Any, *arguments: Any, **static: Any) -> Tree:
+def call(function: Callable[..., Tree], leading: Any, *arguments: PyTree, **static: object) -> Tree:
     """Run a compiled function in the precision that the array `leading` asks for.
 
     Host arrays keep their precision and get NumPy results, since a float64 JAX array would not
@@ -126,6 +128,6 @@ def call(function: Callable[..., Tree], leading: Any, *arguments: Any, **static:
         return meshes.automatically(partial(function, **static), *own)
 
 
-def _working_type(leading: Any) -> Any:
+def _working_type(leading: Array) -> DTypeLike:
     hardware.require_type(dtype := jax.dtypes.canonicalize_dtype(leading.dtype))
     return dtype

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.extend.core import take_current_trace
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from emjax.runtime.aliases import Tree
 
 AnyModule = TypeVar("AnyModule", bound=eqx.Module)
 
-Index = int | slice | np.ndarray | Array | tuple | None
+Index = int | np.integer | slice | np.ndarray | Array | tuple | None
 """What may stand between an array's square brackets."""
 
 _MOST_REMEMBERED_BYTES = 2**18
@@ -35,7 +35,7 @@ class Module(eqx.Module):
     __getattribute__ = object.__getattribute__
 
 
-def replace(module: AnyModule, /, **changes: Any) -> AnyModule:
+def replace(module: AnyModule, /, **changes: object) -> AnyModule:
     """Copy a module with new fields, static ones included, without running `__init__`."""
     fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
     if unknown := changes.keys() - fields.keys():
@@ -43,7 +43,7 @@ def replace(module: AnyModule, /, **changes: Any) -> AnyModule:
     return assembled(type(module), **fields | changes)
 
 
-def assembled(kind: type[AnyModule], /, **fields: Any) -> AnyModule:
+def assembled(kind: type[AnyModule], /, **fields: object) -> AnyModule:
     """Make a module with these fields, without running `__init__`."""
     module = object.__new__(kind)
     for name, value in fields.items():
@@ -78,12 +78,12 @@ def remembered(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """
 
     @functools.lru_cache(maxsize=16)
-    def from_content(structure: Any, contents: tuple, *others: Any) -> Tree:
+    def from_content(structure: Any, contents: tuple, *others: Hashable) -> Tree:
         leaves = (np.frombuffer(data, dtype).reshape(shape) for data, dtype, shape in contents)
         return function(structure.unflatten(leaves), *others)
 
     @functools.wraps(function)
-    def recalled(tree: Any, *others: Any) -> Tree:
+    def recalled(tree: PyTree, *others: Hashable) -> Tree:
         leaves, structure = jax.tree.flatten(tree)
         if sum(getattr(leaf, "nbytes", math.inf) for leaf in leaves) > _MOST_REMEMBERED_BYTES:
             return function(tree, *others)
@@ -93,12 +93,12 @@ def remembered(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return recalled
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Tell whether any leaf is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_transformed(tree: Any) -> bool:
+def is_transformed(tree: PyTree) -> bool:
     """Tell whether a leaf is traced, or an enclosing `jit` holds the tree as a constant."""
     with take_current_trace() as trace:
         if type(trace).__name__ == "EvalTrace":  # The usual case, and far quicker to tell.
@@ -106,7 +106,7 @@ def is_transformed(tree: Any) -> bool:
     return is_traced((tree, jax.device_put(np.float32(0))))
 
 
-def array_module(*arrays: Any) -> Any:
+def array_module(*arrays: object) -> Any:
     """Return `jnp` if any array is JAX's, else NumPy, which keeps float64 and compiles nothing."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 

@@ -15,7 +15,6 @@ import types
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -31,10 +30,10 @@ _MOST_WATCHED = 1024
 class _Reading:
     """All that a function, class or object can read, as far as the user's own files show."""
 
-    def __init__(self, root: Any):
+    def __init__(self, root: object):
         self.root = root
-        self.marks: list[Any] = []
-        self._seen: dict[int, Any] = {}
+        self.marks: list[object] = []
+        self._seen: dict[int, object] = {}
         """It keeps them alive, so that no other object can take their `id`."""
         self._waiting = [root]
         while self._waiting:
@@ -58,7 +57,7 @@ _latest: list[int] = []
 _lock = threading.Lock()
 
 
-def drop_stale_code(model: Any) -> None:
+def drop_stale_code(model: object) -> None:
     """Drop all compiled code, if anything that the user's code in `model` reads has changed."""
     found = {id(root): _Reading(root) for root in _users_code(model)}
     _latest[:] = found
@@ -82,9 +81,9 @@ def own_changes_ignored() -> Iterator[None]:
         _readings.update({id(root): _Reading(root) for root in unedited})
 
 
-def _users_code(model: Any) -> Iterator[Any]:
+def _users_code(model: object) -> Iterator[object]:
     """Find the classes, functions and other objects in a model that are not emjax's own."""
-    waiting = [model]
+    waiting: list = [model]
     while waiting:
         node = waiting.pop()
         if isinstance(node, eqx.Module):
@@ -107,7 +106,7 @@ def _users_code(model: Any) -> Iterator[Any]:
             yield node
 
 
-def _within(value: Any) -> list[Any]:
+def _within(value: object) -> list[object]:
     """List what a value holds, or reads if it is code."""
     if isinstance(value, dict):
         return [*value, *value.values()]
@@ -133,7 +132,7 @@ def _within(value: Any) -> list[Any]:
     return [getattr(value, "__wrapped__", None)] if is_wrapper else []
 
 
-def _read_by(function: types.FunctionType) -> list[Any]:
+def _read_by(function: types.FunctionType) -> list[object]:
     found = [function.__code__, function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # A variable that was never set.
@@ -160,7 +159,7 @@ def _names_in(code: types.CodeType) -> tuple[list[str], list[str]]:
     return names, every
 
 
-def _checksum(value: Any) -> Any:
+def _checksum(value: object) -> object:
     """Sum up the cells of an array or a frame, which can be changed in place."""
     if isinstance(value, type | jax.Array) or not hasattr(type(value), "__array__"):
         return None

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Expectation
@@ -67,7 +67,7 @@ class BayesianSteps(UntilSmallChange):
         shifts = family.shifts()[:, None]
 
         def run(kernel: Kernel) -> Expectation:
-            def block_sums(block: Block) -> tuple[Any, Scalar]:
+            def block_sums(block: Block) -> tuple[PyTree, Scalar]:
                 log_joint = shifts + kernel.log_densities(block)
                 resp, total = membership.weigh(log_joint, block)
                 return kernel.statistics(block, resp), total - (resp * log_joint).sum()
@@ -80,7 +80,7 @@ class BayesianSteps(UntilSmallChange):
     def penalty(self, proposal: Proposal, expectation: Expectation, task: Task) -> Scalar:
         return self._stepped(proposal.model.components, expectation).log_normaliser()
 
-    def flags(self, model: Any, counts: Counts, task: Task) -> list[Flag]:
+    def flags(self, model: object, counts: Counts, task: Task) -> list[Flag]:
         return []
 
     def next(self, evaluation: Evaluation[Any], task: Task) -> Proposal[Any]:

@@ -1,11 +1,12 @@
 """Mixture discriminant analysis as a scikit-learn classifier."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import log_softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import (
     _check_sample_weight,
@@ -22,6 +23,7 @@ from emjax.api.fit import fit_problem
 from emjax.api.result import Fit
 from emjax.data.data import Data
 from emjax.data.moments import scales_of
+from emjax.engine.algorithms.algorithm import Algorithm
 from emjax.engine.options import DEFAULT_MAX_ITER
 from emjax.families.family import Family
 from emjax.families.gaussian import Gaussian, NormalInverseWishart
@@ -30,6 +32,7 @@ from emjax.families.text import TakesText
 from emjax.models.mixture import Mixture
 from emjax.models.problem import validate
 from emjax.parameters.parametrised import with_members
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.notices import silenced, warn_caller
 from emjax.runtime.refusals import RefusalError
@@ -80,26 +83,26 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         self,
         model: Mixture | Family | None = None,
         *,
-        n_components: Any = None,
-        priors: Any = None,
+        n_components: int | Iterable[int] | Mapping | None = None,
+        priors: Table = None,
         restarts: int = 32,
-        init: Any = None,
-        algorithm: Any = None,
+        init: str | Sequence[str] | None = None,
+        algorithm: Algorithm | None = None,
         tol: float | None = None,
         max_iter: int = DEFAULT_MAX_ITER,
-        fixed: Any = (),
-        random_state: Any = 0,
+        fixed: str | Sequence[str] = (),
+        random_state: int | np.random.RandomState | None = 0,
     ):
         self.model, self.n_components, self.priors = model, n_components, priors
         self.restarts, self.init, self.algorithm, self.tol = restarts, init, algorithm, tol
         self.max_iter, self.fixed, self.random_state = max_iter, fixed, random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags, is_valid = super().__sklearn_tags__(), isinstance(self.model, Mixture | Family | None)
         tags.input_tags.allow_nan = is_valid and takes_nan(self._template())
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Table, y: Table, sample_weight: Table = None) -> Self:
         """Fit a mixture to the rows of each class.
 
         Args:
@@ -147,7 +150,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         self.n_iter_ = np.array([fit.n_iter if fit else 0 for fit in self.fits_])
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Table) -> np.ndarray:
         """Find each row's most probable class.
 
         Args:
@@ -159,7 +162,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         best = self.predict_log_proba(X).argmax(1)
         return self.classes_[best]
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Table) -> np.ndarray:
         """Compute the probability of each class, given each row.
 
         Args:
@@ -170,7 +173,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         """
         return np.exp(self.predict_log_proba(X))
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Table) -> np.ndarray:
         """Compute the log-probability of each class, given each row.
 
         Args:
@@ -204,7 +207,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
             raise TypeError(f"model must be an emjax.Mixture or family, not {type(model).__name__}")
         return model if isinstance(model, Mixture) else Mixture(model, 1)
 
-    def _checked(self, X: Any, fitting: bool) -> Data:
+    def _checked(self, X: Table, fitting: bool) -> Data:
         """Have scikit-learn check the rows; or only a frame's columns, if they may hold text."""
         members = with_members(self._template())
         if hasattr(X, "columns") and any(isinstance(member, TakesText) for member in members):
@@ -238,7 +241,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         return sorted({whole_number("n_components", count, 1) for count in listed})
 
     def _fit_class(
-        self, name: Any, template: Mixture, data: Data, chosen: np.ndarray, options: Options
+        self, name: object, template: Mixture, data: Data, chosen: np.ndarray, options: Options
     ) -> Fit:
         rows, counts, notes = data.only(chosen), self._counts(name, template), []
         fit = _best_fit(template, counts, rows, options)

@@ -7,11 +7,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from emjax.data.data import Names
 from emjax.families.categorical import Categorical
+from emjax.families.family import Family
 from emjax.families.gaussian import Gaussian
 from emjax.families.multinomial import Multinomial
 from emjax.families.poisson import Poisson
 from emjax.models.hmm.model import HMM
 from emjax.models.mixture import Mixture
+
+Emissions = tuple[Family | Mixture, dict[str, np.ndarray]]
+"""The family of an HMM's states, and the values of its parameters."""
 
 
 def from_sklearn(estimator: Any) -> Mixture:
@@ -66,7 +70,7 @@ def from_hmmlearn(model: Any) -> HMM:
     return HMM(family, model.n_components).with_parameters(_copies(chain | values))
 
 
-def _gaussian(model: Any) -> tuple[Any, dict[str, Any]]:
+def _gaussian(model: Any) -> Emissions:
     form, matrices = model.covariance_type, model.covars_  # Always full, whatever the form.
     # Under "spherical" it may repeat each state's matrix.
     variances = np.diagonal(matrices, axis1=1, axis2=2)[:: len(matrices) // model.n_components]
@@ -74,19 +78,19 @@ def _gaussian(model: Any) -> tuple[Any, dict[str, Any]]:
     return Gaussian(form), {"mean": model.means_, "covariance": own[form]}
 
 
-def _gaussian_mixture(model: Any) -> tuple[Any, dict[str, Any]]:
+def _gaussian_mixture(model: Any) -> Emissions:
     values = _mixture_parameters(model, model.covars_)
     return Mixture(Gaussian(model.covariance_type), model.n_mix), values
 
 
-def _multinomial(model: Any) -> tuple[Any, dict[str, Any]]:
+def _multinomial(model: Any) -> Emissions:
     # Unless it was given one total, hmmlearn keeps that of each row that it last saw.
     totals = [] if model.n_trials is None else np.unique(model.n_trials)
     family = Multinomial(n_trials=int(totals[0]) if len(totals) == 1 else None)
     return family, {"probabilities": model.emissionprob_}
 
 
-def _mixture_parameters(model: Any, covariance: np.ndarray) -> dict[str, Any]:
+def _mixture_parameters(model: Any, covariance: np.ndarray) -> dict[str, np.ndarray]:
     return {"weights": model.weights_, "mean": model.means_, "covariance": covariance}
 
 
@@ -99,9 +103,9 @@ _EMISSIONS = {
 }
 
 
-def _kinds(estimator: Any) -> set[str]:
+def _kinds(estimator: object) -> set[str]:
     return {kind.__name__ for kind in type(estimator).__mro__}
 
 
-def _copies(values: dict[str, Any]) -> dict[str, np.ndarray]:
+def _copies(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: np.array(value) for name, value in values.items()}

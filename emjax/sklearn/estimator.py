@@ -1,13 +1,16 @@
 """Any emjax mixture as a scikit-learn estimator."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from emjax.api.fit import fit
 from emjax.data.data import Data
+from emjax.engine.algorithms.algorithm import Algorithm
 from emjax.engine.options import DEFAULT_MAX_ITER
 from emjax.families.gaussian import Gaussian
 from emjax.models.mixture import Mixture
@@ -66,12 +69,12 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         *,
         n_components: int | None = None,
         restarts: int = 32,
-        init: Any = None,
-        algorithm: Any = None,
+        init: str | Sequence[str] | None = None,
+        algorithm: Algorithm | None = None,
         tol: float | None = None,
         max_iter: int = DEFAULT_MAX_ITER,
-        fixed: Any = (),
-        random_state: Any = 0,
+        fixed: str | Sequence[str] = (),
+        random_state: int | np.random.RandomState | None = 0,
     ):
         self.model, self.n_components, self.restarts = model, n_components, restarts
         self.init, self.algorithm, self.tol, self.max_iter = init, algorithm, tol, max_iter
@@ -80,7 +83,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
     def _template(self) -> Mixture:
         return Mixture(Gaussian("spherical"), 1) if self.model is None else self.model
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags, model = super().__sklearn_tags__(), self._template()
         tags.input_tags.allow_nan = isinstance(model, Mixture) and takes_nan(model)
         return tags
@@ -98,7 +101,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Table, y: Table = None) -> Self:
         """Fit the mixture to the rows of `X`.
 
         Args:
@@ -119,7 +122,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         self.converged_, self.n_iter_ = self.fit_.converged, self.fit_.n_iter
         return self
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_predict(self, X: Table, y: Table = None) -> np.ndarray:
         """Fit the mixture, and find each row's most probable component.
 
         Args:
@@ -131,7 +134,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         """
         return self.fit(X, y).predict(X, y)
 
-    def predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def predict(self, X: Table, y: Table = None) -> np.ndarray:
         """Find each row's most probable component.
 
         Args:
@@ -144,7 +147,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         data = self._data(X, y, False)
         return np.asarray(self.model_.predict(data), np.intp)
 
-    def predict_proba(self, X: Any, y: Any = None) -> np.ndarray:
+    def predict_proba(self, X: Table, y: Table = None) -> np.ndarray:
         """Compute each component's responsibility for each row.
 
         Args:
@@ -157,7 +160,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         data = self._data(X, y, False)
         return np.asarray(self.model_.predict_proba(data))
 
-    def score_samples(self, X: Any, y: Any = None) -> np.ndarray:
+    def score_samples(self, X: Table, y: Table = None) -> np.ndarray:
         """Compute each row's log-density.
 
         Args:
@@ -170,7 +173,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         data = self._data(X, y, False)
         return np.asarray(self.model_.log_prob(data))
 
-    def score(self, X: Any, y: Any = None) -> Any:
+    def score(self, X: Table, y: Table = None) -> Any:
         """Compute the mean log-density of the rows.
 
         Args:
@@ -182,7 +185,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         """
         return float(self.score_samples(X, y).mean())
 
-    def aic(self, X: Any, y: Any = None) -> float:
+    def aic(self, X: Table, y: Table = None) -> float:
         """Compute Akaike's information criterion on these rows.
 
         Args:
@@ -194,7 +197,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         """
         return -2 * float(self.score_samples(X, y).sum()) + 2 * self.n_parameters_
 
-    def bic(self, X: Any, y: Any = None) -> float:
+    def bic(self, X: Table, y: Table = None) -> float:
         """Compute the Bayesian information criterion on these rows.
 
         Args:

@@ -6,8 +6,15 @@ import numpy as np
 from sklearn import mixture
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from emjax.sklearn.ridged_em import End, Parameters, run_to_ends
+from emjax.families.status import Status
+from emjax.models.idle import without_idle
+from emjax.models.mixture import Mixture
+from emjax.runtime.aliases import Table
+from emjax.runtime.trees import take
+from emjax.sklearn.ridged_em import LEAST_COUNT, End, Ridged, UntilSmallChange, side_by_side
 from emjax.sklearn.stand_in import StandIn, covariances_of, precisions_of
+
+Parameters = dict[str, np.ndarray]
 
 
 class _Starter(mixture.GaussianMixture):
@@ -15,7 +22,7 @@ class _Starter(mixture.GaussianMixture):
 
     covariances_: Any = None  # It reads this even where given precisions leave it unset.
 
-    def _e_step(self, X: Any, *others: Any, **options: Any) -> Any:
+    def _e_step(self, X: Table, *others: Any, **options: Any) -> Any:
         return 0.0, np.zeros((1, 1))  # The labels of a start are not worth a pass.
 
 
@@ -68,7 +75,20 @@ class GaussianMixture(StandIn, mixture.GaussianMixture):
         return self._n_parameters()
 
     def _ends(self, rows: np.ndarray, starts: list[Parameters], earlier_bound: float) -> list[End]:
-        return run_to_ends(rows, starts, self, earlier_bound)
+        family = Ridged(self.covariance_type, ridge=self.reg_covar)
+        models = [Mixture(family, self.n_components).updated(start) for start in starts]
+        algorithm = UntilSmallChange(np.array(float(self.tol) * len(rows)))  # pyright: ignore
+        runs = side_by_side(rows, models, algorithm, self, earlier_bound * len(rows))
+
+        def end_of(run: int) -> End:
+            values = without_idle(take(runs.states.proposal.model, run)).parameters()
+            # Only a start's weights may add up to something other than 1.
+            bounds = runs.trace(run) / len(rows)
+            bounds[0] += np.log(starts[run]["weights"].sum())
+            values["weights"] = np.maximum(values["weights"], LEAST_COUNT / len(rows))
+            return End(values, bounds.tolist(), Status(runs.states.status[run]))
+
+        return list(map(end_of, range(len(runs))))
 
     def _cold_starts(self, rows: np.ndarray) -> list[Parameters]:
         """Have scikit-learn check the arguments against the rows, and make each start in turn."""
@@ -87,11 +107,11 @@ class GaussianMixture(StandIn, mixture.GaussianMixture):
         self.covariances_, self.precisions_ = covariances.astype(dtype), precisions.astype(dtype)
         self.precisions_cholesky_ = factors.astype(dtype)
 
-    def aic(self, X: Any, y: Any = None) -> float:
+    def aic(self, X: Table, y: Table = None) -> float:
         """Compute Akaike's information criterion on the rows of `X`. Lower is better."""
         return super().aic(X)
 
-    def bic(self, X: Any, y: Any = None) -> float:
+    def bic(self, X: Table, y: Table = None) -> float:
         """Compute the Bayesian information criterion on the rows of `X`. Lower is better."""
         return super().bic(X)
 

@@ -21,7 +21,7 @@ from emjax.families.elliptical.quadratics import Moments
 from emjax.families.flags import Flag
 from emjax.families.gaussian import Gaussian
 from emjax.families.status import Status
-from emjax.models.idle import with_idle, without_idle
+from emjax.models.idle import with_idle
 from emjax.models.mixture import Mixture
 from emjax.models.model import M
 from emjax.numerics.special import per_component
@@ -30,9 +30,6 @@ from emjax.parameters.restrictions import NOTHING_FIXED, Fixed
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.precision import full_precision, to_host
-from emjax.runtime.trees import take
-
-Parameters = dict[str, np.ndarray]
 
 LEAST_COUNT = 10 * float(np.finfo(float).eps)
 """scikit-learn gives each component so much of a row at the origin, so that none is empty."""
@@ -86,7 +83,11 @@ class UntilSmallChange(EM):
 
 
 def side_by_side(
-    rows: np.ndarray, models: list[Any], algorithm: UntilSmallChange, settings: Any, earlier: float
+    rows: np.ndarray,
+    models: list[Mixture],
+    algorithm: UntilSmallChange,
+    settings: Any,
+    earlier: float,
 ) -> Runs:
     """Run from all the models, in float64, for at least one iteration.
 
@@ -109,30 +110,3 @@ def side_by_side(
 
         run_job(job(), placed.plan.threads)
     return runs
-
-
-def run_to_ends(
-    rows: np.ndarray, starts: list[Parameters], settings: Any, earlier_bound: float
-) -> list[End]:
-    """Run a `GaussianMixture` from each start.
-
-    Args:
-        rows: The data, shape `(rows, columns)`.
-        starts: The weights, mean and covariance of each.
-        settings: The estimator, for its arguments.
-        earlier_bound: The mean log-density that the first iteration's is compared with.
-    """
-    family = Ridged(settings.covariance_type, ridge=settings.reg_covar)
-    models = [Mixture(family, settings.n_components).updated(start) for start in starts]
-    algorithm = UntilSmallChange(np.array(float(settings.tol) * len(rows)))  # pyright: ignore
-    runs = side_by_side(rows, models, algorithm, settings, earlier_bound * len(rows))
-
-    def end_of(run: int) -> End:
-        values = without_idle(take(runs.states.proposal.model, run)).parameters()
-        # Only a start's weights may add up to something other than 1.
-        bounds = runs.trace(run) / len(rows)
-        bounds[0] += np.log(starts[run]["weights"].sum())
-        values["weights"] = np.maximum(values["weights"], LEAST_COUNT / len(rows))
-        return End(values, bounds.tolist(), Status(runs.states.status[run]))
-
-    return list(map(end_of, range(len(runs))))

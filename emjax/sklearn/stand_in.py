@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from emjax.families.status import Status
 from emjax.models.mixture import Mixture
+from emjax.runtime.aliases import Table
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.refusals import RefusalError
 from emjax.sklearn.converters import from_sklearn
@@ -47,12 +49,12 @@ class StandIn(ABC):
         """The `emjax.Mixture` that has the present `weights_`, `means_` and `covariances_`."""
         return from_sklearn(self)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()  # pyright: ignore[reportAttributeAccessIssue]
         tags.array_api_support = False
         return tags
 
-    def fit(self: _Estimator, X: Any, y: Any = None) -> _Estimator:
+    def fit(self: _Estimator, X: Table, y: Table = None) -> _Estimator:
         """Fit the mixture to the rows of `X`.
 
         Args:
@@ -98,19 +100,19 @@ class StandIn(ABC):
 
     # As in `MixtureEstimator`, every method takes a `y`. Here it is ignored.
 
-    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def fit_predict(self, X: Table, y: Table = None) -> np.ndarray:
         """Fit the mixture to the rows of `X`, and find each one's most probable component."""
         return self.fit(X).predict(X)
 
-    def predict(self, X: Any, y: Any = None) -> np.ndarray:
+    def predict(self, X: Table, y: Table = None) -> np.ndarray:
         """Find the most probable component of each row of `X`."""
         return super().predict(X)  # pyright: ignore[reportAttributeAccessIssue]
 
-    def predict_proba(self, X: Any, y: Any = None) -> np.ndarray:
+    def predict_proba(self, X: Table, y: Table = None) -> np.ndarray:
         """Compute each component's responsibility for each row of `X`."""
         return super().predict_proba(X)  # pyright: ignore[reportAttributeAccessIssue]
 
-    def score_samples(self, X: Any, y: Any = None) -> np.ndarray:
+    def score_samples(self, X: Table, y: Table = None) -> np.ndarray:
         """Compute the log-density of each row of `X`."""
         return super().score_samples(X)  # pyright: ignore[reportAttributeAccessIssue]
 

@@ -24,7 +24,6 @@ from emjax.runtime.aliases import ByComponent, Counts, Scalar, Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
-Value = TypeVar("Value")
 OfColumns = TypeVar("OfColumns", Block, Data, Header, Scales)
 
 
@@ -75,7 +74,7 @@ class Composite(Components, HasTails, Delegating):
     parts: tuple[Components, ...]
     part_names: tuple[str, ...] = eqx.field(static=True)
 
-    def _adopt(self, parts: object, read: Callable[..., tuple[object, Value]]) -> tuple[Value, ...]:
+    def _adopt(self, parts: object, read: Callable[..., tuple[object, Tree]]) -> tuple[Tree, ...]:
         """Take a mapping or a list of entries, and return what `read` finds beside each family."""
         if not isinstance(parts, Mapping | list | tuple) or not parts:
             raise TypeError(f"the parts must be a list or a dict of families, not {parts!r}")
@@ -92,7 +91,7 @@ class Composite(Components, HasTails, Delegating):
             raise RefusalError(f"the name of a part may not hold a dot: {self.part_names}")
         return details
 
-    def prefixed(self, by_part: Iterable[Mapping[str, Value]]) -> dict[str, Value]:
+    def prefixed(self, by_part: Iterable[Mapping[str, Tree]]) -> dict[str, Tree]:
         """Merge one mapping to a part into one, with keys of the form "part.name"."""
         pairs = zip(self.part_names, by_part)
         return {f"{part}.{name}": value for part, values in pairs for name, value in values.items()}
@@ -134,9 +133,6 @@ class Composite(Components, HasTails, Delegating):
 
     def kernel(self) -> Kernel:
         return _Kernel(self)
-
-    def kernel_in(self, scales: Scales | None) -> Kernel:
-        return self.kernel()
 
     def support(self, block: Block) -> Support:
         return self.combined([support_of(part.stack, part.select(block)) for part in self.placed()])

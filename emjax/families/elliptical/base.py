@@ -19,14 +19,15 @@ from emjax.families.distribution import Positions
 from emjax.families.elliptical import degeneracy, margins
 from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.elliptical.censored import Joint, JointlyElliptical
+from emjax.families.elliptical.deconvolution import Deconvolved
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
-from emjax.families.elliptical.quadratics import Centred, Moments, Quadratic, with_fastest_quadratic
+from emjax.families.elliptical.quadratics import Moments, Quadratic, with_fastest_quadratic
 from emjax.families.elliptical.structures import Structure, average
 from emjax.families.flags import Flag
-from emjax.families.kernels import HasFastKernel, Kernel
+from emjax.families.kernels import Kernel
 from emjax.numerics.special import per_component, ratio
 from emjax.parameters.constraints import Constraint, Location, Real
-from emjax.parameters.parametrised import Layout, completed, parameter
+from emjax.parameters.parametrised import Layout, parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Tree
@@ -37,7 +38,7 @@ from emjax.runtime.refusals import RefusalError
 _MANY_DEVIATIONS = 2**22
 
 
-class Elliptical(Components, HasFastKernel, Anchored, JointlyElliptical):
+class Elliptical(Components, Anchored, JointlyElliptical):
     """A family with a mean and a scale matrix, whose density depends on the distance they set."""
 
     matrix_name: ClassVar[str]
@@ -84,9 +85,9 @@ class Elliptical(Components, HasFastKernel, Anchored, JointlyElliptical):
     def are_separate(self) -> bool:
         return not self.form.relates_components
 
-    def centred(self) -> Centred:
+    def centred(self) -> Deconvolved:
         """Build the way of computing distances and moments that suits any rows."""
-        return Centred(self.mean, self.metric())
+        return Deconvolved(self.mean, self.metric())
 
     def kernel(self) -> Kernel:
         return self.kernel_over(self.centred())
@@ -158,12 +159,7 @@ class Elliptical(Components, HasFastKernel, Anchored, JointlyElliptical):
 
         pooled = first_scatter(deviations, mean, resp, mean, self.form, scales)
         matrix = self.form.estimate(pooled, resp.sum(-1), pooled, None)
-        others = self.other_starts(len(mean), mean.dtype)
-        return completed(self, {**others, "mean": mean, self.matrix_name: matrix})
-
-    def other_starts(self, k: int, dtype: jnp.dtype) -> dict[str, Array]:
-        """Give starting values for any parameters besides the mean and the matrix."""
-        return {}
+        return self.updated({"mean": mean, self.matrix_name: matrix} | self.parameters())
 
     def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
         flags = super().component_flags(counts, scales, fixed)

@@ -1,11 +1,11 @@
 """How flat a covariance can be in floating point. An M-step leaves a collapsed one just so flat."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from emjax.families.elliptical.metrics import ByColumn
 from emjax.runtime.precision import epsilon
@@ -33,7 +33,7 @@ def of_eigenvalues(variances: ByColumn) -> Float[Array, "k 1"]:
     return 4 * epsilon(variances) * variances.sum(-1, keepdims=True)
 
 
-def back_to_floor(before: ByColumn, after: ByColumn, rounding: Any) -> ByColumn:
+def back_to_floor(before: ByColumn, after: ByColumn, rounding: ArrayLike) -> ByColumn:
     """Find factors that return a variance to its floor, once a common volume has lifted it off.
 
     A component's other variances grow in return, so its determinant is kept. The factors are all 1

@@ -93,7 +93,7 @@ class InterchangeableGaussian(Gaussian):
         return {"mean": Location(self.covariance, 2), "covariance": _Projected(self.choice)}
 
     def shared(self) -> tuple[str, ...]:
-        return ()
+        return ()  # `form` would say the same, but computes with JAX.
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "d rows"]:
         is_round = _Chosen(self.structure == "full", self.choice).is_so(lambda f: f.n_axes == 0)

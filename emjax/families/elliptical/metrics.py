@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from emjax.numerics.linalg import diagonal, diagonal_matrix, factorize, outer
+from emjax.numerics.special import HALF_LOG_TWO_PI
 
 ByColumn = Float[Array, "k d"]
 Vectors = Float[Array, "k d rows"]
@@ -76,24 +76,14 @@ class Metric(ABC):
     def times(matrices: Matrices, vectors: ByColumn) -> ByColumn:
         """Multiply each component's vector by its matrix."""
 
-    @staticmethod
-    @abstractmethod
-    def pairs(d: int) -> tuple[np.ndarray, np.ndarray]:
-        """List the row and the column of each distinct entry of a matrix."""
-
-    @staticmethod
-    @abstractmethod
-    def pack(matrices: Matrices) -> Float[Array, "k pairs"]:
-        """List the distinct entries of each matrix, in the order of `pairs`."""
-
-    @staticmethod
-    @abstractmethod
-    def unpack(entries: Float[Array, "k pairs"], d: int) -> Matrices:
-        """Rebuild the matrices from their distinct entries."""
-
     def squared_lengths(self, vectors: Vectors) -> Float[Array, "k rows"]:
         """Compute the squared Mahalanobis length of each vector."""
         return (self.whiten(vectors) ** 2).sum(1)
+
+    def normal_log_densities(self, deviations: Vectors) -> Float[Array, "k rows"]:
+        """Compute the normal log-density of each row's deviation from each component's mean."""
+        squares = self.squared_lengths(deviations) + self.log_determinant[:, None]
+        return -squares / 2 - deviations.shape[1] * HALF_LOG_TWO_PI
 
     @property
     def log_determinant(self) -> Float[Array, " k"]:
@@ -145,22 +135,6 @@ class Dense(Metric):
     def times(matrices: Matrices, vectors: ByColumn) -> ByColumn:
         return (matrices * vectors[..., None, :]).sum(-1)
 
-    @staticmethod
-    def pairs(d: int) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = np.triu_indices(d)
-        return rows, columns
-
-    @staticmethod
-    def pack(matrices: Matrices) -> Float[Array, "k pairs"]:
-        return matrices[:, *Dense.pairs(matrices.shape[-1])]
-
-    @staticmethod
-    def unpack(entries: Float[Array, "k pairs"], d: int) -> Matrices:
-        rows, columns = Dense.pairs(d)
-        position = np.empty((d, d), int)
-        position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-        return entries[:, position]
-
 
 class Diagonal(Metric):
     """Diagonal covariance matrices, stored as their diagonals."""
@@ -205,18 +179,6 @@ class Diagonal(Metric):
     @staticmethod
     def times(matrices: Matrices, vectors: ByColumn) -> ByColumn:
         return matrices * vectors
-
-    @staticmethod
-    def pairs(d: int) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(d), np.arange(d)
-
-    @staticmethod
-    def pack(matrices: Matrices) -> Float[Array, "k pairs"]:
-        return matrices
-
-    @staticmethod
-    def unpack(entries: Float[Array, "k pairs"], d: int) -> Matrices:
-        return entries
 
 
 @jax.custom_jvp

@@ -58,9 +58,9 @@ class Quadratic(ABC):
     def sums(self, block: Block, weights: ByComponent, resp: ByComponent) -> PyTree:
         """Add up a block's rows by `weights`, and its missing cells' covariance by `resp`."""
 
-    @abstractmethod
     def moments(self, sums: PyTree) -> Moments:
-        """Turn the total of `sums` over all blocks into moments about each mean."""
+        """Turn the total of `sums` over all blocks into moments about each mean, if it is not."""
+        return sums
 
     def amplification(self) -> Float[Array, " k"]:
         """Estimate the rounding error of an exponent, in units of `eps`."""
@@ -108,9 +108,6 @@ class Centred(Quadratic):
             second += jnp.einsum("kn,kn...->k...", resp, self._conditional(block).covariance)
         return Moments(weights.sum(-1), weighted.sum(-1), second, self.metric.diagonal(second))
 
-    def moments(self, sums: Moments) -> Moments:
-        return sums
-
 
 class Expanded(Quadratic):
     """The form that expands the square, so that all components share the rows' products."""
@@ -119,17 +116,19 @@ class Expanded(Quadratic):
         super().__init__(mean, metric)
         d = len(origin)
         self.origin, self.offset = origin, mean - origin
-        left, right = metric.pairs(d)
+        self.is_dense = isinstance(metric, Dense)
+        # The row and the column of each distinct entry of a matrix.
+        left, right = self.pairs = np.triu_indices(d) if self.is_dense else np.diag_indices(d)
         # Row d of an augmented block is all ones, which yields the linear and constant features.
         self.left, self.right = np.r_[left, np.arange(d + 1)], np.r_[right, np.full(d + 1, d)]
         self.coefficients = self.coefficients_for(metric.precision)
 
     def coefficients_for(self, precision: Matrices) -> Float[Array, "k features"]:
         """Give what multiplies each feature in the exponents."""
-        left, right = self.metric.pairs(len(self.origin))
+        left, right = self.pairs
         linear = self.metric.times(precision, self.offset)
         factors = np.where(left == right, -0.5, -1).astype(linear.dtype)
-        square = self.metric.pack(precision) * factors
+        square = (precision[:, left, right] if self.is_dense else precision) * factors
         constant = -0.5 * (linear * self.offset).sum(-1, keepdims=True)
         return jnp.concatenate([square, linear, constant], axis=-1)
 
@@ -161,7 +160,11 @@ class Expanded(Quadratic):
         sums = sums.T if len(self.left) > _MANY_FEATURES else sums
         metric, offset, d = self.metric, self.offset, len(self.origin)
         count, first = sums[:, -1], sums[:, -1 - d : -1]
-        second = metric.unpack(sums[:, : -1 - d], d)
+        second = sums[:, : -1 - d]
+        if self.is_dense:
+            (left, right), position = self.pairs, np.empty((d, d), int)
+            position[left, right] = position[right, left] = np.arange(len(left))
+            second = second[:, position]
         return Moments(count, first, second, metric.diagonal(second)).about(offset, metric)
 
     def amplification(self) -> Float[Array, " k"]:

@@ -18,7 +18,7 @@ Slopes = tuple[str | int, ...]
 def read_slopes(slopes: Any) -> Slopes:
     """Read one column of `x` or several, each by name or position."""
     is_one = isinstance(slopes, str) or not isinstance(slopes, Iterable)
-    listed: list[Any] = [] if slopes is None else [slopes] if is_one else list(slopes)
+    listed: list = [] if slopes is None else [slopes] if is_one else list(slopes)
     if not all(isinstance(s, str | Integral) and not isinstance(s, bool) for s in listed):
         raise TypeError(f"slopes must be names or positions of columns of x, not {slopes!r}")
     return tuple(str(slope) if isinstance(slope, str) else int(slope) for slope in listed)

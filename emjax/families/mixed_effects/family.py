@@ -1,6 +1,7 @@
 """The linear mixed model, as a family whose density is that of a whole group."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -38,7 +39,7 @@ from emjax.parameters.restricted import held_entries
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite, exceeds, lower_root, root_and_pivots
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows, Table, Tree
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, epsilon
 from emjax.runtime.refusals import RefusalError
@@ -100,7 +101,7 @@ class MixedEffects(Components):
     )
     """The positions in `x` of slopes that were named, since compiled code sees no names."""
 
-    def random_effects(self, data: Any) -> Float[Array, "*k groups effects"]:
+    def random_effects(self, data: Table) -> Float[Array, "*k groups effects"]:
         """Predict each group's effects: their expected values, given its rows.
 
         Args:
@@ -210,7 +211,7 @@ class MixedEffects(Components):
         coef = coordinates.difference(0 * self.coef, self.coef).reshape(self.coef.shape)
         relative = self._standardised_covariance(scales) / sigma[:, None, None] ** 2
 
-        def total(function: Any, *arguments: Array) -> Any:
+        def total(function: Callable[..., Tree], *arguments: Array) -> Tree:
             return rows.sum(
                 lambda block, resp: function(self._standardised(block, scales), resp, *arguments)
             )
@@ -249,7 +250,7 @@ class MixedEffects(Components):
         points = small.applied(small.transposed(groups.design), solved)[:, 0]
         return ratio(points, jnp.sqrt(points**2 @ block.weights / block.weights.sum()), 0)
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         groups, size = self._standardised(block, scales), len(self.random_terms)
         coef, variance = self._least_squares(block, weights, scales)
         spare = jnp.maximum(1 - size * groups.share, 0) @ weights

@@ -58,7 +58,7 @@ def about(covariance: Square, origin: Origin) -> Square:
 
 
 @about.defjvp
-def _about_jvp(primals: tuple[Square, Origin], tangents: Any) -> tuple[Square, Square]:
+def _about_jvp(primals: tuple[Square, Origin], tangents: tuple) -> tuple[Square, Square]:
     return about(*primals), _plainly(tangents[0], primals[1])
 
 
@@ -77,9 +77,8 @@ def _rounded_well(covariance: Square, wanted: Square, origin: Origin) -> Square:
     rounding = epsilon(covariance)
     shows = rounding * covariance[..., 0, 0] > max(1e-11, 100 * rounding) * wanted[..., 0, 0]
     nearest = jnp.vectorize(_nearest, signature="(q,q),(q,q),(s)->(q,q)")
-    return jax.lax.cond(
-        anywhere_in_batch(shows.any()), nearest, lambda own, *_: own, covariance, wanted, origin
-    )
+    is_needed = anywhere_in_batch(shows.any())
+    return jax.lax.cond(is_needed, nearest, lambda own, *_: own, covariance, wanted, origin)
 
 
 def _nearest(covariance: Square, wanted: Square, origin: Origin) -> Square:

@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
@@ -30,6 +31,7 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 ByLevel = Float[Array, "*k levels #rows"]
+Marks = Bool[Array | np.ndarray, "..."]
 Terms = Float[Array, "terms rows"]
 
 _MOST_LEVELS = 200
@@ -57,7 +59,7 @@ class Choice(Linear):
     def _separation(self, information: Array, gram: Array, rows: Responsibilities) -> list[Flag]:
         """Report what has no finite estimate, given the mean products of the standardised terms."""
 
-    def _codes(self, dtype: Any) -> Float[np.ndarray, " levels"]:
+    def _codes(self, dtype: DTypeLike) -> Float[np.ndarray, " levels"]:
         levels = self.levels or ()
         return np.array(range(len(levels)) if self.has_text() else levels, dtype)
 
@@ -133,7 +135,7 @@ class Unordered(Choice):
         odds = self.predictor(block)
         return jax.nn.log_softmax(jnp.concatenate([0 * odds[..., :1, :], odds], -2), -2)
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         chosen = self._indicators(block)
         return {"coef": self.least_squares(2 * (chosen[1:] - chosen[0]), block, weights, scales)}
 
@@ -175,7 +177,7 @@ class Ordered(Choice):
     def predictor(self, block: Block) -> Array:
         return self.coef @ jnp.asarray(block.x) + (0 if block.offset is None else block.offset)
 
-    def _log_between(self, low: Array, high: Array, is_first: Any, is_last: Any) -> Array:
+    def _log_between(self, low: Array, high: Array, is_first: Marks, is_last: Marks) -> Array:
         """Give the log-probability between two points, from the tail that they lie in."""
         below, above = self._link.log_mean, self._link.log_complement
         assert above is not None
@@ -209,7 +211,7 @@ class Ordered(Choice):
         shares /= shares.sum()
         return shares.cumsum()[:-1], self._link.predictor(shares.cumsum() - shares / 2) @ chosen
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         cumulative, scores = self._shares_and_scores(block)
         scores -= 0 if block.offset is None else block.offset
         coef = replace(self, intercept=True).least_squares(scores, block, weights, scales)

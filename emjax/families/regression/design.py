@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from emjax.data.reading import ColumnNames, name_column
 from emjax.data.responsibilities import Responsibilities
@@ -29,7 +29,7 @@ class Coefficients(Constraint):
 
     covariates: Scales | None
     has_intercept: bool = eqx.field(static=True, default=True)
-    unit: Any = None
+    unit: Array | float | None = None
     """The natural unit of the linear predictor, if it has one: `()` or `(k, 1)`."""
     has_reference: bool = eqx.field(static=True, default=False)
     """Whether the first component's coefficients are held, for the others to contrast with."""
@@ -76,7 +76,7 @@ class Coefficients(Constraint):
         terms = jnp.concatenate(intercept if x is None else [*intercept, x])
         return (terms - centre[:, None]) / scale[:, None]
 
-    def _centre_and_scale(self, dtype: Any) -> tuple[Array, Array]:
+    def _centre_and_scale(self, dtype: DTypeLike) -> tuple[Array, Array]:
         if (x := self.covariates) is None:
             return jnp.zeros(1, dtype), jnp.ones(1, dtype)
         if not self.has_intercept:
@@ -92,7 +92,7 @@ class Coefficients(Constraint):
 class Slopes(Coefficients):
     """Coefficients whose intercept is another parameter, which follows them."""
 
-    def _centre_and_scale(self, dtype: Any) -> tuple[Array, Array]:
+    def _centre_and_scale(self, dtype: DTypeLike) -> tuple[Array, Array]:
         if (x := self.covariates) is None:
             return super()._centre_and_scale(dtype)
         return jnp.zeros_like(x.centre), x.std
@@ -151,7 +151,7 @@ def is_separated(
     return eigenvalues[..., 0] < least + 10 * epsilon(gram) * eigenvalues[..., -1]
 
 
-def refuse_collinear(x: Any, name: str, columns: ColumnNames, has_intercept: bool) -> None:
+def refuse_collinear(x: ArrayLike, name: str, columns: ColumnNames, has_intercept: bool) -> None:
     """Raise if a column of `x` is a linear combination of earlier ones and any intercept."""
     centred = np.asarray(x, np.float64)
     if has_intercept:

@@ -62,7 +62,7 @@ class GLM(Linear):
         -0.919
     """
 
-    def __new__(cls, response: str = "gaussian", **arguments: Any) -> Any:
+    def __new__(cls, response: str = "gaussian", **arguments: object) -> "GLM":
         """Pick the subclass for a response that is more than one number."""
         plain = GLM if arguments.get("covariance") is None else MultivariateGLM
         kind: Any = MultinomialGLM if response == "multinomial" else plain
@@ -101,7 +101,7 @@ class GLM(Linear):
         own = design.Coefficients(None if scales is None else scales.x, self.intercept, unit)
         return {"coef": own, **self.extra_constraints(scales)}
 
-    def _predictor_unit(self, scales: Scales) -> Any:
+    def _predictor_unit(self, scales: Scales) -> Array | float:
         """Give about the change in the predictor that one row can resolve: `()` or `(k, 1)`."""
         is_additive = self._link is LINKS["identity"] or self._response.is_lifetime
         if self.sigma is not None and is_additive:
@@ -180,7 +180,7 @@ class OrdinalGLM(Ordered, GLM):
     """What `GLM("ordinal")` makes."""
 
 
-def several_columns(glm: GLM) -> Any:
+def several_columns(glm: GLM) -> GLM:
     """Make a normal regression into one of several columns."""
     fields = {field.name: getattr(glm, field.name) for field in dataclasses.fields(glm)}
     return assembled(MultivariateGLM, **fields)

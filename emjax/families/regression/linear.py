@@ -1,7 +1,6 @@
 """What every kind of `GLM` has: its fields, and a linear predictor."""
 
-from collections.abc import Collection
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,13 +18,13 @@ from emjax.parameters.increasing import Increasing
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByRow
+from emjax.runtime.aliases import ByRow, Table
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 
-def _read_levels(levels: Any) -> tuple | None:
+def _read_levels(levels: Table) -> tuple | None:
     if levels is None:
         return None
     return (Categorical([list(levels)] if np.ndim(levels) else levels).levels or ((),))[0]
@@ -34,7 +33,7 @@ def _read_levels(levels: Any) -> tuple | None:
 class Linear(Regression):
     """A regression whose predictor is linear in the covariates."""
 
-    _responses: ClassVar[Collection[str]] = tuple(KINDS)
+    _responses = tuple(KINDS)
 
     intercept: bool = eqx.field(static=True, default=True, kw_only=True)
     coef: Float[Array, "*k terms"] = parameter(Real())

@@ -1,6 +1,6 @@
 """Several normal responses on the same covariates, with correlated errors."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from emjax.families.flags import Flag
 from emjax.families.regression import design
 from emjax.families.regression.linear import Linear
 from emjax.numerics.linalg import diagonal, diagonal_matrix, solve_by_magnitude, symmetric
-from emjax.numerics.special import HALF_LOG_TWO_PI, ratio
+from emjax.numerics.special import ratio
 from emjax.numerics.tails import normal_tails
 from emjax.parameters.constraints import Constraint, PositiveDefinite
 from emjax.parameters.parametrised import Layout
@@ -35,9 +35,7 @@ class Multivariate(Linear, JointlyElliptical):
         return self.predictor(block) + (0 if block.offset is None else block.offset)
 
     def log_densities(self, block: Block) -> ByComponent:
-        metric = Dense(self.covariance)
-        distances = (metric.whiten(block.y - self.cell_means(block)) ** 2).sum(1)
-        return -(distances + metric.log_determinant[:, None]) / 2 - len(block.y) * HALF_LOG_TWO_PI
+        return Dense(self.covariance).normal_log_densities(block.y - self.cell_means(block))
 
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         return normal_tails((block.y - self.cell_means(block)) / self._deviations())
@@ -76,7 +74,7 @@ class Multivariate(Linear, JointlyElliptical):
         sizes = jnp.abs(self.coef[..., 0]) * self.intercept + jnp.abs(scales.centre) + scales.std
         return 10 * jax.lax.stop_gradient(sizes)
 
-    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
         targets = block.y - (0 if block.offset is None else block.offset)
         coef = self.least_squares(targets, block, weights, scales)
         residuals = block.y - self.updated({"coef": coef}).cell_means(block)

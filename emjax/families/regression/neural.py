@@ -1,7 +1,7 @@
 """Regression through a neural network."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -19,9 +19,10 @@ from emjax.parameters.coordinates import objective_of
 from emjax.parameters.networks import Skeleton, Weights, take_apart
 from emjax.parameters.parametrised import Layout, completed, numbered, require_parameters
 from emjax.parameters.priming import primed
+from emjax.parameters.prior import PriorLike
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent
+from emjax.runtime.aliases import ByComponent, Table
 from emjax.runtime.precision import optional_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
@@ -65,15 +66,15 @@ class NeuralRegression(Regression):
 
     def __init__(
         self,
-        network: Any,
+        network: Callable,
         response: str = "gaussian",
         *,
         link: str | None = None,
-        sigma: Any = None,
-        shape: Any = None,
-        df: Any = None,
+        sigma: Table = None,
+        shape: Table = None,
+        df: Table = None,
         max_df: float = MAX_DF,
-        prior: Any = None,
+        prior: PriorLike = None,
         maximizer: Maximizer | None = None,
     ):
         self._set_options(prior, maximizer or Optax())
@@ -84,7 +85,7 @@ class NeuralRegression(Regression):
         self.df = optional_floats(df, "df")
 
     @property
-    def network(self) -> Any:
+    def network(self) -> Callable:
         """The fitted network. In a mixture each of its arrays has a leading component axis."""
         require_parameters(self)
         return self.skeleton.network(self.parameters())

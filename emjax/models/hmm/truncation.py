@@ -2,8 +2,7 @@
 
 from emjax.data.blocks import Block
 from emjax.families.components import Components
-from emjax.families.kernels import Delegating, Kernel
-from emjax.parameters.scales import Scales
+from emjax.families.kernels import Delegating
 from emjax.runtime.aliases import ByComponent
 
 
@@ -15,9 +14,6 @@ class WithinLimits(Components, Delegating):
     def __init__(self, family: Components):
         self._set_options()
         self.family = family
-
-    def kernel_in(self, scales: Scales | None) -> Kernel:
-        return self.kernel()
 
     def log_densities(self, block: Block) -> ByComponent:
         return self.family.log_chances_seen(block)
