@@ -128,7 +128,7 @@ class Categorical(Proportions, TakesText, HasTails):
         """Add up the levels' probabilities, with text in the order of its levels."""
         is_within = self._codes().astype(block.y.dtype)[..., None] <= block.y[:, None]
 
-        def log_chance(mask: Array) -> ByCell:
+        def log_chance(mask: Array | np.ndarray) -> ByCell:
             marks = mask.astype(block.y.dtype)
             return safe_log(jnp.einsum("kcl,cln->kcn", self.probabilities, marks))
 

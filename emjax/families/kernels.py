@@ -40,12 +40,15 @@ class Kernel(Protocol):
 
     def log_densities(self, block: Block) -> ByComponent:
         """Return the log-density of each row under each component."""
+        ...
 
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         """Add up what the M-step needs over a block, weighted by the responsibilities."""
+        ...
 
     def finish(self, sums: PyTree, log_likelihood: Scalar, scales: Scales) -> Expectation:
         """Turn the sums of `statistics` over all blocks into the result of the E-step."""
+        ...
 
 
 class DensityKernel:
