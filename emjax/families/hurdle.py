@@ -36,7 +36,7 @@ from emjax.runtime.trees import is_traced, replace
 _ZERO = "zero_probability"
 
 
-def _read_family(family: Components) -> Components:
+def _read_family(family: Family) -> Components:
     is_plain = type(family) is GLM or isinstance(family, Columnwise)
     if not is_plain or isinstance(family, Bernoulli | Directional):
         shown = family.describe() if isinstance(family, Family) else repr(family)
