@@ -4,39 +4,35 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 
 from emjax.api.breaches import check_restrictions
 from emjax.api.frequencies import doubt_about_weights
-from emjax.api.layouts import DataLayouts
 from emjax.api.outcomes import outcomes_of
 from emjax.api.result import Fit
-from emjax.api.series import Series
 from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.engine.algorithms.algorithm import Algorithm
 from emjax.engine.options import DEFAULT_MAX_ITER, read_task
-from emjax.execution.runs import Runs
-from emjax.execution.scheduler import Job, run_job
+from emjax.execution.layouts import Layouts, Series
+from emjax.execution.scheduler import run_job
 from emjax.execution.shards.processes import read_mesh
 from emjax.execution.shards.scan import Scan
 from emjax.execution.workers import available_threads
 from emjax.families.status import Status
-from emjax.inference.fitted import Fitted, are_occupied
+from emjax.inference.fitted import Fitted
 from emjax.models.model import Model
-from emjax.models.problem import Problem, check_row_count
+from emjax.models.problem import Problem
+from emjax.runtime.aliases import Counts
 from emjax.runtime.archive import AnyPath
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.precision import cast, full_precision, to_host
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import is_traced, replace, take
+from emjax.runtime.trees import is_traced, replace
 from emjax.search.ladder import Ladder
-from emjax.search.race import Race
-from emjax.search.search import Search, depth_for
 from emjax.search.stages import on_all_rows
-from emjax.search.starts import make_starts, plan_methods, sample_for_starts
-
-_DEPTH_IN_A_SERIES = 1 / 16
-"""A selection needs its criteria to a unit or two, and has many candidates to search."""
+from emjax.search.starts import plan_methods
+from emjax.search.strategy import Direct
 
 
 class Options(NamedTuple):
@@ -53,7 +49,7 @@ class Options(NamedTuple):
     fixed: str | Iterable[str] = ()
     threads: int | None = None
     progress: bool | None = None
-    mesh: Any = None
+    mesh: Mesh | Sequence | None = None
     checkpoint: AnyPath | None = None
     checkpoint_every: float = 60.0
 
@@ -75,96 +71,53 @@ class Attempt:
         options: Options,
         scan: Scan | None = None,
         series: Series | None = None,
-        n_first: int | None = None,
     ):
-        """Check a problem and make its starts, or only the first `n_first` of them.
-
-        With a `scan`, the problem holds only a few of the rows.
-        """
+        """Check a problem and make its starts. With a `scan`, it holds only a few of the rows."""
         if is_traced((problem.model, problem.data)):
             raise TypeError("fit runs on the host; under jit, vmap or grad use emjax.solve")
-        self.problem, self.options, self.scan, self.seed = problem, options, scan, int(options.seed)
+        self.problem, self.options, self.scan, seed = problem, options, scan, int(options.seed)
         data, self.kept = problem.data.on_host().without_weightless_rows()
-        named = replace(data, names=problem.prepared_names)
+        named, design = replace(data, names=problem.prepared_names), problem.given.design
         self.data, self.header = data, named.header()
-        check_row_count(problem.model, scan.reservoir.rows if scan else data, options.algorithm)
+        self.design = design if self.kept is None else design and design.only(self.kept)
+        settings = problem.fixed, options.algorithm, options.stop, options.tol, options.max_iter
+        task = read_task(problem.model, replace(data, design=self.design), *settings)
+        task.algorithm.check_size(problem.model, scan.reservoir.rows if scan else data)
         if unseen := named.unseen_columns():
-            raise RefusalError(
-                f"{name_column(named.columns, unseen[0])} has no values; leave it out"
-            )
+            column = name_column(named.columns, unseen[0])
+            raise RefusalError(f"{column} has no values; leave it out")
         problem.model.check_estimable(named, problem.fixed)
         self.methods = plan_methods(problem.model, data, options.init, options.restarts)
-        settings = options.algorithm, options.stop, options.tol, options.max_iter
-        task = read_task(problem.model, data, problem.fixed, *settings)
-        self.model: Any
         self.model, self.task = cast(to_host((problem.model, task)), data.y.dtype)
-        algorithm = self.task.algorithm
-        if algorithm.bounds_evidence and problem.given.design is not None:
-            raise TypeError(f"{type(algorithm).__name__} needs independent rows, not a survey's")
-        shares_code = algorithm.takes_capacity and not (algorithm.bounds_evidence or problem.fixed)
-        self.series = series if shares_code else None
         mesh, self.threads = read_mesh(options.mesh), options.threads or available_threads()
-        self.work: Search | Ladder
         with full_precision():
-            arguments = self.model, self.task, data, scan, self.series, mesh
-            layouts = DataLayouts(*arguments, self.threads, self.seed)
-            self.placed, self.layout = layouts.all_rows(len(self.methods))
-            if layouts.is_sampled:
-                rows = layouts.for_a_ladder(self.layout)
-                self.work = Ladder(self.model, rows, self.methods, self.seed, options.search)
-            else:
-                self.work = self._search(layouts.rows_for_starts(), n_first)
-
-    def job(self, is_hurried: bool = False) -> Job[None]:
-        """Make the scheduler's job. If it `is_hurried`, it leaves out the moves on small data."""
-        is_race = is_hurried and isinstance(self.work, Search)
-        return self.work.race.job() if is_race else self.work.job()
-
-    def add_remaining_starts(self) -> None:
-        """Enter the starts beyond the first ones in the race."""
-        first = len(self.work.race.runs)
-        if isinstance(self.work, Search) and first < len(self.methods):
-            generator = np.random.default_rng([self.seed, first])
-            runs = self._begin(self.work.sample, slice(first, None), generator)
-            self.work.extend(runs, np.arange(first, len(self.methods)))
+            layouts = Layouts(self.model, self.task, data, scan, series, mesh, self.threads, seed)
+            strategy = Ladder if layouts.is_sampled else Direct
+            self.work = strategy(layouts, self.methods, options.search)
 
     def result(self) -> Fit:
         """Report the best run so far. Raise if none has a finite likelihood."""
-        search, stages = self.work, []
-        if isinstance(search, Ladder):
-            run_job(search.cut_short(), self.threads)
-            search, stages = search.final, search.stages
-        stages, runs = on_all_rows([*stages, search.stage()]), search.race.runs
-        best, names = search.best, self.problem.names
+        run_job(self.work.cut_short(), self.threads)
+        search, given, names = self.work.final, self.problem.given, self.problem.names
+        stages = on_all_rows([*self.work.stages, search.stage()])
         outcomes, traces = outcomes_of(stages, self.methods)
+        best, (start, model, counts) = search.best, search.ending()
         winner = search.origins[best]
-        start = self.layout.restored(to_host(take(runs.starts, best)))
         if outcomes[winner].status == Status.NON_FINITE:
             subject = "the start" if len(outcomes) == 1 else f"all {len(outcomes)} starts"
-            cause = None if self.scan else _cause_of_failure(start, self.problem.given)
+            cause = None if self.scan else _cause_of_failure(start, given)
             raise RefusalError(f"{subject} failed. {cause or Status.NON_FINITE.advice}")
-        state = to_host(take(runs.states, best))
-        model, counts = self.layout.restored(state.model), state.counts[: self.model.n_latent]
-        with full_precision():
-            if self.problem.may_sort():
-                model, counts = to_host(model.in_canonical_order(counts, self.model))
-                if self.task.algorithm.bounds_evidence:
-                    order = np.argsort(~are_occupied(counts, self.layout.scales), kind="stable")
-                    model, counts = to_host((model.reordered(order), counts[order]))
+        if self.problem.may_sort():
+            model, counts = self._in_order(model, counts)
         check_restrictions(model, self.model, self.task.fixed)
-        if not model.traits.has_likelihood:
-            traces = tuple(np.full_like(trace, np.nan) for trace in traces)
         settings = self.model, self.task, self.options.search
-        given, rows = self.problem.given, (self.header, self.placed, self.kept)
-        design = given.design and given.design.only(np.s_[:] if self.kept is None else self.kept)
-        stand_in = self.layout.stand_in(model)
-        fitted = Fitted(model, *settings, counts, *rows, stand_in, design, given.source)
-        if self.task.algorithm.bounds_evidence:
-            log_likelihood = fitted.log_likelihood()
-        else:
-            with full_precision():
-                log_likelihood = runs.runner.log_likelihood(state)
-        n_missing = self.scan.summary.n_missing if self.scan else given.count_missing()
+        rows = self.header, self.work.placed, self.kept, self.design, given.source
+        fitted = Fitted(model, *settings, counts, *rows)
+        log_likelihood = float(search.race.runs.states.log_likelihood[best])
+        if not model.traits.has_likelihood:
+            log_likelihood, traces = np.nan, tuple(np.full_like(trace, np.nan) for trace in traces)
+        elif not self.task.algorithm.maximizes_likelihood:
+            log_likelihood = fitted.passes.log_likelihood()
         n_censored = given.censoring.count_wide() if given.censoring else 0
         return Fit(
             model=model.named(names).presented(),
@@ -175,29 +128,24 @@ class Attempt:
             traces=traces,
             start=start.named(names).presented(),
             starts=outcomes,
-            n_agreed=outcomes.count_like(winner, search.race.margin(best)),
+            n_agreed=outcomes.count_like(winner, float(search.race.margin(best))),
             n_moves=int(search.n_moves[best]),
-            n_missing=n_missing,
+            n_missing=self.scan.summary.n_missing if self.scan else given.count_missing(),
             _fitted=fitted,
             _caveat=None if self.scan else doubt_about_weights(given),
             n_left_out=0 if self.scan else given.n_left_out,
             _n_censored=self.scan.summary.n_censored if self.scan else n_censored,
         )
 
-    def _search(self, rows: Data, n_first: int | None) -> Search:
-        generator, given = np.random.default_rng(self.seed), self.layout.stand_in(self.model)
-        sample = sample_for_starts(self.model, rows, generator)
-        depth = depth_for(len(self.methods)) if self.options.search else None
-        depth = depth * _DEPTH_IN_A_SERIES if depth and self.series else depth
-        race = Race(self._begin(sample, slice(0, n_first), generator))
-        return Search(race, given, sample, self.seed, depth)
-
-    def _begin(self, sample: Data, span: slice, generator: np.random.Generator) -> Runs:
-        arguments = self.layout.stand_in(self.model), sample, self.layout.scales, self.methods[span]
-        starts = make_starts(
-            *arguments, generator, self.series and self.series.partition, self.threads
-        )
-        return Runs(starts, self.layout.runner, self.seed, first=span.start)
+    def _in_order(self, model: Any, counts: Counts) -> tuple[Model, Counts]:
+        """Sort the components, with any that the algorithm has left unused last."""
+        with full_precision():
+            model, counts = to_host(model.in_canonical_order(counts, self.model))
+            occupied = self.task.algorithm.occupied(counts, self.work.final.scales)
+            if occupied is None:
+                return model, counts
+            order = np.argsort(~np.isin(range(len(counts)), occupied), kind="stable")
+            return to_host((model.reordered(order), counts[order]))
 
 
 def _cause_of_failure(start: Model, data: Data) -> str | None:

@@ -21,6 +21,7 @@ from emjax.parameters import zeros
 from emjax.parameters.parametrised import is_complete
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime import hardware
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.precision import cast, full_precision, to_host
 from emjax.runtime.refusals import RefusalError
@@ -31,7 +32,7 @@ _MOST_R_HAT = 1.1
 
 def sample_posterior(
     model: Fittable,
-    data: Any,
+    data: Table,
     *,
     draws: int = 1000,
     chains: int = 4,
@@ -78,8 +79,8 @@ def sample_posterior(
         blocks = problem.model.cut(rows, block_rows_for(problem.model, rows.header()))
         held = problem.model.with_default_priors(rows, to_host(blocks.scales), problem.fixed)
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            options: Any = {"restarts": 8, "seed": seed, "fixed": problem.fixed, "progress": False}
-            mode = fit(held.presented(), problem.given, **options)
+            start, given = held.presented(), problem.given
+            mode = fit(start, given, restarts=8, seed=seed, fixed=problem.fixed, progress=False)
         sorts = not is_complete(problem.model) and problem.may_sort()
         keys = jax.random.split(jax.random.key(seed), chains)
         found = _chains(mode._fitted.model, blocks, keys, problem.fixed, sorts, warmup + draws)
@@ -97,9 +98,11 @@ def sample_posterior(
 def _chains(
     start: Any, blocks: Blocks, keys: PRNGKeyArray, fixed: Fixed, sorts: bool, length: int
 ) -> dict[str, Array]:
+    has_latent = isinstance(start, DrawsMissing)
+
     def advance(carry: tuple, key: PRNGKeyArray) -> tuple[tuple, dict[str, Array]]:
         (model, latent), (first, second) = carry, jax.random.split(key)
-        if isinstance(model, DrawsMissing):
+        if has_latent:
             expectation, whole, latent = model.draw_missing(blocks, first, latent)
         else:
             expectation, whole = model.e_step(blocks), blocks
@@ -109,7 +112,7 @@ def _chains(
 
     def chain(key: PRNGKeyArray) -> dict[str, Array]:
         keys = jax.random.split(key, length + 1)
-        latent = start.first_latent(blocks, keys[0]) if isinstance(start, DrawsMissing) else None
+        latent = start.first_latent(blocks, keys[0]) if has_latent else None
         return jax.lax.scan(advance, (start, latent), keys[1:])[1]
 
     return jax.vmap(chain)(keys)

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from emjax.api.candidates import Candidate
 from emjax.api.likelihood_ratio import likelihood_ratio_test
 from emjax.inference.classes import Membership
 from emjax.inference.tables import Rows, align, element, frame, html_table
+from emjax.runtime.aliases import Table
 from emjax.runtime.refusals import RefusalError
 
 
@@ -51,7 +52,7 @@ class Enumeration:
     table: tuple[Line, ...]
     notes: tuple[str, ...]
 
-    def to_frame(self, library: str = "pandas") -> Any:
+    def to_frame(self, library: str = "pandas") -> Table:
         """Convert the table to a data frame.
 
         Args:

@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+
+from jax.sharding import Mesh
 
 from emjax.api.attempt import Attempt, Options
 from emjax.api.result import Fit, FitInterrupted
+from emjax.api.summary import concerns
 from emjax.data.streams import Stream, as_stream
 from emjax.engine.algorithms.algorithm import Algorithm
 from emjax.engine.options import DEFAULT_MAX_ITER
@@ -18,6 +20,7 @@ from emjax.families.fittable import F
 from emjax.families.status import FitWarning, Status
 from emjax.models.model import as_model
 from emjax.models.problem import Problem, validate
+from emjax.runtime.aliases import Table
 from emjax.runtime.archive import AnyPath
 from emjax.runtime.notices import silenced
 from emjax.runtime.refusals import RefusalError
@@ -25,7 +28,7 @@ from emjax.runtime.refusals import RefusalError
 
 def fit(
     model: F,
-    data: Any,
+    data: Table,
     *,
     restarts: int = 32,
     init: str | Sequence[str] | None = None,
@@ -38,7 +41,7 @@ def fit(
     fixed: str | Iterable[str] = (),
     threads: int | None = None,
     progress: bool | None = None,
-    mesh: Any = None,
+    mesh: Mesh | Sequence | None = None,
     checkpoint: AnyPath | None = None,
     checkpoint_every: float = 60.0,
 ) -> Fit[F]:
@@ -107,7 +110,7 @@ def warn_of_concerns(result: Fit, options: Options) -> None:
     """Warn of a fit's flags, and of its status unless it ended as the options asked."""
     asked_for_a_count = options.tol == 0 or options.max_iter == 0
     as_asked = result.converged or (result.status == Status.MAX_ITER and asked_for_a_count)
-    for concern in result._concerns(with_advice=not as_asked):
+    for concern in concerns(result, with_advice=not as_asked):
         warnings.warn(concern, FitWarning, stacklevel=3)
 
 
@@ -121,8 +124,8 @@ def fit_problem(problem: Problem, options: Options, scan: Scan | None = None) ->
             race = work.race
             report(count - max(race.n_running, 1), max(int(race.runs.states.n_iter.max()), 0))
 
-        threads = attempt.placed.plan.threads
-        is_finished = run_resumably(attempt.job(), work, threads, tick, checkpoint, processes)
+        threads = work.placed.plan.threads
+        is_finished = run_resumably(work.job(), work, threads, tick, checkpoint, processes)
     if not is_finished:
         raise FitInterrupted(attempt.result())
     return attempt.result()
@@ -133,7 +136,8 @@ def _checkpoint(attempt: Attempt, processes: Processes) -> Checkpoint | None:
     options, scan = attempt.options, attempt.scan
     if options.checkpoint is None and processes.count == 1:
         return None
-    settings = digest((attempt.model, attempt.task, attempt.methods, attempt.seed, options.search))
+    problem = attempt.model, attempt.task, attempt.methods
+    settings = digest((*problem, int(options.seed), options.search))
     if len(set(processes.gather(settings))) > 1:
         raise RefusalError("every process must be given the same model and options")
     if options.checkpoint is None:

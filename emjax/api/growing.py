@@ -1,18 +1,15 @@
 """The last stage of a selection, in which each candidate is held to those that it contains."""
 
 from collections.abc import Callable
-from typing import Any
 
 from emjax.api.attempt import Attempt
 from emjax.api.result import Fit
 from emjax.execution.scheduler import Job, together
 from emjax.families.status import RANKS
-from emjax.models.nesting import frees_covariances, with_twins
+from emjax.models.nesting import frees_covariances
 from emjax.models.switching import Switching
 from emjax.parameters.prior import has_prior
 from emjax.search import growth
-from emjax.search.ladder import Ladder
-from emjax.search.search import Search
 
 Entry = tuple[str, int]
 """The name of a candidate's family, and its number of components."""
@@ -36,52 +33,47 @@ class Growing:
         tried: set[tuple[Entry, float]] = set()
         while True:  # One that catches up may leave a larger one behind in its turn.
             ahead = {entry: self._highest_within(entry) for entry in self.attempts}
-            due = {
-                (e, self.fits[s].log_likelihood) for e, s in ahead.items() if s and self._lags(e, s)
-            }
-            if not (due := due - tried):
+            lagging = [(e, s) for e, s in ahead.items() if s and self._lags(e, s)]
+            due = {(entry, self.fits[s].log_likelihood) for entry, s in lagging} - tried
+            if not due:
                 return
             tried |= due
             yield from together(self._refitted(entry, self._catch_up) for entry, _ in sorted(due))
 
-    def beaten_by(self, entry: Entry) -> Entry | None:
-        """Find a candidate that this one contains, and that fits better by more than tolerance."""
-        if (smaller := self._highest_within(entry)) is None:
+    def shortfall(self, entry: Entry) -> str | None:
+        """Say so if a regular fit is worse, beyond tolerance, than one that it contains."""
+        fit, search = self.fits[entry], self.attempts[entry].work.final
+        if RANKS[fit.status] or (smaller := self._highest_within(entry)) is None:
             return None
-        search = _final(self.attempts[entry])
-        gap = self.fits[smaller].log_likelihood - self.fits[entry].log_likelihood
-        return smaller if gap > search.race.margin(search.best) else None
+        gap = self.fits[smaller].log_likelihood - fit.log_likelihood
+        if not gap > search.race.margin(search.best):
+            return None
+        return (
+            f"no regular maximum was found as high as that of {smaller[0]} with {smaller[1]}, "
+            f"which it contains; the best was {gap:.3g} lower in log-likelihood. "
+            "The data may not support so large a model, or it may need more restarts."
+        )
 
     def _refitted(self, entry: Entry, moves: Callable[[Entry], Job[None]]) -> Job[None]:
-        search = _final(self.attempts[entry])
+        search = self.attempts[entry].work.final
         before = search.n_moves.sum()
-        yield from moves(entry)
+        if search.model.traits.has_selector:
+            yield from moves(entry)
         if search.n_moves.sum() > before:
             self.fits[entry] = self.attempts[entry].result()
 
     def _split(self, entry: Entry) -> Job[None]:
         attempt, (name, count) = self.attempts[entry], entry
-        smaller = max(
-            (e for e in self._regular() if e[0] == name and 1 < e[1] < count), default=None
-        )
+        smaller = [e for e in self._regular() if e[0] == name and 1 < e[1] < count]
         # On large data, the ladder has tried such splits on its samples, where they are cheap.
-        may_move = isinstance(attempt.work, Search) and isinstance(attempt.model, Switching)
-        if smaller and may_move and attempt.options.search and not attempt.work.race.drops_none:
-            yield from growth.try_splits(
-                _final(attempt), self.fits[smaller]._fitted.live().stand_in
-            )
+        if smaller and attempt.options.search and not attempt.work.stages:
+            yield from growth.try_splits(attempt.work.final, self.fits[max(smaller)]._fitted.model)
 
     def _catch_up(self, entry: Entry) -> Job[None]:
-        attempt, smaller = self.attempts[entry], self._highest_within(entry)
-        if smaller and isinstance(attempt.model, Switching):
-            fit = self.fits[smaller]
-
-            def start(copied: Any) -> Any:
-                return attempt.layout.stand_in(with_twins(attempt.model, fit._fitted.model, copied))
-
-            yield from growth.catch_up(
-                _final(attempt), fit.log_likelihood, fit._fitted.live().counts, start
-            )
+        if smaller := self._highest_within(entry):
+            attempt, fit = self.attempts[entry], self.fits[smaller]
+            low = fit._fitted.model, fit.log_likelihood, fit._fitted.live().counts
+            yield from growth.catch_up(attempt.work.final, attempt.model, *low)
 
     def _regular(self) -> list[Entry]:
         return [entry for entry, fit in self.fits.items() if not RANKS[fit.status]]
@@ -92,14 +84,9 @@ class Growing:
         return max(within, key=lambda e: self.fits[e].log_likelihood, default=None)
 
     def _lags(self, entry: Entry, smaller: Entry) -> bool:
-        fit, search = self.fits[entry], _final(self.attempts[entry])
+        fit, search = self.fits[entry], self.attempts[entry].work.final
         gap = self.fits[smaller].log_likelihood - fit.log_likelihood
         return bool(RANKS[fit.status] or gap > 10 * search.race.runs.states.rounding[search.best])
-
-
-def _final(attempt: Attempt) -> Search:
-    """Give an attempt's search on all the rows."""
-    return attempt.work.final if isinstance(attempt.work, Ladder) else attempt.work
 
 
 def _is_comparable(attempt: Attempt) -> bool:
@@ -108,4 +95,4 @@ def _is_comparable(attempt: Attempt) -> bool:
     held = attempt.task.fixed.at_least_partly_held
     if isinstance(model, Switching) and held & set(model.selector.parameter_names()):
         return False
-    return algorithm.maximizes_likelihood and not (algorithm.is_noisy or has_prior(model))
+    return algorithm.maximizes_likelihood and not has_prior(model)

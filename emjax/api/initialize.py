@@ -1,23 +1,21 @@
 """`initialize`: one start, as a pure function."""
 
-from typing import Any
-
 from jaxtyping import PRNGKeyArray
 
-from emjax.api.validation import validate_anywhere
 from emjax.data.data import Data
 from emjax.families.fittable import F
 from emjax.models.model import M, block_rows_for
-from emjax.models.problem import check_row_count
+from emjax.models.problem import check_row_count, validate
 from emjax.numerics import partitions
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import as_key, one_of
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
 from emjax.runtime.trees import take
-from emjax.search.starts import GIVEN, draw_starts, is_anchored
+from emjax.search.starts import GIVEN, draw_starts
 
 
-def initialize(model: F, data: Any, key: PRNGKeyArray | int, *, init: str = "kmeans") -> F:
+def initialize(model: F, data: Table, key: PRNGKeyArray | int, *, init: str = "kmeans") -> F:
     """Fill in the parameters that `model` lacks. Works under `jit` and `vmap`.
 
     Args:
@@ -36,10 +34,10 @@ def initialize(model: F, data: Any, key: PRNGKeyArray | int, *, init: str = "kme
         >>> start.weights.shape
         (2,)
     """
-    problem = validate_anywhere(model, data)
+    problem = validate(model, data)
     check_row_count(problem.model, problem.data)
     method = one_of("init", init, partitions.METHODS)
-    method = GIVEN if is_anchored(problem.model) else method
+    method = GIVEN if problem.model.is_anchored() else method
     arguments = problem.model, problem.data, as_key(key)
     start = call(_initialize, problem.data.y, *arguments, method=method)
     return start.named(problem.names).presented()

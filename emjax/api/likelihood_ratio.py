@@ -2,36 +2,35 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 import scipy
+from jaxtyping import ArrayLike, PyTree
 
 from emjax.api.frequencies import doubt_about_weights
 from emjax.api.result import Fit
 from emjax.data.data import Data
+from emjax.engine.loop import State
 from emjax.engine.options import read_task
+from emjax.execution.replicates import Chunk, Replicates, for_replicates
 from emjax.execution.scheduler import Job
 from emjax.families.status import FitWarning, Status
 from emjax.inference.bootstrap import check_failures
 from emjax.inference.fitted import Fitted
-from emjax.inference.replicates import (
-    Chunk,
-    chunk_size,
-    for_replicates,
-    refit,
-    simulated,
-    with_responses_of,
-    without_start,
-)
 from emjax.inference.tables import frame
+from emjax.models.model import Model
 from emjax.models.nesting import differing_count, frees_covariances, resizes
+from emjax.models.switching import Switching
 from emjax.parameters.prior import has_prior
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import one_of, whole_number
+from emjax.runtime.compiling import compiled
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.precision import cast
 from emjax.runtime.refusals import RefusalError
+from emjax.runtime.trees import replace
+from emjax.search.refits import refit
 from emjax.search.starts import plan_methods
 
 _USABLE = (Status.CONVERGED, Status.MAX_ITER, Status.EMPTY)
@@ -58,7 +57,7 @@ class LikelihoodRatioTest:
     n_failed: int
     replicates: np.ndarray = field(repr=False)
 
-    def to_frame(self, library: str = "pandas") -> Any:
+    def to_frame(self, library: str = "pandas") -> Table:
         """Convert the result to a data frame.
 
         Args:
@@ -130,25 +129,25 @@ def likelihood_ratio_test(
     both = null._fitted.live(), alternative._fitted.live()
     rows = [fitted.rows().repeated("the bootstrap test") for fitted in both]
     can_start_from_null = _only_grows(*both, *rows)
+    sources = [Replicates(fitted.model, own) for fitted, own in zip(both, rows)]
 
-    def fit_to(drawn: Data, chunk: Chunk, fitted: Fitted, own: Data, smaller: Any) -> Job[Any]:
-        model, task = without_start(fitted.template, fitted.fixed), fitted.task
+    def fit_to(drawn: Data, chunk: Chunk, which: int, smaller: State | None) -> Job[PyTree]:
+        fitted, own = both[which], rows[which]
+        model, task = fitted.template, fitted.task
+        model = model.without_start(task.fixed) if isinstance(model, Switching) else model
         task = read_task(model, own, task.fixed, task.algorithm, "gain", tol, task.max_iter)
         # The two models may read different covariates.
-        sets = jax.device_get(with_responses_of(model, drawn, own))
+        sets, task = _with_responses_of(model, drawn, own), cast(task, own.y.dtype)
         methods = tuple(plan_methods(model, own, init, restarts))
-        task = cast(task, own.y.dtype)
-        return refit(model, task, sets, methods, chunk, fitted.searches, smaller=smaller)
+        return refit(sources[which], model, task, sets, methods, chunk, fitted.searches, smaller)
 
-    def job_of(chunk: Chunk) -> Job[Any]:
-        drawn = simulated(both[0].model, rows[0], chunk)
-        low, first = yield from fit_to(drawn, chunk, both[0], rows[0], None)
-        smaller = low if can_start_from_null else None
-        high, second = yield from fit_to(drawn, chunk, both[1], rows[1], smaller)
+    def job_of(chunk: Chunk) -> Job[PyTree]:
+        drawn = sources[0].simulated(chunk)
+        low, first = yield from fit_to(drawn, chunk, 0, None)
+        high, second = yield from fit_to(drawn, chunk, 1, low if can_start_from_null else None)
         return high.log_likelihood - low.log_likelihood, np.stack([first, second], 1)
 
-    richer = both[1].model
-    n_chunks = -(-count // chunk_size(richer, rows[1], restarts, 1024))
+    n_chunks = -(-count // sources[1].chunk_size(restarts, count))
     gains, statuses = for_replicates(job_of, count, -(-count // n_chunks), seed, progress)
     is_usable = np.isin(statuses, _USABLE).all(1)
     check_failures(statuses[~is_usable].max(1), count)
@@ -157,21 +156,28 @@ def likelihood_ratio_test(
     return LikelihoodRatioTest(statistic, float(p_value), df, method, count - len(drawn), drawn)
 
 
-def _are_equal(a: Any, b: Any) -> bool:
+@compiled()
+def _with_responses_of(model: Model, drawn: Data, data: Data) -> Data:
+    """Stack copies of a model's own data, each with the responses of one drawn data set."""
+
+    def one(drawn: Data) -> Data:
+        own = replace(data, y=drawn.y, labels=None if data.labels is None else drawn.labels)
+        return model.with_lags_of(own, drawn.y)
+
+    return jax.vmap(one)(drawn)
+
+
+def _are_equal(a: ArrayLike | None, b: ArrayLike | None) -> bool:
     return a is b or (a is not None and b is not None and np.array_equal(a, b, equal_nan=True))
 
 
 def _only_grows(null: Fitted, alternative: Fitted, rows: Data, others: Data) -> bool:
     """Say whether the alternative is the null with more components, or freer covariances."""
-    if any(
-        own.fixed or has_prior(own.model) or own.task.algorithm.is_noisy
-        for own in (null, alternative)
-    ):
+    if any(own.fixed or has_prior(own.model) for own in (null, alternative)):
         return False
     same_rows = all(_are_equal(getattr(rows, n), getattr(others, n)) for n in ("x", "gate_x"))
-    larger, smaller = (
-        m.updated(dict.fromkeys(m.parameters())) for m in (alternative.model, null.model)
-    )
+    both = alternative.model, null.model
+    larger, smaller = (model.updated(dict.fromkeys(model.parameters())) for model in both)
     is_larger = resizes(larger, smaller) or frees_covariances(larger, smaller)
     return same_rows and is_larger and larger.n_latent >= smaller.n_latent
 

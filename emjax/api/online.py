@@ -1,33 +1,35 @@
 """Stepwise EM (Cappé & Moulines 2009; Liang & Klein 2009), for a stream that is seen once."""
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any, Generic, Self
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from emjax.api.breaches import check_restrictions
 from emjax.api.fit import fit
-from emjax.api.validation import validate_anywhere
 from emjax.data.data import Data, Names
 from emjax.data.joining import joined
 from emjax.data.steps import with_positions
 from emjax.data.streams import UnitNames, has_rows
 from emjax.engine import stepwise
 from emjax.engine.stepwise import Memory, Schedule
+from emjax.execution.placement import as_a_step
 from emjax.execution.shards.chunks import recut
-from emjax.families.fittable import F
+from emjax.families.fittable import F, Fittable
 from emjax.models.blanks import on_blank_rows
 from emjax.models.checks import conform, leading_parameter
 from emjax.models.fixing import read_fixed
 from emjax.models.model import as_model, block_rows_for
+from emjax.models.problem import validate
 from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import n_free
 from emjax.parameters.priming import with_maximizers_of
-from emjax.parameters.restrictions import NOTHING_FIXED, Fixed
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import read_strings, whole_number
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
@@ -79,16 +81,15 @@ class OnlineEM(Module, Generic[F]):
         numbers: Any = (np.float64(1) * n for n in (decay, step_rows, least))
         schedule = Schedule(*numbers)
         arguments = start, blank.unnamed(), schedule
-        self._memory, self._schedule = call(
-            _begin, leading_parameter(start), *arguments, fixed=held
-        )
+        leading = leading_parameter(start)
+        self._memory, self._schedule = call(_begin, leading, *arguments, fixed=held)
 
     @property
     def model(self) -> F:
         """The estimate so far: an average over the steps, in which later ones count for more."""
         return self._memory.average.named(self._names).presented()
 
-    def update(self, batch: Any) -> Self:
+    def update(self, batch: Table) -> Self:
         """Take one step on a batch. Works under `jit`, `vmap`, `scan` and `grad`.
 
         Args:
@@ -100,7 +101,7 @@ class OnlineEM(Module, Generic[F]):
         Raises:
             ValueError: If the estimate is not finite. Under a transformation, it is NaN instead.
         """
-        problem = validate_anywhere(self._memory.model.named(self._names), batch, self._fixed)
+        problem = validate(self._memory.model.named(self._names), batch, self._fixed)
         return self._after(problem.model, problem.data, problem.fixed)
 
     def _after(self, bound: RowModel, data: Data, fixed: Fixed) -> Self:
@@ -117,14 +118,14 @@ class OnlineEM(Module, Generic[F]):
 
 
 def fit_online(
-    model: Any,
-    batches: Iterable[Any],
+    model: F,
+    batches: Iterable[Table],
     *,
     batch_rows: int = 4096,
     decay: float = 0.6,
     fixed: str | Iterable[str] = (),
     **options: Any,
-) -> Any:
+) -> F:
     """Fit a model to batches that are seen only once, by stepwise EM (Cappé & Moulines 2009).
 
     The first sixteen steps' rows get a whole `fit`. After that, each step moves the running
@@ -147,12 +148,12 @@ def fit_online(
         >>> em.fit_online(em.Poisson(), batches, batch_rows=4).rate.ravel().round(2).tolist()
         [4.0]
     """
-    model = _checked(model, decay)
-    chunks = recut(_read(model, batches), whole_number("batch_rows", batch_rows, 1))
+    own = _checked(model, decay)
+    chunks = recut(_read(own, batches), whole_number("batch_rows", batch_rows, 1))
     if not (early := list(itertools.islice(chunks, _FIRST_STEPS))):
         raise RefusalError("the data have no rows")
     first = joined(early)
-    begun = fit(model.presented(), first, fixed=fixed, **options)
+    begun = fit(own.presented(), first, fixed=fixed, **options)
     start, held = begun._fitted.model, begun._fitted.fixed
     state = OnlineEM(begun.model, decay=decay, fixed=begun.fixed)
     state = replace(state, _schedule=Schedule(*np.array([decay, batch_rows, 1])))
@@ -163,16 +164,14 @@ def fit_online(
             bound = conform(state._memory.model, data)
         except RefusalError as error:
             raise RefusalError(f"in the step that begins at row {n_rows:,}: {error}") from None
-        # Steps are padded to a few sizes, so that they share their compiled code.
-        capacity = batch_rows * 2 ** math.ceil(math.log2(max(data.n_rows / batch_rows, 1)))
-        padded = data.unnamed().padded(capacity)
-        state, n_rows = state._after(bound, padded, held), n_rows + data.n_rows
+        step = as_a_step(data, batch_rows)
+        state, n_rows = state._after(bound, step, held), n_rows + data.n_rows
     check_restrictions(state._memory.average, start, held)
     return state.model
 
 
-def _checked(model: Any, decay: Any) -> Any:
-    model = as_model(model)
+def _checked(given: Fittable, decay: float) -> RowModel:
+    model = as_model(given)
     if not isinstance(model, RowModel):
         raise TypeError(
             f"{model.describe()} reads all its data at once, so cannot be fitted online"
@@ -182,7 +181,7 @@ def _checked(model: Any, decay: Any) -> Any:
     return model
 
 
-def _read(model: RowModel, batches: Iterable[Any]) -> Iterator[Data]:
+def _read(model: RowModel, batches: Iterable[Table]) -> Iterator[Data]:
     units = UnitNames()
     for batch in batches:
         if has_rows(batch):
@@ -194,7 +193,7 @@ def _read(model: RowModel, batches: Iterable[Any]) -> Iterator[Data]:
             yield with_positions(data) if model.unit == "sequence" else data
 
 
-def _in_type_of(new: Any, old: Any) -> Any:
+def _in_type_of(new: Array, old: Array) -> Array:
     """Keep a state's precision whatever that of the batch, as `scan` requires."""
     is_jax = isinstance(new, jax.Array)
     return new.astype(jax.dtypes.canonicalize_dtype(old.dtype) if is_jax else old.dtype)
@@ -205,8 +204,7 @@ def _begin(
     start: RowModel, blank: Data, schedule: Schedule, fixed: Fixed | None
 ) -> tuple[Memory, Schedule]:
     blocks = start.cut(blank, block_rows_for(start, blank.header()))
-    memory = stepwise.begin(start, blocks, fixed or NOTHING_FIXED)
-    return memory._replace(statistics=None) if fixed is None else memory, schedule
+    return stepwise.begin(start, blocks, fixed), schedule
 
 
 @jax.jit(static_argnames="fixed")

@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 class _OnSample(Outcome):
-    """An outcome with room for an attribute, so that it still unpacks into four."""
+    """An outcome with a further attribute, which still unpacks into four."""
 
     _sample_rows: int
 
@@ -82,10 +82,8 @@ class Outcomes(tuple[Outcome, ...]):
             maximum = f"{outcome.log_likelihood:.3f}" if at_maximum else ""
             maximum = f"about {maximum}" if maximum and outcome.sample_rows else maximum
             groups.setdefault((str(outcome.status), maximum), []).append(outcome)
-        rows = [
-            [status, maximum, str(len(group))]
-            for (status, maximum), group in sorted(groups.items(), key=lambda item: not item[0][1])
-        ]
+        maxima_first = sorted(groups.items(), key=lambda item: not item[0][1])
+        rows = [[status, maximum, str(len(group))] for (status, maximum), group in maxima_first]
         n_maxima = sum(bool(maximum) for _, maximum in groups)
         if n_maxima > _MAXIMA_SHOWN + 1:
             lower = sum(int(row[2]) for row in rows[_MAXIMA_SHOWN:n_maxima])

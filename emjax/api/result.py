@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, PyTree
 
+from emjax.api import summary
 from emjax.api.outcomes import Outcomes
-from emjax.api.report import summarise
 from emjax.families.fittable import F
 from emjax.families.status import Status
 from emjax.inference import derived
@@ -17,25 +17,19 @@ from emjax.inference.bootstrap import Bootstrap, bootstrap
 from emjax.inference.covariance import Covariance
 from emjax.inference.derived import Derived, MissingInformation
 from emjax.inference.diagnostics import Diagnostics, diagnose
-from emjax.inference.errors import METHODS, describe_missing, warn_of_missing
+from emjax.inference.errors import METHODS, warn_of_missing
 from emjax.inference.estimates import Estimates
 from emjax.inference.fitted import Fitted
-from emjax.inference.profile import profile_likelihood
-from emjax.inference.profile_intervals import profile_intervals
+from emjax.inference.profile import profile_intervals, profile_likelihood
 from emjax.inference.residuals import quantile_residuals
 from emjax.inference.saved import Saved
 from emjax.inference.wald import Intervals, read_level, wald_intervals
 from emjax.models.checks import shaped
 from emjax.models.fixing import as_spelt
 from emjax.models.model import as_model
-from emjax.parameters.prior import has_prior
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.refusals import RefusalError
-
-_REACHED_ONCE = (
-    "Only one start reached this maximum, so there may be a higher one. Raise restarts, which "
-    "deepens the search too; or use fewer components, which the data determine better."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +123,7 @@ class Fit(Generic[F]):
         return self.bic - 2 * self._fitted.log_certainty
 
     def standard_errors(
-        self, method: str = "observed", *, clusters: Any = None
+        self, method: str = "observed", *, clusters: Table = None
     ) -> dict[str, np.ndarray]:
         """Compute the standard errors of the estimates.
 
@@ -148,7 +142,7 @@ class Fit(Generic[F]):
         warn_of_missing(errors)
         return {name: np.array(values) for name, values in errors.items()}
 
-    def covariance(self, method: str = "observed", *, clusters: Any = None) -> Covariance:
+    def covariance(self, method: str = "observed", *, clusters: Table = None) -> Covariance:
         """Compute the covariance matrix of the estimates.
 
         Args:
@@ -167,7 +161,7 @@ class Fit(Generic[F]):
         *,
         level: float = 0.95,
         names: str | Iterable[str] | None = None,
-        clusters: Any = None,
+        clusters: Table = None,
     ) -> Intervals:
         """Compute confidence intervals.
 
@@ -192,17 +186,17 @@ class Fit(Generic[F]):
         errors = self._fitted.errors("observed" if is_profile else method, clusters)
         warn_of_missing({name: errors[name] for name in names})
         if is_profile:
-            return profile_intervals(self._fitted.live().unpadded, names, level)
+            return profile_intervals(self._fitted.live().differentiable, names, level)
         intervals = wald_intervals(self._fitted.model, errors, level, self._fitted.df)
         return {name: intervals[name] for name in names}
 
     def delta(
         self,
-        function: Callable[[F], Any],
+        function: Callable[[F], PyTree],
         method: str = "observed",
         *,
         level: float = 0.95,
-        clusters: Any = None,
+        clusters: Table = None,
     ) -> Derived:
         """Estimate a function of the model, with errors and Wald intervals by the delta method.
 
@@ -216,7 +210,7 @@ class Fit(Generic[F]):
             The `estimate`, `standard_error`, `low` and `high`, each in the shape of the function's
             value, and the `covariance` of the flattened value.
         """
-        fitted, names = self._fitted.live().unpadded, self.model._names
+        fitted, names = self._fitted.live().differentiable, self.model._names
         inverse = fitted.inverse_information(method, clusters)[0]
         return derived.delta(fitted, inverse, lambda m: function(m.named(names).presented()), level)
 
@@ -228,9 +222,11 @@ class Fit(Generic[F]):
             of the parameters.
         """
         warn_of_missing(self._fitted.errors("observed", None))
-        return derived.missing_information(self._fitted.live().unpadded)
+        return derived.missing_information(self._fitted.live().differentiable)
 
-    def profile(self, name: str, values: Sequence[Any]) -> Float[np.ndarray, " values"]:
+    def profile(
+        self, name: str, values: Sequence[ArrayLike | Sequence]
+    ) -> Float[np.ndarray, " values"]:
         """Maximise the likelihood with one parameter held at each of some values.
 
         Each maximisation starts from the fitted model, and uses the fit's algorithm.
@@ -307,7 +303,7 @@ class Fit(Generic[F]):
         *,
         level: float = 0.95,
         standard_errors: bool = True,
-        clusters: Any = None,
+        clusters: Table = None,
     ) -> str:
         """Report the fit's criteria, starts, estimates and intervals.
 
@@ -320,26 +316,7 @@ class Fit(Generic[F]):
         Returns:
             Text, which a notebook shows as tables.
         """
-        notes, facts = self._concerns(not self.converged), self._facts()
-        if self.converged and self.n_agreed == 1 < len(self.starts):
-            notes.append(_REACHED_ONCE)
-        notes += filter(None, [self._caveat])
-        estimates = Estimates(
-            self._fitted.model, self._fitted.header, None, None, read_level(level)
-        )
-        if standard_errors and (reason := self._fitted.reason_for_no_errors()):
-            notes.append(reason)
-        elif standard_errors:
-            estimates = self._estimates(method, level, clusters)
-            notes += filter(None, [describe_missing(dict(estimates.errors or {}))])
-            if self._fitted.survey:
-                facts.append(["standard errors", f"design-based, from {self._fitted.survey}"])
-            elif method != "observed":
-                kind = method if clusters is None else f"{method}, clustered"
-                facts.append(["standard errors", kind])
-        name = self._fitted.model.describe()
-        title = f"{name} fitted to {self.n_observations:,.10g} observations"
-        return summarise(title, facts, notes, estimates.rows(self._fitted.occupied))
+        return summary.of_fit(self, method, read_level(level), standard_errors, clusters)
 
     def to_frame(
         self,
@@ -347,8 +324,8 @@ class Fit(Generic[F]):
         *,
         method: str = "observed",
         level: float = 0.95,
-        clusters: Any = None,
-    ) -> Any:
+        clusters: Table = None,
+    ) -> Table:
         """Tabulate the estimates with their standard errors and Wald intervals.
 
         Args:
@@ -362,62 +339,23 @@ class Fit(Generic[F]):
             "estimate", "standard_error", "low" and "high".
         """
         estimates = self._estimates(method, level, clusters)
-        warn_of_missing(dict(estimates.errors or {}))
+        warn_of_missing(estimates.errors or {})
         return estimates.to_frame(library)
 
     def __repr__(self) -> str:
         name = self._fitted.model.describe()
-        return f"<Fit of {name}: log-likelihood {self._log_likelihood_text()}, {self.status}>"
+        return f"<Fit of {name}: log-likelihood {summary.log_likelihood(self)}, {self.status}>"
 
-    def _estimates(self, method: str, level: float, clusters: Any) -> Estimates:
+    def _estimates(self, method: str, level: float, clusters: Table) -> Estimates:
         errors = self._fitted.errors(method, clusters)
         intervals = wald_intervals(self._fitted.model, errors, level, self._fitted.df)
         return Estimates(self._fitted.model, self._fitted.header, errors, intervals, level)
-
-    def _log_likelihood_text(self) -> str:
-        has_likelihood = self._fitted.model.traits.has_likelihood
-        return f"{self.log_likelihood:.3f}" if has_likelihood else "not available"
 
     def _deviance(self) -> float:
         if not self._fitted.model.traits.has_likelihood:
             name = self._fitted.model.describe()
             raise TypeError(f"{name} defines no log_density, so it has no criteria")
         return -2 * self.log_likelihood
-
-    def _facts(self) -> list[list[str]]:
-        has_likelihood = self._fitted.model.traits.has_likelihood
-        facts = [["log-likelihood", self._log_likelihood_text()]]
-        if (occupied := self._fitted.occupied) is not None:
-            facts.append(["evidence bound", f"{self.trace[-1]:.3f}"])
-            facts.append(["components in use", f"{len(occupied)} of {self._fitted.model.n_latent}"])
-        else:
-            if has_likelihood and has_prior(self._fitted.model):
-                facts.append(["with log-prior", f"{self.trace[-1]:.3f}"])
-            facts.append(["free parameters", str(self.n_parameters)])
-        if has_likelihood and occupied is None:
-            facts.append(["AIC, BIC, ICL", f"{self.aic:.2f}, {self.bic:.2f}, {self.icl:.2f}"])
-        noun = "iteration" if self.n_iter == 1 else "iterations"
-        facts.append(["status", f"{self.status} after {self.n_iter} {noun}"])
-        if self.n_missing:
-            facts.append(["missing cells", f"{self.n_missing:,}"])
-        if self._n_censored:
-            facts.append(["censored cells", f"{self._n_censored:,}"])
-        if self.n_left_out:
-            facts.append(["rows left out", f"{self.n_left_out:,}, for missing values"])
-        if len(self.starts) > 1:
-            agreement = f"{self.n_agreed} of {len(self.starts)} agreed on this maximum"
-            facts.append(["starts", f"{agreement} ({self.starts.count_by_status()})"])
-        if sampled := self.starts.describe_sample():
-            facts.append(["starts on a sample", sampled])
-        if self.n_moves:
-            facts.append(["moves that gained", str(self.n_moves)])
-        return facts
-
-    def _concerns(self, with_advice: bool) -> list[str]:
-        """List what a reader must know before using the estimates, as one note or none."""
-        advice = [self.status.advice] if with_advice else []
-        sentences = [*self._fitted.findings(self.model.columns), *advice]
-        return [" ".join(sentences)] if sentences else []
 
 
 class FitInterrupted(KeyboardInterrupt):

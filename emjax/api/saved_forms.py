@@ -6,9 +6,13 @@ Only public names and arguments go in, so that the format outlives changes withi
 import dataclasses
 from typing import Any
 
+import numpy as np
+from jaxtyping import PyTree
+
 import emjax
 from emjax.families.composite.assortment import Assortment
 from emjax.families.composite.independent import Independent
+from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
 from emjax.families.known import Uniform
 from emjax.families.regression import glm
@@ -76,7 +80,7 @@ _KINDS_OF_GLM: dict[type, tuple[str, dict[str, str]]] = {
 """For each class that `GLM` turns into: its saved name, and its saved arguments."""
 
 
-def _hmm(lags: Any, zeros: dict[str, Any], **arguments: Any) -> HMM:
+def _hmm(lags: dict | None, zeros: dict[str, np.ndarray], **arguments: Any) -> HMM:
     if lags is None:
         model = HMM(**arguments)
     else:
@@ -84,12 +88,12 @@ def _hmm(lags: Any, zeros: dict[str, Any], **arguments: Any) -> HMM:
     return with_zeros(model, zeros)
 
 
-def _assortment(parts: dict[str, Any], counts: list[int | None]) -> Assortment:
+def _assortment(parts: dict[str, Family], counts: list[int | None]) -> Assortment:
     sized = zip(parts.items(), counts)
     return Assortment({name: (part, n) if n else part for (name, part), n in sized})
 
 
-def _independent(parts: dict[str, Any], columns: list[list], prior: Any) -> Independent:
+def _independent(parts: dict[str, Family], columns: list[list], prior: Any) -> Independent:
     return Independent(dict(zip(parts, zip(parts.values(), columns))), prior=prior)
 
 
@@ -133,20 +137,20 @@ def _arguments(node: Any) -> dict[str, Any] | None:
     }
 
 
-def _name_of(node: Any) -> str:
+def _name_of(node: object) -> str:
     if kind := _KINDS_OF_GLM.get(type(node)):
         return kind[0]
     return "function" if isinstance(node, FunctionPrior) else type(node).__name__
 
 
-def describe(node: Any) -> Any:
+def describe(node: object) -> PyTree:
     """Give the saved form of a model: its classes and their arguments, without its parameters."""
     if isinstance(node, dict):
         return {"entries": [[key, describe(value)] for key, value in node.items()]}
     if not dataclasses.is_dataclass(node):
         return node
     arguments = _arguments(node)
-    form: dict[str, Any] = {"class": _name_of(node)}
+    form: dict[str, PyTree] = {"class": _name_of(node)}
     if isinstance(node, CovariateGate):
         form["reads_gate_x"] = node.reads_gate_x()
     if isinstance(node, Uniform) and node._open_ends:
@@ -156,7 +160,7 @@ def describe(node: Any) -> Any:
     return form | {"arguments": {name: describe(value) for name, value in arguments.items()}}
 
 
-def build(form: Any, like: Any) -> Any:
+def build(form: PyTree, like: Any) -> Any:
     """Build a model from its saved form. What that lacks comes from the same place in `like`."""
     if not isinstance(form, dict):
         return form

@@ -4,6 +4,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from emjax.api import saved_forms
 from emjax.api.outcomes import Outcome, Outcomes, on_sample
@@ -14,7 +15,7 @@ from emjax.families.status import Status
 from emjax.inference.covariance import Covariance
 from emjax.inference.saved import Saved
 from emjax.models.checks import shaped
-from emjax.models.latent.engine import Definition
+from emjax.models.latent.engine import with_own_shapes
 from emjax.models.model import Model, as_model
 from emjax.parameters import zeros
 from emjax.parameters.restrictions import Fixed
@@ -29,6 +30,13 @@ FORMAT = 1
 
 _KIND = "emjax file"
 _LARGEST_COVARIANCE = 2000
+
+_OF_THE_FIT = {"caveat": "_caveat", "n_censored": "_n_censored", "n_left_out": "n_left_out"} | {
+    key: key for key in ("log_likelihood", "n_iter", "trace", "n_agreed", "n_moves", "n_missing")
+}
+"""The keys of a file whose values are fields of `Fit` as they stand. Older files lack some."""
+_OF_ITS_DATA = ("n_parameters", "n_observations", "log_certainty", "survey", "df", "occupied")
+"""Likewise for the fields of `Saved`."""
 
 
 def save(path: AnyPath, value: Fit | Fittable, *, standard_errors: bool = True) -> None:
@@ -112,11 +120,11 @@ def read(path: AnyPath, like: Fittable | None) -> tuple[Any, dict | None]:
         raise RefusalError(f"{path} {cause}: {error}") from None
 
 
-def _tuples(node: Any) -> Any:
+def _tuples(node: PyTree) -> PyTree:
     return tuple(map(_tuples, node)) if isinstance(node, list | tuple) else node
 
 
-def _filled(model: Model, parameters: list[list[Any]]) -> Any:
+def _filled(model: Model, parameters: list[list]) -> Model:
     values = dict(map(tuple, parameters))
     if unknown := values.keys() - set(model.parameter_names()):
         raise RefusalError(f"{model.describe()} has no parameter {unknown.pop()!r}")
@@ -126,36 +134,23 @@ def _filled(model: Model, parameters: list[list[Any]]) -> Any:
     return model.updated(blank | values)  # pyright: ignore[reportArgumentType]
 
 
-def _describe_fit(fit: Fit, standard_errors: bool) -> dict[str, Any]:
+def _describe_fit(fit: Fit, standard_errors: bool) -> dict[str, PyTree]:
     fitted = fit._fitted
     reason = fitted.reason_for_no_errors() if standard_errors else "No standard errors were saved."
     covariance = None
     if not reason and fit.n_parameters <= _LARGEST_COVARIANCE:
         found = fitted.covariance("observed", None)
         covariance = {"names": found.names, "matrix": found.matrix}
-    return {
-        "log_likelihood": fit.log_likelihood,
+    plain = {key: getattr(fit, name) for key, name in _OF_THE_FIT.items()}
+    plain |= {key: getattr(fitted, key) for key in _OF_ITS_DATA}
+    return plain | {
         "status": str(fit.status),
-        "n_iter": fit.n_iter,
-        "trace": fit.trace,
         "traces": np.concatenate(fit.traces),
         "start": list(fit.start.parameters().items()),
         "starts": [[s.init, str(s.status), s.log_likelihood, s.n_iter] for s in fit.starts],
         "sample_rows": [start.sample_rows for start in fit.starts],
-        "caveat": fit._caveat,
-        "n_agreed": fit.n_agreed,
-        "n_moves": fit.n_moves,
-        "n_missing": fit.n_missing,
-        "n_parameters": fit.n_parameters,
-        "n_observations": fit.n_observations,
         "fixed": fit.fixed,
-        "n_left_out": fit.n_left_out,
-        "n_censored": fit._n_censored,
-        "survey": fitted.survey,
-        "df": fitted.df,
-        "occupied": fitted.occupied,
         "labels": fitted.header._asdict(),
-        "log_certainty": fitted.log_certainty,
         "findings": fitted.findings(fit.model.columns),
         "no_errors_because": reason,
         "standard_errors": None if reason else list(fitted.errors("observed", None).items()),
@@ -163,44 +158,29 @@ def _describe_fit(fit: Fit, standard_errors: bool) -> dict[str, Any]:
     }
 
 
-def _build_fit(model: Model, saved: dict[str, Any]) -> Fit:
+def _build_fit(model: Model, saved: dict[str, PyTree]) -> Fit:
     header = Header(**{key: _tuples(names) for key, names in saved["labels"].items()})
-    if isinstance(model, Definition):
-        model = model.with_shapes(value.shape for value in model.parameters().values())
-    model = shaped(to_host(model), header)
+    model = shaped(to_host(with_own_shapes(model)), header)
     errors, covariance = saved["standard_errors"], saved["covariance"]
     record = Saved(
         model.named(Names()),
         header,
         Fixed(tuple(saved["fixed"])),
-        saved["n_parameters"],
-        saved["n_observations"],
-        saved["log_certainty"],
-        saved.get("survey"),
-        saved.get("df"),
-        _tuples(saved.get("occupied")),
         saved["findings"],
         saved["no_errors_because"],
         None if errors is None else dict(map(tuple, errors)),
         Covariance(tuple(covariance["names"]), covariance["matrix"]) if covariance else None,
+        **{key: _tuples(saved[key]) for key in _OF_ITS_DATA if key in saved},
     )
     starts = (Outcome(init, Status[end.upper()], *rest) for init, end, *rest in saved["starts"])
     starts = map(on_sample, starts, saved.get("sample_rows") or itertools.repeat(None))
     trace_ends = np.cumsum([n_iter + 1 for *_, n_iter in saved["starts"]])
     return Fit(
         model=model.presented(),
-        log_likelihood=saved["log_likelihood"],
         status=Status[saved["status"].upper()],
-        n_iter=saved["n_iter"],
-        trace=saved["trace"],
         traces=tuple(np.split(saved["traces"], trace_ends[:-1])),
         start=_filled(model, saved["start"]).presented(),
         starts=Outcomes(starts),
-        n_agreed=saved["n_agreed"],
-        n_moves=saved["n_moves"],
-        n_missing=saved["n_missing"],
         _fitted=record,
-        _caveat=saved.get("caveat"),
-        n_left_out=saved.get("n_left_out", 0),
-        _n_censored=saved.get("n_censored", 0),
+        **{name: saved[key] for key, name in _OF_THE_FIT.items() if key in saved},
     )

@@ -22,10 +22,9 @@ from emjax.families.family import Family
 from emjax.families.status import FitWarning
 from emjax.inference.tables import align, element, frame, html_table
 from emjax.models.mixture import Mixture
-from emjax.models.model import as_model
+from emjax.models.model import Model, Resizable, as_model
 from emjax.models.problem import validate
-from emjax.models.state_space.model import StateSpace
-from emjax.models.switching import Switching
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.precision import to_host
@@ -34,6 +33,8 @@ from emjax.runtime.trees import replace, take
 
 _CRITERIA = ("bic", "aic", "icl", "sabic", "caic", "held_out")
 _DEFAULT_FRACTION = 0.25
+_MARK = 987654321
+"""A number of components that nothing else in a description could be."""
 _HEADINGS = ("family", "components", "log-likelihood", "parameters", "AIC", "BIC", "ICL")
 
 
@@ -53,7 +54,7 @@ class Selection:
     failed: tuple[Failure, ...]
     criterion: str
 
-    def to_frame(self, library: str = "pandas") -> Any:
+    def to_frame(self, library: str = "pandas") -> Table:
         """Tabulate every candidate, with the reason for each that failed.
 
         Args:
@@ -65,10 +66,8 @@ class Selection:
         names = [n for n in Candidate._fields[:-1] if getattr(self.table[0], n) is not None]
         names += self._other_criterion()
         records = (*self.table, *self.failed)
-        columns = {
-            n: [getattr(r, n, None) for r in records]
-            for n in (*names, "n_starts", "n_agreed", "reason")
-        }
+        names += ["n_starts", "n_agreed", "reason"]
+        columns = {name: [getattr(record, name, None) for record in records] for name in names}
         return frame(columns, library)
 
     def diagnostics(self, *, replicates: int = 0, seed: int = 0) -> Enumeration:
@@ -114,18 +113,19 @@ class Selection:
 
 def select(
     families: Any,
-    data: Any,
+    data: Table,
     *,
     components: int | Iterable[int] = range(1, 10),
     criterion: str = "bic",
-    held_out: Any = None,
+    held_out: Table | float = None,
     **options: Any,
 ) -> Selection:
     """Fit every family with every number of components, and rank the fits.
 
     Args:
         families: A family, or a list or dict of them. A `Mixture`, `HMM` or `StateSpace` in place
-            of a family stands for itself with each number of components or states.
+            of a family stands for itself with each number of components or states. In a
+            model of models, that is the outer number.
         data: The observations, as for `fit`, but in memory.
         components: The numbers of components to try.
         criterion: "bic", "aic", "icl", "sabic", "caic", or "held_out" for other data's likelihood.
@@ -179,10 +179,10 @@ def select(
     return Selection(best, tuple(table), failed, criterion)
 
 
-def _read_families(families: Any) -> dict[str, Any]:
-    entries = families.values() if isinstance(families, Mapping) else families
-    entries = list(entries) if isinstance(families, Mapping | list | tuple) else [families]
-    if not entries or not all(isinstance(e, Family | Switching | StateSpace) for e in entries):
+def _read_families(families: object) -> dict[str, Resizable]:
+    listed = list(families.values()) if isinstance(families, Mapping) else families
+    entries: list = list(listed) if isinstance(listed, list | tuple) else [listed]
+    if not entries or not all(isinstance(e, Family | Resizable) for e in entries):
         raise TypeError(
             f"families must be such as emjax.Gaussian(), or a list of them, not {families!r}"
         )
@@ -192,23 +192,24 @@ def _read_families(families: Any) -> dict[str, Any]:
     return {n: Mixture(e, 1) if isinstance(e, Family) else e for n, e in zip(names, entries)}
 
 
-def _name(entry: Family | Switching | StateSpace) -> str:
-    if isinstance(entry, StateSpace):
-        return entry.describe().replace(f"({entry.n_states}", "(k", 1)
+def _name(entry: Family | Resizable) -> str:
+    """Describe a family; or a model, with "k" for the outer number that is varied."""
     if isinstance(entry, Family):
         return as_model(entry).describe()
-    inner = f"({entry.components.describe()}, "
-    return entry.describe().replace(f"{inner}{entry.n_latent}", f"{inner}k", 1)
+    try:
+        return entry.resized(_MARK).describe().replace(str(_MARK), "k")
+    except RefusalError:  # A list of families sets its own number.
+        return entry.describe()
 
 
-def _read_counts(components: Any) -> list[int]:
+def _read_counts(components: int | Iterable[int]) -> list[int]:
     listed = components if isinstance(components, Iterable) else [components]
     if not (counts := sorted({whole_number("components", count, 1) for count in listed})):
         raise RefusalError("components is empty")
     return counts
 
 
-def _split(model: Switching, data: Any, fraction: float, seed: int) -> tuple[Data, Data]:
+def _split(model: Model, data: Table, fraction: float, seed: int) -> tuple[Data, Data]:
     """Set aside random rows, groups, sequences or clusters; or the end of a single sequence."""
     if not 0 < fraction < 1:
         raise RefusalError(f"held_out must be data, or a share between 0 and 1, not {fraction}")

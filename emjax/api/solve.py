@@ -8,9 +8,9 @@ import jax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from emjax.api.breaches import check_restrictions
-from emjax.api.validation import validate_anywhere
 from emjax.data.blocks import Blocks
 from emjax.data.data import Data
+from emjax.data.responsibilities import Expectation
 from emjax.engine import implicit, loop
 from emjax.engine.algorithms.algorithm import Algorithm, Task
 from emjax.engine.algorithms.em import EM
@@ -23,18 +23,19 @@ from emjax.families.fittable import F
 from emjax.families.status import Status
 from emjax.models.latent.engine import require_e_step
 from emjax.models.model import M, block_rows_for
-from emjax.models.problem import check_row_count
+from emjax.models.problem import validate
 from emjax.parameters.coordinates import imposed
 from emjax.parameters.parametrised import is_complete, require_parameters
 from emjax.parameters.priming import primed, with_maximizers_of
 from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import as_key, whole_number
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced, replace, take
 from emjax.runtime.user_code import own_changes_ignored
 from emjax.search.starts import draw_starts, plan_methods
-from emjax.search.winner import ranks_of, winner_of
+from emjax.search.winner import best_first, ranks_of
 
 
 class Solution(Module, Generic[F]):
@@ -64,7 +65,7 @@ class Solution(Module, Generic[F]):
         return self.status == int(Status.CONVERGED)
 
 
-def step(model: F, data: Any, *, fixed: str | Iterable[str] = ()) -> tuple[F, Float[Array, ""]]:
+def step(model: F, data: Table, *, fixed: str | Iterable[str] = ()) -> tuple[F, Float[Array, ""]]:
     """Make one EM step. Works under `jit`, `vmap` and `grad`.
 
     Args:
@@ -81,7 +82,7 @@ def step(model: F, data: Any, *, fixed: str | Iterable[str] = ()) -> tuple[F, Fl
         >>> round(float(model.theta), 3)
         0.608
     """
-    problem = validate_anywhere(model, data, fixed)
+    problem = validate(model, data, fixed)
     require_parameters(problem.model)
     require_e_step(problem.model, "step")
     arguments = problem.model, problem.data
@@ -91,7 +92,7 @@ def step(model: F, data: Any, *, fixed: str | Iterable[str] = ()) -> tuple[F, Fl
 
 def solve(
     model: F,
-    data: Any,
+    data: Table,
     *,
     algorithm: Algorithm | None = None,
     stop: str = "gain",
@@ -130,11 +131,9 @@ def solve(
         >>> round(float(solution.model.theta), 3)
         0.627
     """
-    problem = validate_anywhere(model, data, fixed)
+    problem = validate(model, data, fixed)
     if restarts is None:
         require_parameters(problem.model)
-    elif not is_complete(problem.model):
-        check_row_count(problem.model, problem.data, algorithm)
     n_starts = 1 if restarts is None else whole_number("restarts", restarts, 1)
     methods = plan_methods(problem.model, problem.data, init, n_starts)
     if not isinstance(gradient, Implicit | Unrolled | None):
@@ -144,6 +143,8 @@ def solve(
             raise RefusalError("Unrolled runs plain EM from one start")
         algorithm = EM()
     task = read_task(*problem[:3], algorithm, stop, tol, max_iter)
+    if not is_complete(problem.model):
+        task.algorithm.check_size(problem.model, problem.data)
     arguments = problem.model, problem.data, task, as_key(key)
     sorts = not is_complete(problem.model) and problem.may_sort()
     static = {"methods": tuple(methods), "sorts": sorts, "gradient": gradient or Implicit()}
@@ -213,7 +214,7 @@ def _best_run(
         return run(take(starts, 0), key)
     states, statuses = jax.vmap(run)(starts, jax.random.split(key, len(methods)))
     objectives = loop.objectives(states, ranks_of(statuses).argmin(), task)
-    return take((states, statuses), winner_of(statuses, objectives))
+    return take((states, statuses), best_first(statuses, objectives)[0])
 
 
 def _unroll(start: M, task: Task, steps: int) -> Solution[M]:
@@ -225,7 +226,7 @@ def _unroll(start: M, task: Task, steps: int) -> Solution[M]:
         updated = m_step(model, expectation, blocks, task.fixed)
         return (updated, judged(state, model, expectation)), None
 
-    def judged(state: State, model: M, expectation: Any) -> State:
+    def judged(state: State, model: M, expectation: Expectation) -> State:
         model, expectation = jax.lax.stop_gradient((model, expectation))
         state = replace(state, proposal=replace(state.proposal, model=model))
         return loop.judge(state, expectation, frozen)[0]
@@ -241,7 +242,7 @@ def _unroll(start: M, task: Task, steps: int) -> Solution[M]:
 
 def _no_gradient(task: Task) -> str | None:
     algorithm = task.algorithm
-    if algorithm.maximizes_likelihood and not algorithm.is_noisy:
+    if algorithm.maximizes_likelihood and not algorithm.noise:
         return None
     name = type(algorithm).__name__
     return f"{name} does not end at a maximum of the likelihood, so its solution has no gradient"

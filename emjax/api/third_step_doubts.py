@@ -39,7 +39,7 @@ def of(result: ThreeStep, solved: Solved, geometry: Geometry, y: np.ndarray) -> 
 
 def _is_maximum(solved: Solved, geometry: Geometry) -> bool:
     """Tell whether Newton's step would gain nothing, with the entries on a boundary held."""
-    is_free = ((geometry.jacobian != 0) & ~geometry.on_boundary[:, None]).any(0)
+    is_free = geometry.is_active()
     information, gradient = solved.information[np.ix_(is_free, is_free)], solved.gradient[is_free]
     if not (np.isfinite(information).all() and np.isfinite(gradient).all()):
         return False

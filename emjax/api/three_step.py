@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from emjax.api import third_step_doubts
 from emjax.api.result import Fit
@@ -14,6 +15,7 @@ from emjax.api.three_step_result import ThreeStep, WaldTest, wald_test
 from emjax.data import alignment
 from emjax.data.data import Data
 from emjax.data.moments import scales_of
+from emjax.data.reading import ColumnNames
 from emjax.families.categorical import Categorical
 from emjax.families.family import Family
 from emjax.families.gaussian import Gaussian
@@ -28,6 +30,7 @@ from emjax.models.gates import SoftmaxGate
 from emjax.models.mixture import Mixture
 from emjax.models.problem import Problem, validate
 from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import cast, full_precision, to_host
 from emjax.runtime.refusals import RefusalError
@@ -35,15 +38,15 @@ from emjax.runtime.trees import replace
 
 _LEAST_SEPARATION = 1e-6
 
-Variance = Callable[[Any, Any], Any]
+Variance = Callable[[ArrayLike, np.ndarray | Array], Any]
 """The covariance of some totals, from each unit's terms and their derivative by the table."""
 
 
 def three_step(
     fit: Fit,
     *,
-    outcome: Any = None,
-    covariates: Any = None,
+    outcome: Table = None,
+    covariates: Table = None,
     method: str | None = None,
     family: Family | None = None,
 ) -> ThreeStep:
@@ -85,7 +88,7 @@ def three_step(
         raise RefusalError("a class is the likeliest for no row, so cannot be related to anything")
 
     data, is_used = _read(fitted, membership, outcome, covariates)
-    problem = _posed(data, len(table), family, method, outcome is not None)
+    problem = _set_up(data, len(table), family, method, outcome is not None)
     rows, assigned = cast(problem.data.on_host(), np.float64), membership.assigned()[is_used]
     header = replace(problem.data, names=problem.names).header()
     with full_precision():
@@ -103,7 +106,8 @@ def three_step(
 
         solved, geometry, loadings, errors = solve(problem.fixed)
         estimate, doubts = solved.model, []
-        if isinstance(model.components, Gaussian) and np.isnan(errors["mean"]).any():
+        is_normal = model.components.parameter_names() == ("mean", "covariance")
+        if is_normal and np.isnan(errors["mean"]).any():
             doubts.append(third_step_doubts.NO_VARIANCE[method])
             if method == "bch":  # Its means, and their errors, are the same under any variance.
                 solved, geometry, loadings, errors = solve(problem.fixed.holding("covariance"))
@@ -161,11 +165,11 @@ def _first_step(fit: Fit) -> Fitted:
         raise TypeError(
             f"three_step needs two classes or more, and no gate; not {model.describe()}"
         )
-    return fit._fitted.live().unpadded
+    return fit._fitted.live().differentiable
 
 
 def _read(
-    fitted: Fitted, membership: Membership, outcome: Any, covariates: Any
+    fitted: Fitted, membership: Membership, outcome: Table, covariates: Table
 ) -> tuple[Data, np.ndarray]:
     """Make the third step's data, one row to a unit. Also mark the units that have their values."""
     kept = np.ones(fitted.rows().n_rows, bool) if fitted.kept is None else fitted.kept
@@ -188,14 +192,15 @@ def _read(
         if not np.array_equal(values, firsts, equal_nan=True):
             raise RefusalError("a group has one class, so its rows must all have the same values")
     data = replace(data.only(membership.rows), weights=membership.weights)
-    is_used: Any = ~np.isnan(data.y).all(1) & (True if data.x is None else ~np.isnan(data.x).any(1))
+    lacks_x = False if data.x is None else np.isnan(data.x).any(1)
+    is_used = ~np.asarray(np.isnan(data.y).all(1) | lacks_x)
     if not is_used.any():
         raise RefusalError("every row lacks the outcome or a covariate")
     data = data.only(is_used)
     return replace(data, has_missing=bool(np.isnan(data.y).any())), is_used
 
 
-def _covariates(covariates: Any) -> tuple[np.ndarray, Any]:
+def _covariates(covariates: Table) -> tuple[np.ndarray, ColumnNames]:
     """Read covariates, with NaN in the rows that lack one, and text as dummies."""
     read = Data(covariates)
     if not read.names.levels:
@@ -214,7 +219,7 @@ def _covariates(covariates: Any) -> tuple[np.ndarray, Any]:
     return np.column_stack(list(columns.values())), tuple(columns)
 
 
-def _posed(data: Data, k: int, family: Family | None, method: str, has_outcome: bool) -> Problem:
+def _set_up(data: Data, k: int, family: Family | None, method: str, has_outcome: bool) -> Problem:
     """Set up the third step as a mixture. Whatever it does not estimate is fixed, and is unread."""
     held = []
     if not has_outcome:
@@ -238,7 +243,7 @@ def _variance_through_all_steps(
     data, (posterior, weights, rows) = fitted.rows(), membership
     assigned, marks = membership.assigned(), np.zeros((data.n_rows, posterior.shape[1]))
     marks[rows] = assigned * weights[:, None]
-    arguments = fitted.model, data, fitted.blocks.scales, marks.astype(data.y.dtype), fitted.fixed
+    arguments = fitted.model, data, fitted.scales, marks.astype(data.y.dtype), fitted.fixed
     first_scores, table_slopes = to_host(first_step_slopes(*arguments))
     unweighted = dataclasses.replace(fitted, design=None) if fitted.design else fitted
     inverse = unweighted.inverse_information()[0]
@@ -247,7 +252,7 @@ def _variance_through_all_steps(
     own_cells = (posterior[:, :, None] * assigned[:, None]).reshape(len(rows), -1)
     cells = own_cells + first_scores[rows] @ root @ (table_slopes @ root).T
 
-    def variance(terms: Any, by_table: Any) -> np.ndarray:
+    def variance(terms: ArrayLike, by_table: np.ndarray | Array) -> np.ndarray:
         influence: Any = cells @ by_table.reshape(len(by_table), -1).T
         influence[is_used] += terms
         if fitted.design:

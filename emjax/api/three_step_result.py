@@ -1,15 +1,16 @@
 """The result of `three_step`."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import ArrayLike
 
-from emjax.api.report import summarise
+from emjax.api.summary import summarise
 from emjax.inference.covariance import Covariance
 from emjax.inference.errors import describe_missing, warn_of_missing
 from emjax.inference.estimates import Estimates
@@ -19,6 +20,7 @@ from emjax.models.mixture import Mixture
 from emjax.parameters.constraints import Simplex
 from emjax.parameters.entries import Entry, entries
 from emjax.parameters.scales import Header
+from emjax.runtime.aliases import Table
 
 
 class WaldTest(NamedTuple):
@@ -80,7 +82,7 @@ class ThreeStep:
             For each parameter, an array of its shape with a last axis for the two ends.
         """
         warn_of_missing(self._reported(self._errors))
-        return self._reported(self._estimates(level).intervals)
+        return self._reported(wald_intervals(self._model, self._errors, level, self._df))
 
     def covariance(self) -> Covariance:
         """Give the covariance matrix of the estimates.
@@ -137,7 +139,7 @@ class ThreeStep:
         title = f"Three-step estimates from {self.n_observations:,.0f} observations"
         return summarise(title, facts, notes, self._estimates(level).rows())
 
-    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> Any:
+    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> Table:
         """Tabulate the estimates with their standard errors and intervals.
 
         Args:
@@ -179,7 +181,7 @@ class ThreeStep:
         gate = (entry for entry in self._entries() if entry.name == "gate")
         return [str(entry) for entry in gate if np.isnan(self._errors["gate"][entry.place])]
 
-    def _reported(self, by_name: Any) -> dict[str, Any]:
+    def _reported(self, by_name: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
         names = self._model.parameter_names()
         return {name: np.array(by_name[name]) for name in names if name not in self._unused}
 

@@ -1,25 +1,22 @@
 """`unconstrain`: a model as unbounded numbers, for optimisers and samplers."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Generic
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from emjax.data.data import Data, Names
 from emjax.families.fittable import F
-from emjax.models.blanks import on_blank_rows
+from emjax.models.blanks import without_data
 from emjax.models.checks import leading_parameter
 from emjax.models.fixing import read_fixed
-from emjax.models.latent.engine import Definition
 from emjax.models.model import Model, as_model
 from emjax.parameters.bijections import mapped, whole_set
 from emjax.parameters.constraints import Constraint, Real
 from emjax.parameters.coordinates import imposed
-from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.restricted import free_constraints
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
@@ -31,8 +28,8 @@ from emjax.runtime.trees import Module, array_module, replace
 class Constrain(Module, Generic[F]):
     """The function from free parameters to a model. `unconstrain` makes it, and it is a pytree."""
 
-    _given: Any = eqx.field(repr=False)
-    _centre: Any = eqx.field(repr=False)
+    _given: Model = eqx.field(repr=False)
+    _centre: Model = eqx.field(repr=False)
     """The given model as the engine holds it."""
     _units: Scales = eqx.field(repr=False)
     _fixed: Fixed = eqx.field(static=True, repr=False)
@@ -41,20 +38,18 @@ class Constrain(Module, Generic[F]):
     def __hash__(self) -> int:
         return id(self)  # Arrays have no hash, and `jax.jit(constrain)` needs one.
 
-    def __call__(self, free: dict[str, Any]) -> F:
+    def __call__(self, free: Mapping[str, ArrayLike]) -> F:
         """Make the model whose free parameters are `free`."""
         values, given = self._mapped(free)[0], self._given.parameters()
-        like = {
-            n: v.reshape(given[n].shape) if v.size == given[n].size else v
-            for n, v in values.items()
-        }
+        fitting = (name for name, value in values.items() if value.size == given[name].size)
+        like = values | {name: values[name].reshape(given[name].shape) for name in fitting}
         return self._given.updated(like).presented()
 
-    def log_jacobian(self, free: dict[str, Any]) -> Float[Array, ""]:
+    def log_jacobian(self, free: Mapping[str, ArrayLike]) -> Float[Array, ""]:
         """Give what to add to a log-density of the parameters, to make it one of `free`."""
         return self._mapped(free)[1]
 
-    def _mapped(self, free: dict[str, Any]) -> tuple[dict[str, Array], Array]:
+    def _mapped(self, free: Mapping[str, ArrayLike]) -> tuple[dict[str, Array], Array]:
         shapes = dict(self._shapes)
         if not isinstance(free, dict) or free.keys() != shapes.keys():
             raise RefusalError(f"free must be a dict of {', '.join(shapes)}, as unconstrain gives")
@@ -97,7 +92,7 @@ def unconstrain(
         1.69
     """
     given = as_model(model)
-    centre, header = _checked(given)
+    centre, header = without_data(given)
     held, values = read_fixed(fixed, centre, header), centre.parameters()
     free = {}
     for name, constraint in free_constraints(centre.constraints(None), held, False).items():
@@ -110,19 +105,7 @@ def unconstrain(
     return free, Constrain(given, centre, units, held, shapes)
 
 
-def _checked(model: Model) -> tuple[Any, Header]:
-    """Give the model with its parameters in their full shapes, and the columns that it implies."""
-    if not isinstance(model, Definition):
-        bound, blank = on_blank_rows(model)
-        return bound, blank.header()
-    require_parameters(model)
-    blank = Data(np.zeros((1, len(model.names.y or ()) or model.implied_columns())))
-    header = replace(blank, names=model.names).header()
-    model = model.with_shapes(value.shape for value in model.parameters().values())
-    return model.named(Names()), header
-
-
-def _unit_scales(header: Header, dtype: Any) -> Scales:
+def _unit_scales(header: Header, dtype: DTypeLike) -> Scales:
     """Make the scales of standardised data, for constraints that take their units from data."""
 
     def of(names: tuple[str, ...]) -> Scales:

@@ -43,10 +43,6 @@ class Expectation(Module):
         return Expectation(counts, statistics, parts[0].log_likelihood, cancelled)
 
 
-class NoStatisticsError(TypeError):
-    """An M-step needs more than sums that can be kept."""
-
-
 class Responsibilities(NamedTuple):
     """Sums over the rows and their responsibilities, for an M-step without finite statistics."""
 

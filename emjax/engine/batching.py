@@ -1,12 +1,10 @@
 """A whole run as a pure function, which under `vmap` advances only the unfinished runs."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from emjax.engine import loop
 from emjax.engine.algorithms.algorithm import Task
@@ -26,7 +24,7 @@ def run_until(state: State, until: Int[Array, ""], task: Task) -> State:
 
 @run_until.def_vmap
 @precise_rule
-def _run_batch(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
+def _run_batch(size: int, batched: PyTree, *arguments: PyTree) -> tuple[State, PyTree]:
     """Advance a batch without waiting for its slowest run. An outer `vmap` adds more runs."""
     varies = (*jax.tree.map(lambda _: True, arguments[:2]), *batched[2:])
 
@@ -38,7 +36,7 @@ def _run_batch(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
 
     @run.def_vmap
     @precise_rule
-    def with_more_runs(outer: int, more: Any, *arguments: Any) -> tuple[State, Any]:
+    def with_more_runs(outer: int, more: PyTree, *arguments: PyTree) -> tuple[State, PyTree]:
         def merged(leaf: Array, inside: bool, outside: bool) -> Array:
             if not (inside or outside):
                 return leaf
@@ -54,9 +52,9 @@ def _run_batch(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
     return run(*arguments), varies[0]
 
 
-def _in_rounds(varies: Any, states: State, until: Int[Array, " runs"], task: Task) -> State:
+def _in_rounds(varies: PyTree, states: State, until: Int[Array, " runs"], task: Task) -> State:
     """Advance only the unfinished runs in each round, as many at a time as the cache holds."""
-    run: Any = jax.vmap(loop.run, (0, jax.tree.map(lambda b: 0 if b else None, varies[2]), 0))
+    run = jax.vmap(loop.run, (0, jax.tree.map(lambda b: 0 if b else None, varies[2]), 0))
     floats = 3 * task.blocks.stack.weights.shape[-1] * states.counts.shape[-1]
     width = int(np.clip(hardware.block_floats() // floats, 4, 64))
     if len(until) <= width or not hardware.is_cpu():

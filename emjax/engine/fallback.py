@@ -1,7 +1,5 @@
 """Derivatives of a few EM steps from a run's end, for a run that did not reach a maximum."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -35,23 +33,22 @@ def after_steps(
 def _reversible(model: Model) -> Model:
     """Prime a model, with M-steps that can all be differentiated in reverse mode."""
 
-    def is_optax(node: Any) -> bool:
+    def is_optax(node: object) -> bool:
         return isinstance(node, Optax)
 
     model = primed(model)
-    return primed(
-        jax.tree.map(lambda n: n.reversible() if is_optax(n) else n, model, is_leaf=is_optax)
-    )
+    made = jax.tree.map(lambda n: n.reversible() if is_optax(n) else n, model, is_leaf=is_optax)
+    return primed(made)
 
 
 def only_if(is_used: Bool[Array, ""], tangents: Tree) -> Tree:
     """Pass tangents, or in reverse mode cotangents, where they are used and finite. Else give 0.
 
-    Dropping what is not finite is not linear, so JAX could not transpose it. But it takes the
-    solver of a linear system on trust, and here the system is the identity.
+    Dropping what is not finite is not linear, so JAX could not transpose it. It is therefore
+    declared a linear solve of the identity, since JAX does not check that a solver is linear.
     """
 
-    def drop(_: Any, leaf: Array) -> Any:
+    def drop(_: object, leaf: Array) -> Array:
         return jnp.where(is_used & jnp.isfinite(leaf), leaf, 0)
 
     # Leaf by leaf, since one system cannot mix tangents with the known zeros of fixed parameters.

@@ -6,12 +6,12 @@ No M-step is differentiated, so every model has them, and repeated eigenvalues d
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from emjax.data.blocks import Blocks
 from emjax.engine.fallback import after_steps, only_if
@@ -22,7 +22,7 @@ from emjax.parameters.coordinates import Chart, imposed
 from emjax.parameters.prior import has_prior, log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime import hardware
-from emjax.runtime.aliases import Counts, Free, Scalar
+from emjax.runtime.aliases import Counts, Free, Scalar, Tree
 from emjax.runtime.precision import epsilon, precise_rule
 from emjax.runtime.trees import Module, add, anywhere_in_batch, replace
 
@@ -49,7 +49,7 @@ class RunEnd(NamedTuple):
 class _Equation(Module):
     """The score, in coordinates around the run's end that stay put while the inputs move."""
 
-    given: Any
+    given: Model
     blocks: Blocks
     end: RunEnd
     fixed: Fixed = eqx.field(static=True)
@@ -59,12 +59,12 @@ class _Equation(Module):
         centre = jax.lax.stop_gradient(self.given.updated(self.end.parameters))
         return Chart(centre, self.fixed, self.blocks.scales)
 
-    def holding(self, values: Parameters) -> Any:
+    def holding(self, values: Parameters) -> Model:
         """Give the model with these values, but for what is fixed."""
         moved = self.given.updated({n: v for n, v in values.items() if n not in self.fixed})
         return imposed(moved, self.fixed, self.given)
 
-    def at(self, free: Free) -> Any:
+    def at(self, free: Free) -> Model:
         return self.holding(self.chart().at(free).parameters())
 
     def is_open(self) -> Free:
@@ -85,7 +85,9 @@ class _Equation(Module):
 
 
 @eqx.filter_custom_jvp
-def attach(inputs: tuple[M, Blocks], *, end: RunEnd, **options: Any) -> tuple[Parameters, Scalar]:
+def attach(
+    inputs: tuple[M, Blocks], *, end: RunEnd, **options: object
+) -> tuple[Parameters, Scalar]:
     """Return a run's parameters and log-likelihood, differentiable in the model and the data.
 
     The options are `fixed`, `fallback_steps` or None, and a `refusal` to raise or None.
@@ -96,14 +98,14 @@ def attach(inputs: tuple[M, Blocks], *, end: RunEnd, **options: Any) -> tuple[Pa
 @attach.def_jvp
 @precise_rule
 def _attach_jvp(
-    primals: Any,
-    tangents: Any,
+    primals: tuple[tuple[M, Blocks]],
+    tangents: PyTree,
     *,
     end: RunEnd,
     fixed: Fixed,
     fallback_steps: int | None,
     refusal: str | None,
-) -> Any:
+) -> PyTree:
     if refusal:
         raise TypeError(refusal)
 
@@ -119,7 +121,7 @@ def _attach_jvp(
         start = equation.holding(end.parameters)
         return after_steps(start, equation.blocks, fixed, fallback_steps or 0)
 
-    def by_fallback() -> Any:
+    def by_fallback() -> tuple[Parameters, Scalar]:
         found = eqx.filter_jvp(unrolled, primals, only_if(~is_maximum, tangents))[1]
         return only_if(~is_maximum, _with_zeros(found, values))
 
@@ -139,10 +141,10 @@ def _plain(model: Model, blocks: Blocks) -> Blocks:
     return replace(blocks, is_brief=is_brief, stack=replace(blocks.stack, is_masked=False))
 
 
-def _with_zeros(tangents: Any, values: Any) -> Any:
+def _with_zeros(tangents: PyTree, values: Tree) -> Tree:
     """Put zeros where Equinox marks a tangent as None."""
 
-    def filled(tangent: Any, value: Any) -> Any:
+    def filled(tangent: Tree | None, value: Tree) -> Tree:
         return jax.tree.map(jnp.zeros_like, value) if tangent is None else tangent
 
     return jax.tree.map(filled, tangents, values, is_leaf=lambda node: node is None)
@@ -159,7 +161,7 @@ def _root(equation: _Equation) -> tuple[Free, Scalar, Bool[Array, ""]]:
 
 @_root.def_jvp
 @precise_rule
-def _root_jvp(primals: tuple[_Equation], tangents: tuple[_Equation]) -> Any:
+def _root_jvp(primals: tuple[_Equation], tangents: tuple[_Equation]) -> PyTree:
     (equation,), (free, log_likelihood, _) = primals, _root(*primals)
     frozen, changes = jax.lax.stop_gradient(equation), tangents[0]
     leaves, structure = jax.tree.flatten(equation)
@@ -182,7 +184,7 @@ def _root_jvp(primals: tuple[_Equation], tangents: tuple[_Equation]) -> Any:
         zeros = jax.tree.map(jnp.zeros_like, inputs)
         return -_restricted(lambda own: linear(own, zeros)[0], vector * is_open)
 
-    def solve(times: Callable[[Free], Free], target: Free) -> Any:
+    def solve(times: Callable[[Free], Free], target: Free) -> PyTree:
         precondition = partial(_em_step_for, frozen)
         turns = hardware.turns_per_test(frozen.blocks.stack.y.size * frozen.end.counts.size)
         own = jnp.where(is_maximum, target * is_open, 0)
@@ -198,7 +200,7 @@ def _root_jvp(primals: tuple[_Equation], tangents: tuple[_Equation]) -> Any:
     return (free, log_likelihood, is_maximum), (move, rise + (score * move).sum(), None)
 
 
-def _restricted(linear: Callable[[Any], Any], vector: Any) -> Any:
+def _restricted(linear: Callable[[Tree], PyTree], vector: Tree) -> PyTree:
     """Apply a linear map by its own derivative, which skips the work on any zeros that it holds."""
     return jax.jvp(linear, (jax.tree.map(jnp.zeros_like, vector),), (vector,))[1]
 

@@ -99,11 +99,8 @@ def judge(state: State[M], expectation: Expectation, task: Task) -> tuple[State[
     # A floor that binds breaks EM's ascent, and leaves the likelihood too rough to refine.
     collapsed = any_collapse(task.algorithm.flags(proposal.model, expectation.counts, task))
     rounding: Array = expectation.rounding + epsilon(objective) * jnp.abs(penalty)
-    ascends = jnp.where(
-        proposal.is_em_step,
-        collapsed | (gain >= -_slack(rounding + state.rounding, scales)),
-        ~collapsed & (gain >= 0),
-    )
+    is_level = gain >= -_slack(rounding + state.rounding, scales)
+    ascends = jnp.where(proposal.is_em_step, collapsed | is_level, ~collapsed & (gain >= 0))
     trusting = not task.algorithm.always_ascends
     kept = finite & (ascends | trusting)
     history = jnp.append(state.history[1:], jnp.where(kept, objective, state.objective))
@@ -135,12 +132,11 @@ def judge(state: State[M], expectation: Expectation, task: Task) -> tuple[State[
 
 def run(state: State[M], task: Task, until: Int[Array, ""] | int) -> State[M]:
     """Iterate until the run ends or has made `until` iterations."""
-    return in_strides(
-        lambda state: is_due(state, until),
-        lambda state: advance(state, e_step(state, task), task),
-        state,
-        turns_per_test(state, task),
-    )
+
+    def iterate(state: State[M]) -> State[M]:
+        return advance(state, e_step(state, task), task)
+
+    return in_strides(lambda own: is_due(own, until), iterate, state, turns_per_test(state, task))
 
 
 def turns_per_test(states: State, task: Task) -> int:

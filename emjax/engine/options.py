@@ -37,11 +37,10 @@ def read_task(
         algorithm = Anderson() if model.traits.has_e_step else MonteCarloEM()
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm must be an object such as emjax.EM(), not {algorithm!r}")
-    rule = RULES[one_of("stop", stop, RULES)]
+    one_of("stop", stop, RULES)
     algorithm.check(model, data, fixed)
-    if algorithm.is_noisy and stop != "gain":
-        raise RefusalError(f"{type(algorithm).__name__} has its own stopping rule; leave out stop")
-    tol = (algorithm.default_tol or rule.default_tol) if tol is None else tol
+    usual = algorithm.default_tol(stop)
+    tol = usual if tol is None else tol
     if is_traced(tol):
         return Task(algorithm, tol.astype(float), max_iter, stop, fixed)
     if not isinstance(tol, numbers.Real) and getattr(tol, "shape", None) != ():

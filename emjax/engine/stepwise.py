@@ -1,17 +1,18 @@
 """One step of stepwise EM (Cappé & Moulines 2009; Liang & Klein 2009), as a pure function."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from emjax.data.blocks import Blocks
-from emjax.data.responsibilities import Expectation, NoStatisticsError
-from emjax.engine.m_step import m_step
+from emjax.data.responsibilities import Expectation
+from emjax.engine.m_step import keeps_statistics, m_step, m_step_from
 from emjax.families.flags import worst_status
 from emjax.families.status import Status
 from emjax.models.model import M
+from emjax.models.row_model import RowModel
 from emjax.parameters.coordinates import Chart, imposed
 from emjax.parameters.priming import primed, with_maximizers_of
 from emjax.parameters.restrictions import Fixed
@@ -26,9 +27,9 @@ _EARLY_STEPS = 16
 class Memory(NamedTuple):
     """All that stepwise EM carries from one batch to the next."""
 
-    model: Any
+    model: RowModel
     """The model at which the next E-step is taken."""
-    average: Any
+    average: RowModel
     """The estimate that is reported. Its noise shrinks as that of a fit to all the rows does."""
     statistics: tuple[Expectation, Expectation] | None
     """The statistics per row behind `model` and `average`, if the M-step has a closed form."""
@@ -46,19 +47,15 @@ class Schedule(NamedTuple):
     """The rows to see before the first M-step."""
 
 
-def begin(start: Any, blank: Blocks, fixed: Fixed) -> Memory:
-    """Make the memory before any batch. Only the form of the `blank` rows matters."""
+def begin(start: RowModel, blank: Blocks, fixed: Fixed | None) -> Memory:
+    """Make the memory before any batch. Only the form of the `blank` rows matters.
+
+    `fixed` is None if single entries are held or tied, under which no statistics are kept.
+    """
     start, zero = primed(start), jnp.zeros_like(blank.scales.total_weight)
-
-    def statistics() -> Expectation:
-        expectation = start.recentred_expectation(start.e_step(blank), start)
-        start.m_step_from(expectation, blank.scales, fixed)
-        return expectation
-
-    try:
-        none = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(statistics))
-    except NoStatisticsError:
+    if fixed is None or not keeps_statistics(start, blank, fixed):
         return Memory(start, start, None, zero, zero)
+    none = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: start.e_step(blank)))
     return Memory(start, start, (none, none), zero, zero)
 
 
@@ -73,9 +70,10 @@ def advance(memory: Memory, blocks: Blocks, schedule: Schedule, fixed: Fixed) ->
     lengths = jnp.minimum(fraction * count ** (1 - schedule.decay), 1), fraction * (2 - fraction)
     moved = Memory(model, imposed(memory.average, fixed), memory.statistics, n_rows, seen)
     expectation = model.e_step(blocks)
-    try:
+    # A batch of censored rows has other statistics than those that are kept.
+    if memory.statistics and _form(memory.statistics[0]) == _form(expectation):
         moved = _blend_statistics(moved, expectation, blocks, lengths, count, schedule, fixed)
-    except NoStatisticsError:
+    else:
         length = jnp.minimum(lengths[0], rows / schedule.least_rows)
         model = _towards(model, m_step(model, expectation, blocks, fixed), length, blocks, fixed)
         average = _towards(moved.average, model, lengths[1], blocks, fixed)
@@ -92,16 +90,14 @@ def _blend_statistics(
     schedule: Schedule,
     fixed: Fixed,
 ) -> Memory:
-    if memory.statistics is None or _form(memory.statistics[0]) != _form(expectation):
-        raise NoStatisticsError
     own = jax.tree.map(lambda total: total / blocks.scales.total_weight, expectation)
     scales, models, kept = replace(blocks.scales, total_weight=memory.weight), [], []
-    for base, old, length in zip(memory[:2], memory.statistics, lengths):
+    for base, old, length in zip(memory[:2], memory.statistics or (), lengths):
         new = base.recentred_expectation(own, memory.model)
         blend = jax.tree.map(lambda a, b, length=length: a + length * (b - a), old, new)
         # Scaled up to the rows seen, so that a prior weighs what it should.
         whole = jax.tree.map(lambda mean: mean * memory.weight, blend)
-        moved = base.m_step_from(whole, scales, fixed)
+        moved = m_step_from(base, whole, scales, fixed)
         status = worst_status(moved.flags(whole.counts, scales, fixed))
         is_degenerate = (status == int(Status.EMPTY)) | (status == int(Status.COLLAPSED))
         waits = (memory.n_rows < schedule.least_rows) | (is_degenerate & (count < _EARLY_STEPS))
@@ -111,7 +107,7 @@ def _blend_statistics(
     return memory._replace(model=model, average=models[1], statistics=(kept[0], kept[1]))
 
 
-def _form(tree: Any) -> Any:
+def _form(tree: Expectation) -> object:
     return jax.tree.structure(tree), [leaf.shape for leaf in jax.tree.leaves(tree)]
 
 

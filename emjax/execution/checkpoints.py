@@ -7,11 +7,12 @@ import os
 import time
 import types
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from emjax.data.data import Data
 from emjax.execution.shards.processes import Processes
@@ -29,7 +30,7 @@ _ADVICE = "give another path, or delete it to begin again"
 
 def digest_rows(batches: Iterable[Data]) -> str:
     """Hash some rows, in a way that does not depend on where their batches end."""
-    hashes: dict[str, Any] = {}
+    hashes = {}
     for data in batches:
         for path, array in jax.tree.leaves_with_path(data):
             fresh = hashlib.sha256(str(array.shape[1:]).encode())
@@ -39,23 +40,20 @@ def digest_rows(batches: Iterable[Data]) -> str:
     return digest({name: own.hexdigest() for name, own in hashes.items()})
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     """Hash a description of `value` that is the same in every process and session."""
     return hashlib.sha256(repr(_described(value)).encode()).hexdigest()
 
 
-def _described(value: Any) -> Any:
+def _described(value: object) -> object:
     if isinstance(value, np.ndarray | jax.Array):
         is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(value) if is_key else value)
         content = hashlib.sha256(array.tobytes()).hexdigest()
         return str(value.dtype), value.shape, content
     if isinstance(value, Optax):
-        return (
-            "Optax",
-            _settings(value.optimizer),
-            _described((value.steps, value.state, value.pace)),
-        )
+        progress = value.steps, value.state, value.pace
+        return "Optax", _settings(value.optimizer), _described(progress)
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return type(value).__qualname__, _described(fields)
@@ -69,7 +67,7 @@ def _described(value: Any) -> Any:
     return getattr(value, "__qualname__", type(value).__qualname__)
 
 
-def _settings(value: Any, within: tuple[int, ...] = ()) -> Any:
+def _settings(value: object, within: tuple[int, ...] = ()) -> object:
     """Describe an optimiser. Its functions have common names, and close over what sets it apart."""
     if id(value) in within:
         return None
@@ -77,9 +75,8 @@ def _settings(value: Any, within: tuple[int, ...] = ()) -> Any:
     if isinstance(value, types.FunctionType):
         cells = list(map(_content, value.__closure__ or ()))
         constants = [c for c in value.__code__.co_consts if isinstance(c, int | float)]
-        return value.__qualname__, inner(
-            [cells, constants, value.__defaults__, value.__kwdefaults__]
-        )
+        defaults = value.__defaults__, value.__kwdefaults__
+        return value.__qualname__, inner([cells, constants, *defaults])
     if isinstance(value, types.MethodType):
         return inner([value.__func__, value.__self__])
     if isinstance(value, functools.partial):
@@ -93,21 +90,25 @@ def _settings(value: Any, within: tuple[int, ...] = ()) -> Any:
     return _described(value)
 
 
-def _content(cell: types.CellType) -> Any:
+def _content(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
     except ValueError:  # A variable that was never set.
         return None
 
 
+Snapshot = dict[str, PyTree]
+"""Copies of arrays, by name, which a file can hold."""
+
+
 class Resumable(Protocol):
     """Work whose state can be copied out and put back."""
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> Snapshot:
         """Copy all that the next round depends on."""
         ...
 
-    def restore(self, snapshot: dict[str, Any]) -> None:
+    def restore(self, snapshot: Snapshot) -> None:
         """Go back to a snapshot."""
         ...
 
@@ -126,7 +127,7 @@ class Checkpoint:
         if saved is not None:
             race.restore(saved["race"])
 
-    def _read_or_begin(self, race: Resumable) -> Any:
+    def _read_or_begin(self, race: Resumable) -> Snapshot | None:
         if not os.path.exists(self.path):
             return self._write(race)
         saved = archive.read(self.path, _KIND, _FORMAT)

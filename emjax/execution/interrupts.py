@@ -4,7 +4,6 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from emjax.execution.checkpoints import Checkpoint, Resumable
 from emjax.execution.scheduler import Job, run_job
@@ -20,7 +19,7 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield asked
         return
 
-    def note(*_: Any) -> None:
+    def note(*_: object) -> None:
         if asked.is_set():
             raise KeyboardInterrupt
         asked.set()

@@ -1,7 +1,8 @@
 """Where a fit's rows lie, and which runner advances runs there."""
 
 import dataclasses
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -11,28 +12,29 @@ from emjax.data.capacity import (
     SMALL_CAPACITIES,
     capacity_for,
     cut_with_capacity,
+    next_power_of_two,
     with_repeats_merged,
 )
+from emjax.data.cutting import uncut
 from emjax.data.data import Data
 from emjax.data.moments import scales_of
 from emjax.data.patterns import by_pattern
 from emjax.engine.algorithms.algorithm import Task
 from emjax.execution.borrowing import Borrowed, is_dear_to_copy
-from emjax.execution.plan import Plan, make_plan, plan_with_capacity
+from emjax.execution.plan import Plan, make_plan, may_pad, plan_with_capacity
 from emjax.execution.runner import Runner
 from emjax.execution.shards.mesh import shard
 from emjax.execution.shards.runners import StartsRunner, StreamRunner
 from emjax.execution.shards.scan import Scan
 from emjax.execution.shards.streamed import Reader
 from emjax.execution.shards.summary import DataSummary
-from emjax.families.elliptical.base import Elliptical
+from emjax.families.elliptical.base import structure_of
 from emjax.families.elliptical.metrics import Dense
 from emjax.models.model import Model
-from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import with_members
 from emjax.parameters.scales import Scales
 from emjax.runtime import hardware
-from emjax.runtime.precision import to_host
+from emjax.runtime.precision import full_precision, to_host
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
 
@@ -54,16 +56,28 @@ class Placed(NamedTuple):
             return StreamRunner(task, self.plan, self.reader)
         return Runner(task, self.plan) if mesh is None else StartsRunner(task, self.plan, mesh)
 
-    def reading(self) -> Any:
-        """Enter a context that raises whatever fails while compiled code reads a stream."""
-        if self.reader and isinstance(self.rows, Borrowed):
-            self.rows.checked()
-        return self.reader.raising() if self.reader else nullcontext()
+    def data(self) -> Data:
+        """Give the rows in their order. Raise if they are not in memory."""
+        if self.rows is None:
+            raise RefusalError(
+                "this needs the rows in memory, and the fit was to a stream or on a mesh"
+            )
+        if isinstance(self.rows, Borrowed):
+            return self.rows.checked()
+        return uncut(self.blocks, self.rows) if isinstance(self.rows, int) else self.rows
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Compute in full precision, and raise whatever fails as compiled code reads a stream."""
+        if self.reader and self.rows is not None:
+            self.data()  # Borrowed rows must not have changed.
+        with full_precision(), self.reader.raising() if self.reader else nullcontext():
+            yield
 
 
 def distinct_rows(model: Model, data: Data, task: Task) -> Data:
     """Merge equal rows into weights, where the fit allows it and it pays."""
-    return with_repeats_merged(data) if _is_plain(model, task) else data
+    return with_repeats_merged(data) if may_pad(model, task) else data
 
 
 def place_in_memory(
@@ -80,24 +94,22 @@ def place_in_memory(
     A sample comes with the `scales` of all the rows. `distinct` spares a call of `distinct_rows`.
     """
     rows, scales = distinct or distinct_rows(model, data, task), scales or scales_of(data)
-    has_capacity = _is_plain(model, task) and hardware.is_cpu()
-    if has_capacity and _has_dense_matrix(model) and (patterns := by_pattern(rows)):
+    is_dense = any(form and form.metric is Dense for form in map(structure_of, with_members(model)))
+    patterns = is_dense and may_pad(model, task) and hardware.is_cpu() and by_pattern(rows)
+    plan = plan_with_capacity(model, patterns[0] if patterns else rows, task, n_starts, threads)
+    if patterns:
         rows, block_rows = patterns
-        plan = plan_with_capacity(model, rows, task, n_starts, threads)._replace(
-            block_rows=block_rows
-        )
-        plan = plan._replace(row_capacity=plan.row_capacity or capacity_for(rows))
-        blocks = cut_with_capacity(rows, scales, block_rows, plan.row_capacity or 0)
+        capacity = plan.row_capacity or capacity_for(rows)
+        blocks = cut_with_capacity(rows, scales, block_rows, capacity or 0)
         blocks = replace(blocks, stack=replace(blocks.stack, has_one_pattern=True))
+        plan = plan._replace(block_rows=block_rows, row_capacity=capacity)
         return Placed(blocks, plan, _kept(data))
-    plan = plan_with_capacity(model, rows, task, n_starts, threads)
     if plan.row_capacity is None:
         blocks = jax.device_get(task.algorithm.cut(model, rows, plan.block_rows, plan.n_shares))
         blocks = replace(blocks, scales=scales)
     else:
         blocks = cut_with_capacity(rows, scales, plan.block_rows, plan.row_capacity)
-    in_order = isinstance(model, RowModel) and task.algorithm.always_ascends
-    in_order = in_order and data.unit == "row"
+    in_order = model.traits.adds_over_rows and data.unit == "row" and blocks.n_minibatches == 1
     is_whole = in_order and rows is data and data.n_rows > SMALL_CAPACITIES[-1]
     return Placed(blocks, plan, data.n_rows if is_whole else _kept(data))
 
@@ -108,7 +120,7 @@ def can_borrow(model: Model, data: Data, task: Task) -> bool:
     Newton's steps and missing cells make each pass dear enough to repay the copy.
     """
     is_cheap = model.traits.has_closed_form and not data.has_missing and data.unit == "row"
-    return _is_plain(model, task) and hardware.is_cpu() and is_cheap and is_dear_to_copy(data)
+    return may_pad(model, task) and hardware.is_cpu() and is_cheap and is_dear_to_copy(data)
 
 
 def place_borrowed(model: Model, data: Data, task: Task, n_starts: int, threads: int) -> Placed:
@@ -123,7 +135,7 @@ def place_in_shards(
     scan: Scan, task: Task, n_starts: int, threads: int, mesh: Mesh | None
 ) -> Placed:
     """Divide rows over a mesh, or without one make ready to read them again for each pass."""
-    if not task.algorithm.is_shareable:
+    if task.algorithm.rows == "whole":
         name = type(task.algorithm).__name__
         raise RefusalError(f"{name} needs all the rows in one place; use EM or the default")
     if mesh is None and not hardware.can_call_back():
@@ -137,13 +149,10 @@ def place_in_shards(
     return Placed(reader.streamed(), plan._replace(threads=threads), reader=reader)
 
 
-def _is_plain(model: Model, task: Task) -> bool:
-    return task.algorithm.takes_capacity and isinstance(model, RowModel)
+def as_a_step(data: Data, batch_rows: int) -> Data:
+    """Pad the rows of one step of online EM to one of a few sizes, so that steps share code."""
+    return data.unnamed().padded(batch_rows * next_power_of_two(-(-data.n_rows // batch_rows)))
 
 
 def _kept(data: Data) -> Data | Borrowed:
     return Borrowed(data) if is_dear_to_copy(data) else to_host(data)
-
-
-def _has_dense_matrix(model: Model) -> bool:
-    return any(isinstance(m, Elliptical) and m.form.metric is Dense for m in with_members(model))

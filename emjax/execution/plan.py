@@ -1,4 +1,4 @@
-"""How to lay out the work of a fit. It depends on shapes alone, so like fits share code."""
+"""How to lay out the work of a fit. Fits of the same shapes get one plan, and share code."""
 
 import math
 from typing import NamedTuple
@@ -10,9 +10,8 @@ from emjax.data.cutting import can_share
 from emjax.data.data import Data
 from emjax.engine import loop
 from emjax.engine.algorithms.algorithm import Task
-from emjax.models.idle import can_idle, usual_capacity
+from emjax.models.idle import Padding, can_idle, usual_capacity
 from emjax.models.model import Model, block_rows_for, most_copies
-from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import n_free
 from emjax.runtime import hardware
 from emjax.runtime.compiling import Effort
@@ -30,7 +29,7 @@ _MOST_IDLE_MILLISECONDS = 48.0
 
 
 class Plan(NamedTuple):
-    """How to lay out the work. It depends on shapes alone, so like fits share compiled code."""
+    """How to lay out the work. It depends on shapes alone, and never on the values."""
 
     width: int
     """The number of runs in one batch."""
@@ -46,8 +45,14 @@ class Plan(NamedTuple):
     """A rough cost of one run's iteration. It sets budgets of work, so is never measured."""
     row_capacity: int | None = None
     """The number of rows that the code is compiled for, if it serves any number up to that."""
-    component_capacity: int | None = None
-    """The number of components that the code is compiled for, if some may be idle."""
+    padding: Padding = Padding()
+    """The form in which models are run."""
+    has_cheap_idle: bool = False
+    """Whether idle components cost so little that errors and replicates get them too."""
+
+    def own_padding(self, model: Model) -> Padding:
+        """Choose the padding for work on one estimate, which shares nothing with a series."""
+        return Padding(usual_capacity(model.n_latent) if self.has_cheap_idle else None)
 
 
 def make_plan(
@@ -67,7 +72,7 @@ def make_plan(
     n_batches = threads * math.ceil(n_starts / (threads * widest))
     width = math.ceil(n_starts / n_batches)
     n_shares = min(threads, math.ceil(2 * milliseconds)) if is_large else 1
-    is_shareable = task.algorithm.is_shareable and isinstance(model, RowModel)
+    is_shareable = task.algorithm.rows != "whole" and model.traits.adds_over_rows
     # An accelerator fills itself, and would only wait for the host after every pass.
     if not (is_shareable and hardware.is_cpu() and can_share(data, n_shares)):
         n_shares = 1
@@ -82,10 +87,14 @@ def make_plan(
     return Plan(width, block_rows, n_shares, round_length, is_wide, effort, threads, cost)
 
 
+def may_pad(model: Model, task: Task) -> bool:
+    """Say whether a fit's rows may be merged, and padded to a size that other fits have."""
+    return task.algorithm.rows == "padded" and model.traits.adds_over_rows
+
+
 def plan_with_capacity(model: Model, data: Data, task: Task, n_starts: int, threads: int) -> Plan:
     """Lay out a fit in memory so that, as far as possible, other sizes share its code."""
-    can_round = task.algorithm.takes_capacity and isinstance(model, RowModel) and hardware.is_cpu()
-    capacity = capacity_for(data) if can_round else None
+    capacity = capacity_for(data) if may_pad(model, task) and hardware.is_cpu() else None
     plan = make_plan(model, data, task, n_starts, threads)
     if capacity is None:
         return plan
@@ -94,18 +103,17 @@ def plan_with_capacity(model: Model, data: Data, task: Task, n_starts: int, thre
     if n_starts >= _MANY_STARTS:  # They repay code that is made for their exact sizes.
         return plan
     # Plan for a usual size within the capacity, so that all sizes get the same plan.
-    usual_rows, component_capacity = capacity // 4, None
+    usual_rows, plan = capacity // 4, plan._replace(row_capacity=capacity)
+    padding = Padding()
     if can_idle(model) and not task.fixed.restrictions:
         padded = model.resized(usual_capacity(model.n_latent))  # pyright: ignore[reportAttributeAccessIssue]
         # Newton's steps cost more for each component than its share of a pass suggests.
         dearness = _dearness(model, data) ** 1.5
         milliseconds = USUAL_STARTS * dearness * _milliseconds(padded, data, usual_rows)
         if padded.n_latent * milliseconds < _MOST_IDLE_MILLISECONDS:
-            model, component_capacity = padded, padded.n_latent
+            model, padding = padded, Padding(padded.n_latent)
     if _milliseconds(model, data, capacity) > 4 and data.positions is None:  # Many columns.
-        return plan._replace(
-            row_capacity=capacity, block_rows=block_rows_in(data, capacity, plan.block_rows)
-        )
+        return plan._replace(block_rows=block_rows_in(data, capacity, plan.block_rows))
     width = 1 if n_starts == 1 else _SMALL_WIDTH
     cost, plan = plan.milliseconds, make_plan(model, data, task, USUAL_STARTS, threads, usual_rows)
     block_rows = block_rows_in(data, capacity, block_rows_for(model, data.header(), width))
@@ -113,9 +121,8 @@ def plan_with_capacity(model: Model, data: Data, task: Task, n_starts: int, thre
     is_light = plan.effort is Effort.LEAST and model.n_latent <= usual_capacity(1)
     effort = Effort.LEAST if is_light else Effort.MODEST
     plan = plan._replace(width=width, block_rows=block_rows, n_shares=1, effort=effort)
-    return plan._replace(
-        milliseconds=cost, row_capacity=capacity, component_capacity=component_capacity
-    )
+    plan = plan._replace(padding=padding, has_cheap_idle=padding.capacity is not None)
+    return plan._replace(milliseconds=cost, row_capacity=capacity)
 
 
 def iteration_milliseconds(model: Model, data: Data, n_rows: int) -> float:
@@ -135,7 +142,7 @@ def _milliseconds(model: Model, data: Data, n_rows: int) -> float:
     return n_rows * work / _WORK_PER_MILLISECOND
 
 
-def for_a_series(plan: Plan) -> Plan:
+def for_a_series(plan: Plan, padding: Padding) -> Plan:
     """Adapt a plan to many fits, which repay optimised code and refill each other's batches."""
     effort = Effort.MODEST if plan.effort is Effort.LEAST else plan.effort
-    return plan._replace(effort=effort, round_length=16)
+    return plan._replace(effort=effort, round_length=16, padding=padding)

@@ -3,26 +3,27 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, Bool, Int, PyTree, UInt32
 
 from emjax.data.blocks import Blocks
-from emjax.data.responsibilities import Expectation, NoStatisticsError
+from emjax.data.responsibilities import Expectation
 from emjax.engine import loop
 from emjax.engine.algorithms.algorithm import Task
 from emjax.engine.loop import State
+from emjax.engine.m_step import OnlyScales, reads_rows
 from emjax.execution.plan import Plan
 from emjax.execution.workers import Workers
-from emjax.models.model import Model
+from emjax.models.model import M, Model
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Tree
 from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.loops import in_strides
 from emjax.runtime.precision import to_host
-from emjax.runtime.trees import Module, add, concatenated, replace, select, take
+from emjax.runtime.trees import add, concatenated, replace, select, take
 
 ROUGH_TOL = 1e-2
 """The gain that may be left in a run whose only purpose is to show where it leads."""
@@ -45,31 +46,20 @@ class Progress(NamedTuple):
     states: State
     statuses: Int[Array, " runs"]
     """How each run would be reported if it ended here."""
-    is_due: Any = False
+    is_due: Bool[Array, ""] | bool = False
     """Whether any run has yet to reach its pause."""
-
-
-class _NoRows(Module):
-    """Stands for rows that an M-step does not read, so that its code serves data of any size."""
-
-    scales: Scales
-
-    def total(self, function: Callable[[Blocks], Tree]) -> NoReturn:
-        raise NoStatisticsError("this M-step reads the rows")
 
 
 class Runner:
     """Advances runs on rows that are in memory, or in shards on a mesh."""
 
-    _m_step_reads_rows = False
-    """Whether a closed form is known to need the rows, as it does to count groups."""
+    _m_step_reads_rows: bool | None = None
 
     def __init__(self, task: Task, plan: Plan):
         self.task, self.plan = task, plan
         if isinstance(task.blocks, Blocks):
             self.task = jax.device_put(task)
             self.shares = jax.device_put(self.task.blocks.shares(plan.n_shares))
-            self._m_step_reads_rows = task.blocks.stack.groups is not None
 
     @cached_property
     def rough(self) -> "Runner":
@@ -79,19 +69,27 @@ class Runner:
         max_iter = np.int32(min(int(self.task.max_iter), _MOST_ROUGH_ITERATIONS))
         return self.with_task(tol=np.array(ROUGH_TOL, self.task.tol.dtype), max_iter=max_iter)
 
-    def with_task(self, **changes: Any) -> "Runner":
+    def with_task(self, **changes: object) -> "Runner":
         """Copy the runner, with other settings in its task."""
         runner = copy.copy(self)
         runner.task = replace(self.task, **changes)
         return runner
 
-    def task_for(self, data_sets: np.ndarray) -> Task:
+    def task_for(self, data_sets: np.ndarray | int) -> Task:
         """Return the task of runs on these data sets."""
         return self.task
 
-    def scales_for(self, data_set: Any) -> Scales:
+    def scales(self, data_set: int = 0) -> Scales:
         """Return, on the host, the scales of one data set."""
         return jax.device_get(self.task_for(data_set).blocks.scales)
+
+    def padded(self, model: M) -> M:
+        """Put a model on the host into the form in which it is run here."""
+        return self.plan.padding.added(model)
+
+    def unpadded(self, model: M) -> M:
+        """Turn a model that was run here back into one of its own kind and size."""
+        return self.plan.padding.removed(model)
 
     def begin(self, starts: Model, data_sets: np.ndarray, seeds: np.ndarray) -> State:
         """Make the states before the first pass. `seeds` has two numbers for each start."""
@@ -118,25 +116,18 @@ class Runner:
 
     def finish_pass(self, batch: Batch, expectation: Expectation) -> Progress:
         """Complete an iteration, given the E-step of all the rows."""
-        has_closed_form = batch.states.model.traits.has_closed_form
-        effort = Effort.MODEST if has_closed_form else Effort.FULL
-        finish = partial(_finish_pass.at, effort, batch.states, expectation, batch.until)
-        if has_closed_form and not self._m_step_reads_rows:
-            try:
-                return finish(self.task.on(_NoRows(self.task.blocks.scales)))
-            except NoStatisticsError:
-                self._m_step_reads_rows = True
-        return finish(self.task)
+        task, is_formula = self.task, batch.states.model.traits.has_closed_form
+        if self._m_step_reads_rows is None:
+            model = take(batch.states.model, 0)
+            self._m_step_reads_rows = not is_formula or reads_rows(model, task.blocks, task.fixed)
+        if not self._m_step_reads_rows:  # Its code then serves data of any size.
+            task = task.on(OnlyScales(task.blocks.scales))
+        effort = Effort.MODEST if is_formula else Effort.FULL
+        return _finish_pass.at(effort, batch.states, expectation, batch.until, task)
 
     def objectives(self, states: State, base: int) -> np.ndarray:
         """Estimate each run's objective relative to run `base`, where there is no likelihood."""
         return np.array(jax.jit(loop.objectives)(states, base, self.task))
-
-    def log_likelihood(self, state: State) -> float:
-        """Give the log-likelihood at the end of one run, whatever its algorithm maximised."""
-        if not (state.model.traits.has_likelihood and self.task.algorithm.maximizes_likelihood):
-            state = jax.jit(loop.concluded)(state, self.task)
-        return float(state.log_likelihood)
 
 
 class ReplicateRunner(Runner):
@@ -145,15 +136,15 @@ class ReplicateRunner(Runner):
     def __init__(self, task: Task, plan: Plan):
         self.task, self.plan = task, plan._replace(n_shares=1)
 
-    def task_for(self, data_sets: np.ndarray) -> Task:
+    def task_for(self, data_sets: np.ndarray | int) -> Task:
         return self.task.on(take(self.task.blocks, data_sets))
 
 
-def _over_runs(function: Callable[..., Tree], task: Task, *by_run: Any) -> Tree:
+def _over_runs(function: Callable[..., Tree], task: Task, *by_run: PyTree) -> Tree:
     """Map `function(task, ...)` over runs, and over the task's blocks if each run has its own."""
     has_own = task.blocks.scales.total_weight.ndim > 0
 
-    def one(blocks: Any, *own: Any) -> Tree:
+    def one(blocks: Blocks | None, *own: PyTree) -> Tree:
         return function(task.on(blocks) if has_own else task, *own)
 
     arguments = task.blocks if has_own else None, *by_run
@@ -185,9 +176,8 @@ def run(states: State, task: Task, until: Int[Array, " runs"]) -> Progress:
         states,
         loop.turns_per_test(states, task),
     )
-    return Progress(
-        states, _over_runs(lambda task, state: loop.final_status(state, task), task, states)
-    )
+    statuses = _over_runs(lambda task, state: loop.final_status(state, task), task, states)
+    return Progress(states, statuses)
 
 
 @compiled()
@@ -205,4 +195,4 @@ def _finish_pass(
         return Progress(state, loop.final_status(state, task), loop.is_due(state, until))
 
     progress = _over_runs(one, task, states, expectation, until)
-    return progress._replace(is_due=progress.is_due.any())
+    return progress._replace(is_due=jax.numpy.any(progress.is_due))

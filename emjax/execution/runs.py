@@ -5,10 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from emjax.engine.loop import RUNNING, State, is_due
+from emjax.execution.checkpoints import Snapshot
 from emjax.execution.runner import Batch, Runner
 from emjax.families.status import Status
+from emjax.models.model import Model
 from emjax.runtime.precision import to_host
 from emjax.runtime.trees import concatenated, take
 
@@ -16,7 +19,9 @@ from emjax.runtime.trees import concatenated, take
 class Runs:
     """The starts, states, statuses and traces of some runs. The arrays are changed in place."""
 
-    def __init__(self, starts: Any, runner: Runner, seed: int, data_sets: Any = 0, first: int = 0):
+    def __init__(
+        self, starts: Model, runner: Runner, seed: int, data_sets: ArrayLike = 0, first: int = 0
+    ):
         """Begin a run at each start. For random algorithms, runs are numbered from `first`."""
         count = len(jax.tree.leaves(starts)[0])
         self.runner, self.starts = runner, to_host(starts)
@@ -79,12 +84,12 @@ class Runs:
         self.states.status[chosen] = RUNNING
         self.statuses[chosen & (self.statuses == Status.CONVERGED)] = RUNNING
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> Snapshot:
         """Copy all that the next round depends on."""
         traces = list(map(self.trace, range(len(self))))
         return {"arrays": [array.copy() for array in self._arrays()], "traces": traces}
 
-    def restore(self, snapshot: dict[str, Any]) -> None:
+    def restore(self, snapshot: Snapshot) -> None:
         """Go back to a snapshot, which may hold another number of runs."""
         structure = jax.tree.structure((self.states, self.starts, self.statuses))
         self.states, self.starts, self.statuses = structure.unflatten(to_host(snapshot["arrays"]))

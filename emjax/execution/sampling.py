@@ -69,16 +69,17 @@ def reservoir_of(model: Model, data: Data, seed: int) -> Reservoir:
 
 def may_sample(model: Model, task: Task, data: Data, n_rows: int) -> bool:
     """Say whether a sample would save work on so many rows like `data`, and leave the end exact."""
-    is_exact = task.algorithm.is_shareable and task.algorithm.always_ascends
     return (
-        is_exact
+        task.algorithm.rows != "whole"
+        and model.n_latent > 1
+        and not model.is_anchored()
         and min(float(task.tol), int(task.max_iter)) > 0
         and n_rows >= 4 * first_size(model, data)
         and iteration_milliseconds(model, data, n_rows) >= _LEAST_MILLISECONDS
     )
 
 
-def can_stand_in(reservoir: Reservoir, model: Model, task: Task) -> bool:
+def is_enough(reservoir: Reservoir, model: Model, task: Task) -> bool:
     """Say whether the first sample holds enough to be fitted."""
     sample = reservoir.cut_to(first_size(model, reservoir.rows))
     if not sample.threshold or sample.count_units() < _LEAST_UNITS:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from emjax.engine.loop import State
 from emjax.execution.runner import Batch, Runner
@@ -77,7 +77,7 @@ def run_job(
     limits, is_quiet = ExitStack(), False
     with full_precision(), Workers(threads) as workers, Workers(threads) as for_rows, limits:
 
-        def run_batch(sharers: Workers, work: tuple[Runner, Batch]) -> tuple[State, Array]:
+        def run_batch(sharers: Workers, work: tuple[Runner, Batch]) -> tuple[State, np.ndarray]:
             runner, batch = work
             while (progress := runner.advance(batch, sharers, tick)).is_due:
                 batch = batch._replace(states=progress.states)
@@ -105,7 +105,7 @@ def run_job(
 
 def _grouped(rounds: list[Round]) -> list[list[Round]]:
     """Gather the requests whose runs can share a batch."""
-    groups: dict[Any, list[Round]] = {}
+    groups: dict[object, list[Round]] = {}
     for request in rounds:
         key = request.runs.runner, jax.tree.structure(request.runs.states)
         groups.setdefault(key, []).append(request)
@@ -120,7 +120,7 @@ def _batches(group: list[Round]) -> list[tuple[Runner, Batch]]:
     return [(runner, take(whole, np.resize(runs[i : i + width], width))) for i in runs[::width]]
 
 
-def _record(group: list[Round], results: tuple[State, Any]) -> None:
+def _record(group: list[Round], results: tuple[State, np.ndarray]) -> None:
     first = 0
     for runs, chosen, _ in group:
         runs.record(chosen, *take(results, slice(first, first + len(chosen))))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 
@@ -50,7 +50,7 @@ class Workers:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         self._pool.shutdown(cancel_futures=True)
 
     def submit(self, function: Callable[[Item], Result], item: Item) -> Future[Result]:
@@ -65,6 +65,6 @@ class Workers:
         return list(self._pool.map(work, items))
 
 
-def _work(device: Any, function: Callable[[Item], Result], item: Item) -> Result:
+def _work(device: object, function: Callable[[Item], Result], item: Item) -> Result:
     with full_precision(), nullcontext() if device is None else jax.default_device(device):
         return jax.block_until_ready(function(item))

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Names, Unit
-from emjax.data.responsibilities import NoStatisticsError, Responsibilities
+from emjax.data.responsibilities import Responsibilities
 from emjax.families.certainty import censoring_flags
 from emjax.families.distribution import ByCell, HasTails, Positions, Row, log_probabilities
 from emjax.families.family import Family
@@ -135,10 +135,10 @@ class Components(Parametrised, Family, Queries):
         return True
 
     def recentred(self, statistics: PyTree, earlier: Any) -> PyTree:
-        """Restate the statistics of an `earlier` stack for this one, as incremental EM needs."""
-        if statistics is not None:
-            name = self.describe()
-            raise NoStatisticsError(f"the statistics of {name} cannot be kept from step to step")
+        """Restate the statistics of an `earlier` stack for this one, as incremental EM needs.
+
+        None, the default, says that they cannot be kept.
+        """
 
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
         """Return a copy that has a conjugate prior: a weak one, if it had none."""

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from emjax.data.blocks import Block, Blocks
-from emjax.data.responsibilities import Expectation, NoStatisticsError
+from emjax.data.responsibilities import Expectation
 from emjax.families.distribution import HasTails
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Counts, Scalar, Tree
@@ -29,10 +29,8 @@ class NoStatistics(Module):
 
 
 def recentred(stack: "Components", statistics: PyTree, earlier: "Components") -> PyTree:
-    """Restate statistics about a stack's locations, or raise `NoStatisticsError`."""
-    if isinstance(statistics, NoStatistics):
-        raise NoStatisticsError("censored or truncated rows have no statistics that can be kept")
-    return stack.recentred(statistics, earlier)
+    """Restate statistics about a stack's locations, or give None if they cannot be kept."""
+    return None if isinstance(statistics, NoStatistics) else stack.recentred(statistics, earlier)
 
 
 class Kernel(Protocol):

@@ -18,7 +18,7 @@ from emjax.inference.information import Square, jacobian_of, row_scores
 from emjax.models.mixture import Mixture
 from emjax.numerics.newton import Newton
 from emjax.numerics.special import safe_log
-from emjax.parameters.constraints import NonNegative, Probability, Simplex
+from emjax.parameters.constraints import Absorbing
 from emjax.parameters.coordinates import Chart, objective_of
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
@@ -55,9 +55,8 @@ def _terms(
     """Give each unit's term of the third step's objective."""
     errors = table / table.sum(1, keepdims=True)
     has_gate = model.weights is None
-    log_joint = (
-        model.gate.log_weights(block) if has_gate else jnp.zeros((len(table), 1), table.dtype)
-    )
+    no_gate = jnp.zeros((len(table), 1), table.dtype)
+    log_joint = model.gate.log_weights(block) if has_gate else no_gate
     if has_outcome:
         log_joint += kernel_of(model.components).log_densities(block)
     if method == "bch":
@@ -69,13 +68,9 @@ def _with_edges(model: Mixture, fixed: Fixed, within: float, gap: float) -> Mixt
     """Put each probability or rate that is `within` so much of its boundary at `gap` from it."""
     constraints, moved = model.constraints(None), {}
     for name, value in model.parameters().items():
-        kind = constraints[name]
-        if name not in fixed and isinstance(kind, Probability | Simplex | NonNegative):
-            value = jnp.where((value < within) & kind.distinct(value.shape), gap, value)
-            if isinstance(kind, Probability):
-                value = jnp.where(value > 1 - within, 1 - gap, value)
-            is_simplex = isinstance(kind, Simplex)
-            moved[name] = value / value.sum(-1, keepdims=True) if is_simplex else value
+        if name not in fixed and isinstance(kind := constraints[name], Absorbing):
+            is_near = (kind.gaps(value) < within) & kind.distinct(value.shape)
+            moved[name] = kind.at_gap(value, is_near, gap)
     return model.with_parameters(moved)
 
 

@@ -3,44 +3,29 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 import scipy
-from jaxtyping import Array, Float
+from jaxtyping import PyTree
 
-from emjax.data.blocks import Block
-from emjax.data.capacity import capacity_for, is_small, next_power_of_two
-from emjax.data.data import Data
+from emjax.execution.replicates import Chunk, Replicates, for_replicates, units_and_weights
 from emjax.execution.scheduler import Job
 from emjax.families.status import FitWarning, Status
 from emjax.inference.estimates import Estimates
 from emjax.inference.fitted import Fitted
-from emjax.inference.replicates import (
-    Chunk,
-    chunk_size,
-    for_replicates,
-    refit,
-    resampled,
-    simulated,
-    units_and_weights,
-)
 from emjax.inference.tables import align, element, html_table
 from emjax.inference.wald import Intervals, read_level
-from emjax.models.idle import usual_capacity, with_idle, without_idle
 from emjax.models.latent.engine import require_rows
 from emjax.models.switching import Switching
+from emjax.runtime.aliases import Table, Tree
 from emjax.runtime.arguments import one_of, whole_number
-from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import full_precision, to_host
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import take
 from emjax.search import nudges
+from emjax.search.refits import refit
 from emjax.search.starts import GIVEN
-
-_MATCHED_ROWS = 2048
-_CHUNK = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +61,7 @@ class Bootstrap:
         ends = (1 - read_level(level)) / 2, (1 + level) / 2
         return {n: np.moveaxis(np.quantile(v, ends, 0), 0, -1) for n, v in self.parameters.items()}
 
-    def apply(self, function: Callable[[Any], Any]) -> Any:
+    def apply(self, function: Callable[..., Tree]) -> Tree:
         """Evaluate a function of the model for every replicate.
 
         Args:
@@ -93,7 +78,7 @@ class Bootstrap:
         model, header = self._fitted.model, self._fitted.header
         return Estimates(model, header, self.standard_errors(), self.intervals(level), level)
 
-    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> Any:
+    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> Table:
         """Tabulate the fit's estimates with the bootstrap's errors and intervals.
 
         Args:
@@ -122,7 +107,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit replicates of the data from the estimate, under the fit's settings and `max_iter`."""
     count, seed = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
-    model, data = fitted.model, fitted.rows()
+    model, task, data = fitted.model, fitted.task, fitted.rows()
     resamples = one_of("kind", kind, ("nonparametric", "parametric")) == "nonparametric"
     if resamples:
         require_rows(model, "the nonparametric bootstrap", data)
@@ -132,44 +117,22 @@ def bootstrap(
     else:
         fitted.refuse_survey("the parametric bootstrap")
         data = data.repeated("the parametric bootstrap")
-    n_rows, k, capacity = data.n_rows, model.n_latent, capacity_for(data)
-    has_capacity = fitted.placed.plan.row_capacity is not None and is_small(data, capacity)
     # A replicate may need a probability that the estimate has at zero, and EM cannot raise.
-    start = nudges.freed(
-        model, fitted.template, fitted.fixed, nudges.floor_for(fitted.blocks.scales)
-    )
-    padded, filled_rows = model, None
-    if (
-        capacity and has_capacity
-    ):  # Other numbers of rows, components and replicates then share the code.
-        component_capacity = usual_capacity(k) if fitted.placed.plan.component_capacity else None
-        padded, start = (with_idle(own, component_capacity) for own in (model, start))
-        if data.positions is None:
-            data, filled_rows = data.padded(capacity), n_rows
-        else:
-            data = data.padded(next_power_of_two(n_rows, 256))
-    probe = None
-    if isinstance(model, Switching) and data.labels is None and model.can_reorder(fitted.fixed):
-        step = -(-data.n_rows // _MATCHED_ROWS) if data.unit == "row" else 1
-        probe = take(data, slice(0, step * _MATCHED_ROWS, step))
+    start = nudges.freed(model, fitted.template, fitted.fixed, nudges.floor_for(fitted.scales))
+    source = Replicates(model, data, fitted.placed.plan)
+    matches = data.labels is None and isinstance(model, Switching) and model.can_reorder(task.fixed)
 
-    def job_of(chunk: Chunk) -> Job[Any]:
-        sets = (
-            resampled(padded, data, chunk, n_rows, fitted.design)
-            if resamples
-            else simulated(padded, data, chunk, filled_rows)
-        )
-        arguments = start, fitted.task, jax.device_get(sets), (GIVEN,), chunk
-        ends, statuses = yield from refit(*arguments, n_rows=filled_rows)
-        overlaps = None if probe is None else np.asarray(_overlaps(padded, ends.model, probe))
-        return ends.model.parameters(), statuses, take(overlaps, np.s_[:, :k, :k])
+    def job_of(chunk: Chunk) -> Job[PyTree]:
+        sets = source.resampled(chunk, fitted.design) if resamples else source.simulated(chunk)
+        ends, statuses = yield from refit(source, start, task, sets, (GIVEN,), chunk)
+        return ends.model.parameters(), statuses, source.overlaps(ends.model) if matches else None
 
-    size = chunk_size(padded, data, 1, _CHUNK if has_capacity else min(count, 1024))
+    size = source.chunk_size(1, count)
     values, statuses, overlaps = for_replicates(job_of, count, size, seed, progress)
     sound = np.flatnonzero(statuses == Status.CONVERGED)
     check_failures(statuses[statuses != Status.CONVERGED], count)
-    models = [without_idle(padded.updated(take(values, i))) for i in sound]
-    if probe is not None:
+    models = [source.estimate(take(values, i)) for i in sound]
+    if matches:  # By the rows that they claim, which needs no distance between components.
         match = scipy.optimize.linear_sum_assignment
         orders = [match(overlap, maximize=True)[1] for overlap in overlaps[sound]]
         models = [own.reordered(order) for own, order in zip(models, orders)]  # pyright: ignore
@@ -188,13 +151,3 @@ def check_failures(failed: np.ndarray, count: int) -> None:
     if len(failed) > 0.05 * count:
         advice = " Raise the fit's max_iter." if ran_out else ""
         warnings.warn(f"{sentence}, and were left out.{advice}", FitWarning, stacklevel=4)
-
-
-@compiled()
-def _overlaps(model: Any, refitted: Any, probe: Data) -> Float[Array, "replicates k k"]:
-    """Measure how far components claim the same rows, which needs no distance between them."""
-
-    def resp(model: Switching) -> Array:
-        return model.row_responsibilities(Block.of(probe)) * probe.frequencies**0.5
-
-    return jax.lax.map(lambda own: resp(model) @ resp(own).T, refitted)

@@ -1,9 +1,9 @@
 """The covariance matrix of the estimates, with named rows."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jaxtyping import DTypeLike
 
 from emjax.inference.inverse import Loadings
 from emjax.inference.tables import align, frame, html_table
@@ -12,6 +12,7 @@ from emjax.models.model import Model
 from emjax.numerics.linalg import symmetric
 from emjax.parameters.entries import entries
 from emjax.parameters.scales import Header
+from emjax.runtime.aliases import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +42,7 @@ class Covariance:
             raise KeyError(f"no entry is named {unknown[0]!r}; see names")
         return float(self.matrix[*map(self.names.index, pair)])
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.matrix, dtype, copy=copy)
 
     def _rows(self) -> list[list[str]]:
@@ -56,7 +57,7 @@ class Covariance:
     def _repr_html_(self) -> str | None:
         return html_table(self._rows()) if len(self.names) <= 60 else None
 
-    def to_frame(self, library: str = "pandas") -> Any:
+    def to_frame(self, library: str = "pandas") -> Table:
         """Convert the matrix to a data frame.
 
         Args:

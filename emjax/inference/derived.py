@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from emjax.families.status import FitWarning
 from emjax.inference.fitted import Fitted
@@ -15,6 +16,8 @@ from emjax.inference.information import em_jacobian
 from emjax.inference.inverse import InverseInformation
 from emjax.inference.wald import half_width
 from emjax.models.latent.engine import require_e_step
+from emjax.models.model import Model
+from emjax.parameters.coordinates import Chart
 from emjax.runtime.precision import full_precision, to_host
 
 
@@ -29,22 +32,22 @@ class Derived(NamedTuple):
         covariance: The covariance of the flattened values, of shape `(values, values)`.
     """
 
-    estimate: Any
-    standard_error: Any
-    low: Any
-    high: Any
+    estimate: PyTree
+    standard_error: PyTree
+    low: PyTree
+    high: PyTree
     covariance: np.ndarray
 
 
 def delta(
-    fitted: Fitted, inverse: InverseInformation, function: Callable[[Any], Any], level: float
+    fitted: Fitted, inverse: InverseInformation, function: Callable[[Model], PyTree], level: float
 ) -> Derived:
     """Carry the covariance of the estimates through a function of the model."""
     z = half_width(level, fitted.df)
 
     @jax.jit
     def carry(inverse: InverseInformation) -> Derived:
-        chart = fitted.chart()
+        chart = Chart(fitted.model, fitted.fixed, fitted.scales)
         values, unflatten = ravel_pytree(function(chart.at(chart.origin())))
         slopes = jax.jacfwd(lambda free: ravel_pytree(function(chart.at(free)))[0])
         loadings = inverse.carried(slopes(chart.origin()))

@@ -1,5 +1,6 @@
 """The figures by which a study reports its classes."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,6 @@ from emjax.inference.classes import Membership
 from emjax.inference.fitted import Fitted
 from emjax.inference.tables import Rows, align, element, html_table
 from emjax.models.mixture import Mixture
-from emjax.models.single import Single
 from emjax.parameters.parametrised import n_free
 from emjax.runtime.precision import full_precision
 
@@ -71,15 +71,14 @@ def diagnose(fitted: Fitted, criteria: dict[str, float]) -> Diagnostics:
         tables.append(_class_rows(sizes, assigned, classification, model.latent_name))
 
     data, statistics, df, pairs = fitted.rows(), None, None, None
-    is_tabular = isinstance(model, Mixture | Single) and data.groups is None
-    if is_tabular and (found := items.items_of(model.stack, fitted.header)):
-        weights, shares = membership.weights, _shares(fitted, membership.weights)
-        y = np.asarray(data.y)
-        if len(found) == data.n_columns and (
-            statistics := items.table_fit(found, shares, y, weights)
-        ):
-            cells = items.count_cells(found)
-            df = cells - 1 - _parameters_of_the_table(fitted)
+    if data.unit == "row" and (found := items.items_of(model.stack, fitted.header)):
+        y, weights = np.asarray(data.y), membership.weights
+        shares, n_parameters = _without_covariates(fitted, weights)
+        if len(found) == data.n_columns:
+            statistics = items.table_fit(found, shares, y, weights)
+        if statistics:
+            cells = math.prod(len(item.codes) for item in found.values())
+            df = cells - 1 - n_parameters
             is_testable = df > 0 and not fitted.design
             is_testable = is_testable and int(weights.sum()) >= _LEAST_ROWS_TO_A_CELL * cells
             for name, value in zip(("G squared", "X squared"), statistics):
@@ -93,23 +92,16 @@ def diagnose(fitted: Fitted, criteria: dict[str, float]) -> Diagnostics:
     return Diagnostics(*figures, f"Diagnostics of {model.describe()}", tuple(tables))
 
 
-def _shares(fitted: Fitted, weights: np.ndarray) -> Float[np.ndarray, " k"]:
-    """Give the mixing weights; under a gate, their mean over the rows."""
+def _without_covariates(fitted: Fitted, weights: np.ndarray) -> tuple[np.ndarray, int]:
+    """Give the mixing weights and the number of parameters. A gate counts as its mean weights."""
     if not isinstance(model := fitted.model, Mixture):
-        return np.ones(1)
+        return np.ones(1), fitted.n_parameters
     if model.weights is not None:
-        return np.asarray(model.weights, float)
+        return np.asarray(model.weights, float), fitted.n_parameters
     with full_precision():
-        return np.exp(model.gate.log_weights(Block.of(fitted.rows()))) @ weights / weights.sum()
-
-
-def _parameters_of_the_table(fitted: Fitted) -> int:
-    """Count the parameters. To a table that ignores the covariates, a gate is just its weights."""
-    model = fitted.model
-    if not isinstance(model, Mixture) or model.weights is not None:
-        return fitted.n_parameters
+        shares = np.exp(model.gate.log_weights(Block.of(fitted.rows()))) @ weights / weights.sum()
     held = fitted.fixed.holding(*model.gate.parameter_names())
-    return n_free(model, fitted.header, held) + model.n_latent - 1
+    return shares, n_free(model, fitted.header, held) + model.n_latent - 1
 
 
 def _class_rows(sizes: np.ndarray, assigned: np.ndarray, posterior: np.ndarray, noun: str) -> Rows:

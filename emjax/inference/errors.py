@@ -1,13 +1,13 @@
 """Standard errors by each method, as a pure function."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Int
 
+from emjax.data.blocks import Blocks
 from emjax.data.data import Data
 from emjax.data.reading import read_groups
 from emjax.data.survey import Design
@@ -22,7 +22,7 @@ from emjax.models.problem import validate
 from emjax.parameters.parametrised import n_free, require_parameters
 from emjax.parameters.prior import has_prior
 from emjax.parameters.restrictions import Fixed
-from emjax.parameters.scales import Scales
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import one_of
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
@@ -37,11 +37,11 @@ Clusters = Int[Array, " rows"] | Design | None
 
 def standard_errors(
     model: Fittable,
-    data: Any,
+    data: Table,
     *,
     fixed: str | Iterable[str] = (),
     method: str = "observed",
-    clusters: Any = None,
+    clusters: Table = None,
 ) -> Errors:
     """Compute standard errors of a maximum-likelihood estimate. Works under `jit` and `vmap`.
 
@@ -90,7 +90,7 @@ def needs_rows(method: str) -> bool:
 
 
 def read_clusters(
-    model: Model, data: Data, method: str, clusters: Any, design: Design | None
+    model: Model, data: Data, method: str, clusters: Table, design: Design | None
 ) -> Clusters:
     """Check that the method suits the model and `clusters`, and number each row's cluster."""
     if design is not None:
@@ -129,24 +129,30 @@ def read_clusters(
 def matrices_for(
     method: str,
     observed: Callable[[bool], Square],
-    products: Callable[[], Square],
-    is_survey: bool,
     model: Model,
-    scales: Scales,
+    blocks: Blocks,
     fixed: Fixed,
+    clustered: tuple[Data, Clusters] | None,
 ) -> tuple[Square, Square | None]:
     """Compute the information that `method` inverts, and for the sandwich its filling.
 
-    `observed` gives the observed information, by Louis's identity if asked. `products` gives the
-    sum of the scores' outer products.
+    `observed` gives the observed information, by Louis's identity if asked. `clustered` has the
+    rows in their order and their clusters, if there are any.
     """
+
+    def products() -> Square:
+        if clustered is None:
+            return information.score_products(model, blocks, fixed)
+        return information.cluster_products(model, blocks.scales, *clustered, fixed)
+
     matrix = products() if method == "outer_product" else observed(method == "louis")
     if has_prior(model):
-        matrix = matrix + information.prior_information(model, scales, fixed)
+        matrix = matrix + information.prior_information(model, blocks.scales, fixed)
+    is_survey = clustered is not None and isinstance(clustered[1], Design)
     return matrix, products() if method == "sandwich" or is_survey else None
 
 
-def describe_missing(errors: Errors) -> str | None:
+def describe_missing(errors: Mapping[str, Array | np.ndarray]) -> str | None:
     """Write a sentence that names the entries without a standard error, if there are any."""
     names = []
     for name, values in errors.items():
@@ -160,7 +166,7 @@ def describe_missing(errors: Errors) -> str | None:
     return f"No standard error for {', '.join(names)}: {causes}." if names else None
 
 
-def warn_of_missing(errors: Errors) -> None:
+def warn_of_missing(errors: Mapping[str, Array | np.ndarray]) -> None:
     """Warn of any entries that have no standard error."""
     if sentence := describe_missing(errors):
         warnings.warn(sentence, FitWarning, stacklevel=3)
@@ -176,9 +182,6 @@ def _standard_errors(
     if model.n_latent > 1:
         counts = model.e_step(replace(blocks, is_brief=True)).counts
     observed = partial(information.observed_information, model, blocks, fixed)
-    products = partial(information.score_products, model, blocks, fixed)
-    if clusters is not None:
-        products = partial(information.cluster_products, model, data, scales, clusters, fixed)
-    is_survey = isinstance(clusters, Design)
-    matrices = matrices_for(method, observed, products, is_survey, model, scales, fixed)
+    clustered = None if clusters is None else (data, clusters)
+    matrices = matrices_for(method, observed, model, blocks, fixed, clustered)
     return invert(*matrices, geometry_of(model, counts, scales, fixed), model)[2]

@@ -1,15 +1,17 @@
 """A model's estimates with their errors and intervals, entry by entry."""
 
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
+from emjax.inference.inverse import Errors
 from emjax.inference.tables import frame, to_precision_of
 from emjax.inference.wald import Intervals
 from emjax.models.model import Model
-from emjax.parameters.entries import entries, labelled
+from emjax.parameters.entries import Entry, entries, labelled
 from emjax.parameters.scales import Header
+from emjax.runtime.aliases import Table
 
 
 class Estimates(NamedTuple):
@@ -17,13 +19,13 @@ class Estimates(NamedTuple):
 
     model: Model
     header: Header
-    errors: Mapping[str, Any] | None
+    errors: Errors | dict[str, np.ndarray] | None
     intervals: Intervals | None
     level: float
     hidden: Collection[str] = ()
     """The parameters to leave out."""
 
-    def _numbers(self) -> list[tuple[Any, list[float]]]:
+    def _numbers(self) -> list[tuple[Entry, list[float]]]:
         arrays = [self.model.parameters(), *filter(None, (self.errors, self.intervals))]
         return [
             (entry, np.hstack([by_name[entry.name][entry.place] for by_name in arrays]).tolist())
@@ -52,7 +54,7 @@ class Estimates(NamedTuple):
             rows += [[indent + name, *cells] for name, *cells in own]
         return [row[:2] for row in rows] if self.errors is None else rows
 
-    def to_frame(self, library: str) -> Any:
+    def to_frame(self, library: str) -> Table:
         """Make a data frame with a row for each distinct entry."""
         pairs = self._numbers()
         numbers = zip(*(numbers for _, numbers in pairs))

@@ -12,7 +12,6 @@ from emjax.data.cutting import map_rows
 from emjax.data.data import Data
 from emjax.data.survey import Design
 from emjax.engine.m_step import m_step
-from emjax.models.latent.engine import Definition
 from emjax.models.latent.sampling import Sampler
 from emjax.models.model import Model, block_rows_for, most_copies
 from emjax.parameters.coordinates import Chart
@@ -38,7 +37,7 @@ def observed_information(
     """Compute minus the Hessian of the log-likelihood. It adds over shares of the rows."""
     chart = Chart(model, fixed, blocks.scales)
     needs_draws = not model.traits.has_likelihood or (by_louis and not model.traits.has_e_step)
-    if isinstance(model, Definition) and needs_draws and chart.size:
+    if needs_draws and chart.size:
         drawn = Sampler(model, blocks, fixed).averaged_information(jax.random.key(0))
         return drawn - prior_information(model, blocks.scales, fixed)
 
@@ -80,14 +79,14 @@ def score_products(model: Model, blocks: Blocks, fixed: Fixed) -> Square:
 
 @compiled("fixed")
 def cluster_products(
-    model: Model, data: Data, scales: Scales, clusters: Int[Array, " rows"] | Design, fixed: Fixed
+    model: Model, scales: Scales, data: Data, clusters: Int[Array, " rows"] | Design, fixed: Fixed
 ) -> Square:
     """Add up the outer products of the scores of clusters of rows."""
     scores, whole = partial(row_scores, Chart(model, fixed, scales)), Block.of(data)
-    if isinstance(model, Definition):
-        each = scores(whole).T
-    else:
+    if model.traits.adds_over_rows:
         each = map_rows(scores, data, block_rows_for(model, data.header(), DIRECTIONS_PER_PASS))
+    else:
+        each = scores(whole).T
     counts = whole.frequencies
     if isinstance(clusters, Design):
         return design_variance(each * counts[:, None], clusters)

@@ -1,7 +1,7 @@
 """The inverse of an information matrix, as far as it has one, carried to any function."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,9 +60,8 @@ class InverseInformation(NamedTuple):
         reach = abs(slopes).max(1, initial=0)
         slopes = slopes / array_module(reach).where(reach == 0, 1, reach)[:, None]
         is_unidentified = ((slopes @ self.unidentified) ** 2).sum(1) > 1e-4 * (slopes**2).sum(1)
-        return Loadings(
-            slopes @ self.root, array_module(reach).where(is_unidentified, np.nan, reach)
-        )
+        reach = array_module(reach).where(is_unidentified, np.nan, reach)
+        return Loadings(slopes @ self.root, reach)
 
 
 Inversion = tuple[InverseInformation, Loadings, Errors]
@@ -76,6 +75,10 @@ class Geometry(NamedTuple):
     on_boundary: Bool[Array, " entries"]
     least_information: Free
     """Below this, a coordinate with a natural unit is not determined. It is 0 for the others."""
+
+    def is_active(self) -> Bool[Array, " free"]:
+        """Mark the coordinates that move more than boundary entries. The others are held."""
+        return ((self.jacobian != 0) & ~self.on_boundary[:, None]).any(0)
 
 
 @compiled("fixed")
@@ -95,7 +98,7 @@ def invert(
     filling: Square | None,
     geometry: Geometry,
     like: Model,
-    unidentified: Any = False,
+    unidentified: np.ndarray | bool = False,
 ) -> Inversion:
     """Invert an information matrix: by NumPy, if it is on the host.
 
@@ -103,13 +106,11 @@ def invert(
     `unidentified` marks entries that get no error, whatever curvature rounding has left them.
     """
     xp, (jacobian, on_boundary, least) = array_module(information), geometry
-    # A coordinate that moves only boundary entries is held; the rest is inferred given that.
-    active = ((jacobian != 0) & ~on_boundary[:, None]).any(0)
-    threshold = math.pow(epsilon(information), 0.6)
+    active, threshold = geometry.is_active(), math.pow(epsilon(information), 0.6)
     size = xp.maximum(xp.abs(xp.diagonal(information)), least / threshold)
     scale = xp.where(size > 0, size, 1) ** -0.5
 
-    def eigh(matrix: Any) -> tuple[Any, Any]:
+    def eigh(matrix: Square) -> tuple[Free, Square]:
         """Decompose a matrix. One that is not finite has no identified direction."""
         return xp.linalg.eigh(xp.where(xp.isfinite(matrix).all(), (matrix + matrix.T) / 2, 0))
 
@@ -123,9 +124,8 @@ def invert(
     if filling is not None:
         middle = axes.T @ scaled(filling) @ axes * inverse * inverse[:, None]
         sizes, turns = eigh(middle)
-        root = xp.where(
-            xp.isfinite(middle).all(), axes @ turns * xp.sqrt(xp.maximum(sizes, 0)), np.nan
-        )
+        root = axes @ turns * xp.sqrt(xp.maximum(sizes, 0))
+        root = xp.where(xp.isfinite(middle).all(), root, np.nan)
     result = InverseInformation(scale, root, xp.where(identified, 0, axes))
     factor, reach = result.carried(jacobian)
     loadings = Loadings(factor, xp.where(on_boundary | unidentified, np.nan, reach))

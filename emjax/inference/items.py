@@ -1,14 +1,14 @@
 """How well a latent class model reproduces the table of its categorical items."""
 
 import itertools
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from emjax.families.binomial import Bernoulli
 from emjax.families.categorical import Categorical
+from emjax.families.components import Components
 from emjax.families.composite.independent import Independent
 from emjax.parameters.scales import Header
 
@@ -25,7 +25,7 @@ class Item(NamedTuple):
         return (column[:, None] == self.codes.astype(column.dtype)).astype(float)
 
 
-def items_of(stack: Any, header: Header) -> dict[int, Item]:
+def items_of(stack: Components, header: Header) -> dict[int, Item]:
     """Collect the categorical items of some components, by the position of their columns."""
     if isinstance(stack, Independent):
         parts = zip(stack.parts, stack.groups)
@@ -63,11 +63,6 @@ def table_fit(
         log_ratios = np.log(observed / observed.sum()) - np.logaddexp.reduce(by_class, 1)
         # This form of X² takes in the patterns that nobody gave, without listing them.
         return float(2 * observed @ log_ratios), float(observed @ np.expm1(log_ratios))
-
-
-def count_cells(items: dict[int, Item]) -> int:
-    """Count the possible patterns of answers."""
-    return math.prod(len(item.codes) for item in items.values())
 
 
 def bivariate_residuals(

@@ -19,9 +19,8 @@ def quantile_residuals(model: Model, data: Data, seed: int) -> Float[np.ndarray,
         lower = np.logaddexp(first + below, second + up_to)
         upper = np.logaddexp(first + from_on, second + above)
         # The smaller tail holds the digits.
-        residuals = scipy.special.ndtri_exp(np.minimum(lower, upper)) * np.where(
-            lower < upper, 1, -1
-        )
+        signs = np.where(lower < upper, 1, -1)
+        residuals = scipy.special.ndtri_exp(np.minimum(lower, upper)) * signs
     if data.weights is not None:
         residuals[np.asarray(data.weights) == 0] = np.nan
     return residuals

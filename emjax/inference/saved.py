@@ -1,7 +1,7 @@
 """What a saved fit knows in place of its data."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from emjax.data.reading import ColumnNames
 from emjax.inference.covariance import Covariance
@@ -9,6 +9,7 @@ from emjax.inference.inverse import Errors
 from emjax.models.model import Model
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header
+from emjax.runtime.aliases import Table
 from emjax.runtime.refusals import RefusalError
 
 
@@ -19,16 +20,16 @@ class Saved:
     model: Model
     header: Header
     fixed: Fixed
-    n_parameters: int
-    n_observations: float
-    log_certainty: float
-    survey: str | None
-    df: int | None
-    occupied: tuple[int, ...] | None
     _findings: list[str]
     _no_errors_because: str | None
     _errors: Errors | None
     _covariance: Covariance | None
+    n_parameters: int
+    n_observations: float
+    log_certainty: float
+    survey: str | None = None
+    df: int | None = None
+    occupied: tuple[int, ...] | None = None
 
     def findings(self, columns: ColumnNames) -> list[str]:
         """Give the saved descriptions of the model's flags."""
@@ -38,13 +39,13 @@ class Saved:
         """Say why no standard errors were saved, if none were."""
         return self._no_errors_because
 
-    def errors(self, method: str, clusters: Any) -> Errors:
+    def errors(self, method: str, clusters: Table) -> Errors:
         """Give the saved standard errors. Raise if others are asked for."""
         if self._errors is None or method != "observed" or clusters is not None:
             self.live()
         return self._errors
 
-    def covariance(self, method: str, clusters: Any) -> Covariance:
+    def covariance(self, method: str, clusters: Table) -> Covariance:
         """Give the saved covariance matrix. Raise if there is none, or another is asked for."""
         self.errors(method, clusters)
         return self._covariance or self.live()

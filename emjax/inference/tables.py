@@ -3,9 +3,10 @@
 import html
 import importlib
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
 
+from emjax.runtime.aliases import Table
 from emjax.runtime.arguments import one_of
 
 Rows = Sequence[Sequence[str]]
@@ -59,7 +60,7 @@ def html_table(rows: Rows, n_left: int = 1, has_header: bool = True) -> str:
     return "<table>" + "\n".join(lines) + "</table>"
 
 
-def frame(columns: Mapping[str, Any], library: str) -> Any:
+def frame(columns: Mapping[str, Iterable], library: str) -> Table:
     """Make a "pandas" or "polars" data frame from named columns."""
     one_of("library", library, ("pandas", "polars"))
     try:

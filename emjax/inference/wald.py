@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import scipy
+from jaxtyping import ArrayLike
 
 from emjax.models.model import Model
 from emjax.parameters.entries import Entry
@@ -38,7 +38,7 @@ def half_width(level: float, df: int | None = None) -> float:
 
 
 def wald_intervals(
-    model: Model, errors: Mapping[str, Any], level: float, df: int | None = None
+    model: Model, errors: Mapping[str, ArrayLike], level: float, df: int | None = None
 ) -> Intervals:
     """Form Wald intervals, each on a scale that keeps it within its parameter's constraint."""
     z, constraints, intervals = half_width(level, df), model.constraints(None), {}

@@ -5,14 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from emjax.data.data import Data
+from emjax.data.data import Data, Names
 from emjax.models.checks import ready_to_draw
+from emjax.models.latent.engine import Definition, with_own_shapes
 from emjax.models.model import Model
 from emjax.parameters.parametrised import require_parameters
+from emjax.parameters.scales import Header
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _ROWS = 32
+
+
+def without_data(model: Model) -> tuple[Model, Header]:
+    """Give a complete model's parameters their full shapes, and name the columns it implies."""
+    if not isinstance(model, Definition):
+        bound, blank = on_blank_rows(model)
+        return bound, blank.header()
+    require_parameters(model)  # Its own checks of the data might refuse blank rows.
+    blank = Data(np.zeros((1, len(model.names.y or ()) or model.implied_columns())))
+    return with_own_shapes(model).named(Names()), replace(blank, names=model.names).header()
 
 
 def on_blank_rows(model: Model) -> tuple[Any, Data]:

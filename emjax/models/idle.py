@@ -5,12 +5,15 @@ zero, so the fit is the same as without it.
 """
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from emjax.families.composite.assortment import Assortment
-from emjax.models.model import Model
+from emjax.families.elliptical.interchangeable import interchangeable, restored
+from emjax.families.gaussian import Gaussian
+from emjax.models.model import M, Model
 from emjax.numerics.newton import Newton
 from emjax.parameters.parametrised import with_members
 from emjax.parameters.zeros import given_zeros
@@ -40,6 +43,50 @@ def can_idle(model: Any) -> bool:
         and all(getattr(member, "prior", None) is None for member in members)
         and all(isinstance(getattr(member, "maximizer", Newton()), Newton) for member in members)
     )
+
+
+class Padding(NamedTuple):
+    """The form in which a model is run, so that other sizes and structures share its code."""
+
+    capacity: int | None = None
+    """The number of components, the idle ones included. With None, the model is run as it is."""
+    gaussian: Gaussian | None = None
+    """The model's family, if its covariance structure is to be a value too."""
+
+    @staticmethod
+    def among(models: Iterable[Model], model: Model, largest: int) -> "Padding | None":
+        """Find what `model` can share with others, of up to so many components, if anything."""
+        if not can_idle(model):
+            return None
+        own, others = _gaussian_of(model), filter(None, map(_gaussian_of, models))
+        n_alike = own and sum((g.form.n_axes == 2) == (own.form.n_axes == 2) for g in others)
+        capacity = usual_capacity(largest) if largest <= 9 else largest
+        return Padding(capacity, own if n_alike and n_alike > 1 else None)
+
+    def at_capacity(self, model: Any) -> Model:
+        """Give a model the shapes for which a plan is made."""
+        return model.resized(self.capacity)
+
+    def added(self, model: M) -> M:
+        """Put a model on the host into this form."""
+        if self.capacity is None or not can_idle(model):
+            return model
+        padded = with_idle(model, self.capacity)
+        if self.gaussian is None:
+            return padded
+        return replace(padded, components=interchangeable(padded.components))
+
+    def removed(self, padded: M) -> M:
+        """Undo `added`."""
+        model = without_idle(padded)
+        if self.gaussian is None:
+            return model
+        return replace(model, components=restored(model.components, self.gaussian))
+
+
+def _gaussian_of(model: Model) -> Gaussian | None:
+    family = getattr(model, "components", None)
+    return family if type(family) is Gaussian else None
 
 
 def with_idle(model: Any, capacity: int | None) -> Any:

@@ -25,7 +25,7 @@ from emjax.models import vectors
 from emjax.models.checks import leading_parameter, ready_to_draw
 from emjax.numerics.maximizer import Objective
 from emjax.parameters.coordinates import Chart, objective_of
-from emjax.parameters.parametrised import Parametrised, n_free, with_members
+from emjax.parameters.parametrised import Parametrised, is_complete, n_free, with_members
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
@@ -45,13 +45,18 @@ class Traits(NamedTuple):
     has_likelihood: bool = True
     has_e_step: bool = True
     has_closed_form: bool = False
-    """Whether its M-step is a short formula. This only guides compilation."""
+    """Whether, with nothing fixed, its M-step is a short formula in the E-step's statistics."""
     held_floats: int = 0
     """How many numbers an E-step holds for each row of a tile, beyond its current block."""
     repays_tuning: bool = True
     """Whether a large pass runs faster for the compiler's full effort. Tiny matrices do not."""
     has_inner_starts: bool = False
     """Whether its components are models, which draw their own starts by chance."""
+    adds_over_rows: bool = False
+    """Whether a pass may read its units in any parts, so that they can be shared or sampled."""
+    has_selector: bool = False
+    """Whether a gate or a chain picks among its components, as in a mixture or an HMM."""
+    takes_weights: bool = True
 
 
 class Model(Parametrised, Fittable):
@@ -64,6 +69,14 @@ class Model(Parametrised, Fittable):
     def n_latent(self) -> int:
         """The number of values that the latent variable takes."""
         return 1
+
+    def n_in_use(self) -> Any:
+        """Count the components that are not idle."""
+        return self.n_latent
+
+    def is_anchored(self) -> bool:
+        """Say whether the given parameters decide the start, leaving nothing to chance."""
+        return is_complete(self)
 
     @property
     def traits(self) -> Traits:
@@ -228,6 +241,14 @@ class Model(Parametrised, Fittable):
 
     def _as_model(self) -> Self:
         return self
+
+
+class Resizable(Model):
+    """A model with a number of components or states, which `select` may vary."""
+
+    @abstractmethod
+    def resized(self, count: int) -> Self:
+        """Give the model `count` components or states. Given values are left alone."""
 
 
 def as_model(model: Any) -> Any:

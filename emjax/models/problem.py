@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Generic, NamedTuple
 
+import jax
 import numpy as np
 
 from emjax.data.data import Data, Names
@@ -13,6 +14,7 @@ from emjax.models.fixing import read_fixed
 from emjax.models.model import M, Model, as_model
 from emjax.parameters.dirichlet_process import DirichletProcess
 from emjax.parameters.restrictions import Fixed
+from emjax.runtime import meshes
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
@@ -47,6 +49,8 @@ def validate(model: Any, data: Any, fixed: str | Iterable[str] = ()) -> Problem:
     model = as_model(model)
     if isinstance(data, Stream):
         raise TypeError("a Stream is for emjax.fit and a model's methods; this needs arrays")
+    if model.unit == "sequence" and isinstance(data, jax.Array | Data):
+        data = meshes.replicated(data)  # Preparing sequences reads across the rows of a mesh.
     given = model.read(data)
     return validate_prepared(model, given, model.prepared(given), fixed)
 
@@ -59,13 +63,9 @@ def validate_prepared(model: M, given: Data, data: Data, fixed: str | Iterable[s
     return Problem(conformed, data.unnamed(), fixed, names, prepared_names, given)
 
 
-def check_row_count(model: Model, data: Data, algorithm: Any = None) -> None:
-    """Raise if the model has more components or states than the data have rows or groups.
-
-    A variational fit may leave any of its components empty, so their number is only a cap.
-    """
-    is_variational = getattr(algorithm, "bounds_evidence", False)
-    is_only_a_cap = is_variational or isinstance(model.prior, DirichletProcess)
+def check_row_count(model: Model, data: Data) -> None:
+    """Raise if the model has more components or states than the data have rows or groups."""
+    is_only_a_cap = isinstance(model.prior, DirichletProcess)
     count, noun = data.n_rows, "row"
     if data.groups is not None and not is_traced(data.groups):
         count, noun = len(np.unique(data.groups)), data.unit

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Unit
-from emjax.data.responsibilities import Expectation, NoStatisticsError, Responsibilities
+from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.components import Anchored, Components
 from emjax.families.flags import Flag
 from emjax.families.inexact import bound
@@ -21,7 +21,6 @@ from emjax.families.queries import Queries
 from emjax.models.abilities import DrawsParameters
 from emjax.models.component import Component
 from emjax.numerics.maximizer import Objective
-from emjax.parameters import zeros
 from emjax.parameters.parametrised import is_complete
 from emjax.parameters.prior import has_general_prior, log_prior
 from emjax.parameters.restrictions import Fixed
@@ -123,19 +122,6 @@ class RowModel(Component, DrawsParameters, Queries):
         rows = self.responsibilities(expectation.counts, blocks, rereads=True)
         return rows.objective(type(self).complete_log_likelihood, fixed, penalty=penalty)
 
-    def m_step_from(self, expectation: Expectation, scales: Scales, fixed: Fixed) -> Self:
-        """Make the M-step from statistics alone. Raise `NoStatisticsError` if it needs rows."""
-
-        def refuse(_: Any = None) -> NoReturn:
-            raise NoStatisticsError(f"the M-step of {self.describe()} has no closed form")
-
-        if has_general_prior(self) or _is_joint(expectation) or fixed.restrictions:
-            refuse()
-        counts = jnp.maximum(expectation.counts, 0)
-        responsibilities = Responsibilities(counts, scales, refuse, expectation.unit_counts)
-        moved = self.maximize_parts(expectation.statistics, responsibilities, fixed)
-        return zeros.kept_from(self, moved)
-
     def recentred_expectation(self, expectation: Expectation, earlier: Any) -> Expectation:
         """Restate an earlier model's E-step, with its statistics about this one's locations."""
         statistics = recentred(self.stack, expectation.statistics, earlier.stack)
@@ -173,7 +159,6 @@ class RowModel(Component, DrawsParameters, Queries):
         return self.components.embed(block, scales)
 
     def is_anchored(self) -> bool:
-        """Say whether the given parameters decide the start, leaving nothing to chance."""
         family = self.components
         if isinstance(family, Anchored):
             return family.anchor in family.parameters()

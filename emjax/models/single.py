@@ -57,6 +57,7 @@ class Single(RowModel):
         return Traits(
             has_closed_form=self.components.has_closed_form and not self._has_ranges,
             repays_tuning="groups" not in self.components.uses(),
+            adds_over_rows=True,
         )
 
     def members(self) -> Sequence[Components]:

@@ -25,7 +25,7 @@ from emjax.models import membership, reordering
 from emjax.models.abilities import DrawsMissing, Normalises, Sortable
 from emjax.models.blanks import on_blank_rows
 from emjax.models.component import ClassShares, Component
-from emjax.models.model import Traits, as_model
+from emjax.models.model import Resizable, Traits, as_model
 from emjax.models.model_stack import ModelStack
 from emjax.models.row_model import RowModel
 from emjax.models.selector import Selector
@@ -51,7 +51,9 @@ _IDLE_SHARE = 1e-18
 S = TypeVar("S", bound=Selector)
 
 
-class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, Generic[S]):
+class Switching(
+    RowModel, Resizable, Sortable, Normalises, DrawsMissing, DirichletHolder, Generic[S]
+):
     """A model in which a `Selector` picks one of `k` components for each row."""
 
     selector: S
@@ -233,19 +235,19 @@ class Switching(RowModel, Sortable, Normalises, DrawsMissing, DirichletHolder, G
         return replace(self, _k=count, _n_in_use=None, components=self.components.stacked(count))
 
     def n_in_use(self) -> Any:
-        """Count the components that are not idle."""
         return self._k if self._n_in_use is None else self._n_in_use
 
     @property
     def traits(self) -> Traits:
         is_plain = not (self.selector.uses() or has_general_prior(self) or self._has_ranges)
-        if self.inner is None:
-            return Traits(has_closed_form=is_plain and self.components.has_closed_form)
-        traits = self.inner.model.traits
+        of_family = Traits(has_closed_form=self.components.has_closed_form)
+        traits = self.inner.model.traits if self.inner else of_family
         return traits._replace(
             has_closed_form=is_plain and traits.has_closed_form,
             held_floats=self._k * traits.held_floats,
-            has_inner_starts=True,
+            has_inner_starts=self.inner is not None,
+            adds_over_rows=True,
+            has_selector=True,
         )
 
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from emjax.numerics.linalg import diagonal, diagonal_matrix, factorize, lower_triangle, symmetric
 from emjax.numerics.special import quotient
 from emjax.runtime.aliases import Free
-from emjax.runtime.trees import Module
+from emjax.runtime.trees import Module, array_module
 
 Interval = tuple[np.ndarray, np.ndarray]
 Mask = tuple[tuple[bool, ...], ...]
@@ -239,14 +239,26 @@ class Positive(Constraint):
         return value * np.exp(-margin / value), value * np.exp(margin / value)
 
 
-class NonNegative(Positive):
+class Absorbing(Constraint):
+    """A set with bounds that an entry may reach, and that EM then cannot move it from."""
+
+    def gaps(self, value: Array) -> Array:
+        """Measure how far each entry is from its nearer bound."""
+        return value
+
+    def at_gap(self, value: Array, chosen: ArrayLike, gap: float) -> Array:
+        """Put the chosen entries at `gap` from their nearer bound."""
+        return array_module(value).where(chosen, gap, value)
+
+
+class NonNegative(Positive, Absorbing):
     """Numbers from zero up. Zeros stay zero."""
 
     def violation(self, value: np.ndarray) -> str | None:
         return None if (value >= 0).all() else "zero or more"
 
 
-class Probability(Constraint):
+class Probability(Absorbing):
     """The constraint of numbers from zero to one. Those at either end stay there.
 
     Examples:
@@ -277,12 +289,19 @@ class Probability(Constraint):
     def on_boundary(self, value: Array) -> Bool[Array, "..."]:
         return (value == 0) | (value == 1)
 
+    def gaps(self, value: Array) -> Array:
+        return array_module(value).minimum(value, 1 - value)
+
+    def at_gap(self, value: Array, chosen: ArrayLike, gap: float) -> Array:
+        raised = super().at_gap(value, chosen, gap)
+        return array_module(value).where(chosen & (value > 0.5), 1 - gap, raised)
+
     def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
         odds = np.exp(margin / (value * (1 - value)))
         return value / (value + (1 - value) * odds), value / (value + (1 - value) / odds)
 
 
-class Simplex(Constraint):
+class Simplex(Absorbing):
     """The constraint of probabilities that sum to one along the last axis. Zeros stay zero.
 
     Examples:
@@ -317,6 +336,10 @@ class Simplex(Constraint):
 
     def on_boundary(self, value: Array) -> Bool[Array, "..."]:
         return Probability().on_boundary(value) & (value.shape[-1] > 1)
+
+    def at_gap(self, value: Array, chosen: ArrayLike, gap: float) -> Array:
+        moved = super().at_gap(value, chosen, gap)
+        return moved / moved.sum(-1, keepdims=True)
 
     def interval(self, value: np.ndarray, margin: np.ndarray) -> Interval:
         return Probability().interval(value, margin)

@@ -1,8 +1,5 @@
 """Starts for a model from the fit of a smaller one that it contains."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,6 +7,9 @@ from jaxtyping import Float, Int
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job
 from emjax.families.status import RANKS, Status
+from emjax.models.model import Model
+from emjax.models.nesting import with_twins
+from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
 from emjax.search.local_races import Entrant
@@ -19,13 +19,14 @@ from emjax.search.search import Search
 _SPLITS, _TWINS_AT_ONCE, _MOST_TWINS = 3, 4, 8
 
 
-def try_splits(search: Search, smaller: Any) -> Job[None]:
+def try_splits(search: Search, smaller: Model) -> Job[None]:
     """Race the leader against a few partitions, in which a smaller model's cells are cut in two."""
-    if starts.is_anchored(search.model):
+    if search.race.drops_none or search.model.is_anchored():
         return
     points, weights = starts.points_for_moves(search.model, search.sample, search.scales)
-    cells = starts.responsibilities(smaller, search.sample).argmax(0)
-    sizes = int(smaller.n_in_use()), int(search.model.n_in_use())
+    padded = search.race.runs.runner.padded(smaller)
+    cells = starts.responsibilities(padded, search.sample).argmax(0)
+    sizes = smaller.n_latent, int(search.model.n_in_use())
     labels = [_cut(points, weights, cells, *sizes, rank) for rank in range(min(sizes[0], _SPLITS))]
     yield from search.try_partitions([search.best], np.stack(labels))
 
@@ -51,20 +52,22 @@ def _cut(
 
 
 def catch_up(
-    search: Search, height: Any, counts: Any, with_twins: Callable[[np.ndarray], Any]
+    search: Search, larger: Model, smaller: Model, height: float | Scalar, counts: Counts
 ) -> Job[None]:
     """Try for a regular maximum as high as a smaller model's, from that model itself.
 
     Args:
         search: The larger model's finished search.
-        height: The smaller model's log-likelihood.
+        larger: That model, as it was given.
+        smaller: The estimate of the smaller one.
+        height: Its log-likelihood.
         counts: The rows in each of its components.
-        with_twins: Writes it as the larger one, given the components that are to be copied.
     """
     race, fixed = search.race, search.race.task.fixed
-    by_size, n_more = np.argsort(-counts), int(search.model.n_in_use()) - len(counts)
-    twins = [with_twins(np.resize(np.roll(by_size, -i), n_more)) for i in range(len(counts))]
-    generator, twins = np.random.default_rng(search.seed), twins[:_MOST_TWINS]
+    by_size, n_more = np.argsort(-counts), larger.n_latent - len(counts)
+    copied = (np.resize(np.roll(by_size, -i), n_more) for i in range(min(len(counts), _MOST_TWINS)))
+    twins = [race.runs.runner.padded(with_twins(larger, smaller, own)) for own in copied]
+    generator = np.random.default_rng(search.seed)
 
     def shortfall() -> float:
         is_regular = not RANKS[race.runs.statuses[search.best]]
@@ -76,16 +79,14 @@ def catch_up(
         if shortfall() > race.margin(search.best):
             some = twins[first : first + _TWINS_AT_ONCE]
             apart = [nudges.jittered(model, fixed, search.scales, generator) for model in some]
-            status = yield from _enter(
-                search, take(concatenated(jax.device_get(apart)), np.s_[::2])
-            )
-            is_creeping |= status == Status.MAX_ITER
+            models = take(concatenated(jax.device_get(apart)), np.s_[::2])
+            is_creeping |= (yield from _enter(search, models)) == Status.MAX_ITER
     # Equal components are no maximum, unless runs that began apart are on their way back to them.
     if shortfall() > 0 and (not n_more or is_creeping or shortfall() <= race.margin(search.best)):
         yield from _enter(search, take(twins[0], None))
 
 
-def _enter(search: Search, models: Any) -> Job[int]:
+def _enter(search: Search, models: Model) -> Job[int]:
     """Race some starts and give the winner's status. Adopt it if it is regular and the best yet."""
     runs, leader = search.race.runs, search.best
     entered = Runs(models, runs.runner, search.seed, runs.data_sets[leader])

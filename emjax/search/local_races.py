@@ -1,14 +1,16 @@
 """A local race: some runs of a race, each against moves from its own end."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from emjax.engine.loop import State
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job
 from emjax.families.status import RANKS, Status
+from emjax.models.model import Model
 from emjax.runtime.trees import take
 from emjax.search.race import Race
 
@@ -24,7 +26,7 @@ class Entrant(NamedTuple):
     """The run of the race that it is, or was moved from."""
 
     @property
-    def state(self) -> Any:
+    def state(self) -> State:
         """Its latest state."""
         return take(self.runs.states, self.run)
 
@@ -40,7 +42,7 @@ class Entrant(NamedTuple):
 
 
 def race_locally(
-    race: Race, parents: Sequence[int], moves: Any, seed: int, is_rough: bool
+    race: Race, parents: Sequence[int], moves: Model, seed: int, is_rough: bool
 ) -> Job[tuple[list[Entrant], list[Entrant]]]:
     """Run equally many `moves` from each parent. Return those that won, and all of them.
 

@@ -47,9 +47,8 @@ class Moves:
         partitions = np.stack([kinds[number]() for number in chosen])
         if not annealed:
             return partitions
-        firsts = np.stack(
-            [self.rebirth() if i % 3 == 2 else self._drawn() for i in range(annealed)]
-        )
+        firsts = [self.rebirth() if i % 3 == 2 else self._drawn() for i in range(annealed)]
+        firsts = np.stack(firsts)
         return np.vstack([single_rows.anneal(self.points, firsts, self.k, self.random), partitions])
 
     def thin(self) -> Labels:
@@ -84,9 +83,8 @@ class Moves:
         pair, labels = self.random.choice(self.k, 2, replace=False), self._drawn()
         if (both := np.isin(labels, pair)).any():
             along = self._whitened_by(both)[both] @ self.random.normal(size=self.points.shape[1])
-            labels[both] = np.where(
-                along > np.quantile(along, self.random.uniform(0.1, 0.9)), *pair
-            )
+            cut = np.quantile(along, self.random.uniform(0.1, 0.9))
+            labels[both] = np.where(along > cut, *pair)
         return labels
 
     def afresh(self) -> Labels:

@@ -4,7 +4,6 @@ All but `jittered` work on the host. `given` is the model as the user gave it: i
 """
 
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Array, Float
 from emjax.families.composite.assortment import Assortment
 from emjax.models.model import M, Model
 from emjax.models.switching import Switching
-from emjax.parameters.constraints import Location, NonNegative, Probability, Simplex
+from emjax.parameters.constraints import Absorbing, Location, Simplex
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.restricted import held_entries
 from emjax.parameters.restrictions import Fixed
@@ -62,16 +61,8 @@ def vanishing(model: Model, given: Model, fixed: Fixed, floor: float) -> Masks:
 
 def lifted(model: M, masks: Masks, floor: float) -> M:
     """Move the marked entries to `floor` from their bounds."""
-    values, constraints = {}, _bounded(model)
-    for name, mask in masks.items():
-        old, constraint = np.asarray(model.parameters()[name]), constraints[name]
-        new = np.where(mask, floor, old)
-        if isinstance(constraint, Probability):
-            new = np.where(mask & (old > 0.5), 1 - floor, new)
-        elif isinstance(constraint, Simplex):
-            new /= new.sum(-1, keepdims=True)
-        values[name] = new.astype(old.dtype)
-    return model.updated(values)
+    values, bounded = model.parameters(), _bounded(model)
+    return model.updated({n: bounded[n].at_gap(values[n], m, floor) for n, m in masks.items()})
 
 
 def growing(masks: Masks, model: Model, stepped: Model) -> Masks:
@@ -105,7 +96,7 @@ def has_twins(model: Model, scales: Scales) -> bool:
         marks = [_close_pairs(value[:count], units[name]) for name, value in values.items()]
         return bool(marks and np.triu(np.all(marks, 0), 1).any())
 
-    if isinstance(family, Assortment):
+    if isinstance(family, Assortment):  # Only the components of one part compare.
         parts = itertools.groupby(own, lambda name: name.partition(".")[0])
         return any(any_pair({name: own[name] for name in names}) for _, names in parts)
     if model.inner and any(has_twins(model.inner.copy(i), scales) for i in range(model.n_latent)):
@@ -126,21 +117,18 @@ def _displaced(model: M, scales: Scales, steps: Float[Array, "copies free"], fix
     return jax.vmap(chart.at)(steps * chart.has_natural_unit())
 
 
-def _close_pairs(stack: np.ndarray, unit: Any) -> np.ndarray:
+def _close_pairs(stack: np.ndarray, unit: float) -> np.ndarray:
     """Mark the pairs of components whose values of one parameter are close."""
     rows = stack.reshape(len(stack), -1)
     margins = _SAME_PARAMETERS * np.abs(rows).max(1, initial=unit)
     return np.array([np.abs(rows - row).max(1, initial=0) <= margins for row in rows])
 
 
-def _bounded(model: Model) -> dict[str, Any]:
+def _bounded(model: Model) -> dict[str, Absorbing]:
     """Find the constraints of the parameters that EM cannot move from a bound."""
     constraints = {name: c.of_one_state() for name, c in model.constraints(None).items()}
-    kinds = Simplex | Probability | NonNegative
-    return {name: c for name, c in constraints.items() if isinstance(c, kinds)}
+    return {name: c for name, c in constraints.items() if isinstance(c, Absorbing)}
 
 
 def _gaps(model: Model, name: str) -> np.ndarray:
-    """Measure how far each entry of a bounded parameter is from its nearer bound."""
-    value = np.asarray(model.parameters()[name])
-    return np.minimum(value, 1 - value) if isinstance(_bounded(model)[name], Probability) else value
+    return np.asarray(_bounded(model)[name].gaps(model.parameters()[name]))

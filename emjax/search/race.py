@@ -1,6 +1,6 @@
 """The race between starts: which keep running after each round, and which wins."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float, Int
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, Round
 from emjax.families.status import RANKS, Status
-from emjax.search.winner import best_first, ranks_of, winner_of
+from emjax.search.winner import best_first, ranks_of
 
-_SAME_MAXIMUM, _SAME_BY_DRAWS = 1e-3, 0.1
+_SAME_MAXIMUM = 1e-3
 
 
 class Pace(NamedTuple):
@@ -46,7 +46,7 @@ class Race:
         self.runs, self.task, self.n_groups = runs, runs.runner.task, n_groups
         self.pace = pace or Pace(runs.runner.plan.round_length)
         self.n_running = len(runs)
-        self.drops_none = float(self.task.tol) == 0 or self.task.algorithm.is_noisy
+        self.drops_none = float(self.task.tol) == 0 or self.task.algorithm.noise > 0
         self.unit = float(np.max(jax.device_get(self.task.blocks.scales.row_weight)))
         """What a row weighs, and so a unit of log-likelihood: on a sample, far more than 1."""
         self._estimates: np.ndarray | None = None
@@ -69,15 +69,15 @@ class Race:
             is_first_cut = self.pace.survival < 0.5 and runs.states.n_iter.max() < 0
             yield [Round(runs, chosen, 1 if is_first_cut else length)]
         if runs.runner.plan.n_shares > 1 and runs.runner.width_for(self.n_running, 0) > 1:
-            # A round that changes nothing compiles the narrow batch, which a like fit may need.
+            # A round that changes nothing compiles the narrow batch, for later fits of this shape.
             yield [Round(runs, np.flatnonzero(~runs.unfinished())[:1], length)]
         if self.members.shape[1] > 1 and not runs.states.model.traits.has_likelihood:
             self._estimates = runs.runner.objectives(runs.states, self.winners()[0])
 
     def winners(self) -> Int[np.ndarray, " groups"]:
         """Find each group's best run."""
-        places = winner_of(self.runs.statuses[self.members], self.objectives[self.members])
-        return self.members[:, 0] + places
+        order = best_first(self.runs.statuses[self.members], self.objectives[self.members])
+        return self.members[:, 0] + order[:, 0]
 
     def statuses(self) -> Int[np.ndarray, " runs"]:
         """Say how each run ended. One left on its way is `DROPPED`, unless it collapsed."""
@@ -92,7 +92,7 @@ class Race:
             are_level = np.abs(self.objectives - self.objectives[best]) <= self.margin(best)
         return are_level & (statuses == statuses[best])
 
-    def is_clearly_ahead(self, run: Any, other: Any) -> Any:
+    def is_clearly_ahead(self, run: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Say whether one run beats another by more than rounding and the stopping rule explain."""
         ranks = ranks_of(self.runs.statuses)
         with np.errstate(invalid="ignore"):
@@ -117,16 +117,15 @@ class Race:
         if self.pace.survival < 1:
             rounds = -(-(states.n_iter + 1) // self.pace.round_length)
             places = best_first(statuses[self.members], history[self.members, -1]).argsort()
-            is_behind |= places.ravel() >= np.maximum(
-                len(places[0]) * self.pace.survival**rounds, 2
-            )
+            n_survivors = np.maximum(len(places[0]) * self.pace.survival**rounds, 2)
+            is_behind |= places.ravel() >= n_survivors
         is_lost = (ranks > ranks[leaders]) | (states.n_iter >= self.pace.most_while_collapsed)
         has_collapsed = (statuses == Status.COLLAPSED) & is_lost
         return self.runs.unfinished() & ~is_behind & ~has_collapsed
 
-    def margin(self, runs: Any) -> Any:
+    def margin(self, runs: np.ndarray | int) -> np.ndarray:
         """Give the difference from each of these runs' objectives that does not count as one."""
-        least = _SAME_BY_DRAWS if self.task.algorithm.is_noisy else self.pace.closeness
+        least = self.task.algorithm.noise or self.pace.closeness
         return least * self.unit + 10 * self.runs.states.rounding[runs]
 
     def _leaders(self) -> Int[np.ndarray, " runs"]:

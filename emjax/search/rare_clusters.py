@@ -1,6 +1,5 @@
 """Moves that give a spare component to a cluster too rare for a sample to show."""
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -33,7 +32,7 @@ def give_birth(
         size: The number of rows that starts are compiled for.
         worst: The rows that the leader explains worst.
         runner: Advances runs on `rows`.
-        chance: What a component can gain from the accidents of any rows.
+        chance: What a component can gain by fitting the noise in any rows.
 
     Returns:
         The model after each birth that all the rows may prefer to the one before it.
@@ -41,19 +40,16 @@ def give_birth(
     scales, padded, first = leader.scales, rows.padded(size), rows.n_rows - len(worst.scores)
     points, weights = take(starts.points_for_moves(given, padded, scales), slice(rows.n_rows))
     line, kept, scores, generator = [leader], [], worst.scores, np.random.default_rng(0)
-    while len(kept) < min(_MOST_BIRTHS, int(starts.n_in_use(given)) - 1):
+    while len(kept) < min(_MOST_BIRTHS, int(given.n_in_use()) - 1):
         resp = starts.responsibilities(line[-1].model, padded)[:, : rows.n_rows] + 1e-300
         costs = split_merge.merges(points[:first], weights[:first], resp[:, :first])[1]
         costs[kept] = np.inf
         resp[freed := int(costs.argmin())] = 0
-        labels = np.tile(
-            np.pad(drawn_labels(resp, generator), (0, size - rows.n_rows)), (_TRIES, 1)
-        )
+        labels = np.pad(drawn_labels(resp, generator), (0, size - rows.n_rows))
+        labels = np.tile(labels, (_TRIES, 1))
         for own, patch in zip(labels, _densest_patches(points[first:], scores)):
             own[first + patch] = freed
-        made = jax.device_get(
-            starts.from_labels(given, padded, scales, labels, runner.plan.threads)
-        )
+        made = starts.from_labels(given, padded, scales, labels, runner.plan.threads)
         # The last model runs too, to show what it is worth on these rows.
         runs = Runs(concatenated([made, take(line[-1].model, None)]), runner, 0)
         yield [Round(runs, np.arange(len(runs)), _STEPS)]

@@ -13,13 +13,14 @@ from jaxtyping import Bool, Float, Int
 from numpy.random import Generator
 
 from emjax.data.data import Data
+from emjax.execution.checkpoints import Snapshot
 from emjax.execution.plan import USUAL_STARTS
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, Round
 from emjax.families.status import RANKS, Status
 from emjax.models.model import Model
-from emjax.models.switching import Switching
-from emjax.runtime.precision import epsilon
+from emjax.runtime.aliases import Counts
+from emjax.runtime.precision import epsilon, to_host
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
 from emjax.search.local_races import Entrant, race_locally
@@ -30,7 +31,7 @@ from emjax.search.stages import Stage
 from emjax.search.winner import best_first, ranks_of
 
 ON_A_SAMPLE = 0
-"""The depth of a search on a sample, where random moves would only chase its accidents."""
+"""The depth of a search on a sample, where random moves would only fit its noise."""
 
 _MOVES = starts.PER_CALL
 
@@ -70,7 +71,9 @@ def may_gain(race: Race, model: Model) -> Bool[np.ndarray, " groups"]:
 class Search:
     """A race of one group, and the moves that follow it."""
 
-    def __init__(self, race: Race, model: Any, sample: Data | None, seed: int, depth: float | None):
+    def __init__(
+        self, race: Race, model: Model, sample: Data | None, seed: int, depth: float | None
+    ):
         """Begin a search.
 
         Args:
@@ -83,7 +86,7 @@ class Search:
         """
         self.race, self.model, self.seed, self.depth = race, model, seed, depth
         self.sample: Any = sample
-        self.scales, count = race.runs.runner.scales_for(race.runs.data_sets[0]), len(race.runs)
+        self.scales, count = race.runs.runner.scales(race.runs.data_sets[0]), len(race.runs)
         self.origins = np.arange(count)
         """The start that each run descends from."""
         self.n_moves, self._failures, self._n_local_races = np.zeros((3, count), int)
@@ -92,12 +95,19 @@ class Search:
         """Whether each run's start differed from those before it."""
         self.also_rans: list[Entrant] = []
         """On a sample, the runs of all the moves. More rows may prefer one that lost."""
-        self._assessed: tuple[Any, Any] = None, None
+        self._assessed: tuple[tuple[int, float], Proposals] | None = None
 
     @property
     def best(self) -> int:
         """The run that leads."""
         return self.race.winners()[0]
+
+    def ending(self) -> tuple[Model, Model, Counts]:
+        """Copy out the leader's start, its estimate and its counts, without any padding."""
+        runs = self.race.runs
+        start, end = to_host(take((runs.starts, runs.states), self.best))
+        model = runs.runner.unpadded(end.model)
+        return runs.runner.unpadded(start), model, end.counts[: model.n_latent]
 
     def extend(self, runs: Runs, origins: Int[np.ndarray, " runs"]) -> None:
         """Enter further starts."""
@@ -114,7 +124,7 @@ class Search:
         has_failed = RANKS[runs.statuses[self.best]] > RANKS[Status.COLLAPSED]
         if race.drops_none or has_failed or not (has_ended and self.model.traits.has_likelihood):
             return
-        if self.depth is not None and isinstance(self.model, Switching):
+        if self.depth is not None and self.model.traits.has_selector:
             yield from self._move_on()
         is_exact = algorithm.always_ascends and algorithm.maximizes_likelihood
         for _ in range(_MOST_NUDGES if is_exact and self.depth != ON_A_SAMPLE else 0):
@@ -123,22 +133,23 @@ class Search:
 
     def proposals(self) -> Proposals:
         """Assess the split-and-merge moves from the leader. The last assessment is remembered."""
-        if self._assessed[0] != (key := (self.best, self.race.objectives[self.best])):
+        key = self.best, self.race.objectives[self.best]
+        if self._assessed is None or self._assessed[0] != key:
             self._assessed = key, Proposals(*self._points, self._responsibilities(self.best))
         return self._assessed[1]
 
-    def stage(self, sample_rows: int | None = None, *links: Any) -> Stage:
-        """Record how the runs ended. On a sample, `links` are the stage's last three fields."""
+    def stage(self) -> Stage:
+        """Record how the runs ended."""
         race, runs = self.race, self.race.runs
         traces = list(map(runs.trace, range(len(runs))))
         ends = race.statuses(), race.objectives.copy(), self._gains.copy(), traces
-        return Stage(sample_rows, self.origins.copy(), *ends, *links)
+        return Stage(None, self.origins.copy(), *ends)
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> Snapshot:
         """Copy all that the next round depends on."""
         return self.race.runs.snapshot() | {name: getattr(self, name).copy() for name in _COUNTERS}
 
-    def restore(self, snapshot: dict[str, Any]) -> None:
+    def restore(self, snapshot: Snapshot) -> None:
         """Go back to a snapshot."""
         self.race.runs.restore(snapshot)
         for name in _COUNTERS:
@@ -147,10 +158,10 @@ class Search:
     # Which moves to make, and from where
 
     def _move_on(self) -> Job[None]:
-        if starts.is_anchored(self.model) or (k := int(self.model.n_in_use())) == 1:
+        if self.model.is_anchored() or (k := int(self.model.n_in_use())) == 1:
             return
-        if self.race.runs.runner.plan.component_capacity:
-            self._responsibilities(self.best)  # A like fit that searches then finds this compiled.
+        if self.race.runs.runner.plan.has_cheap_idle:
+            self._responsibilities(self.best)  # Compile this now, for later fits of this shape.
         if not self._n_local_races.any():
             self._is_new = _are_new(self.race.runs)
         while True:
@@ -170,14 +181,12 @@ class Search:
 
     def _tries_at_splitting(self, k: int) -> int:
         rows_each = self.scales.total_weight / (k * self.scales.row_weight)
-        if (
-            k < _LEAST_COMPONENTS
-            or rows_each < _LEAST_ROWS_EACH
-            or self.n_moves[self.best] >= 2 * k
-        ):
+        is_small = k < _LEAST_COMPONENTS or rows_each < _LEAST_ROWS_EACH
+        if is_small or self.n_moves[self.best] >= 2 * k:
             return 0
-        if self.race.task.algorithm.bounds_evidence:  # Its runs leave room for every split.
-            return 1
+        counts = self.race.runs.states.counts[self.best]
+        if self.race.task.algorithm.occupied(counts, self.scales) is not None:
+            return 1  # Such a run has spare components for every split.
         return int(np.clip(k // 3, 1, _FAILURES_ON_A_SAMPLE if self.depth == ON_A_SAMPLE else 8))
 
     def _runs_to_disturb(self, is_level: np.ndarray, n_agreed: int, failures: int) -> list[int]:

@@ -44,9 +44,8 @@ def worth(
     members = labels[:, None] == np.arange(k)[:, None]
     sizes = members.sum(-1, keepdims=True) + 1e-9
     means = members @ points / sizes
-    scatter = (points.T * members[..., None, :]) @ points - (sizes * means)[..., None] * means[
-        ..., None, :
-    ]
+    squares = (points.T * members[..., None, :]) @ points
+    scatter = squares - (sizes * means)[..., None] * means[..., None, :]
     # A trace of the common covariance keeps a small cell's determinant finite.
     scatter += 0.1 * scatter.sum(1, keepdims=True) / len(points) + 1e-6 * np.eye(d)
     deviations = points[rows] - means[..., None, :]

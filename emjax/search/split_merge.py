@@ -77,9 +77,8 @@ class Proposals:
             # Two neighbours may only have shared their rows badly.
             splits_anew = failures > 0 and number % 3 == 0
             plans.append([(i, self.partners[i]) for i, _ in plan] if splits_anew else plan)
-        return np.stack(
-            partitions + [self._with_splits(plan, splits, generator) for plan in plans]
-        )[:count]
+        partitions += [self._with_splits(plan, splits, generator) for plan in plans]
+        return np.stack(partitions)[:count]
 
     def _with_births(self, disorder: float, generator: Generator) -> Int[np.ndarray, " rows"]:
         births, freed, taken = self.births, [], set()

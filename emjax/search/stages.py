@@ -1,6 +1,6 @@
 """The record of a search on samples, and what it implies for all the rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,9 +18,9 @@ class Stage(NamedTuple):
     gains: Float[np.ndarray, " runs"]
     """How much of its objective each run owes to moves on these rows."""
     traces: list[np.ndarray]
-    followed: Any = None
+    followed: Int[np.ndarray, " runs"] | None = None
     """The run of the next stage by which each is measured: its own, if it went on."""
-    gaps: Any = None
+    gaps: Float[np.ndarray, " runs"] | None = None
     """How far above that run it ended here: exactly 0 if they reached the same maximum."""
     n_promoted: int = 0
     """How many runs began the next stage."""

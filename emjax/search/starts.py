@@ -20,14 +20,18 @@ from emjax.execution.workers import Workers, quiet_blas
 from emjax.models.abilities import MakesStarts
 from emjax.models.model import M, Model
 from emjax.models.row_model import RowModel
-from emjax.models.switching import Switching
 from emjax.numerics import partitions
 from emjax.parameters.parametrised import is_complete
 from emjax.parameters.scales import Scales
+from emjax.runtime.aliases import Tree
 from emjax.runtime.arguments import one_of
 from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, concatenated, is_traced, is_transformed, take
+
+Random = np.random.Generator | PRNGKeyArray
+"""A NumPy generator on the host, and a JAX key under a transformation."""
+Labels = Int[Array | np.ndarray, "starts rows"]
 
 GIVEN, OWN = "given", "initial"
 
@@ -52,7 +56,7 @@ def plan_methods(
     else:
         names = list(init) if isinstance(init, list | tuple) and init else [init]
         methods = itertools.cycle([one_of("init", name, partitions.METHODS) for name in names])
-    if is_anchored(model):
+    if model.is_anchored():
         return [GIVEN]
     if isinstance(model, MakesStarts):
         if init is not None:
@@ -63,17 +67,14 @@ def plan_methods(
     return list(itertools.islice(methods, restarts if _has_choices(model) else 1))
 
 
-def sample_for_starts(model: Model, data: Data, random: Any) -> Data:
-    """Draw the rows that starts are made from. `random` is a NumPy generator or a JAX key."""
-    if not isinstance(model, RowModel) or is_complete(model):
+def sample_for_starts(model: Model, data: Data, random: Random) -> Data:
+    """Draw the rows that starts are made from."""
+    if not model.traits.adds_over_rows or is_complete(model):
         return data
     size = samples.size_for(model.n_latent, data.n_rows, data.n_columns)
     uniforms = _uniforms(random, (size,), float)
-    draw = (
-        samples.draw_groups
-        if model.components.unit != "row" or model.traits.has_inner_starts
-        else samples.draw
-    )
+    is_by_unit = model.unit == "group" or model.traits.has_inner_starts
+    draw = samples.draw_groups if is_by_unit else samples.draw
     return draw(data, uniforms, array_module(uniforms))
 
 
@@ -82,14 +83,13 @@ def make_starts(
     sample: Data,
     scales: Scales,
     methods: Sequence[str],
-    random: Any,
-    divide: Any = None,
+    random: Random,
     threads: int = 1,
+    known: dict[object, Labels] | None = None,
 ) -> M:
     """Make one start by each of `methods`, stacked on a leading axis.
 
-    `random` is a NumPy generator on the host, and a JAX key under a transformation. `divide`
-    takes the place of `partition`.
+    `known` keeps the partitions, for other models that would make the same.
     """
     if is_complete(model):
         return take(model, None)
@@ -99,8 +99,13 @@ def make_starts(
         return _own_starts(model, sample, scales, jax.random.split(key, len(methods)))
     if not _has_choices(model) or methods[0] == GIVEN:
         return _from_labels(model, _with_capacity(model, sample), scales, None)
-    points, k = embedded(model, sample, scales), n_in_use(model)
-    labels = (divide or partial(partition, threads=threads))(*points, int(k), methods, random)
+    (points, weights), k = embedded(model, sample, scales), int(model.n_in_use())
+    divide = partial(_partition, points, weights, k, methods, random, threads)
+    if known is None or not isinstance(random, np.random.Generator):
+        labels = divide()
+    else:
+        key = points.tobytes(), weights.tobytes(), k, *methods, str(random.bit_generator.state)
+        labels = known[key] if key in known else known.setdefault(key, divide())
     is_used = labels < k
     if model.traits.has_inner_starts:  # Those follow from the partition, so no two may be equal.
         is_used &= _uniforms(random, labels.shape, np.float32) > _LEFT_OUT
@@ -108,15 +113,14 @@ def make_starts(
     return from_labels(model, sample, scales, labels, threads)
 
 
-def partition(
-    points: Any, weights: Any, k: int, methods: Sequence[str], random: Any, threads: int = 1
-) -> Any:
+def _partition(
+    points: Array, weights: Array, k: int, methods: Sequence[str], random: Random, threads: int
+) -> Labels:
     """Partition some points into `k` cells by each of `methods`: on the host, by NumPy."""
     kinds = tuple(dict.fromkeys(methods))
     choices = np.array([kinds.index(method) for method in methods])
-    uniforms = _uniforms(
-        random, (len(methods), partitions.n_uniforms(len(weights), k)), points.dtype
-    )
+    n_uniforms = partitions.n_uniforms(len(weights), k)
+    uniforms = _uniforms(random, (len(methods), n_uniforms), points.dtype)
     if is_traced(uniforms):
         return _partitions(points, weights, choices, uniforms, k, kinds)
     # Where distances are dear, some rows are enough, and in single precision.
@@ -129,21 +133,20 @@ def partition(
     def one(number: int) -> np.ndarray:
         labels = np.full(len(weights), k, np.int32)
         with np.errstate(all="ignore"):
-            labels[rows] = partitions.by_method(
-                kinds, choices[number], some, own, k, uniforms[number]
-            )
+            choice = choices[number]
+            labels[rows] = partitions.by_method(kinds, choice, some, own, k, uniforms[number])
         return labels
 
     return np.stack(_each(one, range(len(methods)), is_dear, threads))
 
 
-def embedded(model: Any, sample: Data, scales: Scales) -> tuple[Any, Any]:
+def embedded(model: Model, sample: Data, scales: Scales) -> tuple[Array, Array]:
     """Give a sample's rows as points to partition, of shape `(features, rows)`, and weights."""
     found = _embedded(model, _with_capacity(model, sample), scales)
     return found if is_traced(found) else take(jax.device_get(found), np.s_[..., : sample.n_rows])
 
 
-def points_for_moves(model: Any, sample: Data, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
+def points_for_moves(model: Model, sample: Data, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
     """Give a sample's rows as points of shape `(rows, features)`, and their weights, on the host.
 
     Moves factorise the points' covariances, so very many features are projected onto fewer.
@@ -155,7 +158,7 @@ def points_for_moves(model: Any, sample: Data, scales: Scales) -> tuple[np.ndarr
     return points.T, weights
 
 
-def from_labels(model: Any, sample: Data, scales: Scales, labels: Any, threads: int = 1) -> Any:
+def from_labels(model: M, sample: Data, scales: Scales, labels: Labels, threads: int = 1) -> M:
     """Make a start from each partition of the sample in `labels`."""
     if is_traced(labels):
         return _from_labels(model, sample, scales, labels)
@@ -167,12 +170,12 @@ def from_labels(model: Any, sample: Data, scales: Scales, labels: Any, threads: 
     return take(concatenated(jax.device_get(made)), slice(count))
 
 
-def responsibilities(model: Any, sample: Data) -> Float[np.ndarray, "k rows"]:
+def responsibilities(model: Model, sample: Data) -> Float[np.ndarray, "k rows"]:
     """Compute, on the host, the responsibilities of the components in use for a sample's rows."""
     sample = sample.only(np.arange(sample.n_rows))  # This numbers any groups anew.
     effort = Effort.FULL if _is_dear(model, padded := _with_capacity(model, sample)) else None
     resp = _responsibilities.at(effort, model, padded)
-    return np.array(resp, float)[: int(n_in_use(model)), : sample.n_rows]
+    return np.array(resp, float)[: int(model.n_in_use()), : sample.n_rows]
 
 
 def _has_choices(model: Model) -> bool:
@@ -184,8 +187,8 @@ def _is_dear(model: Model, sample: Data) -> bool:
 
 
 def _each(
-    function: Callable[[Any], Any], items: Sequence[Any], is_dear: bool, threads: int
-) -> list[Any]:
+    function: Callable[..., Tree], items: Sequence, is_dear: bool, threads: int
+) -> list[Tree]:
     with Workers(threads if is_dear else 1) as workers, quiet_blas(is_dear):
         return workers.map(function, items)
 
@@ -210,14 +213,14 @@ def draw_starts(
     return make_starts(model, sample, scales, methods, key)
 
 
-def _uniforms(random: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+def _uniforms(random: Random, shape: tuple[int, ...], dtype: Any) -> Any:
     if isinstance(random, np.random.Generator):
         return random.random(shape, dtype)
     return jax.random.uniform(random, shape, dtype)
 
 
 @compiled()
-def _own_starts(model: MakesStarts, data: Data, scales: Scales, keys: PRNGKeyArray) -> Any:
+def _own_starts(model: MakesStarts, data: Data, scales: Scales, keys: PRNGKeyArray) -> MakesStarts:
     return model.own_starts(keys, Block.of(data), scales)
 
 
@@ -251,7 +254,7 @@ def _partitions(
 
 
 @compiled()
-def _from_labels(model: Any, sample: Data, scales: Scales, labels: Array | None) -> Any:
+def _from_labels(model: Any, sample: Data, scales: Scales, labels: Labels | None) -> Any:
     """Make a start from each partition in `labels`; with None, one from the given parameters."""
     block = Block.of(sample)
     if labels is not None:
@@ -259,15 +262,5 @@ def _from_labels(model: Any, sample: Data, scales: Scales, labels: Array | None)
     if model.n_latent > 1 and (anchors := model.anchors(scales)) is not None:
         own = partitions.nearest(model.embed(block, scales), anchors)
     else:  # Only the weights can be missing, and they start equal.
-        own = jnp.arange(sample.n_rows, dtype=jnp.int32) % n_in_use(model)
+        own = jnp.arange(sample.n_rows, dtype=jnp.int32) % model.n_in_use()
     return take(model.start(block, own, scales), None)
-
-
-def is_anchored(model: Model) -> bool:
-    """Say whether the given parameters decide the start, leaving nothing to chance."""
-    return model.is_anchored() if isinstance(model, RowModel) else is_complete(model)
-
-
-def n_in_use(model: Model) -> Any:
-    """Count the components that are not idle, which is how many cells a partition needs."""
-    return model.n_in_use() if isinstance(model, Switching) else model.n_latent

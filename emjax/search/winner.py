@@ -14,8 +14,3 @@ def ranks_of(statuses: Any) -> Any:
 def best_first(statuses: Any, objectives: Any) -> Any:
     """Order runs along the last axis: the most regular first, and of those the highest."""
     return array_module(statuses, objectives).lexsort((-objectives, ranks_of(statuses)))
-
-
-def winner_of(statuses: Any, objectives: Any) -> Any:
-    """Find the highest of the most regular runs, along the last axis."""
-    return best_first(statuses, objectives)[..., 0]

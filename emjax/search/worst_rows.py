@@ -1,7 +1,7 @@
 """The rows that a model explains worst, which a sample of a few thousand would miss."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,9 @@ from emjax.data.data import Data
 from emjax.data.joining import joined
 from emjax.execution.borrowing import in_slices
 from emjax.execution.workers import Workers
-from emjax.families.kernels import with_kernel
+from emjax.families.kernels import Kernel, with_kernel
 from emjax.models.model import block_rows_for
+from emjax.models.switching import Switching
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts
 from emjax.runtime.compiling import Effort, compiled
@@ -28,7 +29,7 @@ _CHUNK_ROWS = 2**14
 class Scorer(NamedTuple):
     """A mixture or an HMM, as a judge of single rows."""
 
-    model: Any
+    model: Switching
     counts: Float[np.ndarray, " k"]
     scales: Scales
 
@@ -91,10 +92,10 @@ def find_worst(scorer: Scorer, batches: Iterable[Data], threads: int) -> list[Wo
 
 
 @compiled()
-def _scores(model: Any, counts: Counts, blocks: Blocks) -> Float[Array, "blocks rows"]:
+def _scores(model: Switching, counts: Counts, blocks: Blocks) -> Float[Array, "blocks rows"]:
     log_shares = jnp.log(counts / counts.sum())[:, None]
 
-    def run(kernel: Any) -> Array:
+    def run(kernel: Kernel) -> Array:
         return blocks.map(lambda block: (kernel.log_densities(block) + log_shares).max(0))
 
     return jnp.maximum(jnp.nan_to_num(with_kernel(model.components, run, blocks), nan=-1e30), -1e30)

@@ -21,6 +21,7 @@ from sklearn.utils.validation import (
 from emjax.api.attempt import Options
 from emjax.api.fit import fit_problem
 from emjax.api.result import Fit
+from emjax.api.summary import concerns
 from emjax.data.data import Data
 from emjax.data.moments import scales_of
 from emjax.engine.algorithms.algorithm import Algorithm
@@ -251,7 +252,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
             notes.append("Its rows leave a covariance singular, so it has a weak prior.")
         if isinstance(fit, RefusalError):
             raise RefusalError(f"class {name!r} cannot be fitted: {fit}") from None
-        if notes := notes + fit._concerns(with_advice=not fit.converged):
+        if notes := notes + concerns(fit, with_advice=not fit.converged):
             warn_caller(f"Class {name!r}: {' '.join(notes)}", FitWarning)
         return fit
 

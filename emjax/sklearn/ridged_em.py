@@ -21,7 +21,6 @@ from emjax.families.elliptical.quadratics import Moments
 from emjax.families.flags import Flag
 from emjax.families.gaussian import Gaussian
 from emjax.families.status import Status
-from emjax.models.idle import with_idle
 from emjax.models.mixture import Mixture
 from emjax.models.model import M
 from emjax.numerics.special import per_component
@@ -98,7 +97,7 @@ def side_by_side(
     task = read_task(models[0], data, NOTHING_FIXED, algorithm, "gain", 0, settings.max_iter - 1)
     with full_precision():
         placed = place_in_memory(models[0], data, task, len(models), available_threads())
-        models = [to_host(with_idle(model, placed.plan.component_capacity)) for model in models]
+        models = [to_host(placed.plan.padding.added(model)) for model in models]
         runs = Runs(jax.tree.map(lambda *own: np.stack(own), *models), placed.runner(task), 0)
     runs.states.history[:, -1] = earlier
     with progress_bar(len(runs), bool(settings.verbose)) as report:

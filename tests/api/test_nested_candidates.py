@@ -9,10 +9,10 @@ import pytest
 import emjax as em
 from emjax.api import likelihood_ratio
 from emjax.api import selection as selection_module
-from emjax.api.attempt import Attempt
 from emjax.models.model import as_model
 from emjax.models.nesting import differing_count, frees_covariances, with_twins
 from emjax.search import growth
+from emjax.search.strategy import Direct
 from tests.helpers import IRIS, iris_start, mixture
 
 GENERATOR = np.random.default_rng(0)
@@ -89,16 +89,16 @@ def test_more_components_never_fit_worse(seed, components):
 @pytest.fixture
 def hindered(monkeypatch):
     """Make the own starts of each model with more than two components seem to end far down."""
-    job = Attempt.job
+    job = Direct.job
 
-    def ending_low(attempt, is_hurried=False):
-        yield from job(attempt, is_hurried)
-        if attempt.model.n_latent > 2:
-            states = attempt.work.race.runs.states
+    def ending_low(work, is_hurried=False):
+        yield from job(work, is_hurried)
+        if work.layouts.model.n_latent > 2:
+            states = work.race.runs.states
             states.log_likelihood[:] -= 1000
             states.history[:] -= 1000
 
-    monkeypatch.setattr(Attempt, "job", ending_low)
+    monkeypatch.setattr(Direct, "job", ending_low)
 
 
 @pytest.mark.thorough

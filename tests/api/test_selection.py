@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import emjax as em
+from emjax.api.selection import _split
 from tests.helpers import IRIS, IRIS_MAXIMUM, PEERS, assert_same
+from tests.models.components.brute_force import KINDS, truth_of, units_of
 from tests.models.hmm.brute_force import gaussian_hmm
 
 MCLUST = list(PEERS["iris_14_models"]["models"])
@@ -125,3 +127,23 @@ def test_weights_that_are_not_frequencies_get_a_warning_with_the_remedy(total, c
 def test_counts_and_weights_that_average_one_get_no_warning():
     assert choose_for_histogram(COUNTS / 400 * 400) == 2
     assert choose_for_histogram(COUNTS / COUNTS.mean()) == 2
+
+
+@pytest.mark.quick_cases("hmm")
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_model_of_models_varies_its_outer_number_and_holds_out_whole_units(kind):
+    lengths, model = list(range(4, 36)), KINDS[kind][0]()
+    units = units_of(kind, lengths)
+    data = em.Data(truth_of(kind).sample(0, **units), **units)
+    training, held_out = _split(model, data, 0.25, 0)
+    sizes = [np.unique(part.units(), return_counts=True)[1] for part in (training, held_out)]
+    assert len(sizes[1]) == 8
+    assert sorted(np.concatenate(sizes)) == lengths
+
+    options = {"components": [2, 25], "restarts": 4, "search": False, "tol": 1e-2}
+    selection = em.select(model, training, held_out=held_out, **options)
+    (row,) = selection.table
+    assert row.family.startswith(f"Mixture({model.family.describe()}, k")
+    assert (row.components, row.fit.model.describe()) == (2, model.describe())
+    assert row.held_out == pytest.approx(row.fit.model.log_prob(held_out).sum())
+    assert "n_components is 25, but the data have only 24" in selection.failed[0].reason

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import emjax as em
-from emjax.api.unconstrain import _checked
+from emjax.models.blanks import without_data
 from emjax.models.fixing import read_fixed
 from emjax.models.model import as_model
 from emjax.parameters.parametrised import n_free
@@ -43,14 +43,14 @@ def check(model, fixed=()):
     free, constrain = em.unconstrain(model, fixed=fixed)
     origin, unravel = ravel_pytree(free)
     points = np.asarray(origin) + np.random.default_rng(0).normal(size=(3, len(origin)))
-    kinds = _checked(as_model(model))[0].constraints(None)
+    kinds = without_data(as_model(model))[0].constraints(None)
 
     @jax.jit
     def both(point):
         return constrain(unravel(point)), constrain.log_jacobian(unravel(point))
 
     def entries(point):
-        values = _checked(as_model(jax.device_get(both(point)[0])))[0].parameters()
+        values = without_data(as_model(jax.device_get(both(point)[0])))[0].parameters()
         return np.concatenate([v[kinds[n].distinct(v.shape)].ravel() for n, v in values.items()])
 
     gaps = [both(point)[1] - log_area(entries, point) for point in points]
@@ -64,7 +64,7 @@ def test_every_model_goes_there_and_back(name):
     model = SUBJECTS[name]().model
     same, _, size = check(model)
     assert jax.tree.structure(same) == jax.tree.structure(model)
-    bound, header = _checked(as_model(model))
+    bound, header = without_data(as_model(model))
     assert size == n_free(bound, header, read_fixed((), bound, header))
     for key, value in model.parameters().items():
         np.testing.assert_allclose(same.parameters()[key], value, atol=1e-9, strict=True)

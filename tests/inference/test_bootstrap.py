@@ -32,8 +32,8 @@ def test_replicates_whose_labels_switch_are_switched_back(monkeypatch):
     monkeypatch.setattr(
         em.inference.bootstrap,
         "refit",
-        lambda model, *rest, **more: refit(
-            model.reordered(np.r_[1, 0, 2 : model.n_latent]), *rest, **more
+        lambda source, model, *rest, **more: refit(
+            source, model.reordered(np.r_[1, 0, 2 : model.n_latent]), *rest, **more
         ),
     )
     switched = fit.bootstrap(6, kind="parametric")

@@ -58,7 +58,7 @@ def test_starts_that_go_non_finite_are_counted_and_dropped(monkeypatch):
         made.parameters()["mean"][::2] = np.nan
         return made
 
-    monkeypatch.setattr(sys.modules["emjax.api.attempt"], "make_starts", spoil_every_other)
+    monkeypatch.setattr(sys.modules["emjax.search.strategy"], "make_starts", spoil_every_other)
     fit = em.fit(mixture(3), IRIS)
     assert fit.log_likelihood == pytest.approx(IRIS_MAXIMUM, abs=1e-5)
     assert "16 non_finite" in fit.summary()

@@ -1,7 +1,7 @@
 """What the loop asks of an algorithm."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Generic, NamedTuple
+from typing import Any, ClassVar, Generic, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,14 +11,18 @@ from emjax.data.blocks import Blocks
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation
 from emjax.engine.m_step import m_step
-from emjax.families.flags import Flag
+from emjax.engine.stopping import RULES
+from emjax.families.flags import Flag, stall_flags
 from emjax.models.latent.engine import require_e_step
 from emjax.models.model import M, Model
+from emjax.models.problem import check_row_count
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.dirichlet_process import DirichletProcess
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
+from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Scalar
+from emjax.runtime.compiling import compiled
 from emjax.runtime.trees import Module, replace
 
 
@@ -79,21 +83,26 @@ class Algorithm(Module):
     """Whether the loop may insist on ascent. If not, it keeps every step that is finite."""
     maximizes_likelihood: ClassVar[bool] = True
     """Whether it maximises the likelihood. If not, a run ends with a pass to compute that."""
-    bounds_evidence: ClassVar[bool] = False
-    """Whether it raises a bound on the marginal likelihood, so that components may go unused."""
-    is_shareable: ClassVar[bool] = True
-    """Whether its E-step adds over shares of the rows, so that threads can split a pass."""
-
-    takes_capacity: ClassVar[bool] = False
-    """Whether it needs only E- and M-steps, so that rows may be merged and sizes rounded up."""
-    is_noisy: ClassVar[bool] = False
-    default_tol: ClassVar[float | None] = None
+    rows: ClassVar[Literal["whole", "shared", "padded"]] = "shared"
+    """The freest form in which it can read the rows. It may need them "whole", in one place. They
+    may be "shared" among threads and shards, if its E-step adds. They may also be merged and
+    "padded" to a size that other fits have, if it needs nothing but E- and M-steps."""
+    noise: ClassVar[float] = 0
+    """How far apart, in log-likelihood, its random draws may leave two runs at one maximum."""
 
     def check(self, model: Model, data: Data, fixed: Fixed) -> None:
         """Raise if the algorithm makes no sense for this problem."""
         require_e_step(model, type(self).__name__)
         if isinstance(model.prior, DirichletProcess):
             model.prior.refuse()
+
+    def check_size(self, model: Model, data: Data) -> None:
+        """Raise if the data are too few to start every component from."""
+        check_row_count(model, data)
+
+    def default_tol(self, stop: str) -> float:
+        """Give the usual tolerance under a stopping rule. Raise if it cannot follow that rule."""
+        return RULES[stop].default_tol
 
     def cut(self, model: Model, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
         """Cut the rows into the blocks that the algorithm's passes read."""
@@ -122,3 +131,27 @@ class Algorithm(Module):
     @abstractmethod
     def next(self, evaluation: Evaluation[M], task: Task) -> Proposal[M]:
         """Choose the parameters for the next pass, given what the last one found."""
+
+    # The end of a fit, on the host
+
+    def final_flags(self, model: Model, counts: Counts, task: Task) -> list[Flag]:
+        """Report every irregularity of an estimate, also those that take a pass to find."""
+        return _final_flags(model, counts, task.blocks, task.fixed)
+
+    def occupied(self, counts: Counts, scales: Scales) -> tuple[int, ...] | None:
+        """List the components that hold rows, if this algorithm chooses how many do."""
+        return None
+
+    def reason_for_no_errors(self) -> str | None:
+        """Say why its estimates have no standard errors, if that is so."""
+        if self.maximizes_likelihood:
+            return None
+        return f"No standard errors: {type(self).__name__} does not maximise the likelihood."
+
+
+@compiled("fixed")
+def _final_flags(model: Model, counts: Counts, blocks: Blocks, fixed: Fixed) -> list[Flag]:
+    costly = model.costly_flags(counts, blocks, fixed)
+    # The geometry of the errors reads these flags' entries itself.
+    plain = [replace(flag, entries={}) for flag in model.flags(counts, blocks.scales, fixed)]
+    return plain + costly + stall_flags(model)

@@ -4,8 +4,6 @@ An EM step is a function of the point that it starts from. Recent steps give its
 leap goes to where they say that it vanishes.
 """
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +49,7 @@ class Anderson(Algorithm):
         0.627
     """
 
-    takes_capacity: ClassVar[bool] = True
+    rows = "padded"
 
     def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
         zero = task.chart(start).origin()

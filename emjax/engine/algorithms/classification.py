@@ -1,12 +1,9 @@
 """Classification EM, after Celeux & Govaert (1992)."""
 
-from typing import ClassVar
-
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation
 from emjax.engine.algorithms.algorithm import Algorithm, Evaluation, Proposal, Task
 from emjax.models.model import M, Model
-from emjax.models.switching import Switching
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime.trees import replace
 
@@ -26,11 +23,11 @@ class ClassificationEM(Algorithm):
         [2.0, 12.0]
     """
 
-    maximizes_likelihood: ClassVar[bool] = False
-    is_shareable: ClassVar[bool] = False
+    maximizes_likelihood = False
+    rows = "whole"
 
     def check(self, model: Model, data: Data, fixed: Fixed) -> None:
-        if not isinstance(model, Switching):
+        if not model.traits.has_selector:
             raise TypeError(
                 f"ClassificationEM needs a Mixture or an HMM; {model.describe()} has no classes"
             )

@@ -1,7 +1,5 @@
 """Plain EM."""
 
-from typing import ClassVar
-
 from emjax.engine.algorithms.algorithm import Algorithm, Evaluation, Proposal, Task
 from emjax.models.model import M
 
@@ -17,7 +15,7 @@ class EM(Algorithm):
         0.627
     """
 
-    takes_capacity: ClassVar[bool] = True
+    rows = "padded"
 
     def next(self, evaluation: Evaluation[M], task: Task) -> Proposal[M]:
         return Proposal(evaluation.em_step(task), True)

@@ -1,7 +1,5 @@
 """Incremental EM, after Neal & Hinton (1998), as in McLachlan & Ng 5.5."""
 
-from typing import Any, ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,22 +8,25 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from emjax.data.blocks import Blocks
 from emjax.data.cutting import cut_evenly
 from emjax.data.data import Data
-from emjax.data.responsibilities import Expectation, NoStatisticsError
+from emjax.data.responsibilities import Expectation
 from emjax.engine.algorithms.algorithm import Algorithm, Evaluation, Proposal, Task
-from emjax.families.components import Components
-from emjax.families.elliptical.base import Elliptical
+from emjax.engine.m_step import keeps_statistics, m_step_from
+from emjax.families.elliptical.base import structure_of
 from emjax.models.mixture import Mixture
 from emjax.models.model import M, Model
+from emjax.models.row_model import RowModel
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, replace, select
 
+_NEEDED = "that can be kept, which IncrementalEM needs; use EM or Anderson"
+
 
 class _Statistics(Module):
     by_block: Expectation
     """Each block's statistics, all stated about the locations of `origin`, the start."""
-    origin: Any
+    origin: RowModel
     is_filled: Bool[Array, ""]
 
 
@@ -47,8 +48,8 @@ class IncrementalEM(Algorithm):
         [2.0, 22.0]
     """
 
-    always_ascends: ClassVar[bool] = False
-    is_shareable: ClassVar[bool] = False
+    always_ascends = False
+    rows = "whole"
 
     blocks: int | None = eqx.field(static=True)
 
@@ -58,17 +59,23 @@ class IncrementalEM(Algorithm):
     def check(self, model: Model, data: Data, fixed: Fixed) -> None:
         if not isinstance(model, Mixture) or data.groups is not None:
             raise TypeError("IncrementalEM needs a Mixture of independent rows, without groups")
+        if data.censoring or data.truncation:
+            raise TypeError(f"censored or truncated rows have no statistics {_NEEDED}")
         if (self.blocks or 1) > data.n_rows:
             raise RefusalError(
                 f"blocks is {self.blocks}, but the data have only {data.n_rows} rows"
             )
 
     def cut(self, model: Model, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
-        assert isinstance(model, Mixture)
-        count = self.blocks or max(round(data.n_rows ** _block_exponent(model.components)), 1)
+        count = self.blocks or max(round(data.n_rows ** _block_exponent(model)), 1)
         return cut_evenly(data, block_rows, count)
 
     def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
+        assert isinstance(start, RowModel)
+        if not keeps_statistics(start, task.blocks, task.fixed):
+            raise TypeError(
+                f"the M-step of {start.describe()} has no closed form in statistics {_NEEDED}"
+            )
         shapes = jax.eval_shape(lambda: start.e_step(task.blocks))
         count = task.blocks.n_minibatches
         by_block = jax.tree.map(lambda s: jnp.zeros((count, *s.shape), s.dtype), shapes)
@@ -83,11 +90,8 @@ class IncrementalEM(Algorithm):
             own = model.e_step(replace(task.blocks, share=index, n_shares=count))
             own = origin.recentred_expectation(own, model)
             total = jax.tree.map(lambda whole, out, into: whole - out + into, total, old, own)
-            try:
-                recentred = model.recentred_expectation(total, origin)
-                moved = model.m_step_from(recentred, task.blocks.scales, task.fixed)
-            except NoStatisticsError as error:
-                raise TypeError(f"{error}, which IncrementalEM needs; use EM or Anderson") from None
+            recentred = model.recentred_expectation(total, origin)
+            moved = m_step_from(model, recentred, task.blocks.scales, task.fixed)
             return (select(stored.is_filled | (index == count - 1), moved, model), total), own
 
         first = evaluation.proposal.model, jax.tree.map(lambda each: each.sum(0), stored.by_block)
@@ -96,8 +100,9 @@ class IncrementalEM(Algorithm):
         return Proposal(model, True, _Statistics(by_block, origin, jnp.array(True)))
 
 
-def _block_exponent(family: Components) -> float:
+def _block_exponent(model: Model) -> float:
     """Give the power of the number of rows that Ng & McLachlan take for the number of blocks."""
-    if not isinstance(family, Elliptical) or family.form.n_axes < 2:
+    form = structure_of(model.components)
+    if form is None or form.n_axes < 2:
         return 1 / 3
-    return 3 / 8 if family.form.is_shared else 2 / 5
+    return 3 / 8 if form.is_shared else 2 / 5

@@ -1,7 +1,5 @@
 """Monte Carlo EM (Wei & Tanner 1990), with a sample that grows as in Booth & Hobert (1999)."""
 
-from typing import Any, ClassVar
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
@@ -9,13 +7,14 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree, UInt32
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation
 from emjax.engine.algorithms.algorithm import Algorithm, Evaluation, Proposal, Task
-from emjax.models.latent.engine import Definition
+from emjax.models.latent.engine import require_draws
 from emjax.models.latent.sampling import CHAINS, Sampler
 from emjax.models.model import M, Model
 from emjax.numerics.draws import split_raw
 from emjax.numerics.linalg import solve_by_magnitude
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import whole_number
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module
 
 _GROWTH = 1.5
@@ -50,10 +49,8 @@ class MonteCarloEM(Algorithm):
         0.6
     """
 
-    always_ascends: ClassVar[bool] = False
-    is_shareable: ClassVar[bool] = False
-    is_noisy: ClassVar[bool] = True
-    default_tol: ClassVar[float | None] = 1e-3
+    always_ascends = False
+    noise = 0.1
 
     draws: int = eqx.field(static=True)
     max_draws: int = eqx.field(static=True)
@@ -63,15 +60,14 @@ class MonteCarloEM(Algorithm):
         self.max_draws = whole_number("max_draws", max_draws, self.draws)
 
     def check(self, model: Model, data: Data, fixed: Fixed) -> None:
-        if not isinstance(model, Definition):
-            raise TypeError(
-                f"MonteCarloEM is for a LatentModel with a sampler; the E-step of "
-                f"{model.describe()} is exact and cheaper, so use EM, Anderson or StochasticEM"
-            )
-        model.require("MonteCarloEM", "complete_log_density", "draw_latent")
-        model.refuse_weighted_draws(data, "MonteCarloEM")
+        require_draws(model, "MonteCarloEM", data)
 
-    def first(self, start: Any, task: Task, key: PRNGKeyArray) -> Proposal:
+    def default_tol(self, stop: str) -> float:
+        if stop != "gain":
+            raise RefusalError("MonteCarloEM has its own stopping rule; leave out stop")
+        return 1e-3
+
+    def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
         key, own = split_raw(key)
         latents = Sampler(start, task.blocks, task.fixed).begin(own)
         progress = _Progress(key, latents, jnp.int32(-(-self.draws // CHAINS)), jnp.int32(0))
@@ -83,7 +79,7 @@ class MonteCarloEM(Algorithm):
     def next(self, evaluation: Evaluation[M], task: Task) -> Proposal[M]:
         progress: _Progress = evaluation.proposal.memory
         key, own = split_raw(progress.key)
-        sampler = Sampler(evaluation.proposal.model, task.blocks, task.fixed)  # pyright: ignore
+        sampler = Sampler(evaluation.proposal.model, task.blocks, task.fixed)
         sample = sampler.run(own, progress.latents, progress.length)
 
         # Louis's identity turns the gradient, and its noise, into units of log-likelihood.

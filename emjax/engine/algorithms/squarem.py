@@ -1,7 +1,5 @@
 """Squared extrapolation, after Varadhan & Roland (2008)."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
@@ -37,7 +35,7 @@ class SQUAREM(Algorithm):
         0.627
     """
 
-    takes_capacity: ClassVar[bool] = True
+    rows = "padded"
 
     def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
         one = jnp.ones_like(task.tol)

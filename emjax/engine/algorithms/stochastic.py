@@ -1,6 +1,6 @@
 """Stochastic EM, after Celeux & Diebolt (1985)."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -41,7 +41,7 @@ class StochasticEM(Algorithm):
         0.627
     """
 
-    is_shareable: ClassVar[bool] = False
+    rows = "whole"
 
     steps: int = eqx.field(static=True)
 

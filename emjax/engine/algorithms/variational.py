@@ -1,8 +1,9 @@
 """Variational Bayes for mixtures of conjugate families."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from emjax.data.data import EXTRAS, Data
@@ -17,8 +18,10 @@ from emjax.models.mixture import Mixture
 from emjax.models.model import M, Model
 from emjax.parameters.prior import has_general_prior
 from emjax.parameters.restrictions import Fixed
+from emjax.parameters.scales import Scales
 from emjax.parameters.zeros import given_zeros
 from emjax.runtime.aliases import Counts, Scalar
+from emjax.runtime.compiling import compiled
 from emjax.runtime.trees import select
 
 _EARLY_GAIN, _EARLY_GAIN_OF_A_ROW, _LATE_GAIN = 0.5, 1e-4, 0.01
@@ -27,6 +30,7 @@ _SWEEPS = 2
 _MOST_TRIAL_STEPS, _PATIENCE = 16, 10
 """A merge is given up if so many steps at its present pace would leave it behind."""
 _STEPS_BEFORE_A_LEAP = 3
+_LEAST_ROWS_IN_USE = 0.5
 
 
 class _Trial(NamedTuple):
@@ -70,9 +74,8 @@ class Variational(Algorithm):
         [2.0, 22.0]
     """
 
-    maximizes_likelihood: ClassVar[bool] = False
-    bounds_evidence: ClassVar[bool] = True
-    takes_capacity: ClassVar[bool] = True
+    maximizes_likelihood = False
+    rows = "padded"
 
     def check(self, model: Model, data: Data, fixed: Fixed) -> None:
         if not isinstance(model, Mixture):
@@ -94,6 +97,11 @@ class Variational(Algorithm):
         for name in EXTRAS:
             if name not in ("labels", "trials") and getattr(data, name) is not None:
                 raise TypeError(f"Variational has no conjugate update for data with {name}")
+        if data.design is not None:
+            raise TypeError("Variational needs independent rows, not a survey's")
+
+    def check_size(self, model: Model, data: Data) -> None:
+        """Any component may stay empty, so their number is only a cap."""
 
     def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
         field, k = _field(start, task), start.n_latent
@@ -136,11 +144,8 @@ class Variational(Algorithm):
             merge = best_merge(field, stepped, evaluation.expectation.extra, tried)
         is_due = has_settled & (known.sweep < _SWEEPS)
         merges, ends_sweep = is_due & merge.pair.any(), is_due & ~merge.pair.any()
-        trial = _Trial(
-            jnp.where(merges, merge.pair, trial.pair),
-            jnp.where(persists, trial.age + 1, merges.astype(jnp.int32)),
-            gain,
-        )
+        age = jnp.where(persists, trial.age + 1, merges.astype(jnp.int32))
+        trial = _Trial(jnp.where(merges, merge.pair, trial.pair), age, gain)
 
         secants = known.secants.judged(known.is_leap, kept).forgotten(was_trial & kept)
         secants = select(was_trial & ~kept, secants, secants.after(known.posterior, stepped))
@@ -154,6 +159,26 @@ class Variational(Algorithm):
         memory = _Memory(posterior, fallback, leaps, secants, trial, tried & ~ends_sweep, sweep)
         # Only an EM step can end a run, so none is called one while merges remain.
         return Proposal(field.mean(posterior), ~leaps & (sweep >= _SWEEPS), memory)
+
+    def final_flags(self, model: Model, counts: Counts, task: Task) -> list[Flag]:
+        return _flags(model, counts, task)
+
+    def occupied(self, counts: Counts, scales: Scales) -> tuple[int, ...]:
+        least = _LEAST_ROWS_IN_USE * np.asarray(scales.row_weight)
+        return tuple(np.flatnonzero(np.asarray(counts) >= least).tolist())
+
+    def reason_for_no_errors(self) -> str:
+        return (
+            "The estimates are posterior means. No standard errors or intervals are given, since "
+            "the variational posterior takes the labels to be independent of the parameters, and "
+            "so is too narrow. For those, give the number of components in use to fit or to "
+            "sample_posterior."
+        )
+
+
+@compiled()
+def _flags(model: Model, counts: Counts, task: Task) -> list[Flag]:
+    return task.algorithm.flags(model, counts, task)
 
 
 def _field(model: Any, task: Task) -> MeanField:

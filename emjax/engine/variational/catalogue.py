@@ -1,17 +1,17 @@
 """The factor of each conjugate family, and of a product of them."""
 
 from collections.abc import Iterator
-from typing import Any
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block
 from emjax.engine.variational.dirichlet import BinomialFactor, CategoricalFactor, MultinomialFactor
-from emjax.engine.variational.factor import Factor, Known, Offsets, Sums
+from emjax.engine.variational.factor import Expected, Factor, Known, Sums
 from emjax.engine.variational.gamma import ExponentialFactor, PoissonFactor
 from emjax.engine.variational.gaussian import GaussianFactor
 from emjax.families.binomial import Bernoulli, Binomial
 from emjax.families.categorical import Categorical
+from emjax.families.components import Components
 from emjax.families.composite.independent import Independent
 from emjax.families.exponential import Exponential
 from emjax.families.flags import Flag
@@ -34,26 +34,26 @@ class ProductFactor(Factor):
         ]
 
     @classmethod
-    def check(cls, family: Any, n_columns: int) -> None:
+    def check(cls, family: Independent, n_columns: int) -> None:
         for part, group in zip(family.parts, family.groups):
             require_conjugate(part, len(group))
 
-    def _each(self, *by_part: Any) -> Iterator[tuple[Any, ...]]:
+    def _each(self, *by_part: Sums) -> Iterator[tuple]:
         return zip(self.parts, *by_part)
 
     def imagined(self, counts: Counts) -> Sums:
         return [part.imagined(counts) for part in self.parts]
 
-    def observed(self, statistics: Any, before: Sums) -> Sums:
+    def observed(self, statistics: PyTree, before: Sums) -> Sums:
         return [part.observed(*pair) for part, *pair in self._each(statistics, before)]
 
     def means(self, sums: Sums) -> dict[str, Array]:
         return self.family.prefixed(part.means(own) for part, own in self._each(sums))
 
-    def expected(self, sums: Sums) -> tuple[Any, Offsets]:
+    def expected(self, sums: Sums) -> Expected:
         families, by_part = zip(*(part.expected(own) for part, own in self._each(sums)))
 
-        def offsets(block: Block) -> Any:
+        def offsets(block: Block) -> Array | float:
             return add(*(own(block.select(g)) for own, g in zip(by_part, self.family.groups)))
 
         return self.family.with_parts(families), offsets
@@ -93,7 +93,7 @@ _FACTORS: dict[type, type[Factor]] = {
 """By exact class, since a subclass may have another density."""
 
 
-def require_conjugate(family: Any, n_columns: int) -> None:
+def require_conjugate(family: Components, n_columns: int) -> None:
     """Raise unless the family has a factor, and a proper prior or none."""
     if type(family) not in _FACTORS:
         served = ", ".join(kind.__name__ for kind in _FACTORS)
@@ -103,7 +103,7 @@ def require_conjugate(family: Any, n_columns: int) -> None:
     _FACTORS[type(family)].check(family, n_columns)
 
 
-def factor_of(family: Any, scales: Scales, fixed: Fixed) -> Factor:
+def factor_of(family: Components, scales: Scales, fixed: Fixed) -> Factor:
     """Make the factor of a stack of components."""
     is_known = set(family.parameter_names()) <= set(fixed)
     return (Known if is_known else _FACTORS[type(family)])(family, scales, fixed)

@@ -1,14 +1,15 @@
 """Dirichlet posteriors: of a family's probabilities, and of a mixture's weights."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
-from emjax.engine.variational.factor import Factor, Offsets
+from emjax.engine.variational.factor import Expected, Factor
 from emjax.numerics.special import per_component
+from emjax.parameters.dirichlet import Allowed
 from emjax.runtime.aliases import Counts, Scalar
 
 
@@ -16,14 +17,14 @@ class Shares(NamedTuple):
     """The posterior of probabilities that sum to one along the last axis."""
 
     counts: Array
-    prior: Any
+    prior: Array | float
     """The prior's concentration."""
-    allowed: Any = True
+    allowed: Allowed | Array = True
     """Which probabilities may be above zero."""
 
     def concentration(self) -> Array:
         """Give the posterior's concentration, with 0 where a probability is not allowed."""
-        return (self.prior + self.counts) * self.allowed
+        return (self.counts + self.prior) * self.allowed
 
     def mean(self) -> Array:
         """Give the expected probabilities."""
@@ -91,7 +92,7 @@ class _Probabilities(Factor):
         prior = 1.0 if self.family.prior is None else self.family.prior.concentration
         return Shares(sums, prior, self.allowed())
 
-    def allowed(self) -> Any:
+    def allowed(self) -> Allowed:
         """Mark the probabilities that may be above zero."""
         return True
 
@@ -108,7 +109,7 @@ class _Probabilities(Factor):
 class CategoricalFactor(_Probabilities):
     """The posterior of the probabilities of each column's levels."""
 
-    def allowed(self) -> Any:
+    def allowed(self) -> Allowed:
         return self.family.allowed()
 
     def imagined(self, counts: Counts) -> Array:
@@ -120,7 +121,7 @@ class CategoricalFactor(_Probabilities):
     def means(self, sums: Array) -> dict[str, Array]:
         return {"probabilities": self.shares(sums).mean()}
 
-    def expected(self, sums: Array) -> tuple[Any, Offsets]:
+    def expected(self, sums: Array) -> Expected:
         geometric_means = jnp.exp(self.shares(sums).expected_logs())
         return self.family.updated({"probabilities": geometric_means}), lambda block: 0.0
 
@@ -149,7 +150,7 @@ class BinomialFactor(_Probabilities):
     def means(self, sums: Array) -> dict[str, Array]:
         return {"probability": self.shares(sums).mean()[..., 1]}
 
-    def expected(self, sums: Array) -> tuple[Any, Offsets]:
+    def expected(self, sums: Array) -> Expected:
         logs = self.shares(sums).expected_logs()
         shortfall = jnp.logaddexp(logs[..., 0], logs[..., 1])
         # A chance that rounded to 1 would rule out every failure.

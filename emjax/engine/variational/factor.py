@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block
+from emjax.families.components import Components
 from emjax.families.flags import Flag
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
@@ -20,6 +21,9 @@ Sums = PyTree
 
 Offsets = Callable[[Block], Float[Array, "k #rows"] | float]
 """Gives what to add to each component's log-density of each row of a block."""
+
+Expected = tuple[Components, Offsets]
+"""An expected log-density, as that of an ordinary family plus offsets."""
 
 
 class Factor(ABC):
@@ -40,7 +44,7 @@ class Factor(ABC):
     def imagined(self, counts: Counts) -> Sums:
         """Give the expected sums of so many rows from each of the family's components."""
 
-    def observed(self, statistics: Any, before: Sums) -> Sums:
+    def observed(self, statistics: PyTree, before: Sums) -> Sums:
         """Turn the statistics of an E-step into sums. It was made under the sums `before`."""
         return statistics
 
@@ -49,7 +53,7 @@ class Factor(ABC):
         """Give the posterior mean of each parameter that is not fixed."""
 
     @abstractmethod
-    def expected(self, sums: Sums) -> tuple[Any, Offsets]:
+    def expected(self, sums: Sums) -> Expected:
         """Write the expected log-density as that of an ordinary family, plus offsets.
 
         The factor's own family must hold the `means` of these sums.
@@ -90,13 +94,13 @@ class Known(Factor):
     def imagined(self, counts: Counts) -> Sums:
         return jnp.zeros_like(counts)
 
-    def observed(self, statistics: Any, before: Sums) -> Sums:
+    def observed(self, statistics: PyTree, before: Sums) -> Sums:
         return before
 
     def means(self, sums: Sums) -> dict[str, Array]:
         return {}
 
-    def expected(self, sums: Sums) -> tuple[Any, Offsets]:
+    def expected(self, sums: Sums) -> Expected:
         return self.family, lambda block: 0.0
 
     def divergence(self, sums: Sums) -> Scalar:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
-from emjax.engine.variational.factor import Factor, Offsets
+from emjax.engine.variational.factor import Expected, Factor
 from emjax.families.columnwise import Cells
 from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.refusals import RefusalError
@@ -65,7 +65,7 @@ class PoissonFactor(_Rates):
         rows = jnp.broadcast_to(counts[:, None], self.family.rate.shape)
         return rows * self.family.rate, rows
 
-    def expected(self, sums: Tallies) -> tuple[Any, Offsets]:
+    def expected(self, sums: Tallies) -> Expected:
         shape, rate = self.posterior(sums)
         geometric_mean = jnp.exp(digamma(shape)) / rate
         shortfall = geometric_mean - shape / rate
@@ -87,7 +87,7 @@ class ExponentialFactor(_Rates):
         time, rows = statistics
         return rows, time
 
-    def expected(self, sums: Tallies) -> tuple[Any, Offsets]:
+    def expected(self, sums: Tallies) -> Expected:
         shape, _ = self.posterior(sums)
         shortfall = digamma(shape) - jnp.log(shape)
         return self.family, lambda block: shortfall @ block.seen

@@ -9,17 +9,18 @@ multiplied by the number that raises the bound most (empirical Bayes), within li
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
-from emjax.engine.variational.factor import Factor, Offsets
+from emjax.engine.variational.factor import Expected, Factor
 from emjax.families.elliptical.metrics import ByColumn, Matrices, Metric
 from emjax.families.elliptical.quadratics import Moments
 from emjax.families.flags import Flag
+from emjax.families.gaussian import Gaussian
 from emjax.families.status import Status
 from emjax.numerics.linalg import diagonal, diagonal_matrix
 from emjax.numerics.special import per_component
@@ -56,7 +57,7 @@ class Scatter(NamedTuple):
 class GaussianFactor(Factor):
     """The posterior of Gaussian means and covariances, either of which may be fixed."""
 
-    def __init__(self, family: Any, scales: Scales, fixed: Fixed):
+    def __init__(self, family: Gaussian, scales: Scales, fixed: Fixed):
         super().__init__(family, scales, fixed)
         form, (k, d), prior = family.form, family.mean.shape, family.prior
         self.form, self.metric, self.d = form, form.metric, d
@@ -78,12 +79,11 @@ class GaussianFactor(Factor):
         self.centre, self.shrinkage = centre, shrinkage if self.moves else 0
         self.rows = jnp.asarray(df / self.repeats, scale.dtype)
         """How many rows the prior of a covariance is worth."""
-        self.least_tuning = np.log(
-            [_LEAST_SCALE / (self.width + 2), _LEAST_SHRINKAGE / _MOST_SHRINKAGE]
-        ).astype(scale.dtype)
+        least = _LEAST_SCALE / (self.width + 2), _LEAST_SHRINKAGE / _MOST_SHRINKAGE
+        self.least_tuning = np.log(least).astype(scale.dtype)
 
     @classmethod
-    def check(cls, family: Any, n_columns: int) -> None:
+    def check(cls, family: Gaussian, n_columns: int) -> None:
         if family.form.relates_components:
             raise TypeError(
                 f"Variational has no conjugate update for the structure {family.structure!r}; "
@@ -119,7 +119,7 @@ class GaussianFactor(Factor):
         covariance = self.form.estimate(matrices, rows, matrices, None)
         return {"covariance": covariance} | ({"mean": sums.mean} if self.moves else {})
 
-    def expected(self, sums: Scatter) -> tuple[Any, Offsets]:
+    def expected(self, sums: Scatter) -> Expected:
         offsets = jnp.zeros_like(sums.size)
         if self.stretches:
             rows = self._wishart(sums)[0]
@@ -179,10 +179,8 @@ class GaussianFactor(Factor):
         sizes = one.size + imaginary, other.size + imaginary, -imaginary
         places = one.mean, other.mean, self.centre
         pull = sum(size[:, None] * (place - one.mean) for size, place in zip(sizes, places))
-        mean, squares = (
-            one.mean + pull / (sizes[0] + other.size)[:, None],
-            one.squares + other.squares,
-        )
+        mean = one.mean + pull / (sizes[0] + other.size)[:, None]
+        squares = one.squares + other.squares
         for size, place in zip(sizes, places):
             squares += per_component(size, squares) * self.metric.outer(place - mean, place - mean)
         return Scatter(one.size + other.size, mean, squares, one.tuning)
@@ -205,7 +203,7 @@ class GaussianFactor(Factor):
         squares += shrinkage * self.metric.outer(offset, offset)
         return sums._replace(mean=sums.mean + shift, squares=squares)
 
-    def _best_tuning(self, say: Counts, doubt: Any) -> Float[Array, "k 2"]:
+    def _best_tuning(self, say: Counts, doubt: Counts | int) -> Float[Array, "k 2"]:
         """Fit the default prior to the family's components, whose means have this `doubt`."""
         if self.family.prior is not None:
             return jnp.zeros((len(say), 2), say.dtype)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.responsibilities import Expectation
@@ -44,8 +44,8 @@ class MeanField:
         self.unit = jnp.maximum(scales.row_weight, 1)
         """How many rows each stands for, in a sample of large data.
 
-        A sample's posterior is that of its own rows. Counted as all the rows, its accidents would
-        each be worth a component.
+        A sample's posterior is that of its own rows. Counted as all the rows, each chance
+        pattern in it would be worth a component.
         """
 
     def imagined(self) -> Posterior:
@@ -71,7 +71,7 @@ class MeanField:
             log_weights = self._weights(posterior).expected_logs()
 
         def run(kernel: Kernel) -> Expectation:
-            def block_sums(block: Block) -> tuple[Any, Scalar, Float[Array, "k k"]]:
+            def block_sums(block: Block) -> tuple[PyTree, Scalar, Float[Array, "k k"]]:
                 shifts = log_weights[:, None] + offsets(block)
                 log_joint = membership.log_joint(shifts, kernel.log_densities(block), block)
                 resp, total = membership.weigh(log_joint, block)

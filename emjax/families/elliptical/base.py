@@ -38,6 +38,11 @@ from emjax.runtime.refusals import RefusalError
 _MANY_DEVIATIONS = 2**22
 
 
+def structure_of(family: object) -> Structure | None:
+    """Give the structure of a family's scale matrices, if it has any."""
+    return family.form if isinstance(family, Elliptical) else None
+
+
 class Elliptical(Components, Anchored, JointlyElliptical):
     """A family with a mean and a scale matrix, whose density depends on the distance they set."""
 

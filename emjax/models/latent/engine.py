@@ -66,7 +66,8 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
     @property
     def traits(self) -> Traits:
         has_e_step = self.defines("expect") or not self.defines("draw_latent")
-        return Traits(self.defines("log_density"), has_e_step)
+        takes_weights = "weights" in self.inner.reads
+        return Traits(self.defines("log_density"), has_e_step, takes_weights=takes_weights)
 
     def ask(self, method: str, *arguments: Any) -> Any:
         """Call one of the user's methods. A last argument that is a block becomes `Data`."""
@@ -110,13 +111,6 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
 
     def require_sampler(self, purpose: str) -> None:
         self.require(purpose, "draw_latent")
-
-    def refuse_weighted_draws(self, data: Data, purpose: str) -> None:
-        """Raise if the rows have weights, which one draw for each row cannot honour."""
-        if data.weights is not None:
-            raise RefusalError(
-                f"{purpose} draws once for each row, so repeat rows instead of weighting them"
-            )
 
     def cut(self, data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
         return in_one_block(data)
@@ -312,6 +306,27 @@ def require_e_step(model: Model, purpose: str) -> None:
         model.require(purpose, "log_density", "expect")
         if not model.defines("complete_log_density"):
             model.require(purpose, "maximize")
+
+
+def require_draws(model: Model, purpose: str, data: Data) -> None:
+    """Raise unless an E-step can be an average over draws, one for each row at a time."""
+    if not isinstance(model, Definition):
+        raise TypeError(
+            f"{purpose} is for a LatentModel with a sampler; the E-step of "
+            f"{model.describe()} is exact and cheaper, so use EM, Anderson or StochasticEM"
+        )
+    model.require(purpose, "complete_log_density", "draw_latent")
+    if data.weights is not None:
+        raise RefusalError(
+            f"{purpose} draws once for each row, so repeat rows instead of weighting them"
+        )
+
+
+def with_own_shapes(model: Model) -> Model:
+    """Take from a complete model's values any shapes that only the data would otherwise show."""
+    if not isinstance(model, Definition):
+        return model
+    return model.with_shapes(value.shape for value in model.parameters().values())
 
 
 def require_rows(model: Model, purpose: str, data: Data) -> None:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Blocks
 from emjax.models.latent.engine import Definition
+from emjax.models.model import Model
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
@@ -41,7 +42,8 @@ class Sample(NamedTuple):
 class Sampler:
     """Independent chains of the missing data under one model. Only the last draws are kept."""
 
-    def __init__(self, model: Definition, blocks: Blocks, fixed: Fixed):
+    def __init__(self, model: Model, blocks: Blocks, fixed: Fixed):
+        assert isinstance(model, Definition)
         self.model, self.blocks, self.fixed = model, blocks, fixed
         self.chart = Chart(model, fixed, blocks.scales)
 

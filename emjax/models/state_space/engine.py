@@ -20,7 +20,7 @@ from emjax.families.flags import Flag
 from emjax.families.regression import design
 from emjax.models.abilities import MakesStarts, Normalises
 from emjax.models.component import Component
-from emjax.models.model import Traits
+from emjax.models.model import Resizable, Traits
 from emjax.models.state_space import (
     boundaries,
     identification,
@@ -65,7 +65,7 @@ class Facts(NamedTuple):
     """Those that may be, since their values could not be seen."""
 
 
-class LinearGaussian(Component, MakesStarts, Normalises):
+class LinearGaussian(Component, Resizable, MakesStarts, Normalises):
     """The E-step, M-step and starts of a linear-Gaussian state-space model."""
 
     latent_name: ClassVar[str] = "state"
