@@ -20,14 +20,14 @@ SMALL = 1e-2
 _AS_GOOD_AS_ZERO = 1e-5
 
 
-def flags(system: System, scales: Scales, fixed: Fixed, has_known_start: bool) -> list[Flag]:
+def flags(system: System, scales: Scales, fixed: Fixed) -> list[Flag]:
     """Report a row that can be predicted exactly, and each covariance that is singular."""
     errors, rounding = system.deviations(scales.std), epsilon(system.noise)
     least = (10 * least_scale(scales)) ** 2 + 256 * rounding * errors**2  # pyright: ignore
     is_exact = ~exceeds(system.innovation(), diagonal_matrix(least)) & ("noise" not in fixed)
     message = "some combination of the columns is predicted exactly"
     found = [Flag(Status.COLLAPSED, message, is_exact[None])]
-    if has_known_start and "noise" not in fixed:
+    if "noise" not in fixed:  # As under a known first state, or in a class of one sequence.
         first = system._replace(transition_noise=system.initial_covariance).innovation()
         message = "with no initial_covariance and no noise, a first row is fitted exactly"
         found.append(Flag(Status.COLLAPSED, message, ~exceeds(first, diagonal_matrix(least))[None]))

@@ -216,8 +216,7 @@ class LinearGaussian(Component, Resizable, MakesStarts, Normalises):
         return jax.grad(lambda free: expected_log_density(at(free).system(), *found))(free)
 
     def flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
-        has_known_start = "initial_covariance" in self._known.singular
-        return boundaries.flags(self.system(), scales, fixed, has_known_start)
+        return boundaries.flags(self.system(), scales, fixed)
 
     # Starts
 
