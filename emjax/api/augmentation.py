@@ -21,7 +21,7 @@ from emjax.parameters import zeros
 from emjax.parameters.parametrised import is_complete
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime import hardware
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.precision import cast, full_precision, to_host
 from emjax.runtime.refusals import RefusalError
@@ -32,7 +32,7 @@ _MOST_R_HAT = 1.1
 
 def sample_posterior(
     model: Fittable,
-    data: Table,
+    data: UserData,
     *,
     draws: int = 1000,
     chains: int = 4,

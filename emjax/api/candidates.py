@@ -16,7 +16,7 @@ from emjax.execution.scheduler import Job, together
 from emjax.families.status import RANKS
 from emjax.models.model import Resizable
 from emjax.models.problem import validate
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.notices import silenced
 from emjax.runtime.refusals import RefusalError
 
@@ -99,8 +99,8 @@ def badness(candidate: Candidate, criterion: str) -> float:
 class Contest(NamedTuple):
     """What all the candidates are fitted to and judged by."""
 
-    data: Table
-    held_out: Table
+    data: UserData
+    held_out: UserData
     criterion: str
     options: Options
 

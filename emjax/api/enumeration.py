@@ -8,7 +8,7 @@ from emjax.api.candidates import Candidate
 from emjax.api.likelihood_ratio import likelihood_ratio_test
 from emjax.inference.classes import Membership
 from emjax.inference.tables import Rows, align, element, frame, html_table
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
 
@@ -52,7 +52,7 @@ class Enumeration:
     table: tuple[Line, ...]
     notes: tuple[str, ...]
 
-    def to_frame(self, library: str = "pandas") -> Table:
+    def to_frame(self, library: str = "pandas") -> UserData:
         """Convert the table to a data frame.
 
         Args:

@@ -20,7 +20,7 @@ from emjax.families.fittable import F
 from emjax.families.status import FitWarning, Status
 from emjax.models.model import as_model
 from emjax.models.problem import Problem, validate
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.archive import AnyPath
 from emjax.runtime.notices import silenced
 from emjax.runtime.refusals import RefusalError
@@ -28,7 +28,7 @@ from emjax.runtime.refusals import RefusalError
 
 def fit(
     model: F,
-    data: Table,
+    data: UserData,
     *,
     restarts: int = 32,
     init: str | Sequence[str] | None = None,

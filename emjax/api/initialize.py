@@ -7,7 +7,7 @@ from emjax.families.fittable import F
 from emjax.models.model import M, block_rows_for
 from emjax.models.problem import check_row_count, validate
 from emjax.numerics import partitions
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import as_key, one_of
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
@@ -15,7 +15,7 @@ from emjax.runtime.trees import take
 from emjax.search.starts import GIVEN, draw_starts
 
 
-def initialize(model: F, data: Table, key: PRNGKeyArray | int, *, init: str = "kmeans") -> F:
+def initialize(model: F, data: UserData, key: PRNGKeyArray | int, *, init: str = "kmeans") -> F:
     """Fill in the parameters that `model` lacks. Works under `jit` and `vmap`.
 
     Args:

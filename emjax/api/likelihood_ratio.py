@@ -23,7 +23,7 @@ from emjax.models.model import Model
 from emjax.models.nesting import differing_count, frees_covariances, resizes
 from emjax.models.switching import Switching
 from emjax.parameters.prior import has_prior
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.compiling import compiled
 from emjax.runtime.notices import warn_caller
@@ -57,7 +57,7 @@ class LikelihoodRatioTest:
     n_failed: int
     replicates: np.ndarray = field(repr=False)
 
-    def to_frame(self, library: str = "pandas") -> Table:
+    def to_frame(self, library: str = "pandas") -> UserData:
         """Convert the result to a data frame.
 
         Args:

@@ -29,7 +29,7 @@ from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import n_free
 from emjax.parameters.priming import with_maximizers_of
 from emjax.parameters.restrictions import Fixed
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import read_strings, whole_number
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
@@ -89,7 +89,7 @@ class OnlineEM(Module, Generic[F]):
         """The estimate so far: an average over the steps, in which later ones count for more."""
         return self._memory.average.named(self._names).presented()
 
-    def update(self, batch: Table) -> Self:
+    def update(self, batch: UserData) -> Self:
         """Take one step on a batch. Works under `jit`, `vmap`, `scan` and `grad`.
 
         Args:
@@ -119,7 +119,7 @@ class OnlineEM(Module, Generic[F]):
 
 def fit_online(
     model: F,
-    batches: Iterable[Table],
+    batches: Iterable[UserData],
     *,
     batch_rows: int = 4096,
     decay: float = 0.6,
@@ -181,7 +181,7 @@ def _checked(given: Fittable, decay: float) -> RowModel:
     return model
 
 
-def _read(model: RowModel, batches: Iterable[Table]) -> Iterator[Data]:
+def _read(model: RowModel, batches: Iterable[UserData]) -> Iterator[Data]:
     units = UnitNames()
     for batch in batches:
         if has_rows(batch):

@@ -27,7 +27,7 @@ from emjax.inference.wald import Intervals, read_level, wald_intervals
 from emjax.models.checks import shaped
 from emjax.models.fixing import as_spelt
 from emjax.models.model import as_model
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.refusals import RefusalError
 
@@ -123,7 +123,7 @@ class Fit(Generic[F]):
         return self.bic - 2 * self._fitted.log_certainty
 
     def standard_errors(
-        self, method: str = "observed", *, clusters: Table = None
+        self, method: str = "observed", *, clusters: UserData = None
     ) -> dict[str, np.ndarray]:
         """Compute the standard errors of the estimates.
 
@@ -142,7 +142,7 @@ class Fit(Generic[F]):
         warn_of_missing(errors)
         return {name: np.array(values) for name, values in errors.items()}
 
-    def covariance(self, method: str = "observed", *, clusters: Table = None) -> Covariance:
+    def covariance(self, method: str = "observed", *, clusters: UserData = None) -> Covariance:
         """Compute the covariance matrix of the estimates.
 
         Args:
@@ -161,7 +161,7 @@ class Fit(Generic[F]):
         *,
         level: float = 0.95,
         names: str | Iterable[str] | None = None,
-        clusters: Table = None,
+        clusters: UserData = None,
     ) -> Intervals:
         """Compute confidence intervals.
 
@@ -196,7 +196,7 @@ class Fit(Generic[F]):
         method: str = "observed",
         *,
         level: float = 0.95,
-        clusters: Table = None,
+        clusters: UserData = None,
     ) -> Derived:
         """Estimate a function of the model, with errors and Wald intervals by the delta method.
 
@@ -303,7 +303,7 @@ class Fit(Generic[F]):
         *,
         level: float = 0.95,
         standard_errors: bool = True,
-        clusters: Table = None,
+        clusters: UserData = None,
     ) -> str:
         """Report the fit's criteria, starts, estimates and intervals.
 
@@ -324,8 +324,8 @@ class Fit(Generic[F]):
         *,
         method: str = "observed",
         level: float = 0.95,
-        clusters: Table = None,
-    ) -> Table:
+        clusters: UserData = None,
+    ) -> UserData:
         """Tabulate the estimates with their standard errors and Wald intervals.
 
         Args:
@@ -346,7 +346,7 @@ class Fit(Generic[F]):
         name = self._fitted.model.describe()
         return f"<Fit of {name}: log-likelihood {summary.log_likelihood(self)}, {self.status}>"
 
-    def _estimates(self, method: str, level: float, clusters: Table) -> Estimates:
+    def _estimates(self, method: str, level: float, clusters: UserData) -> Estimates:
         errors = self._fitted.errors(method, clusters)
         intervals = wald_intervals(self._fitted.model, errors, level, self._fitted.df)
         return Estimates(self._fitted.model, self._fitted.header, errors, intervals, level)

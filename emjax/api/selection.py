@@ -24,7 +24,7 @@ from emjax.inference.tables import align, element, frame, html_table
 from emjax.models.mixture import Mixture
 from emjax.models.model import Model, Resizable, as_model
 from emjax.models.problem import validate
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.precision import to_host
@@ -54,7 +54,7 @@ class Selection:
     failed: tuple[Failure, ...]
     criterion: str
 
-    def to_frame(self, library: str = "pandas") -> Table:
+    def to_frame(self, library: str = "pandas") -> UserData:
         """Tabulate every candidate, with the reason for each that failed.
 
         Args:
@@ -113,11 +113,11 @@ class Selection:
 
 def select(
     families: Any,
-    data: Table,
+    data: UserData,
     *,
     components: int | Iterable[int] = range(1, 10),
     criterion: str = "bic",
-    held_out: Table | float = None,
+    held_out: UserData | float = None,
     **options: Any,
 ) -> Selection:
     """Fit every family with every number of components, and rank the fits.
@@ -209,7 +209,7 @@ def _read_counts(components: int | Iterable[int]) -> list[int]:
     return counts
 
 
-def _split(model: Model, data: Table, fraction: float, seed: int) -> tuple[Data, Data]:
+def _split(model: Model, data: UserData, fraction: float, seed: int) -> tuple[Data, Data]:
     """Set aside random rows, groups, sequences or clusters; or the end of a single sequence."""
     if not 0 < fraction < 1:
         raise RefusalError(f"held_out must be data, or a share between 0 and 1, not {fraction}")

@@ -28,7 +28,7 @@ from emjax.parameters.coordinates import imposed
 from emjax.parameters.parametrised import is_complete, require_parameters
 from emjax.parameters.priming import primed, with_maximizers_of
 from emjax.parameters.restrictions import Fixed
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import as_key, whole_number
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
@@ -65,7 +65,9 @@ class Solution(Module, Generic[F]):
         return self.status == int(Status.CONVERGED)
 
 
-def step(model: F, data: Table, *, fixed: str | Iterable[str] = ()) -> tuple[F, Float[Array, ""]]:
+def step(
+    model: F, data: UserData, *, fixed: str | Iterable[str] = ()
+) -> tuple[F, Float[Array, ""]]:
     """Make one EM step. Works under `jit`, `vmap` and `grad`.
 
     Args:
@@ -92,7 +94,7 @@ def step(model: F, data: Table, *, fixed: str | Iterable[str] = ()) -> tuple[F, 
 
 def solve(
     model: F,
-    data: Table,
+    data: UserData,
     *,
     algorithm: Algorithm | None = None,
     stop: str = "gain",

@@ -8,7 +8,7 @@ from emjax.inference.errors import describe_missing
 from emjax.inference.estimates import Estimates
 from emjax.inference.tables import Rows, Summary, align, element, html_table
 from emjax.parameters.prior import has_prior
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 
 if TYPE_CHECKING:
     from emjax.api.result import Fit
@@ -21,7 +21,7 @@ _REACHED_ONCE = (
 
 
 def of_fit(
-    fit: "Fit", method: str, level: float, standard_errors: bool, clusters: Table
+    fit: "Fit", method: str, level: float, standard_errors: bool, clusters: UserData
 ) -> Summary:
     """Write the summary of a fit. The arguments are those of `Fit.summary`."""
     notes, facts = concerns(fit, not fit.converged), _facts(fit)

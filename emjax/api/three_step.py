@@ -30,7 +30,7 @@ from emjax.models.gates import SoftmaxGate
 from emjax.models.mixture import Mixture
 from emjax.models.problem import Problem, validate
 from emjax.parameters.restrictions import Fixed
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import cast, full_precision, to_host
 from emjax.runtime.refusals import RefusalError
@@ -45,8 +45,8 @@ Variance = Callable[[ArrayLike, np.ndarray | Array], Any]
 def three_step(
     fit: Fit,
     *,
-    outcome: Table = None,
-    covariates: Table = None,
+    outcome: UserData = None,
+    covariates: UserData = None,
     method: str | None = None,
     family: Family | None = None,
 ) -> ThreeStep:
@@ -169,7 +169,7 @@ def _first_step(fit: Fit) -> Fitted:
 
 
 def _read(
-    fitted: Fitted, membership: Membership, outcome: Table, covariates: Table
+    fitted: Fitted, membership: Membership, outcome: UserData, covariates: UserData
 ) -> tuple[Data, np.ndarray]:
     """Make the third step's data, one row to a unit. Also mark the units that have their values."""
     kept = np.ones(fitted.rows().n_rows, bool) if fitted.kept is None else fitted.kept
@@ -200,7 +200,7 @@ def _read(
     return replace(data, has_missing=bool(np.isnan(data.y).any())), is_used
 
 
-def _covariates(covariates: Table) -> tuple[np.ndarray, ColumnNames]:
+def _covariates(covariates: UserData) -> tuple[np.ndarray, ColumnNames]:
     """Read covariates, with NaN in the rows that lack one, and text as dummies."""
     read = Data(covariates)
     if not read.names.levels:

@@ -20,7 +20,7 @@ from emjax.models.mixture import Mixture
 from emjax.parameters.constraints import Simplex
 from emjax.parameters.entries import Entry, entries
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 
 
 class WaldTest(NamedTuple):
@@ -139,7 +139,7 @@ class ThreeStep:
         title = f"Three-step estimates from {self.n_observations:,.0f} observations"
         return summarise(title, facts, notes, self._estimates(level).rows())
 
-    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> Table:
+    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> UserData:
         """Tabulate the estimates with their standard errors and intervals.
 
         Args:

@@ -13,8 +13,8 @@ from emjax.data import survey
 from emjax.data.data import Data
 from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
-from emjax.data.frames import Values
 from emjax.models.model import Model
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
@@ -57,7 +57,7 @@ def take_rows(numbers: Numbers, model: Model, single_cluster: str = "refuse") ->
     return Rows(table, uses, data, places, table.lines[gaps | blank])
 
 
-def _as_data(y: np.ndarray, **arguments: Values) -> Data:
+def _as_data(y: np.ndarray, **arguments: UserData) -> Data:
     """Make `Data` from arguments that have the names of the flags."""
     limits = tuple(arguments.pop(f"truncated_{side}", None) for side in ("below", "above"))
     if any(limit is not None for limit in limits):

@@ -12,7 +12,7 @@ from emjax.cli.rows import naming_lines
 from emjax.data import spellings
 from emjax.data.files.table import Table
 from emjax.data.formulas.rows import first_coding, same_coding
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 
 _MATRICES = ("y", "x", "gate_x")
 
@@ -68,7 +68,7 @@ def with_terms(
         with naming_lines(table, np.arange(len(table.lines))):
             arguments, coding = same_coding(coding, columns(table), {})
 
-    def terms(matrices: dict[str, Values]) -> dict[str, np.ndarray]:
+    def terms(matrices: dict[str, UserData]) -> dict[str, np.ndarray]:
         found = {}
         for frame in (own for own in map(matrices.get, _MATRICES) if own is not None):
             for name in set(frame.columns) - set(table.cells):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array, Int
 
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.refusals import RefusalError
 
@@ -33,7 +33,7 @@ class Source:
     order: Int[Array, " rows"] | None = field(default=None, compare=False, repr=False)
     """If the rows of a long table have been sorted, the user's number for each."""
 
-    def matched(self, value: Values, name: str, n_rows: int) -> Values:
+    def matched(self, value: UserData, name: str, n_rows: int) -> UserData:
         """Order values as the data's `n_rows` rows. They may be given for the whole table."""
         n_table = n_rows if self.index is None else len(self.index)
         kept = np.ones(n_table, bool) if self.kept is None else self.kept
@@ -55,20 +55,20 @@ class Source:
         return values
 
 
-def index_of(value: Values) -> "Index | None":
+def index_of(value: UserData) -> "Index | None":
     """Give the index of a pandas series or frame, and None for anything else."""
     pandas = sys.modules.get("pandas")
     return value.index if pandas and isinstance(value, pandas.Series | pandas.DataFrame) else None
 
 
-def n_entries(value: Values) -> int | None:
+def n_entries(value: UserData) -> int | None:
     """Give the length of the first axis of an array, a list, a series or a frame."""
     if hasattr(value, "shape"):
         return value.shape[0] if value.shape else None
     return len(value) if hasattr(value, "__len__") and not isinstance(value, str | dict) else None
 
 
-def only(value: Values, kept: np.ndarray) -> Values:
+def only(value: UserData, kept: np.ndarray) -> UserData:
     """Keep the chosen rows of whatever has an entry to a row, also within a tuple."""
     if isinstance(value, tuple) and any(map(n_entries, value)):
         return tuple(only(item, kept) for item in value)
@@ -77,7 +77,7 @@ def only(value: Values, kept: np.ndarray) -> Values:
     return _taken(value, np.flatnonzero(kept))
 
 
-def _taken(value: Values, places: Int[Array | np.ndarray, " rows"]) -> Values:
+def _taken(value: UserData, places: Int[Array | np.ndarray, " rows"]) -> UserData:
     if isinstance(value, list | tuple | range):
         return [value[place] for place in places]
     if index_of(value) is not None:
@@ -85,7 +85,9 @@ def _taken(value: Values, places: Int[Array | np.ndarray, " rows"]) -> Values:
     return value.take(places) if type(value).__module__.startswith("pyarrow") else value[places]
 
 
-def aligned(value: Values, index: "Index | None", name: str, may_be_longer: bool = False) -> Values:
+def aligned(
+    value: UserData, index: "Index | None", name: str, may_be_longer: bool = False
+) -> UserData:
     """Put a pandas series or frame in the order of `index`. Leave anything else as it is.
 
     Values whose labels have nothing to do with `index` are left to be matched by position.
@@ -116,12 +118,12 @@ def aligned(value: Values, index: "Index | None", name: str, may_be_longer: bool
     return value
 
 
-def matched_to(y: Values, arguments: dict[str, Values]) -> dict[str, Values]:
+def matched_to(y: UserData, arguments: dict[str, UserData]) -> dict[str, UserData]:
     """Put each argument in the order of `y`, or of each of its sequences."""
     index, earlier = index_of(y), {}
     are_sequences = isinstance(y, list | tuple) and _has_index(*y[:1])
 
-    def align(name: str, value: Values) -> Values:
+    def align(name: str, value: UserData) -> UserData:
         if are_sequences and isinstance(value, list | tuple) and len(value) == len(y):
             return type(value)(aligned(own, index_of(rows), name) for own, rows in zip(value, y))
         if index is None and (own := index_of(value)) is not None:
@@ -136,7 +138,7 @@ def matched_to(y: Values, arguments: dict[str, Values]) -> dict[str, Values]:
     return {name: align(name, value) for name, value in arguments.items()}
 
 
-def _has_index(*values: Values) -> bool:
+def _has_index(*values: UserData) -> bool:
     return any(index_of(value) is not None for value in values)
 
 

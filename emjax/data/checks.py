@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 from emjax.data import alignment, levels, reading, reading_inexact, sequences, survey
-from emjax.data.frames import Values
 from emjax.data.levels import Levels, Names
 from emjax.data.reading import ColumnNames
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
@@ -28,7 +28,7 @@ class Responses(NamedTuple):
     """The length of each table, if there were several."""
 
 
-def read_responses(y: Values, are_several: bool) -> Responses:
+def read_responses(y: UserData, are_several: bool) -> Responses:
     """Read one table or several, of numbers or of text."""
     try:
         if are_several:
@@ -44,12 +44,12 @@ def read_responses(y: Values, are_several: bool) -> Responses:
 
 
 def read_arguments(
-    y: Values,
-    lengths: Values,
+    y: UserData,
+    lengths: UserData,
     single_cluster: str,
     columns: Sequence[str] | None,
     has_missing: bool,
-    **by_row: Values,
+    **by_row: UserData,
 ) -> dict[str, object]:
     """Check the arguments of `Data`, and give the value of each field that they set."""
     index, given = alignment.index_of(y), alignment.matched_to(y, by_row)
@@ -93,7 +93,7 @@ def read_arguments(
     return fields | {"source": alignment.Source(index, unit_names=unit_names)}
 
 
-def _read_covariates(table: Values, name: str, rows: int) -> tuple[Array | None, ColumnNames]:
+def _read_covariates(table: UserData, name: str, rows: int) -> tuple[Array | None, ColumnNames]:
     """Read any covariates, as one table or several, and the names of their columns."""
     if table is None:
         return None, None
@@ -106,7 +106,7 @@ def _read_covariates(table: Values, name: str, rows: int) -> tuple[Array | None,
     return values, names
 
 
-def _read_vectors(given: dict[str, Values], rows: int) -> dict[str, object]:
+def _read_vectors(given: dict[str, UserData], rows: int) -> dict[str, object]:
     """Read those of the weights, offset, trials and labels that were given."""
     vectors = {}
     for name, least in {"weights": 0, "offset": -np.inf, "trials": 0}.items():

@@ -15,13 +15,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from emjax.data import alignment, checks, inexact, levels, reading, reading_inexact
 from emjax.data.alignment import Source
-from emjax.data.frames import Values
 from emjax.data.inexact import INEXACT, MeasurementErrors, Ranges
 from emjax.data.levels import Levels, Names
 from emjax.data.reading import ColumnNames
 from emjax.data.sequences import Positions
 from emjax.data.survey import Design
 from emjax.parameters.scales import Header
+from emjax.runtime.aliases import UserData
 from emjax.runtime.precision import cast
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, array_module, is_traced, replace, take
@@ -126,25 +126,25 @@ class Data(Module):
 
     def __init__(
         self,
-        y: Values,
+        y: UserData,
         *,
-        sequence: Values = None,
-        time: Values = None,
-        lengths: Values = None,
-        weights: Values = None,
-        x: Values = None,
-        gate_x: Values = None,
-        offset: Values = None,
-        trials: Values = None,
-        labels: Values = None,
-        groups: Values = None,
-        sampling_weights: Values = None,
-        strata: Values = None,
-        clusters: Values = None,
+        sequence: UserData = None,
+        time: UserData = None,
+        lengths: UserData = None,
+        weights: UserData = None,
+        x: UserData = None,
+        gate_x: UserData = None,
+        offset: UserData = None,
+        trials: UserData = None,
+        labels: UserData = None,
+        groups: UserData = None,
+        sampling_weights: UserData = None,
+        strata: UserData = None,
+        clusters: UserData = None,
         single_cluster: str = "refuse",
-        censored: Values = None,
-        truncated: Values = None,
-        errors: Values = None,
+        censored: UserData = None,
+        truncated: UserData = None,
+        errors: UserData = None,
         columns: Sequence[str] | None = None,
         has_missing: bool = False,
     ):
@@ -155,7 +155,7 @@ class Data(Module):
 
     @staticmethod
     def intervals(
-        low: Values, high: Values, *, truncated: Values = None, **others: Values
+        low: UserData, high: UserData, *, truncated: UserData = None, **others: UserData
     ) -> "Data":
         """Make data whose values are known only to lie above `low`, and to be at most `high`.
 
@@ -187,7 +187,7 @@ class Data(Module):
 
     @staticmethod
     def from_formula(
-        formula: str, frame: Values, *, gate: str | None = None, **columns: Values
+        formula: str, frame: UserData, *, gate: str | None = None, **columns: UserData
     ) -> "Data":
         """Make data from a table by a formula, with Formulaic's factors, transforms and splines.
 
@@ -215,7 +215,7 @@ class Data(Module):
         context = {**caller.f_globals, **caller.f_locals}
         return _coded(_formulas().first_coding(formula, gate, frame, columns, context), frame)
 
-    def encode(self, frame: Values, **columns: Values) -> "Data":
+    def encode(self, frame: UserData, **columns: UserData) -> "Data":
         """Code another table as `from_formula` coded this one: its levels, knots and centres.
 
         A term that depends on the other rows, such as `I(x - x.mean())`, is refused by name.
@@ -452,7 +452,7 @@ class Data(Module):
         return replace(self, names=Names(), design=None, coding=None, source=Source())
 
 
-def _coded(found: "Coded", frame: Values) -> Data:
+def _coded(found: "Coded", frame: UserData) -> Data:
     arguments, coding = found
     data = Data(**arguments)
     source = dataclasses.replace(data.source, index=alignment.index_of(frame), kept=coding.kept)

@@ -4,20 +4,19 @@ import importlib
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from emjax.data.files.folders import index_columns
 from emjax.runtime import precision
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
 if TYPE_CHECKING:
     import pyarrow
     from narwhals.stable.v2 import DataFrame, Series
 
-Values: TypeAlias = Any
-"""A user's table or column: an array, a list, or a frame or series of any library."""
 
 _WITHOUT_FRAMES = frozenset({"builtins", "numpy", "scipy", "jax", "jaxlib", "emjax"})
 """Telling these libraries' objects by name spares a plain script the import of Narwhals."""
@@ -31,7 +30,7 @@ class Column(NamedTuple):
     """Its levels in their order, if its type gives one."""
 
 
-def wrap(value: Values, name: str) -> Values:
+def wrap(value: UserData, name: str) -> UserData:
     """Wrap a frame or a series, collecting a lazy one. Return None for anything else."""
     if type(value).__module__.partition(".")[0] in _WITHOUT_FRAMES:
         return None
@@ -52,14 +51,14 @@ def wrap(value: Values, name: str) -> Values:
     return None
 
 
-def is_series(value: Values) -> bool:
+def is_series(value: UserData) -> bool:
     """Tell whether something is one column of any library's frame."""
     if type(value).__module__.partition(".")[0] in _WITHOUT_FRAMES:
         return False
     return _narwhals().dependencies.is_into_series(value)
 
 
-def read(value: Values, name: str) -> tuple[Values, tuple[str, ...] | None]:
+def read(value: UserData, name: str) -> tuple[UserData, tuple[str, ...] | None]:
     """Convert a frame, a series or an array to floats. Also return any names of its columns."""
     if (wrapped := wrap(value, name)) is None:
         return precision.as_floats(value, name), _as_names([getattr(value, "name", None)])
@@ -68,7 +67,7 @@ def read(value: Values, name: str) -> tuple[Values, tuple[str, ...] | None]:
     return _matrix(wrapped, _keys(wrapped, None), name)
 
 
-def read_columns(value: Values, wanted: Sequence[str], name: str) -> np.ndarray | None:
+def read_columns(value: UserData, wanted: Sequence[str], name: str) -> np.ndarray | None:
     """Convert the named columns of a frame, whose others may hold text.
 
     Return None if `value` is no frame, or has no names.
@@ -80,7 +79,7 @@ def read_columns(value: Values, wanted: Sequence[str], name: str) -> np.ndarray 
 
 
 def as_columns(
-    value: Values, wanted: Sequence[str] | None
+    value: UserData, wanted: Sequence[str] | None
 ) -> tuple[tuple[str, ...] | None, list[Column]]:
     """Split a table into its columns, or the wanted ones. Return any names, and the columns."""
     if (wrapped := wrap(value, "y")) is None:
@@ -96,12 +95,12 @@ def as_columns(
     return _as_names(keys), [_column(wrapped.get_column(k), f"column {k!r} of y") for k in keys]
 
 
-def as_floats(value: Values, name: str) -> Values:
+def as_floats(value: UserData, name: str) -> UserData:
     """Convert a series, a frame or an array to floats, with NaN for any kind of null."""
     return read(value, name)[0]
 
 
-def as_objects(value: Values, name: str) -> np.ndarray:
+def as_objects(value: UserData, name: str) -> np.ndarray:
     """Convert a series or an array of any type to NumPy, with None for any kind of null."""
     if (series := wrap(value, name)) is None or _is_frame(series):
         return np.asarray(value)

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array
 
 from emjax.data import frames, spellings
-from emjax.data.frames import Values
 from emjax.data.reading import ColumnNames, name_column
 from emjax.runtime import precision
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
 Levels = tuple[tuple[str, ...] | None, ...] | None
@@ -30,7 +30,7 @@ class Names(NamedTuple):
 
 
 def read_text(
-    tables: Sequence[Values], wanted: ColumnNames = None
+    tables: Sequence[UserData], wanted: ColumnNames = None
 ) -> tuple[np.ndarray, ColumnNames, Levels, list[int]] | None:
     """Code tables that lie end to end. Return the codes, names, levels and each table's length.
 
@@ -115,7 +115,7 @@ def not_numeric(
     return TypeError(f"{place} of y must be numeric, but row {row} holds {text!r}; {why}")
 
 
-def decoded(y: Array | np.ndarray, levels: Levels) -> Values:
+def decoded(y: Array | np.ndarray, levels: Levels) -> UserData:
     """Put text in place of the codes on the last axis of `y`, which makes an array of objects."""
     if not levels:
         return y

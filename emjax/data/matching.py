@@ -6,15 +6,15 @@ from jaxtyping import Array
 from emjax.data import frames, levels, reading, spellings, unloaded
 from emjax.data.alignment import Source, index_of
 from emjax.data.data import Data, Names
-from emjax.data.frames import Values
 from emjax.data.levels import Levels
 from emjax.data.reading import ColumnNames
+from emjax.runtime.aliases import UserData
 from emjax.runtime.trees import replace
 
 _MATRICES = Names._fields[:3]
 
 
-def as_data(data: Values, names: Names) -> Data:
+def as_data(data: UserData, names: Names) -> Data:
     """Wrap bare observations. Where they and a model both have names, match them by name."""
     if not isinstance(data, Data):
         source = Source(index_of(data))
@@ -46,13 +46,15 @@ def _covariates(data: Data, field: str, wanted: tuple[str, ...]) -> Array | np.n
     return matrix[:, np.array(reading.find_columns(found, present, 0))]
 
 
-def from_responses(y: Values, names: ColumnNames, texts: Levels, lengths: list[int] | None) -> Data:
+def from_responses(
+    y: UserData, names: ColumnNames, texts: Levels, lengths: list[int] | None
+) -> Data:
     """Make data of what `read_responses` returns."""
     data = Data(y, lengths=lengths, columns=names)
     return replace(data, names=data.names._replace(levels=texts))
 
 
-def _by_name(data: Values, wanted: tuple[str, ...]) -> Data:
+def _by_name(data: UserData, wanted: tuple[str, ...]) -> Data:
     """Wrap only the wanted columns of a frame or a list of frames, whatever the others hold."""
     is_list = isinstance(data, list | tuple)
     tables, matrices = data if is_list else [data], []

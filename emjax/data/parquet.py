@@ -10,7 +10,7 @@ from emjax.data import frames
 from emjax.data.data import Data
 from emjax.data.files import folders
 from emjax.data.files.folders import Part
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
@@ -98,7 +98,7 @@ def _as_data(table: "Table", named: dict[str, list[str]], sequence: str | None) 
     def matrix(names: list[str]) -> np.ndarray:
         return np.stack([frames.as_floats(table[n], f"column {n!r}") for n in names]).T
 
-    arguments: dict[str, Values] = {use: table[named[use][0]] for use in _IDS if use in named}
+    arguments: dict[str, UserData] = {use: table[named[use][0]] for use in _IDS if use in named}
     for use in named.keys() - arguments.keys():
         arguments[use] = matrix(named[use])[:, 0] if use in _VECTORS else matrix(named[use])
     if sequence and "time" in named:

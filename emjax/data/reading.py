@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from emjax.data import frames, spellings, unloaded
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
@@ -18,7 +18,7 @@ def name_column(columns: ColumnNames, position: int) -> str:
     return f"column {position}" if columns is None else f"column {columns[position]!r}"
 
 
-def require(valid: ArrayLike, values: Values, name: str, columns: ColumnNames, rule: str) -> None:
+def require(valid: ArrayLike, values: UserData, name: str, columns: ColumnNames, rule: str) -> None:
     """Raise an error that names the first cell of `values` that is not `valid`."""
     if not np.all(valid):
         row, *column = np.argwhere(~np.asarray(valid))[0].tolist()
@@ -26,7 +26,7 @@ def require(valid: ArrayLike, values: Values, name: str, columns: ColumnNames, r
         raise RefusalError(f"{name} holds {values[row, *column]:g} in row {row}{place}; {rule}")
 
 
-def read_table(table: Values, name: str, allow_nan: bool = False) -> tuple[Array, ColumnNames]:
+def read_table(table: UserData, name: str, allow_nan: bool = False) -> tuple[Array, ColumnNames]:
     """Read a matrix without infinities, and its column names if it has any.
 
     A large one that is sparse or mapped keeps its type, until `loaded` converts it.
@@ -46,19 +46,19 @@ def read_table(table: Values, name: str, allow_nan: bool = False) -> tuple[Array
     return values, names  # pyright: ignore[reportReturnType]
 
 
-def loaded(matrix: Values) -> Array:
+def loaded(matrix: UserData) -> Array:
     """Convert a matrix that `read_table` left sparse or mapped to an array of floats."""
     if not unloaded.is_waiting(matrix):
         return matrix
     return frames.as_floats(unloaded.dense(matrix), "the matrix")
 
 
-def has_nan(matrix: Values) -> bool:
+def has_nan(matrix: UserData) -> bool:
     """Tell whether a matrix holds NaN, without making an array as large."""
     return matrix.dtype.kind == "f" and bool(np.isnan(unloaded.stored(matrix).min(initial=0)))
 
 
-def _require_finite(values: Values, name: str, names: ColumnNames, allow_nan: bool) -> None:
+def _require_finite(values: UserData, name: str, names: ColumnNames, allow_nan: bool) -> None:
     # The extremes tell whether to look closer, without an array as large as the data.
     cells, ends = (
         unloaded.stored(values),
@@ -75,7 +75,7 @@ def _require_finite(values: Values, name: str, names: ColumnNames, allow_nan: bo
 
 
 def read_vector(
-    vector: Values, name: str, rows: int, least: float = -np.inf
+    vector: UserData, name: str, rows: int, least: float = -np.inf
 ) -> Float[Array, " rows"]:
     """Read one finite number to a row, none of them below `least`."""
     vector = frames.as_floats(vector, name)
@@ -86,7 +86,7 @@ def read_vector(
     return vector
 
 
-def read_labels(labels: Values, rows: int) -> Int[Array, " rows"]:
+def read_labels(labels: UserData, rows: int) -> Int[Array, " rows"]:
     """Read each row's component number, with -1 for unknown."""
     labels = frames.as_floats(labels, "labels")
     check_length(labels, "labels", rows)
@@ -97,7 +97,7 @@ def read_labels(labels: Values, rows: int) -> Int[Array, " rows"]:
     return labels.astype(np.int32)  # pyright: ignore[reportReturnType]
 
 
-def read_ids(ids: Values, rows: int, name: str) -> tuple[Int[Array, " rows"], np.ndarray | None]:
+def read_ids(ids: UserData, rows: int, name: str) -> tuple[Int[Array, " rows"], np.ndarray | None]:
     """Number each row's id from 0, in sorted order. Also return the distinct ids.
 
     Traced ids must already be numbers below `rows`.
@@ -116,12 +116,12 @@ def read_ids(ids: Values, rows: int, name: str) -> tuple[Int[Array, " rows"], np
     return numbers.astype(np.int32), distinct  # pyright: ignore[reportReturnType]
 
 
-def read_groups(groups: Values, rows: int, name: str = "groups") -> Int[Array, " rows"]:
+def read_groups(groups: UserData, rows: int, name: str = "groups") -> Int[Array, " rows"]:
     """Number the groups from 0, as `read_ids` does."""
     return read_ids(groups, rows, name)[0]
 
 
-def read_filled(values: Values, rows: int, name: str) -> np.ndarray:
+def read_filled(values: UserData, rows: int, name: str) -> np.ndarray:
     """Read one value of any type to a row, none of them missing."""
     cells = frames.as_objects(values, name)
     check_length(cells, name, rows)
@@ -142,7 +142,7 @@ def renumbered(numbers: Int[Array | np.ndarray, " rows"]) -> Int[Array, " rows"]
     return np.unique(numbers, return_inverse=True)[1].astype(np.int32)  # pyright: ignore
 
 
-def check_length(vector: Values, name: str, rows: int) -> None:
+def check_length(vector: UserData, name: str, rows: int) -> None:
     """Raise unless `vector` has one entry to a row."""
     if vector.shape != (rows,):
         raise RefusalError(f"{name} must have shape ({rows},), one to a row, not {vector.shape}")

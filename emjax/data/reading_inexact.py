@@ -4,17 +4,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from emjax.data import frames
-from emjax.data.frames import Values
 from emjax.data.inexact import INEXACT, MeasurementErrors, Ranges
 from emjax.data.levels import Names
 from emjax.data.reading import ColumnNames, name_column, require
+from emjax.runtime.aliases import UserData
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced
 
 
 def read(
-    censored: Values, truncated: Values, errors: Values, y: Array, names: Names, has_missing: bool
+    censored: UserData,
+    truncated: UserData,
+    errors: UserData,
+    y: Array,
+    names: Names,
+    has_missing: bool,
 ) -> dict[str, Ranges | MeasurementErrors | None]:
     """Read these arguments of `Data` into its censoring, its truncation and its errors."""
     truncation = read_truncation(truncated, y, names.y)
@@ -27,7 +32,7 @@ def read(
     return dict(zip(INEXACT, found))
 
 
-def read_truncation(truncated: Values, like: Array, names: ColumnNames) -> Ranges | None:
+def read_truncation(truncated: UserData, like: Array, names: ColumnNames) -> Ranges | None:
     """Read the pair of limits outside which a row would not be in the data."""
     if truncated is None:
         return None
@@ -44,7 +49,7 @@ def read_truncation(truncated: Values, like: Array, names: ColumnNames) -> Range
 
 
 def read_censoring(
-    censored: Values, y: Array, names: ColumnNames, truncation: Ranges | None, has_missing: bool
+    censored: UserData, y: Array, names: ColumnNames, truncation: Ranges | None, has_missing: bool
 ) -> Ranges | None:
     """Read the marks of the cells whose true value is above `y`. Check `y` against its limits."""
     if truncation is not None:
@@ -61,7 +66,7 @@ def read_censoring(
 
 
 def read_intervals(
-    low: Values, high: Values, truncated: Values
+    low: UserData, high: UserData, truncated: UserData
 ) -> tuple[Array, ColumnNames, Ranges | None, Ranges | None]:
     """Read the ends of intervals. Return a value within each, any names, and both `Ranges`."""
     (low, names), (upper, others) = frames.read(low, "low"), frames.read(high, "high")
@@ -111,7 +116,7 @@ def _value_within(low: Array, high: Array) -> Array:
     return xp.where(~has_high & (y == 0), xp.where(least < np.inf, least, 1), y)
 
 
-def read_errors(errors: Values, y: Array, names: ColumnNames) -> MeasurementErrors | None:
+def read_errors(errors: UserData, y: Array, names: ColumnNames) -> MeasurementErrors | None:
     """Read each cell's standard deviation, or each row's covariance matrix."""
     if errors is None:
         return None
@@ -146,7 +151,7 @@ def _require_covariances(matrices: np.ndarray) -> None:
 
 
 def _read_cells(
-    value: Values, name: str, like: Array, names: ColumnNames, by_row: bool = True
+    value: UserData, name: str, like: Array, names: ColumnNames, by_row: bool = True
 ) -> Array:
     """Read one number, one to a row, one to a column or one to a cell, in the shape of `like`."""
     (rows, d), own = like.shape, None
@@ -164,7 +169,7 @@ def _read_cells(
     return array_module(cells).broadcast_to(_in_type_of(like, cells), (rows, d))
 
 
-def _in_type_of(like: Array, cells: Array) -> Values:
+def _in_type_of(like: Array, cells: Array) -> UserData:
     return cells if is_traced(cells) else np.asarray(cells, like.dtype)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from emjax.data import alignment, frames, reading
-from emjax.data.frames import Values
 from emjax.data.reading import ColumnNames
 from emjax.data.survey import Design
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, take
 
@@ -31,7 +31,7 @@ class Steps(NamedTuple):
     """The id of each sequence, if they have any."""
 
 
-def read_steps(lengths: Values, sequence: Values, time: Values, rows: int) -> Steps:
+def read_steps(lengths: UserData, sequence: UserData, time: UserData, rows: int) -> Steps:
     """Read the arguments of `Data` that divide the rows into sequences, if any is given."""
     if sequence is None and time is None:
         return Steps() if lengths is None else _end_to_end(_read_lengths(lengths, rows), rows)
@@ -57,7 +57,7 @@ def read_steps(lengths: Values, sequence: Values, time: Values, rows: int) -> St
     return Steps(positions, ranks if (np.diff(order) < 0).any() else None, elapsed, numbers, names)
 
 
-def _read_times(time: Values, rows: int) -> np.ndarray:
+def _read_times(time: UserData, rows: int) -> np.ndarray:
     """Read numbers, dates or durations as the time since the earliest, in days for the last two."""
     times = reading.read_filled(time, rows, "time")
     if isinstance(times[0], date | timedelta | np.datetime64 | np.timedelta64):
@@ -73,7 +73,7 @@ def _read_times(time: Values, rows: int) -> np.ndarray:
     return np.asarray(times - times.min(), np.float64)
 
 
-def is_several(table: Values, vectors_too: bool = False) -> bool:
+def is_several(table: UserData, vectors_too: bool = False) -> bool:
     """Tell whether `table` holds one entry to a sequence.
 
     Vectors of one length could as well be the rows of a table, so they count only on request.
@@ -89,7 +89,7 @@ def is_several(table: Values, vectors_too: bool = False) -> bool:
     return (are_arrays or is_ragged) if vectors_too else (are_arrays and is_ragged)
 
 
-def are_vectors(table: Values) -> bool:
+def are_vectors(table: UserData) -> bool:
     """Tell whether `table` is a list of vectors, each an array, a series or a plain list."""
     if not isinstance(table, list | tuple) or not table:
         return False
@@ -98,14 +98,14 @@ def are_vectors(table: Values) -> bool:
     )
 
 
-def common_length(vectors: Values) -> int | None:
+def common_length(vectors: UserData) -> int | None:
     """Return the length that all the vectors share, or None if they differ."""
     lengths = set(map(_length, vectors))
     return lengths.pop() if len(lengths) == 1 else None
 
 
 def join(
-    tables: Values, name: str, allow_nan: bool = False
+    tables: UserData, name: str, allow_nan: bool = False
 ) -> tuple[Array, ColumnNames, list[int]]:
     """Put sequences end to end, and return them with their column names and lengths."""
     if not isinstance(tables, list | tuple):
@@ -127,7 +127,7 @@ def join(
     return array_module(*values).concatenate(values), names, list(map(len, values))
 
 
-def joined_alike(argument: Values, name: str, lengths: list[int]) -> Values:
+def joined_alike(argument: UserData, name: str, lengths: list[int]) -> UserData:
     """Check an argument given with one entry to a sequence, and join it as `y` was joined."""
     if isinstance(argument, list | tuple):
         if not argument or not _is_array_or_list(argument[0]):
@@ -143,7 +143,7 @@ def joined_alike(argument: Values, name: str, lengths: list[int]) -> Values:
     return argument.reshape(sum(lengths), *shape[2:]) if is_stacked else argument
 
 
-def _read_lengths(lengths: Values, rows: int) -> Int[Array, " sequences"]:
+def _read_lengths(lengths: UserData, rows: int) -> Int[Array, " sequences"]:
     """Check that the lengths of the sequences are whole, positive and add up to `rows`."""
     if not is_traced(lengths):
         lengths = np.asarray(frames.as_floats(lengths, "lengths"), np.float64)
@@ -158,7 +158,7 @@ def _read_lengths(lengths: Values, rows: int) -> Int[Array, " sequences"]:
     return lengths.astype(np.int32)
 
 
-def for_each_step(values: Values, name: str, lengths: Values, rows: int) -> Values:
+def for_each_step(values: UserData, name: str, lengths: UserData, rows: int) -> UserData:
     """Repeat an argument for every row of its sequence, if it has one entry to a sequence."""
     if alignment.n_entries(values) != len(lengths) or isinstance(values, Design):
         return values
@@ -167,7 +167,7 @@ def for_each_step(values: Values, name: str, lengths: Values, rows: int) -> Valu
     return _repeated(values, _read_lengths(lengths, rows), rows) if values.ndim == 1 else values
 
 
-def _repeated(values: Values, lengths: Array | np.ndarray, rows: int) -> Array:
+def _repeated(values: UserData, lengths: Array | np.ndarray, rows: int) -> Array:
     if array_module(values, lengths) is np:
         return values.repeat(lengths)
     return jnp.repeat(values, lengths, total_repeat_length=rows)
@@ -198,24 +198,24 @@ def _sequence_maxima(values: Array, positions: Positions) -> Array:
     return np.maximum.reduceat(np.asarray(values), np.flatnonzero(firsts))[numbers]
 
 
-def _flat(vectors: Values, name: str) -> Array:
+def _flat(vectors: UserData, name: str) -> Array:
     vectors = [frames.as_floats(vector, name) for vector in vectors]
     return array_module(*vectors).concatenate(vectors)
 
 
-def _shape(item: Values) -> tuple[int, ...]:
+def _shape(item: UserData) -> tuple[int, ...]:
     if hasattr(item, "shape"):
         return item.shape
     return (len(item),) if frames.is_series(item) else ()
 
 
-def _length(item: Values) -> int:
+def _length(item: UserData) -> int:
     return len(item) if isinstance(item, list | tuple) else _shape(item)[0]
 
 
-def _is_array_or_list(item: Values) -> bool:
+def _is_array_or_list(item: UserData) -> bool:
     return isinstance(item, list | tuple) or len(_shape(item)) > 0
 
 
-def _is_table(item: Values) -> bool:
+def _is_table(item: UserData) -> bool:
     return _is_array_or_list(item[0]) if isinstance(item, list | tuple) else len(_shape(item)) > 1

@@ -12,7 +12,7 @@ from emjax.data import parquet, unloaded
 from emjax.data.alignment import Source
 from emjax.data.data import Data, Unit
 from emjax.data.files import folders
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
 
@@ -34,7 +34,7 @@ class Stream:
         [[0, 1], [2, 3]]
     """
 
-    def __init__(self, batches: Iterable[Values] | Callable[[], Iterable[Values]]):
+    def __init__(self, batches: Iterable[UserData] | Callable[[], Iterable[UserData]]):
         if isinstance(batches, Iterator):
             raise TypeError(
                 "an iterator can be read only once; give a function that makes one, "
@@ -44,7 +44,7 @@ class Stream:
             raise TypeError(f"batches must be iterable or a function, not {type(batches).__name__}")
         self._batches = batches
 
-    def __iter__(self) -> Iterator[Values]:
+    def __iter__(self) -> Iterator[UserData]:
         return iter(self._batches if isinstance(self._batches, Iterable) else self._batches())
 
     @staticmethod
@@ -100,11 +100,11 @@ def has_rows(batch: object) -> bool:
     return 0 not in getattr(batch, "shape", ())[:1]
 
 
-def as_stream(data: Values, takes_sequences: bool) -> Stream | None:
+def as_stream(data: UserData, takes_sequences: bool) -> Stream | None:
     """Wrap data that must be read in batches as a `Stream`; return None for data in memory."""
     if isinstance(data, Stream):
         return data
-    first: Values = next(iter(data), None) if isinstance(data, list | tuple) else None
+    first: UserData = next(iter(data), None) if isinstance(data, list | tuple) else None
     if isinstance(data, str | os.PathLike) or folders.names_parquet(first):
         return Stream.parquet(data)
     if isinstance(first, Data) or (not takes_sequences and len(getattr(first, "shape", ())) == 2):
@@ -115,11 +115,11 @@ def as_stream(data: Values, takes_sequences: bool) -> Stream | None:
     is_array = hasattr(data, "shape") or hasattr(data, "__array__")
     if is_array or isinstance(data, Data | Sequence | Mapping | set):
         return None
-    source: Values = data
+    source: UserData = data
     return Stream(source) if isinstance(data, Iterable) or callable(data) else None
 
 
-def _in_slices(data: Values, takes_sequences: bool) -> Stream | None:
+def _in_slices(data: UserData, takes_sequences: bool) -> Stream | None:
     """Stream a large matrix that is sparse or mapped, bare or in a `Data`, if it can be split."""
     if not unloaded.is_large(whole := data.y if isinstance(data, Data) else data):
         return None

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from emjax.data import alignment, frames, reading
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, take
@@ -57,9 +57,9 @@ class Design(NamedTuple):
 
 
 def read(
-    weights: Values,
-    strata: Values,
-    clusters: Values,
+    weights: UserData,
+    strata: UserData,
+    clusters: UserData,
     single_cluster: str,
     units: Int[Array | np.ndarray, " rows"],
     dtype: np.dtype,
@@ -70,14 +70,14 @@ def read(
     return design, _read_weights(weights, units, dtype)
 
 
-def check_single_cluster(single_cluster: str, strata: Values) -> None:
+def check_single_cluster(single_cluster: str, strata: UserData) -> None:
     """Check the rule for a stratum of one cluster, and that there are strata for it to apply to."""
     rule = one_of("single_cluster", single_cluster, ("refuse", "center"))
     if rule == "center" and strata is None:
         raise RefusalError("single_cluster='center' needs strata")
 
 
-def with_whole_design(arguments: dict[str, Values], kept: np.ndarray) -> dict[str, Values]:
+def with_whole_design(arguments: dict[str, UserData], kept: np.ndarray) -> dict[str, UserData]:
     """Keep some rows of the arguments of `Data`. A survey still counts the others' clusters.
 
     Rows that are left out were drawn all the same, so the errors are those of a weight of zero.
@@ -101,7 +101,7 @@ def with_whole_design(arguments: dict[str, Values], kept: np.ndarray) -> dict[st
 
 
 def _read_design(
-    strata: Values, clusters: Values, units: Int[Array | np.ndarray, " rows"]
+    strata: UserData, clusters: UserData, units: Int[Array | np.ndarray, " rows"]
 ) -> Design:
     """Number the strata, and the clusters within them. Without clusters, each unit is one."""
     if is_traced((strata, clusters, units)):
@@ -119,7 +119,7 @@ def _read_design(
     return Design._make(own.astype(np.int32) for own in (numbers, nested, n_drawn))
 
 
-def _require_variance(design: Design, strata: Values, single_cluster: str) -> None:
+def _require_variance(design: Design, strata: UserData, single_cluster: str) -> None:
     """Raise at a stratum of one cluster, unless it may be centred and others have more."""
     if design.n_drawn.min() > 1:
         return
@@ -136,7 +136,7 @@ def _require_variance(design: Design, strata: Values, single_cluster: str) -> No
 
 
 def _read_weights(
-    weights: Values, units: Int[Array | np.ndarray, " rows"], dtype: np.dtype
+    weights: UserData, units: Int[Array | np.ndarray, " rows"], dtype: np.dtype
 ) -> Float[Array | np.ndarray, " rows"]:
     """Read sampling weights, and scale them so that the rows that have any average one."""
     if weights is None:

@@ -23,7 +23,7 @@ from emjax.parameters.dirichlet import check_shape
 from emjax.parameters.parametrised import Layout, RaggedAxis, parameter
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.sparse_simplex import SparseSimplex
-from emjax.runtime.aliases import ByComponent, ByRow, Table
+from emjax.runtime.aliases import ByComponent, ByRow, UserData
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
@@ -41,7 +41,7 @@ def _codes_of(levels: tuple) -> Sequence[float]:
     return range(len(levels)) if _is_text(levels) else levels
 
 
-def _read_levels(levels: Table) -> Levels | None:
+def _read_levels(levels: UserData) -> Levels | None:
     if levels is None:
         return None
     columns = [levels] if hasattr(levels, "__index__") and np.ndim(levels) == 0 else levels

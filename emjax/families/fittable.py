@@ -18,7 +18,7 @@ from emjax.numerics.newton import Newton
 from emjax.parameters import zeros
 from emjax.parameters.parametrised import Parametrised, declared, declared_values
 from emjax.parameters.prior import Prior, PriorLike, as_prior
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import as_floats
 from emjax.runtime.trees import Module, replace
@@ -85,7 +85,7 @@ class Fittable(Module):
         """
         return declared_values(self)
 
-    def with_parameters(self, parameters: Mapping[str, Table]) -> Self:
+    def with_parameters(self, parameters: Mapping[str, UserData]) -> Self:
         """Copy the model with some parameters set, for use as a start or as a fitted model.
 
         Args:
@@ -100,7 +100,7 @@ class Fittable(Module):
         values = {name: as_floats(value, name) for name, value in parameters.items()}
         return zeros.noted(model.updated(values), values).presented()
 
-    def log_prob(self, data: Table) -> Array:
+    def log_prob(self, data: UserData) -> Array:
         """Compute the log-density of each row, whatever its weight.
 
         Args:
@@ -112,7 +112,7 @@ class Fittable(Module):
         """
         return self._as_model().for_each_row("row_log_prob", data)
 
-    def impute(self, data: Table) -> Float[Array, "rows columns"]:
+    def impute(self, data: UserData) -> Float[Array, "rows columns"]:
         """Fill each missing cell with its expected value given its row, or its likeliest level.
 
         Args:
@@ -129,12 +129,12 @@ class Fittable(Module):
         key: PRNGKeyArray | int,
         n: int | None = None,
         *,
-        x: Table = None,
-        gate_x: Table = None,
-        offset: Table = None,
-        trials: Table = None,
-        groups: Table = None,
-        lengths: Table = None,
+        x: UserData = None,
+        gate_x: UserData = None,
+        offset: UserData = None,
+        trials: UserData = None,
+        groups: UserData = None,
+        lengths: UserData = None,
     ) -> Float[Array, "n columns"]:
         """Draw rows from the model.
 

@@ -19,7 +19,7 @@ from emjax.families.support import Support, from_cells
 from emjax.numerics.special import safe_log
 from emjax.parameters.prior import setting
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByRow, Scalar, Table, Tree
+from emjax.runtime.aliases import ByRow, Scalar, Tree, UserData
 from emjax.runtime.precision import as_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
@@ -97,7 +97,7 @@ def _of_columns(setting: Array, columns: Positions) -> Array:
     return setting[np.array(columns)] if setting.ndim else setting + np.zeros(len(columns), "f4")
 
 
-def _read_point(value: Table) -> Array:
+def _read_point(value: UserData) -> Array:
     value = as_floats(value, "value")
     if not is_traced(value) and np.isnan(value).any():
         raise RefusalError("value must be finite, or infinite; not NaN")

@@ -10,13 +10,15 @@ from jaxtyping import Array, ArrayLike, Float
 
 from emjax.families import slot
 from emjax.families.fittable import Fittable
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 
 
 class Queries(Fittable):
     """The means, distribution functions, marginals and conditionals of a model."""
 
-    def expectation(self, data: Table = None, **extras: Table) -> Float[Array, "*rows columns"]:
+    def expectation(
+        self, data: UserData = None, **extras: UserData
+    ) -> Float[Array, "*rows columns"]:
         """Compute the expected value of each column, before the row is seen.
 
         An HMM gives that of each step of `data`, given the steps before; without `data`, that of
@@ -37,7 +39,7 @@ class Queries(Fittable):
         """
         return slot.models().expectation(self, data, extras)
 
-    def cdf(self, y: Table, **extras: Table) -> Float[Array, "..."]:
+    def cdf(self, y: UserData, **extras: UserData) -> Float[Array, "..."]:
         """Compute the probability that each column is at most its value in `y`.
 
         An HMM takes `y` as sequences, and gives the probability given the steps before.
@@ -58,7 +60,9 @@ class Queries(Fittable):
         """
         return slot.models().cdf(self, y, extras)
 
-    def quantile(self, p: Table, data: Table = None, **extras: Table) -> Float[Array, "..."]:
+    def quantile(
+        self, p: UserData, data: UserData = None, **extras: UserData
+    ) -> Float[Array, "..."]:
         """Find, for each column, the least value at which `cdf` reaches `p`.
 
         An HMM gives that of each step of `data`, given the steps before; without `data`, that of
@@ -116,7 +120,7 @@ class Queries(Fittable):
         """
         return slot.models().condition(self, values)
 
-    def deconvolve(self, data: Table) -> Float[Array, "rows columns"]:
+    def deconvolve(self, data: UserData) -> Float[Array, "rows columns"]:
         """Estimate each row's true values: their expectation, given the row and its errors.
 
         Args:

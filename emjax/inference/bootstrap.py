@@ -18,7 +18,7 @@ from emjax.inference.tables import align, element, html_table
 from emjax.inference.wald import Intervals, read_level
 from emjax.models.latent.engine import require_rows
 from emjax.models.switching import Switching
-from emjax.runtime.aliases import Table, Tree
+from emjax.runtime.aliases import Tree, UserData
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.precision import full_precision, to_host
 from emjax.runtime.refusals import RefusalError
@@ -78,7 +78,7 @@ class Bootstrap:
         model, header = self._fitted.model, self._fitted.header
         return Estimates(model, header, self.standard_errors(), self.intervals(level), level)
 
-    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> Table:
+    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> UserData:
         """Tabulate the fit's estimates with the bootstrap's errors and intervals.
 
         Args:

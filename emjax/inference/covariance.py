@@ -12,7 +12,7 @@ from emjax.models.model import Model
 from emjax.numerics.linalg import symmetric
 from emjax.parameters.entries import entries
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +57,7 @@ class Covariance:
     def _repr_html_(self) -> str | None:
         return html_table(self._rows()) if len(self.names) <= 60 else None
 
-    def to_frame(self, library: str = "pandas") -> Table:
+    def to_frame(self, library: str = "pandas") -> UserData:
         """Convert the matrix to a data frame.
 
         Args:

@@ -22,7 +22,7 @@ from emjax.models.problem import validate
 from emjax.parameters.parametrised import n_free, require_parameters
 from emjax.parameters.prior import has_prior
 from emjax.parameters.restrictions import Fixed
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
@@ -37,11 +37,11 @@ Clusters = Int[Array, " rows"] | Design | None
 
 def standard_errors(
     model: Fittable,
-    data: Table,
+    data: UserData,
     *,
     fixed: str | Iterable[str] = (),
     method: str = "observed",
-    clusters: Table = None,
+    clusters: UserData = None,
 ) -> Errors:
     """Compute standard errors of a maximum-likelihood estimate. Works under `jit` and `vmap`.
 
@@ -90,7 +90,7 @@ def needs_rows(method: str) -> bool:
 
 
 def read_clusters(
-    model: Model, data: Data, method: str, clusters: Table, design: Design | None
+    model: Model, data: Data, method: str, clusters: UserData, design: Design | None
 ) -> Clusters:
     """Check that the method suits the model and `clusters`, and number each row's cluster."""
     if design is not None:

@@ -11,7 +11,7 @@ from emjax.inference.wald import Intervals
 from emjax.models.model import Model
 from emjax.parameters.entries import Entry, entries, labelled
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 
 
 class Estimates(NamedTuple):
@@ -54,7 +54,7 @@ class Estimates(NamedTuple):
             rows += [[indent + name, *cells] for name, *cells in own]
         return [row[:2] for row in rows] if self.errors is None else rows
 
-    def to_frame(self, library: str) -> Table:
+    def to_frame(self, library: str) -> UserData:
         """Make a data frame with a row for each distinct entry."""
         pairs = self._numbers()
         numbers = zip(*(numbers for _, numbers in pairs))

@@ -28,7 +28,7 @@ from emjax.models.model import M, Model
 from emjax.parameters.parametrised import n_free
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import Counts, Table
+from emjax.runtime.aliases import Counts, UserData
 from emjax.runtime.precision import to_host
 from emjax.runtime.refusals import RefusalError
 
@@ -114,11 +114,11 @@ class Fitted(Generic[M]):
         sentences = (flag.describe(*words) for flag in self._flags)
         return list(filter(None, dict.fromkeys(sentences)))
 
-    def errors(self, method: str, clusters: Table) -> Errors:
+    def errors(self, method: str, clusters: UserData) -> Errors:
         """Give the standard errors, with the keys and shapes of the parameters."""
         return self.inverse_information(method, clusters)[2]
 
-    def covariance(self, method: str, clusters: Table) -> Covariance:
+    def covariance(self, method: str, clusters: UserData) -> Covariance:
         """Give the covariance matrix of the distinct entries."""
         loadings = self.inverse_information(method, clusters)[1]
         return Covariance.of(self.model, self.header, loadings)
@@ -162,7 +162,7 @@ class Fitted(Generic[M]):
         reason = self.task.algorithm.reason_for_no_errors()
         return reason or (too_many if self.n_parameters > errors.MAX_PARAMETERS else None)
 
-    def inverse_information(self, method: str = "observed", clusters: Table = None) -> Inversion:
+    def inverse_information(self, method: str = "observed", clusters: UserData = None) -> Inversion:
         """Invert the information by `method`. Without clusters, the result is cached."""
         errors.check_size(self.n_parameters)
         if reason := self.reason_for_no_errors():
@@ -185,7 +185,7 @@ class Fitted(Generic[M]):
         result = inverse, loadings, {name: found[name] for name in model.parameter_names()}
         return result if clusters is not None else self._inverses.setdefault(method, result)
 
-    def _of_kept_rows(self, clusters: Table) -> Table:
+    def _of_kept_rows(self, clusters: UserData) -> UserData:
         if clusters is None or isinstance(clusters, str):
             return clusters
         n_rows = self.rows().n_rows if self.kept is None else len(self.kept)

@@ -9,7 +9,7 @@ from emjax.inference.inverse import Errors
 from emjax.models.model import Model
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
 
@@ -39,13 +39,13 @@ class Saved:
         """Say why no standard errors were saved, if none were."""
         return self._no_errors_because
 
-    def errors(self, method: str, clusters: Table) -> Errors:
+    def errors(self, method: str, clusters: UserData) -> Errors:
         """Give the saved standard errors. Raise if others are asked for."""
         if self._errors is None or method != "observed" or clusters is not None:
             self.live()
         return self._errors
 
-    def covariance(self, method: str, clusters: Table) -> Covariance:
+    def covariance(self, method: str, clusters: UserData) -> Covariance:
         """Give the saved covariance matrix. Raise if there is none, or another is asked for."""
         self.errors(method, clusters)
         return self._covariance or self.live()

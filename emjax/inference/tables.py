@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of
 
 Rows = Sequence[Sequence[str]]
@@ -60,7 +60,7 @@ def html_table(rows: Rows, n_left: int = 1, has_header: bool = True) -> str:
     return "<table>" + "\n".join(lines) + "</table>"
 
 
-def frame(columns: Mapping[str, Iterable], library: str) -> Table:
+def frame(columns: Mapping[str, Iterable], library: str) -> UserData:
     """Make a "pandas" or "polars" data frame from named columns."""
     one_of("library", library, ("pandas", "polars"))
     try:

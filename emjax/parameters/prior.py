@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from emjax.parameters.parametrised import Parametrised, with_members
 from emjax.parameters.zeros import hidden_from_prior
-from emjax.runtime.aliases import Scalar, Table
+from emjax.runtime.aliases import Scalar, UserData
 from emjax.runtime.precision import optional_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import AnyModule, Module, is_traced, replace
@@ -49,7 +49,7 @@ class FunctionPrior(Prior):
 def setting(name: str, least: float = -np.inf, kw_only: bool = True, **options: Any) -> Any:
     """Declare a field for finite numbers that the user sets and no fit estimates."""
 
-    def read(value: Table) -> Array | None:
+    def read(value: UserData) -> Array | None:
         value = optional_floats(value, name)
         if value is not None and not is_traced(value):
             if not np.isfinite(value).all():

@@ -20,7 +20,7 @@ from emjax.models.mixture import Mixture
 from emjax.models.model import Model, as_model
 from emjax.models.switching import Switching
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
@@ -45,7 +45,7 @@ Subject = Fit | Fittable
 _MOST_STEPS = 2000
 
 
-def rows_to_show(subject: Subject, model: Model, data: Table) -> tuple[Data, Header]:
+def rows_to_show(subject: Subject, model: Model, data: UserData) -> tuple[Data, Header]:
     """Prepare `data` for a model, or take a fit's own rows if `data` is None."""
     if data is not None:
         rows = model.prepared(model.read(data)).on_host()
@@ -70,7 +70,7 @@ class Scene(NamedTuple):
     header: Header
 
     @staticmethod
-    def of(subject: Subject, data: Table) -> "Scene":
+    def of(subject: Subject, data: UserData) -> "Scene":
         """Pair a fit or model with `data`, or a fit with its own rows if `data` is None."""
         model = _in_use(subject) if isinstance(subject, Fit) else subject
         if isinstance(model, Family):

@@ -38,7 +38,7 @@ from emjax.plot.common import (
 from emjax.plot.groups import curves
 from emjax.plot.signals import Signal, has_signal
 from emjax.plot.terms import along_covariate
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.precision import full_precision
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
@@ -48,7 +48,7 @@ _MOST_POINTS = 5000
 _ELLIPSE_COVERAGE = 0.9
 
 
-def overview(fit: Subject, data: Table = None) -> Figure:
+def overview(fit: Subject, data: UserData = None) -> Figure:
     """Draw whichever of `states`, `regression`, `profiles`, `pairs` and `density` suits the model.
 
     Args:
@@ -86,7 +86,7 @@ def overview(fit: Subject, data: Table = None) -> Figure:
 
 
 def density(
-    fit: Subject, data: Table = None, *, column: str | int = 0, ax: Axes | None = None
+    fit: Subject, data: UserData = None, *, column: str | int = 0, ax: Axes | None = None
 ) -> Axes:
     """Draw a histogram of one column, with the fitted density and each component's term of it.
 
@@ -134,7 +134,7 @@ def density(
 
 
 def pairs(
-    fit: Subject, data: Table = None, *, columns: Iterable[str | int] | str | int | None = None
+    fit: Subject, data: UserData = None, *, columns: Iterable[str | int] | str | int | None = None
 ) -> Figure:
     """Draw a scatter plot of each pair of columns, coloured by component.
 
@@ -187,7 +187,7 @@ def pairs(
 
 
 def regression(
-    fit: Subject, data: Table = None, *, covariate: str | int = 0, ax: Axes | None = None
+    fit: Subject, data: UserData = None, *, covariate: str | int = 0, ax: Axes | None = None
 ) -> Axes:
     """Draw each component's mean along one covariate, over the rows.
 
@@ -243,7 +243,7 @@ def regression(
 
 def states(
     fit: Subject,
-    data: Table = None,
+    data: UserData = None,
     *,
     column: str | int = 0,
     sequence: int | None = None,

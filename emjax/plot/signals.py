@@ -11,7 +11,7 @@ from emjax.models.checks import conform
 from emjax.models.model import as_model
 from emjax.models.state_space.model import StateSpace
 from emjax.plot.common import Steps, Subject, axes_for, colours, position_of, rows_to_show, titled
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 
 _MOST_PANELS = 6
 _LEVEL = 0.95
@@ -25,7 +25,7 @@ def has_signal(subject: Subject) -> bool:
 class Signal:
     """The mean and standard deviation of each cell less its noise, given its whole sequence."""
 
-    def __init__(self, subject: Subject, data: Table):
+    def __init__(self, subject: Subject, data: UserData):
         model = as_model(subject.model if isinstance(subject, Fit) else subject)
         rows, header = rows_to_show(subject, model, data)
         mean, covariance = model.for_each_prepared_row("row_smoothed", rows)

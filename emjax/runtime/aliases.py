@@ -16,6 +16,6 @@ Rows = Float[Array, "rows columns"]
 """Rows as users give and get them."""
 Free = Float[Array, " free"]
 """A vector in free coordinates."""
-Table = Any
+UserData = Any
 """A user's rows or column, before they are read: an array, a list, a frame or a `Data`."""
 Tree = TypeVar("Tree")

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from emjax.runtime import forks, hardware, meshes
-from emjax.runtime.aliases import Table, Tree
+from emjax.runtime.aliases import Tree, UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, is_transformed
 
@@ -55,7 +55,7 @@ def epsilon(array: Any) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
-def as_floats(value: Table, name: str) -> Any:
+def as_floats(value: UserData, name: str) -> Any:
     """Convert to floats. A JAX array stays one; all else is NumPy, float64 unless float32."""
     if isinstance(value, jax.Array) or is_traced(value):
         array, widest = jnp.asarray(value), float
@@ -66,12 +66,12 @@ def as_floats(value: Table, name: str) -> Any:
     return array if array.dtype in (np.float32, np.float64) else array.astype(widest)
 
 
-def optional_floats(value: Table, name: str) -> Any:
+def optional_floats(value: UserData, name: str) -> Any:
     """Convert `value` to a float array, unless it is None."""
     return None if value is None else as_floats(value, name)
 
 
-def _as_numbers(value: Table, name: str) -> np.ndarray:
+def _as_numbers(value: UserData, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return np.where(value.mask, np.nan, _as_numbers(value.data, name))
     try:

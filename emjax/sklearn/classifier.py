@@ -33,7 +33,7 @@ from emjax.families.text import TakesText
 from emjax.models.mixture import Mixture
 from emjax.models.problem import validate
 from emjax.parameters.parametrised import with_members
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.notices import silenced, warn_caller
 from emjax.runtime.refusals import RefusalError
@@ -85,7 +85,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         model: Mixture | Family | None = None,
         *,
         n_components: int | Iterable[int] | Mapping | None = None,
-        priors: Table = None,
+        priors: UserData = None,
         restarts: int = 32,
         init: str | Sequence[str] | None = None,
         algorithm: Algorithm | None = None,
@@ -103,7 +103,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.allow_nan = is_valid and takes_nan(self._template())
         return tags
 
-    def fit(self, X: Table, y: Table, sample_weight: Table = None) -> Self:
+    def fit(self, X: UserData, y: UserData, sample_weight: UserData = None) -> Self:
         """Fit a mixture to the rows of each class.
 
         Args:
@@ -151,7 +151,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         self.n_iter_ = np.array([fit.n_iter if fit else 0 for fit in self.fits_])
         return self
 
-    def predict(self, X: Table) -> np.ndarray:
+    def predict(self, X: UserData) -> np.ndarray:
         """Find each row's most probable class.
 
         Args:
@@ -163,7 +163,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         best = self.predict_log_proba(X).argmax(1)
         return self.classes_[best]
 
-    def predict_proba(self, X: Table) -> np.ndarray:
+    def predict_proba(self, X: UserData) -> np.ndarray:
         """Compute the probability of each class, given each row.
 
         Args:
@@ -174,7 +174,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         """
         return np.exp(self.predict_log_proba(X))
 
-    def predict_log_proba(self, X: Table) -> np.ndarray:
+    def predict_log_proba(self, X: UserData) -> np.ndarray:
         """Compute the log-probability of each class, given each row.
 
         Args:
@@ -208,7 +208,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
             raise TypeError(f"model must be an emjax.Mixture or family, not {type(model).__name__}")
         return model if isinstance(model, Mixture) else Mixture(model, 1)
 
-    def _checked(self, X: Table, fitting: bool) -> Data:
+    def _checked(self, X: UserData, fitting: bool) -> Data:
         """Have scikit-learn check the rows; or only a frame's columns, if they may hold text."""
         members = with_members(self._template())
         if hasattr(X, "columns") and any(isinstance(member, TakesText) for member in members):

@@ -14,7 +14,7 @@ from emjax.engine.algorithms.algorithm import Algorithm
 from emjax.engine.options import DEFAULT_MAX_ITER
 from emjax.families.gaussian import Gaussian
 from emjax.models.mixture import Mixture
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 
@@ -25,7 +25,9 @@ def takes_nan(model: Mixture) -> bool:
     return family.takes_missing and not family.members() and "x" not in model.uses()
 
 
-def checked_rows(estimator: BaseEstimator, X: Table, fitting: bool, allows_nan: bool) -> np.ndarray:
+def checked_rows(
+    estimator: BaseEstimator, X: UserData, fitting: bool, allows_nan: bool
+) -> np.ndarray:
     """Have scikit-learn check the rows, and note or compare their columns."""
     options = {"dtype": [np.float64, np.float32], "ensure_min_samples": 2 if fitting else 1}
     options["ensure_all_finite"] = "allow-nan" if allows_nan else True
@@ -88,7 +90,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         tags.input_tags.allow_nan = isinstance(model, Mixture) and takes_nan(model)
         return tags
 
-    def _data(self, X: Table, y: Table, fitting: bool) -> Data:
+    def _data(self, X: UserData, y: UserData, fitting: bool) -> Data:
         if not fitting:
             check_is_fitted(self)
         X = checked_rows(self, X, fitting, self.__sklearn_tags__().input_tags.allow_nan)
@@ -101,7 +103,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def fit(self, X: Table, y: Table = None) -> Self:
+    def fit(self, X: UserData, y: UserData = None) -> Self:
         """Fit the mixture to the rows of `X`.
 
         Args:
@@ -122,7 +124,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         self.converged_, self.n_iter_ = self.fit_.converged, self.fit_.n_iter
         return self
 
-    def fit_predict(self, X: Table, y: Table = None) -> np.ndarray:
+    def fit_predict(self, X: UserData, y: UserData = None) -> np.ndarray:
         """Fit the mixture, and find each row's most probable component.
 
         Args:
@@ -134,7 +136,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         """
         return self.fit(X, y).predict(X, y)
 
-    def predict(self, X: Table, y: Table = None) -> np.ndarray:
+    def predict(self, X: UserData, y: UserData = None) -> np.ndarray:
         """Find each row's most probable component.
 
         Args:
@@ -147,7 +149,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         data = self._data(X, y, False)
         return np.asarray(self.model_.predict(data), np.intp)
 
-    def predict_proba(self, X: Table, y: Table = None) -> np.ndarray:
+    def predict_proba(self, X: UserData, y: UserData = None) -> np.ndarray:
         """Compute each component's responsibility for each row.
 
         Args:
@@ -160,7 +162,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         data = self._data(X, y, False)
         return np.asarray(self.model_.predict_proba(data))
 
-    def score_samples(self, X: Table, y: Table = None) -> np.ndarray:
+    def score_samples(self, X: UserData, y: UserData = None) -> np.ndarray:
         """Compute each row's log-density.
 
         Args:
@@ -173,7 +175,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         data = self._data(X, y, False)
         return np.asarray(self.model_.log_prob(data))
 
-    def score(self, X: Table, y: Table = None) -> Any:
+    def score(self, X: UserData, y: UserData = None) -> Any:
         """Compute the mean log-density of the rows.
 
         Args:
@@ -185,7 +187,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         """
         return float(self.score_samples(X, y).mean())
 
-    def aic(self, X: Table, y: Table = None) -> float:
+    def aic(self, X: UserData, y: UserData = None) -> float:
         """Compute Akaike's information criterion on these rows.
 
         Args:
@@ -197,7 +199,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         """
         return -2 * float(self.score_samples(X, y).sum()) + 2 * self.n_parameters_
 
-    def bic(self, X: Table, y: Table = None) -> float:
+    def bic(self, X: UserData, y: UserData = None) -> float:
         """Compute the Bayesian information criterion on these rows.
 
         Args:

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 from emjax.families.status import Status
 from emjax.models.idle import without_idle
 from emjax.models.mixture import Mixture
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.trees import take
 from emjax.sklearn.ridged_em import LEAST_COUNT, End, Ridged, UntilSmallChange, side_by_side
 from emjax.sklearn.stand_in import StandIn, covariances_of, precisions_of
@@ -22,7 +22,7 @@ class _Starter(mixture.GaussianMixture):
 
     covariances_: Any = None  # It reads this even where given precisions leave it unset.
 
-    def _e_step(self, X: Table, *others: Any, **options: Any) -> Any:
+    def _e_step(self, X: UserData, *others: Any, **options: Any) -> Any:
         return 0.0, np.zeros((1, 1))  # The labels of a start are not worth a pass.
 
 
@@ -107,11 +107,11 @@ class GaussianMixture(StandIn, mixture.GaussianMixture):
         self.covariances_, self.precisions_ = covariances.astype(dtype), precisions.astype(dtype)
         self.precisions_cholesky_ = factors.astype(dtype)
 
-    def aic(self, X: Table, y: Table = None) -> float:
+    def aic(self, X: UserData, y: UserData = None) -> float:
         """Compute Akaike's information criterion on the rows of `X`. Lower is better."""
         return super().aic(X)
 
-    def bic(self, X: Table, y: Table = None) -> float:
+    def bic(self, X: UserData, y: UserData = None) -> float:
         """Compute the Bayesian information criterion on the rows of `X`. Lower is better."""
         return super().bic(X)
 

@@ -11,7 +11,7 @@ from sklearn.utils.validation import validate_data
 
 from emjax.families.status import Status
 from emjax.models.mixture import Mixture
-from emjax.runtime.aliases import Table
+from emjax.runtime.aliases import UserData
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.refusals import RefusalError
 from emjax.sklearn.converters import from_sklearn
@@ -54,7 +54,7 @@ class StandIn(ABC):
         tags.array_api_support = False
         return tags
 
-    def fit(self: _Estimator, X: Table, y: Table = None) -> _Estimator:
+    def fit(self: _Estimator, X: UserData, y: UserData = None) -> _Estimator:
         """Fit the mixture to the rows of `X`.
 
         Args:
@@ -100,19 +100,19 @@ class StandIn(ABC):
 
     # As in `MixtureEstimator`, every method takes a `y`. Here it is ignored.
 
-    def fit_predict(self, X: Table, y: Table = None) -> np.ndarray:
+    def fit_predict(self, X: UserData, y: UserData = None) -> np.ndarray:
         """Fit the mixture to the rows of `X`, and find each one's most probable component."""
         return self.fit(X).predict(X)
 
-    def predict(self, X: Table, y: Table = None) -> np.ndarray:
+    def predict(self, X: UserData, y: UserData = None) -> np.ndarray:
         """Find the most probable component of each row of `X`."""
         return super().predict(X)  # pyright: ignore[reportAttributeAccessIssue]
 
-    def predict_proba(self, X: Table, y: Table = None) -> np.ndarray:
+    def predict_proba(self, X: UserData, y: UserData = None) -> np.ndarray:
         """Compute each component's responsibility for each row of `X`."""
         return super().predict_proba(X)  # pyright: ignore[reportAttributeAccessIssue]
 
-    def score_samples(self, X: Table, y: Table = None) -> np.ndarray:
+    def score_samples(self, X: UserData, y: UserData = None) -> np.ndarray:
         """Compute the log-density of each row of `X`."""
         return super().score_samples(X)  # pyright: ignore[reportAttributeAccessIssue]
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from emjax.data import alignment, frames, survey
 from emjax.data.formulas.storage import Frame
-from emjax.data.frames import Values
 from emjax.data.sequences import read_steps
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
 _COVARIATES = ("offset", "trials")
@@ -17,10 +17,10 @@ _OF_THE_SAMPLE = ("sampling_weights", "strata", "clusters", "lengths")
 _NOT_BY_ROW = ("lengths", "single_cluster", "columns", "has_missing")
 
 
-def with_tuples(keywords: dict[str, Values]) -> dict[str, Values]:
+def with_tuples(keywords: dict[str, UserData]) -> dict[str, UserData]:
     """Drop what is None, and make a tuple of each list that names columns or limits."""
 
-    def is_of_columns(keyword: str, value: Values) -> bool:
+    def is_of_columns(keyword: str, value: UserData) -> bool:
         is_list = isinstance(value, list) and keyword in ("censored", "truncated", "errors")
         return is_list and (keyword == "truncated" or bool(_columns_in(tuple(value))))
 
@@ -28,14 +28,14 @@ def with_tuples(keywords: dict[str, Values]) -> dict[str, Values]:
     return {k: tuple(value) if is_of_columns(k, value) else value for k, value in given.items()}
 
 
-def columns_named(keywords: dict[str, Values]) -> set[str]:
+def columns_named(keywords: dict[str, UserData]) -> set[str]:
     """Find the columns that the keywords name."""
     return {n for k, own in keywords.items() if k not in _NOT_BY_ROW for n in _columns_in(own)}
 
 
 def for_another(
-    first: dict[str, Values], frame: Frame, given: dict[str, Values]
-) -> dict[str, Values]:
+    first: dict[str, UserData], frame: Frame, given: dict[str, UserData]
+) -> dict[str, UserData]:
     """Choose the keywords of another table: those `given`, and the first's that still apply."""
     keywords = {}
     for keyword, value in first.items():
@@ -52,13 +52,13 @@ def for_another(
     return with_tuples(keywords | given)
 
 
-def looked_up(keywords: dict[str, Values], frame: Frame) -> dict[str, Values]:
+def looked_up(keywords: dict[str, UserData], frame: Frame) -> dict[str, UserData]:
     """Replace each name of a column by that column, and put other values in the table's order.
 
     This also tells the frame of any sequences that its rows name.
     """
 
-    def found(value: Values, keyword: str) -> Values:
+    def found(value: UserData, keyword: str) -> UserData:
         if isinstance(value, str):
             return frame.column(value, keyword)
         if isinstance(value, tuple):
@@ -71,7 +71,7 @@ def looked_up(keywords: dict[str, Values], frame: Frame) -> dict[str, Values]:
     return values
 
 
-def have_covariates(values: dict[str, Values], n_rows: int) -> np.ndarray:
+def have_covariates(values: dict[str, UserData], n_rows: int) -> np.ndarray:
     """Mark the rows that have any offset and any trials."""
     present = np.ones(n_rows, bool)
     for keyword in _COVARIATES:
@@ -80,10 +80,10 @@ def have_covariates(values: dict[str, Values], n_rows: int) -> np.ndarray:
     return present
 
 
-def of_rows(values: dict[str, Values], kept: np.ndarray) -> dict[str, Values]:
+def of_rows(values: dict[str, UserData], kept: np.ndarray) -> dict[str, UserData]:
     """Keep the chosen rows, numbered anew so that `Data` matches them by position."""
 
-    def renumbered(value: Values) -> Values:
+    def renumbered(value: UserData) -> UserData:
         if type(value) is tuple:
             return tuple(map(renumbered, value))
         return value if alignment.index_of(value) is None else value.reset_index(drop=True)
@@ -94,11 +94,11 @@ def of_rows(values: dict[str, Values], kept: np.ndarray) -> dict[str, Values]:
     }
 
 
-def _columns_in(value: Values) -> list[str]:
+def _columns_in(value: UserData) -> list[str]:
     items = value if isinstance(value, tuple) else [value]
     return [item for item in items if isinstance(item, str)]
 
 
-def _is_constant(value: Values) -> bool:
+def _is_constant(value: UserData) -> bool:
     items = value if isinstance(value, tuple) else [value]
     return not _columns_in(value) and not any(map(np.ndim, items))

@@ -18,7 +18,7 @@ from formulaic.transforms import TRANSFORMS
 from emjax.data import alignment, frames, spellings
 from emjax.data.formulas import storage
 from emjax.data.formulas.storage import Frame, Rows
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
 _FROM_R = {
@@ -191,7 +191,7 @@ class Code(ast.NodeTransformer):
         return ast.Name(alias)
 
 
-def _as_columns(value: Values, name: str) -> Values:
+def _as_columns(value: UserData, name: str) -> UserData:
     if len(getattr(value, "shape", ())) < 2:
         return storage.stored(value, name)
     table = (
@@ -201,16 +201,16 @@ def _as_columns(value: Values, name: str) -> Values:
     return table.astype(widened).reset_index(drop=True)
 
 
-def _counted(value: Values) -> Values:
+def _counted(value: UserData) -> UserData:
     """Take truths as 0 and 1 in arithmetic, where NumPy's True + True would be True."""
     return value.astype(np.int64) if _code_of_type(value) == "b" else value
 
 
-def _logical(value: Values) -> Values:
+def _logical(value: UserData) -> UserData:
     """Take 0 and 1 as truths under "and", "or" and "not", however they are stored."""
     is_binary = _code_of_type(value) in "iuf" and np.isin(value, (0, 1)).all()
     return value.astype(bool) if is_binary else value
 
 
-def _code_of_type(value: Values) -> str:
+def _code_of_type(value: UserData) -> str:
     return getattr(getattr(value, "dtype", None), "kind", "O")

@@ -16,7 +16,7 @@ from emjax.data.formulas.parsing import Code, parsed
 from emjax.data.formulas.sides import Side, variables_in
 from emjax.data.formulas.storage import Frame, Rows
 from emjax.data.formulas.variables import Variable
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
 
@@ -41,7 +41,7 @@ class Coding:
     """Each `Variable` of the responses, by name."""
     right: dict[str, Variable]
     """Each of the covariates."""
-    keywords: dict[str, Values]
+    keywords: dict[str, UserData]
     first: FirstRows | None
     has_intercept: bool
     kept: np.ndarray
@@ -57,15 +57,15 @@ class Coding:
         return id(self.sides)
 
 
-Coded = tuple[dict[str, Values], Coding]
+Coded = tuple[dict[str, UserData], Coding]
 """The arguments of `Data`, and the coding that made them."""
 
 
 def first_coding(
     formula: str,
     gate: str | None,
-    table: Values,
-    given: dict[str, Values],
+    table: UserData,
+    given: dict[str, UserData],
     context: Mapping[str, object],
 ) -> Coded:
     """Learn from a table how to code it."""
@@ -117,7 +117,7 @@ def first_coding(
     return arguments, coding
 
 
-def same_coding(coding: Coding, table: Values, given: dict[str, Values]) -> Coded:
+def same_coding(coding: Coding, table: UserData, given: dict[str, UserData]) -> Coded:
     """Code another table as the first was. Keywords that named its columns do so again."""
     frame = Frame(table)
     values = keywords.looked_up(keywords.for_another(coding.keywords, frame, given), frame)
@@ -189,7 +189,7 @@ def _are_equal(first: pd.Series, second: pd.Series) -> bool:
 
 
 def _applied(
-    coding: Coding, frame: Frame, columns: Rows, values: dict[str, Values], is_first: bool
+    coding: Coding, frame: Frame, columns: Rows, values: dict[str, UserData], is_first: bool
 ) -> Coded:
     table = _conformed(columns, coding.right.values())
     kept = storage.are_complete(table, frame.n_rows)
@@ -240,7 +240,7 @@ def _require_rows(kept: np.ndarray, steps: np.ndarray | None) -> None:
 
 def _computed(
     variables: dict[str, Variable], table: Rows, kept: np.ndarray, is_first: bool
-) -> tuple[dict[str, Values], np.ndarray]:
+) -> tuple[dict[str, UserData], np.ndarray]:
     """Compute variables on the kept rows, and keep only those to which every factor gives a level.
 
     On the first table, each of `variables` is replaced by what it has learnt.

@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from emjax.data.formulas import storage
 from emjax.data.formulas.variables import as_cells
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
 
@@ -34,7 +34,9 @@ class Side(NamedTuple):
         own: Any = [Term(map(looked_up, term.factors)) for term in terms]
         return Side(formulaic.SimpleFormula(own), tuple(variables_in(terms)))
 
-    def matrix(self, values: dict[str, Values], places: np.ndarray) -> tuple[pd.DataFrame, "Side"]:
+    def matrix(
+        self, values: dict[str, UserData], places: np.ndarray
+    ) -> tuple[pd.DataFrame, "Side"]:
         """Compute the columns for the rows at these places. Also return the side, learnt."""
         given = {name: _with_used_levels(values[name]) for name in self.variables}
         is_learnt = isinstance(self.terms, formulaic.ModelSpec)
@@ -53,7 +55,7 @@ class Side(NamedTuple):
             raise RefusalError(f"{matrix.columns[column]} is not finite in row {places[row]}")
         return matrix, self._replace(terms=found.model_spec)
 
-    def _refuse_unseen_levels(self, values: dict[str, Values], places: np.ndarray) -> None:
+    def _refuse_unseen_levels(self, values: dict[str, UserData], places: np.ndarray) -> None:
         for name, (_, state) in getattr(self.terms, "encoder_state", {}).items():
             if known := list(state.get("categories", ())):
                 cells = as_cells(values[name])[:, 0]
@@ -68,7 +70,7 @@ def variables_in(terms: Iterable[Term]) -> dict[str, Factor]:
     return {own.expr: own for term in terms for own in term.factors if not _is_constant(own)}
 
 
-def changed(values: Values, change: Callable[[pd.Series], pd.Series]) -> Values:
+def changed(values: UserData, change: Callable[[pd.Series], pd.Series]) -> UserData:
     """Change a factor's series, keeping what `C` has said of its contrasts."""
     if isinstance(values, FactorValues):
         return FactorValues(change(values.__wrapped__), values.__formulaic_metadata__)
@@ -79,7 +81,7 @@ def _is_constant(factor: Factor) -> bool:
     return factor.eval_method == Factor.EvalMethod.LITERAL
 
 
-def _with_used_levels(values: Values) -> Values:
+def _with_used_levels(values: UserData) -> UserData:
     """Give a factor only the levels that occur, since any other would make a column of zeros."""
     is_factor = storage.is_factor(values)
     return changed(values, lambda own: own.cat.remove_unused_categories()) if is_factor else values

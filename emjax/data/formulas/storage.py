@@ -12,8 +12,8 @@ import pandas as pd
 from pandas.api import types
 
 from emjax.data import alignment, frames, spellings
-from emjax.data.frames import Values
 from emjax.data.sequences import Steps
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 
@@ -28,7 +28,7 @@ _LAG = re.compile(r"lag\((.*), offset=(\d+)\)")
 class Frame:
     """A user's frame or dict, of which a column is converted only if it is used."""
 
-    def __init__(self, given: Values):
+    def __init__(self, given: UserData):
         self.index = alignment.index_of(given)
         self.steps = Steps()
         """Where each row stands in its sequence, once it is known that the table is a long one."""
@@ -75,7 +75,7 @@ class Frame:
         return earlier.where(np.asarray(self.steps.positions) >= lag)
 
 
-def stored(cells: Values, name: str) -> pd.Series:
+def stored(cells: UserData, name: str) -> pd.Series:
     """Convert a series of any library, an array or a list. Text becomes categories."""
     if len(getattr(cells, "shape", ())) > 1:
         raise TypeError(f"{name} must hold one value to a row")

@@ -17,7 +17,7 @@ from pandas.util import hash_pandas_object
 
 from emjax.data.formulas import storage
 from emjax.data.formulas.storage import Rows
-from emjax.data.frames import Values
+from emjax.runtime.aliases import UserData
 from emjax.runtime.precision import HOW_TO_COUNT_TIME
 from emjax.runtime.refusals import RefusalError
 
@@ -54,7 +54,7 @@ class Variable:
         """Whether the variable is only a column."""
         return self.code in self.columns
 
-    def learnt(self, table: Rows, n_rows: int) -> tuple["Variable", Values]:
+    def learnt(self, table: Rows, n_rows: int) -> tuple["Variable", UserData]:
         """Compute the values of the first table. Also return the variable, ready for others."""
         rows = {name: table[name] for name in self.dtypes}
         variable, values = self._with_numbers_chosen(rows, n_rows)
@@ -79,7 +79,7 @@ class Variable:
             digests=self.digests | {_digest(rows)},
         ), values
 
-    def applied(self, table: Rows, n_rows: int) -> Values:
+    def applied(self, table: Rows, n_rows: int) -> UserData:
         """Compute the values of another table, or raise if they would depend on its other rows."""
         rows = {name: table[name] for name in self.dtypes}
         if self.is_bare or _digest(rows) in self.digests:
@@ -95,14 +95,14 @@ class Variable:
             "table; write the constants into the formula; or compute the term as a column"
         )
 
-    def _with_numbers_chosen(self, rows: Rows, n_rows: int) -> tuple["Variable", Values]:
+    def _with_numbers_chosen(self, rows: Rows, n_rows: int) -> tuple["Variable", UserData]:
         """Compute with floats, which cannot overflow, unless numbers serve as names or places."""
 
-        def computed(numbers: str) -> tuple[Variable, Values]:
+        def computed(numbers: str) -> tuple[Variable, UserData]:
             variable = dataclasses.replace(self, numbers=numbers, state={}, is_factor=None)
             return variable, variable._values(rows, n_rows)
 
-        def tried(numbers: str) -> tuple[Variable, Values] | None:
+        def tried(numbers: str) -> tuple[Variable, UserData] | None:
             with suppress(RefusalError, TypeError):
                 return computed(numbers)
 
@@ -119,7 +119,7 @@ class Variable:
         exact = tried("exact")
         return stored if exact and _are_alike(as_cells(exact[1]), as_cells(stored[1])) else floats
 
-    def _values(self, rows: Rows, n_rows: int) -> Values:
+    def _values(self, rows: Rows, n_rows: int) -> UserData:
         names = {
             alias: _with_numbers(rows[name], self.numbers, self.dtypes[name])
             for alias, name in self.columns.items()
@@ -140,7 +140,7 @@ class Variable:
             raise RefusalError(f"{self.name} gives {count} values for {n_rows} rows")
         return values
 
-    def _as_values(self, value: Values, n_rows: int) -> Values:
+    def _as_values(self, value: UserData, n_rows: int) -> UserData:
         """Put a result in the storage of a column, keeping what `C` has said of its contrasts."""
         plain = value.__wrapped__ if isinstance(value, FactorValues) else value
         if isinstance(plain, dict) or np.ndim(plain) > 1:
@@ -166,7 +166,7 @@ class Variable:
         return False
 
 
-def as_cells(values: Values) -> np.ndarray:
+def as_cells(values: UserData) -> np.ndarray:
     """Make a matrix of a variable's values: numbers, or levels with None for a gap."""
     plain = values.__wrapped__ if isinstance(values, FactorValues) else values
     if storage.is_factor(plain):

@@ -39,7 +39,7 @@ from emjax.parameters.restricted import held_entries
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import SemiDefinite, exceeds, lower_root, root_and_pivots
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows, Table, Tree
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows, Tree, UserData
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, epsilon
 from emjax.runtime.refusals import RefusalError
@@ -101,7 +101,7 @@ class MixedEffects(Components):
     )
     """The positions in `x` of slopes that were named, since compiled code sees no names."""
 
-    def random_effects(self, data: Table) -> Float[Array, "*k groups effects"]:
+    def random_effects(self, data: UserData) -> Float[Array, "*k groups effects"]:
         """Predict each group's effects: their expected values, given its rows.
 
         Args:

@@ -18,13 +18,13 @@ from emjax.parameters.increasing import Increasing
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByRow, Table
+from emjax.runtime.aliases import ByRow, UserData
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 
-def _read_levels(levels: Table) -> tuple | None:
+def _read_levels(levels: UserData) -> tuple | None:
     if levels is None:
         return None
     return (Categorical([list(levels)] if np.ndim(levels) else levels).levels or ((),))[0]

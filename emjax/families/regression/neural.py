@@ -22,7 +22,7 @@ from emjax.parameters.priming import primed
 from emjax.parameters.prior import PriorLike
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Table
+from emjax.runtime.aliases import ByComponent, UserData
 from emjax.runtime.precision import optional_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
@@ -70,9 +70,9 @@ class NeuralRegression(Regression):
         response: str = "gaussian",
         *,
         link: str | None = None,
-        sigma: Table = None,
-        shape: Table = None,
-        df: Table = None,
+        sigma: UserData = None,
+        shape: UserData = None,
+        df: UserData = None,
         max_df: float = MAX_DF,
         prior: PriorLike = None,
         maximizer: Maximizer | None = None,
