@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from emjax.data.data import EXTRAS, Data, Names
 from emjax.data.long_tables import naming_given_rows
@@ -10,10 +11,14 @@ from emjax.parameters import zeros
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import P, Parametrised, require_parameters, shapes_of
 from emjax.parameters.scales import Header
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 from emjax.runtime.user_code import drop_stale_code
+
+Extras = dict[str, UserData]
+"""What a user gives beside the responses, such as `x`, by the names of `Data`'s arguments."""
 
 
 def conform(model: Any, data: Data) -> Any:
@@ -38,7 +43,7 @@ def bound_to(model: Any, data: Data) -> Any:
         return model.bind(data)
 
 
-def ready_to_draw(model: Any, n: int | None, extras: dict[str, Any]) -> tuple[Any, Data]:
+def ready_to_draw(model: Any, n: int | None, extras: Extras) -> tuple[Any, Data]:
     """Return the checked model, and `n` blank rows that carry the covariates in `extras`."""
     for name in extras:
         one_of("a keyword", name, ("x", "gate_x", "offset", "trials", "groups", "lengths"))
@@ -55,7 +60,7 @@ def ready_to_draw(model: Any, n: int | None, extras: dict[str, Any]) -> tuple[An
     return bound.named(Names()), replace(data.unnamed(), has_missing=False)
 
 
-def leading_parameter(model: Parametrised) -> Any:
+def leading_parameter(model: Parametrised) -> Array | np.ndarray:
     """Find the array whose precision rules where there are no data."""
     return max(model.parameters().values(), key=np.ndim, default=np.zeros(()))
 

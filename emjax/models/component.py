@@ -1,7 +1,7 @@
 """Models of independent units, any of which can be a component of a mixture."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from emjax.data.data import Data
 from emjax.data.lanes import Lengths, cut_into_lanes
 from emjax.data.long_tables import in_given_order, naming_given_rows
 from emjax.data.responsibilities import Expectation
-from emjax.data.streams import as_stream, has_rows
+from emjax.data.streams import UnitNames, as_stream, has_rows
 from emjax.families.flags import Flag
 from emjax.models.model import Model
 from emjax.models.ruled_out import warn_of_ruled_out
@@ -22,7 +22,7 @@ from emjax.numerics.special import times_log
 from emjax.parameters.parametrised import columns_implied_by, require_parameters
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import Counts, Free
+from emjax.runtime.aliases import Counts, Free, UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, concatenated
 
@@ -65,7 +65,7 @@ class Component(Model):
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
         return self.maximizer.ascend(self, self.objective(expectation, blocks, fixed))
 
-    def expected_score(self, at: Callable[[Free], Self], free: Free, blocks: Blocks) -> Free:
+    def expected_score(self, at: Callable, free: Free, blocks: Blocks) -> Free:
         return jax.grad(lambda free: at(free).log_likelihood(blocks))(free)
 
     def flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
@@ -106,12 +106,16 @@ class Component(Model):
     def implied_columns(self) -> int:
         return columns_implied_by(self)
 
-    def for_each_row(self, method: str, data: Any, *arguments: Any) -> Array:
+    def for_each_row(self, method: str, data: UserData, *arguments: Array) -> Array:
         """Apply a method that takes a block to all the rows of a user's data."""
         require_parameters(self)
+        seen = UnitNames()
 
-        def apply(batch: Any) -> tuple[Array, Array | None]:
-            found = apply_to_rows(self, method, self.prepared(self.read(batch)), *arguments)
+        def apply(batch: UserData) -> tuple[Array, Array | None]:
+            rows = self.read(batch)
+            if rows.unit == "sequence":  # Groups, unlike these, may be numbered anew in each batch.
+                seen.noted(rows)
+            found = apply_to_rows(self, method, self.prepared(rows), *arguments)
             return in_given_order(batch, found)
 
         stream = as_stream(data, self.unit == "sequence")
@@ -122,7 +126,7 @@ class Component(Model):
         warn_of_ruled_out(is_ruled_out)
         return found
 
-    def impute_steps(self, data: Any) -> Float[Array, "rows columns"]:
+    def impute_steps(self, data: UserData) -> Float[Array, "rows columns"]:
         """Fill the missing cells of sequences. A step of weight zero keeps the values it has."""
         given, data = data, self.read(data)
         if "missing" not in self.uses():
@@ -134,7 +138,7 @@ class Component(Model):
         xp = array_module(data.y, imputed)
         return self.with_text(in_given_order(given, xp.where(xp.isnan(data.y), imputed, data.y)))
 
-    def for_each_prepared_row(self, method: str, data: Data, *arguments: Any) -> Array:
+    def for_each_prepared_row(self, method: str, data: Data, *arguments: Array) -> Array:
         """Apply a method that takes a block to all the rows of data that are already prepared."""
         found, is_ruled_out = apply_to_rows(self, method, data, *arguments)
         warn_of_ruled_out(is_ruled_out)

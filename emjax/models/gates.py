@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
@@ -16,8 +16,7 @@ from emjax.data.responsibilities import Responsibilities
 from emjax.families.flags import Flag
 from emjax.families.regression import design
 from emjax.families.status import Status
-from emjax.models.idle import NEVER
-from emjax.models.selector import Selector
+from emjax.models.selector import Selector, Shares
 from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.newton import Newton
 from emjax.numerics.special import safe_log, times_log
@@ -28,7 +27,10 @@ from emjax.parameters.scales import Header, Scales
 from emjax.parameters.zeros import NotesZeros
 from emjax.runtime.aliases import ByComponent, Counts
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import is_traced, replace
+from emjax.runtime.trees import array_module, is_traced, replace
+
+NEVER = -1e4
+"""Log-odds whose odds are exactly zero."""
 
 
 class Gate(Selector):
@@ -159,8 +161,17 @@ class SoftmaxGate(CovariateGate):
     def takes_idle(self) -> bool:
         return True
 
-    def reordered(self, order: np.ndarray) -> Self:
-        return replace(self, coef=self.coef[..., order, :] - self.coef[..., order[:1], :])
+    def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
+        if self.coef is None:
+            return self
+        with np.errstate(divide="ignore"):
+            return self.tilted(np.log(shares * np.ones(len(order))), order)
+
+    def tilted(self, log_factors: Float[ArrayLike, " k"], order: np.ndarray | slice) -> Self:
+        """Take the components in `order`, and multiply the odds of each by a factor."""
+        logits = array_module(log_factors).maximum(log_factors, NEVER).astype(self.coef.dtype)
+        coef = self.coef[..., order, :] + logits[:, None] * (np.arange(self.coef.shape[-1]) == 0)
+        return replace(self, coef=coef - coef[..., :1, :])
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         if "gate" in fixed or len(self.coef) == 1:

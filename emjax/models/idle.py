@@ -1,7 +1,8 @@
 """Idle components, which make the number of components a value and not a shape.
 
 An idle component is a copy of the first one, with probability zero. EM keeps a probability of
-zero, so the fit is the same as without it.
+zero, so the fit is the same as without it. Idle components cost arithmetic, so only small fits
+get them, and the candidates of `select`.
 """
 
 import math
@@ -25,13 +26,9 @@ def usual_capacity(count: int) -> int:
     return max(math.isqrt(count - 1) + 1, 2) ** 2
 
 
-NEVER = -1e4
-"""Log-odds whose odds are exactly zero."""
-
-
 def can_idle(model: Any) -> bool:
     """Say whether a model is the same with idle components as without."""
-    if not hasattr(model, "selector") or not model.selector.takes_idle() or model.has_ranges():
+    if not hasattr(model, "selector") or not model.selector.takes_idle() or model._has_ranges:
         return False
     if given_zeros(model):
         return False
@@ -94,19 +91,9 @@ def with_idle(model: Any, capacity: int | None) -> Any:
     if capacity is None:
         return model
     k = model.n_latent
-    sources = np.where(np.arange(capacity) < k, np.arange(capacity), 0)
-    values: dict[str, Any] = {
-        name: value[sources] for name, value in model.components.own_parameters().items()
-    }
-    for name, value in model.selector.parameters().items():
-        values[name] = padded = value[sources]
-        if name == "transition":
-            values[name] = np.pad(padded, ((0, 0), (0, capacity - k)))
-        elif name == "gate":
-            padded[k:, 0] = NEVER
-        else:
-            padded[k:] = 0
-    return replace(model.updated(values).resized(capacity), _n_in_use=np.int32(k))
+    in_use = np.arange(capacity) < k
+    padded = model.reordered(np.arange(capacity) * in_use, in_use)
+    return replace(padded.resized(capacity), _n_in_use=np.int32(k))
 
 
 def without_idle(model: Any) -> Any:
@@ -114,8 +101,4 @@ def without_idle(model: Any) -> Any:
     if getattr(model, "_n_in_use", None) is None:
         return model
     k = int(model.n_in_use())
-    values = model.components.own_parameters() | model.selector.parameters()
-    kept = {name: value[:k] for name, value in values.items()}
-    if "transition" in model.selector.parameters():
-        kept["transition"] = kept["transition"][:, :k]
-    return model.updated(kept).resized(k)
+    return model.reordered(np.arange(k)).resized(k)

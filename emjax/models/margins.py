@@ -11,12 +11,13 @@ from jaxtyping import Array, Float
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.reading import name_column
+from emjax.families.components import Components
 from emjax.families.distribution import Positions, conditional_of, marginal_of
+from emjax.families.fittable import Fittable
 from emjax.families.kernels import kernel_of
 from emjax.families.text import text_levels
 from emjax.models.checks import leading_parameter, ready_to_draw
-from emjax.models.gates import ConstantGate, SoftmaxGate
-from emjax.models.idle import NEVER
+from emjax.models.gates import NEVER, ConstantGate, SoftmaxGate
 from emjax.models.mixture import Mixture
 from emjax.models.model import as_model
 from emjax.models.row_model import RowModel
@@ -24,13 +25,14 @@ from emjax.models.switching import Switching
 from emjax.parameters.dirichlet import Dirichlet
 from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.zeros import rearranged
+from emjax.runtime.aliases import UserData
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import as_floats, call
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace
 
 
-def marginal(subject: Any, columns: Any) -> Any:
+def marginal(subject: Fittable, columns: UserData) -> Any:
     """Make the model of some columns, given by name or position."""
     model, blank = _shaped(as_model(subject))
     wanted = _positions([columns] if np.ndim(columns) == 0 else list(columns), blank)
@@ -38,7 +40,7 @@ def marginal(subject: Any, columns: Any) -> Any:
     return _of_columns(model, family, wanted).presented()
 
 
-def condition(subject: Any, values: Mapping[Any, Any]) -> Any:
+def condition(subject: Fittable, values: Mapping[str | int, UserData]) -> Any:
     """Make the model of the other columns, given the values of some."""
     if not isinstance(values, Mapping):
         raise TypeError(f"values must be a dict from columns to their values, not {values!r}")
@@ -76,8 +78,8 @@ def _shaped(model: Any) -> tuple[Any, Data]:
     return ready_to_draw(model, 1, extras)[0].named(model.names), blank
 
 
-def _positions(wanted: list[Any], blank: Data) -> Positions:
-    known: dict[Any, int] = {position: position for position in range(blank.n_columns)}
+def _positions(wanted: list[str | int], blank: Data) -> Positions:
+    known: dict[str | int, int] = {position: position for position in range(blank.n_columns)}
     known |= {name: position for position, name in enumerate(blank.columns or ())}
     for column in wanted:
         if column not in known:
@@ -89,7 +91,7 @@ def _positions(wanted: list[Any], blank: Data) -> Positions:
     return positions
 
 
-def _read_value(model: RowModel, blank: Data, column: int, value: Any) -> Any:
+def _read_value(model: RowModel, blank: Data, column: int, value: UserData) -> Array:
     """Turn the value of one column into a number, which for text is its level's code."""
     place = name_column(blank.columns, column)
     levels = blank.header().levels_of(column) or text_levels(model, blank).get(column)
@@ -134,10 +136,9 @@ def _reweighted(model: Any, log_densities: Float[Array, " k"]) -> Any:
         return model.updated({"weights": xp.exp(logits) / xp.exp(logits).sum()})
     if not isinstance(gate, SoftmaxGate):
         raise TypeError(f"condition cannot change the weights of a {type(gate).__name__}")
-    is_intercept = np.arange(gate.coef.shape[-1]) == 0
-    return model.updated({"gate": gate.coef + (logits - logits[0])[:, None] * is_intercept})
+    return replace(model, selector=gate.tilted(logits, slice(None)))
 
 
 @compiled()
-def _log_densities(stack: Any, row: Data) -> Float[Array, " k"]:
+def _log_densities(stack: Components, row: Data) -> Float[Array, " k"]:
     return kernel_of(stack).log_densities(Block.of(row))[:, 0]

@@ -29,8 +29,9 @@ from emjax.numerics.draws import pick
 from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.special import times_log
 from emjax.parameters.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
+from emjax.parameters.prior import PriorLike
 from emjax.parameters.restrictions import Fixed
-from emjax.runtime.aliases import ByComponent, ByRow, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Scalar, UserData
 from emjax.runtime.arguments import as_key
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, optional_floats
@@ -69,10 +70,10 @@ class Mixture(Switching[Gate], Classifying):
         family: Family | Component | Sequence[Any] | Mapping[str, Any],
         n_components: int | None = None,
         *,
-        weights: Any = None,
+        weights: UserData = None,
         gate: Gate | None = None,
         shared: str | Iterable[str] = (),
-        prior: Any = None,
+        prior: PriorLike = None,
         maximizer: Maximizer | None = None,
     ):
         if gate is not None and (not isinstance(gate, Gate) or weights is not None):
@@ -99,7 +100,7 @@ class Mixture(Switching[Gate], Classifying):
         """The mixing weights, shape `(k,)`; None if a gate makes them vary."""
         return self.gate.parameters().get("weights")
 
-    def predict(self, data: Any, *, inner: bool = False) -> Int[Array, " rows"]:
+    def predict(self, data: UserData, *, inner: bool = False) -> Int[Array, " rows"]:
         """Find the most probable component of each row. A group's or a sequence's rows share one.
 
         Args:
@@ -113,7 +114,7 @@ class Mixture(Switching[Gate], Classifying):
         return self.for_each_row("row_inner_labels" if inner else "row_labels", data)
 
     def simulate(
-        self, key: PRNGKeyArray | int, n: int | None = None, **extras: Any
+        self, key: PRNGKeyArray | int, n: int | None = None, **extras: UserData
     ) -> tuple[Array, Array]:
         """Draw rows, with the components that they came from.
 
@@ -177,13 +178,13 @@ class Mixture(Switching[Gate], Classifying):
         log_joint, n_left_out = self._nearest_log_joint(block)
         return log_joint, n_left_out > 0
 
-    def row_responsibilities(self, block: Block, evidence: Any = None) -> ByComponent:
+    def row_responsibilities(self, block: Block, evidence: PyTree = None) -> ByComponent:
         log_joint = self._log_joint(block) if evidence is None else evidence
         # A row that no component can produce says nothing about which did.
         possible = (log_joint > -jnp.inf).any(0)
         return jax.nn.softmax(jnp.where(possible, log_joint, self.gate.log_weights(block)), 0)
 
-    def row_labels(self, block: Block, evidence: Any = None) -> Int[Array, " rows"]:
+    def row_labels(self, block: Block, evidence: PyTree = None) -> Int[Array, " rows"]:
         return self.row_responsibilities(block, evidence).argmax(0)
 
     def complete_log_likelihood(self, block: Block, resp: ByComponent) -> Scalar:
@@ -295,7 +296,7 @@ class Mixture(Switching[Gate], Classifying):
         data = super().in_sequences(data)
         return replace(data, groups=data.units())
 
-    def impute(self, data: Any) -> Float[Array, "rows columns"]:
+    def impute(self, data: UserData) -> Float[Array, "rows columns"]:
         return self.impute_steps(data) if self.unit == "sequence" else super().impute(data)
 
     def uses(self) -> set[str]:

@@ -22,7 +22,7 @@ from emjax.families.inexact import require_complete
 from emjax.families.regression.choices import Choice
 from emjax.families.text import in_levels_of, text_levels
 from emjax.models import vectors
-from emjax.models.checks import leading_parameter, ready_to_draw
+from emjax.models.checks import Extras, leading_parameter, ready_to_draw
 from emjax.numerics.maximizer import Objective
 from emjax.parameters.coordinates import Chart, objective_of
 from emjax.parameters.parametrised import Parametrised, is_complete, n_free, with_members
@@ -30,7 +30,7 @@ from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime import hardware
-from emjax.runtime.aliases import ByRow, Counts, Free, Scalar, Tree
+from emjax.runtime.aliases import ByRow, Counts, Free, Scalar, Tree, UserData
 from emjax.runtime.arguments import as_key
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
@@ -127,7 +127,7 @@ class Model(Parametrised, Fittable):
         """Return each row's term of the log-likelihood, unweighted."""
 
     @abstractmethod
-    def expected_score(self, at: Callable[[Free], Any], free: Free, blocks: Blocks) -> Free:
+    def expected_score(self, at: Callable, free: Free, blocks: Blocks) -> Free:
         """Return the complete-data score of the model `at(free)`, expected under this model."""
 
     @abstractmethod
@@ -152,7 +152,7 @@ class Model(Parametrised, Fittable):
         a sequence that have no weight and hold another row's values.
         """
 
-    def read(self, data: Any) -> Data:
+    def read(self, data: UserData) -> Data:
         """Turn a user's data into `Data`, with the model's order of columns, levels and steps."""
         data = vectors.settled(self, data) if self.unit == "sequence" else data
         data, known = as_data(data, self.names), self.names.x
@@ -163,7 +163,7 @@ class Model(Parametrised, Fittable):
             return long_tables.as_equal_steps(data)
         return data
 
-    def with_text(self, y: Any) -> Any:
+    def with_text(self, y: Array) -> Array:
         """Put the names of levels in place of their codes, in rows that are not traced."""
         if is_traced(y):
             return y
@@ -218,10 +218,10 @@ class Model(Parametrised, Fittable):
     # Between the engine and its users
 
     @abstractmethod
-    def for_each_row(self, method: str, data: Any, *arguments: Any) -> Array:
+    def for_each_row(self, method: str, data: UserData, *arguments: Array) -> Array:
         """Apply the named method, which takes a block, to all the rows of a user's data."""
 
-    def draw_rows(self, key: Any, n: int | None, extras: dict[str, Any]) -> Array:
+    def draw_rows(self, key: PRNGKeyArray | int, n: int | None, extras: Extras) -> Array:
         """Draw `n` rows for the covariates in `extras`, as `sample` does for users."""
         model, data = ready_to_draw(self, n, extras)
         return self.with_text(call(_draw, leading_parameter(model), model, as_key(key), data))
@@ -251,7 +251,7 @@ class Resizable(Model):
         """Give the model `count` components or states. Given values are left alone."""
 
 
-def as_model(model: Any) -> Any:
+def as_model(model: object) -> Any:
     """Return the engine's `Model` for whatever a user gave as one."""
     if not isinstance(model, Fittable):
         kind = model if isinstance(model, type) else type(model)
@@ -272,7 +272,7 @@ def most_copies(model: Model, rows: int, wanted: int) -> int:
     return int(np.clip(hardware.held_floats() // held, 1, wanted))
 
 
-def objective_on(chart: Chart[Any], blocks: Blocks) -> Callable[[Free], Scalar]:
+def objective_on(chart: Chart[M], blocks: Blocks) -> Callable[[Free], Scalar]:
     """Make the objective a function of free coordinates. It adds over shares of the rows."""
 
     def objective(free: Free) -> Scalar:

@@ -334,8 +334,9 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
             resp = block.group_totals(resp) * block.shares * (block.weights > 0)
 
         def start(model: Component, key: PRNGKeyArray, own: ByRow) -> dict[str, Array]:
-            # What the copies share must mean the same in each, so they then share a partition.
-            key, among = (keys[0], whole.weights) if self.outer_shared else (key, own)
+            # Classes that the copies share must mean the same in each, so get one partition.
+            is_common = self.outer_shared and isinstance(model, RowModel)
+            key, among = (keys[0], whole.weights) if is_common else (key, own)
             return inner_starts.start(model, key, whole, own, among, scales).parameters()
 
         return self._with_values(self.each(start, keys, resp))

@@ -8,6 +8,7 @@ from jaxtyping import Int
 
 from emjax.families.composite.assortment import Assortment
 from emjax.families.gaussian import Gaussian
+from emjax.models.checks import leading_parameter
 from emjax.models.model import Model
 from emjax.models.state_space.model import StateSpace
 from emjax.models.switching import Switching
@@ -18,26 +19,17 @@ from emjax.runtime.trees import replace
 _LETTERS = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
 
 
-def with_twins(larger: Any, smaller: Any, copied: Int[np.ndarray, " further"]) -> Any:
+def with_twins(larger: Any, smaller: Any, copied: Int[np.ndarray, " further"]) -> Model:
     """Write a fitted model as a larger one, of the same distribution, on the host.
 
     Each further component is a copy of one in `copied`, and they share its probability equally.
     """
     sources = np.r_[np.arange(smaller.n_latent), copied].astype(int)
-    shares = 1 / np.bincount(sources)[sources]
-    family = smaller.components
-    values = family.parameters() | {n: v[sources] for n, v in family.own_parameters().items()}
-    if type(family) is Gaussian:
-        values["covariance"] = _covariance_for(larger.components, family.updated(values))
-    for name, value in smaller.selector.parameters().items():
-        own = value[sources]
-        if name == "gate":  # An HMM's has an axis for the state that is left, and then the rest.
-            own = own[:, sources] if own.ndim == 3 else own
-            own[..., 0] += np.log(shares)
-            values[name] = own - own[..., :1, :]
-        else:
-            own = own[:, sources] if name == "transition" else own
-            values[name] = (own * shares).astype(value.dtype)
+    dtype = leading_parameter(smaller).dtype
+    twins = smaller.reordered(sources, 1 / np.bincount(sources)[sources].astype(dtype))
+    values = twins.parameters()
+    if type(twins.components) is Gaussian:
+        values["covariance"] = _covariance_for(larger.components, twins.components)
     return larger.updated(values)
 
 

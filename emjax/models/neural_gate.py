@@ -1,7 +1,7 @@
 """Mixing weights from a neural network."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
 from emjax.models.gates import CovariateGate, covariates_of
+from emjax.models.selector import Shares
 from emjax.numerics.gradient_steps import Optax
 from emjax.numerics.maximizer import Maximizer
 from emjax.parameters.constraints import Constraint
@@ -48,13 +49,13 @@ class NeuralGate(CovariateGate):
     skeleton: Skeleton = eqx.field(static=True, repr=False)
     outputs: tuple[int, ...] = eqx.field(static=True, repr=False)
 
-    def __init__(self, network: Any, *, maximizer: Maximizer | None = None):
+    def __init__(self, network: Callable, *, maximizer: Maximizer | None = None):
         self.skeleton, self.values = take_apart(network, "gate")
         self.maximizer = maximizer or Optax()
         self.outputs, self._has_own_covariates = (), False
 
     @property
-    def network(self) -> Any:
+    def network(self) -> Callable:
         """The network, with its present weights."""
         return self.skeleton.network(self.values)
 
@@ -80,7 +81,7 @@ class NeuralGate(CovariateGate):
     def can_reorder(self) -> bool:
         return False
 
-    def reordered(self, order: np.ndarray) -> Self:
+    def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
         raise TypeError("a network's outputs cannot be reordered")
 
     def parameter_names(self) -> tuple[str, ...]:

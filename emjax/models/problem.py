@@ -15,6 +15,7 @@ from emjax.models.model import M, Model, as_model
 from emjax.parameters.dirichlet_process import DirichletProcess
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime import meshes
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
@@ -44,7 +45,7 @@ class Problem(NamedTuple, Generic[M]):
         return self.model.is_exchangeable()
 
 
-def validate(model: Any, data: Any, fixed: str | Iterable[str] = ()) -> Problem:
+def validate(model: Any, data: UserData, fixed: str | Iterable[str] = ()) -> Problem:
     """Read and prepare a user's data, and check the model and `fixed` against them."""
     model = as_model(model)
     if isinstance(data, Stream):

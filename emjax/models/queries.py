@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from emjax.data import frames
 from emjax.data.blocks import Block
@@ -15,21 +15,23 @@ from emjax.data.steps import with_positions
 from emjax.families.components import Components
 from emjax.families.distribution import means_of, mixed_means
 from emjax.families.family import Family
-from emjax.models import tails
-from emjax.models.checks import conform, leading_parameter, ready_to_draw, refuse_unused, shaped
+from emjax.families.fittable import Fittable
+from emjax.models import checks, tails
+from emjax.models.checks import Extras, conform, leading_parameter, ready_to_draw
 from emjax.models.hmm.first_state import FreeStart
 from emjax.models.hmm.model import HMM
 from emjax.models.mixture import Mixture
-from emjax.models.model import as_model
+from emjax.models.model import Model, as_model
 from emjax.models.row_model import RowModel
 from emjax.parameters.parametrised import require_parameters
+from emjax.runtime.aliases import UserData
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import as_floats, call
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace, take
 
 
-def expectation(subject: Any, data: Any, extras: dict[str, Any]) -> Array:
+def expectation(subject: Fittable, data: UserData, extras: Extras) -> Array:
     """Give each column's mean: for each row of the data or of the covariates, or else once."""
     model, rows, has_rows = _asked_of(as_model(subject), data, extras)
     found = call(_expectation, _leading(model, rows), model, rows)
@@ -38,7 +40,7 @@ def expectation(subject: Any, data: Any, extras: dict[str, Any]) -> Array:
     return in_given_order(data, _where_lags_are_known(subject, data, found))
 
 
-def cdf(subject: Any, y: Any, extras: dict[str, Any]) -> Array:
+def cdf(subject: Fittable, y: UserData, extras: Extras) -> Array:
     """Give each column's distribution function at `y`."""
     model, extras = as_model(subject), _given(extras)
     require_parameters(model)
@@ -64,7 +66,7 @@ def cdf(subject: Any, y: Any, extras: dict[str, Any]) -> Array:
     return found[0] if is_scalar and not _n_rows(extras) else found
 
 
-def quantile(subject: Any, p: Any, data: Any, extras: dict[str, Any]) -> Array:
+def quantile(subject: Fittable, p: UserData, data: UserData, extras: Extras) -> Array:
     """Give each column's quantiles, for `p` broadcast against any rows."""
     original, p = as_model(subject), frames.as_floats(p, "p")
     if not is_traced(p) and not (is_valid := (np.asarray(p) >= 0) & (np.asarray(p) <= 1)).all():
@@ -91,17 +93,17 @@ def conformed_stack(family: Family, k: int | None, data: Data) -> Components:
     return conform(as_model(family) if k is None else Mixture(family, k), data).stack
 
 
-def _given(extras: dict[str, Any]) -> dict[str, Any]:
+def _given(extras: Extras) -> dict[str, UserData]:
     if unknown := extras.keys() - {"x", "gate_x", "offset", "trials"}:
         raise TypeError(f"the keywords are x, gate_x, offset and trials, not {unknown.pop()}")
     return {name: value for name, value in extras.items() if value is not None}
 
 
-def _n_rows(extras: dict[str, Any]) -> int | None:
+def _n_rows(extras: Extras) -> int | None:
     return next((len(value) for value in extras.values() if np.ndim(value)), None)
 
 
-def _without_infinities(y: Any) -> tuple[Any, Any]:
+def _without_infinities(y: UserData) -> tuple[PyTree, PyTree]:
     """Take the infinities out of a plain array, since `Data` holds none. Return their signs."""
     if not isinstance(y, list | tuple | np.ndarray | jax.Array):
         return y, None
@@ -116,7 +118,7 @@ def _without_infinities(y: Any) -> tuple[Any, Any]:
     return xp.where(is_infinite, 0, values), xp.where(is_infinite, xp.sign(values), 0)
 
 
-def _asked_of(model: Any, data: Any, extras: dict[str, Any]) -> tuple[RowModel, Data, bool]:
+def _asked_of(model: Model, data: UserData, extras: Extras) -> tuple[RowModel, Data, bool]:
     """Return the checked model, the rows to answer for, and whether the user gave any."""
     extras = _given(extras)
     require_parameters(model)
@@ -137,7 +139,7 @@ def _asked_of(model: Any, data: Any, extras: dict[str, Any]) -> tuple[RowModel, 
     return bound, rows, n is not None
 
 
-def _in_the_long_run(model: Any) -> Any:
+def _in_the_long_run(model: Model) -> Model:
     """Make an HMM begin in its stationary distribution."""
     if not isinstance(model, HMM):
         return model
@@ -153,18 +155,18 @@ def _bound(model: Any, data: Data) -> tuple[RowModel, Data]:
         data = model.prepared(data)
         return conform(model, data), data.unnamed()
     data = replace(data, censoring=None, truncation=None)
-    refuse_unused(model, data)
+    checks.refuse_unused(model, data)
     blank = replace(data, y=np.full(data.y.shape, np.nan), has_missing=True)
-    bound: Any = shaped(model.bind(blank), data.header())
+    bound: Any = checks.shaped(model.bind(blank), data.header())
     return bound.named(Names()), data.unnamed()
 
 
-def _leading(model: RowModel, rows: Data) -> Any:
+def _leading(model: RowModel, rows: Data) -> Array | np.ndarray:
     """Find the array whose precision rules: any covariates, or else a parameter."""
     return next((x for x in (rows.x, rows.gate_x) if x is not None), leading_parameter(model))
 
 
-def _where_lags_are_known(model: Any, data: Any, values: Array) -> Array:
+def _where_lags_are_known(model: Fittable, data: UserData, values: Array) -> Array:
     """Put NaN in the steps of an autoregression that lack their lags. Rows are on axis -2."""
     if (lags := as_model(model).own_lags()) is None:
         return values

@@ -1,9 +1,10 @@
 """A user's own order of the components, which everything that names a component follows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from emjax.families.components import Components
 from emjax.families.composite.assortment import Assortment
@@ -11,11 +12,12 @@ from emjax.families.composite.independent import Independent
 from emjax.parameters.dirichlet import Dirichlet
 from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.prior import FunctionPrior
+from emjax.runtime.aliases import Tree
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import replace, take
+from emjax.runtime.trees import is_traced, replace, take
 
 
-def reorder(model: Any, order: Any) -> Any:
+def reorder(model: Any, order: Sequence[int] | np.ndarray) -> Any:
     """Renumber the components of a mixture or an HMM, so that `order[j]` becomes number `j`."""
     require_parameters(model)
     order, k = np.asarray(order), model.n_latent
@@ -26,10 +28,10 @@ def reorder(model: Any, order: Any) -> Any:
     return _with_prior(model, order, _model_in_order)
 
 
-def prior_in_order(prior: Any, order: np.ndarray) -> Any:
+def prior_in_order(prior: Tree, order: np.ndarray) -> Tree:
     """Reorder a Dirichlet prior, every axis of which runs over the components."""
-    if not isinstance(prior, Dirichlet) or not prior.concentration.ndim:
-        return prior
+    if not isinstance(prior, Dirichlet) or not prior.concentration.ndim or is_traced(order):
+        return prior  # Compiled code sorts only components that their prior treats alike.
     index = np.ix_(*[order] * prior.concentration.ndim)
     return replace(prior, concentration=prior.concentration[index])
 
@@ -41,7 +43,7 @@ def _with_prior(holder: Any, order: np.ndarray, move: Callable[[Any, np.ndarray]
         return moved
     blank = moved.updated(dict.fromkeys(moved.parameters()))
 
-    def log_prior(parameters: dict[str, Any]) -> Any:
+    def log_prior(parameters: dict[str, Array]) -> Any:
         return prior.function(move(blank.updated(parameters), order.argsort()).parameters())
 
     return replace(moved, prior=FunctionPrior(log_prior))
@@ -50,7 +52,7 @@ def _with_prior(holder: Any, order: np.ndarray, move: Callable[[Any, np.ndarray]
 def _model_in_order(model: Any, order: np.ndarray) -> Any:
     family = _with_prior(model.components, order, _family_in_order)
     prior = prior_in_order(model.prior, order)
-    return replace(model, selector=model.selector.renumbered(order), components=family, prior=prior)
+    return replace(model, selector=model.selector.reordered(order), components=family, prior=prior)
 
 
 def _family_in_order(stack: Any, order: np.ndarray) -> Any:
@@ -80,7 +82,7 @@ def _parts_in_order(stack: Assortment, order: np.ndarray) -> Assortment:
             f"order must keep together the components of a part of {stack.describe()}"
         )
 
-    def part(i: int) -> Any:
+    def part(i: int) -> Components:
         own, family = order[owners == i], stack.parts[i]
         return _with_prior(family, own - own.min(), _family_in_order) if stack.sizes[i] else family
 

@@ -8,26 +8,29 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Unit
+from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.components import Anchored, Components
 from emjax.families.flags import Flag
-from emjax.families.inexact import bound
+from emjax.families.inexact import bound, refuse_one_sided, refuse_posterior
 from emjax.families.kernels import NoStatistics, recentred
 from emjax.families.queries import Queries
 from emjax.models.abilities import DrawsParameters
 from emjax.models.component import Component
-from emjax.numerics.maximizer import Objective
+from emjax.numerics.maximizer import Maximizer, Objective
 from emjax.parameters.parametrised import is_complete
-from emjax.parameters.prior import has_general_prior, log_prior
+from emjax.parameters.prior import PriorLike, has_general_prior, has_prior, log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts, Free, Scalar, Tree
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
+
+Cells = Float[Array, "columns rows"]
 
 
 class RowModel(Component, DrawsParameters, Queries):
@@ -37,7 +40,7 @@ class RowModel(Component, DrawsParameters, Queries):
     _has_ranges: bool = eqx.field(static=True, default_factory=bool, init=False, repr=False)
     """Whether it is bound to censored or truncated rows, under which no M-step is a formula."""
 
-    def _set_options(self, prior: Any = None, maximizer: Any = None) -> None:
+    def _set_options(self, prior: PriorLike = None, maximizer: Maximizer | None = None) -> None:
         super()._set_options(prior, maximizer)
         self._has_ranges = False
 
@@ -51,7 +54,7 @@ class RowModel(Component, DrawsParameters, Queries):
         return self.components.unit
 
     @abstractmethod
-    def row_responsibilities(self, block: Block, evidence: Any = None) -> ByComponent:
+    def row_responsibilities(self, block: Block, evidence: PyTree = None) -> ByComponent:
         """Compute each component's responsibility for each row, unweighted.
 
         `evidence` is that of a `Classifying` model, for rows that it may rule out.
@@ -65,30 +68,38 @@ class RowModel(Component, DrawsParameters, Queries):
     def row_log_chance_seen(self, block: Block) -> ByRow:
         """Give each row's term of the log-probability that its unit is within its truncation."""
 
-    def row_expected_values(self, block: Block, evidence: Any = None) -> Float[Array, "d rows"]:
+    def row_expected_values(self, block: Block, evidence: PyTree = None) -> Cells:
         """Give the expected true value of each cell that is missing or has an error."""
         resp = self.row_responsibilities(block, evidence)
         return self.stack.impute_components(_with_gaps(block), resp)
 
-    def row_imputations(self, block: Block, evidence: Any = None) -> Float[Array, "columns rows"]:
+    def row_imputations(self, block: Block, evidence: PyTree = None) -> Cells:
         """Return `y`, with its missing cells filled."""
         return _with_gaps(block).filled(self.row_expected_values(block, evidence))
 
-    def row_deconvolved(self, block: Block, evidence: Any = None) -> Float[Array, "columns rows"]:
+    def row_deconvolved(self, block: Block, evidence: PyTree = None) -> Cells:
         """Return `y`, with expected true values in the cells that have errors or are missing."""
         if (errors := block.errors) is None:
             raise RefusalError("deconvolve needs measurement errors: Data(y, errors=...)")
         is_exact = _with_gaps(block).observed & ~jnp.array(errors.columns)[:, None]
         return jnp.where(is_exact, block.y, self.row_expected_values(block, evidence))
 
-    def with_family_bound(self, data: Data) -> Self:
+    def uses(self) -> set[str]:
+        return self.components.uses() | set(INEXACT)
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        if not (fixed or has_prior(self)):
+            refuse_one_sided(data)
+        self.components.check_estimable(data, fixed)
+
+    def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
+        refuse_posterior(data)
+        return replace(self, components=self.components.with_default_priors(data, scales, fixed))
+
+    def bind(self, data: Data) -> Self:
         """Bind the components to some data, and note whether those are censored or truncated."""
         has_ranges = bool(data.censoring or data.truncation)
         return replace(self, components=bound(self.components, data), _has_ranges=has_ranges)
-
-    def has_ranges(self) -> bool:
-        """Say whether the model is bound to censored or truncated rows."""
-        return self._has_ranges
 
     def presented(self) -> Any:
         return replace(self, components=self.components.unbound(), _has_ranges=False)
@@ -104,7 +115,7 @@ class RowModel(Component, DrawsParameters, Queries):
 
     @abstractmethod
     def maximize_parts(
-        self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed
+        self, statistics: PyTree, responsibilities: Responsibilities, fixed: Fixed
     ) -> Self:
         """Make the M-step of each member separately, where no prior ties them together."""
 
@@ -122,7 +133,7 @@ class RowModel(Component, DrawsParameters, Queries):
         rows = self.responsibilities(expectation.counts, blocks, rereads=True)
         return rows.objective(type(self).complete_log_likelihood, fixed, penalty=penalty)
 
-    def recentred_expectation(self, expectation: Expectation, earlier: Any) -> Expectation:
+    def recentred_expectation(self, expectation: Expectation, earlier: "RowModel") -> Expectation:
         """Restate an earlier model's E-step, with its statistics about this one's locations."""
         statistics = recentred(self.stack, expectation.statistics, earlier.stack)
         return replace(expectation, statistics=statistics)
@@ -146,8 +157,8 @@ class RowModel(Component, DrawsParameters, Queries):
         """Add up a function of each block and its weighted responsibilities."""
         return blocks.sum(lambda b: term(b, self.row_responsibilities(b) * b.total_weights))
 
-    def expected_score(self, at: Callable[[Free], Any], free: Free, blocks: Blocks) -> Free:
-        def score(*rows: Any) -> Free:
+    def expected_score(self, at: Callable, free: Free, blocks: Blocks) -> Free:
+        def score(*rows: PyTree) -> Free:
             return jax.grad(lambda free: at(free).complete_log_likelihood(*rows))(free)
 
         return self.sum_with_responsibilities(score, blocks)

@@ -5,11 +5,10 @@ among those. For a cell that all components rule out, that is the same as if it 
 """
 
 from abc import abstractmethod
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from emjax.data.blocks import Block
 from emjax.families.status import FitWarning
@@ -17,12 +16,15 @@ from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.trees import Module, is_traced
 
+Mask = Bool[Array, " rows"] | None
+"""Marks the rows that are ruled out, if a method classifies any."""
+
 
 class Classifying(Module):
     """A model that classifies any row, even one that it rules out."""
 
     @abstractmethod
-    def evidence(self, block: Block) -> tuple[Any, Bool[Array, " rows"]]:
+    def evidence(self, block: Block) -> tuple[PyTree, Bool[Array, " rows"]]:
         """Return what the `row_` methods take as `evidence`, and mark the rows ruled out."""
 
 
@@ -31,7 +33,7 @@ def fewest_outside(n_outside: ByComponent, is_open: Bool[Array, "k rows"]) -> By
     return jnp.where(is_open, n_outside, jnp.inf).min(0)
 
 
-def warn_of_ruled_out(is_ruled_out: Any) -> None:
+def warn_of_ruled_out(is_ruled_out: Mask) -> None:
     """Warn of the marked rows, unless the marks are traced or there are none."""
     if is_ruled_out is None or is_traced(is_ruled_out):
         return

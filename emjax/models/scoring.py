@@ -1,4 +1,8 @@
-"""Applies a model's method to each of a user's rows, by code that serves any number of them."""
+"""Applies a model's method to each of a user's rows, by code that serves any number of them.
+
+A row that the model rules out has no responsibilities, so the methods that classify take
+`evidence`, which leaves out the cells at fault. The E-step does not.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.capacity import SMALL_CAPACITIES, block_rows_in, padded_steps
@@ -15,7 +19,7 @@ from emjax.data.cutting import map_rows, stack_with_capacity
 from emjax.data.data import Data, Names
 from emjax.models.checks import bound_to, conform, shaped
 from emjax.models.idle import can_idle, usual_capacity, with_idle
-from emjax.models.model import block_rows_for
+from emjax.models.model import Model, block_rows_for
 from emjax.models.ruled_out import Classifying
 from emjax.parameters.parametrised import n_free
 from emjax.parameters.scales import Header
@@ -35,7 +39,9 @@ _CHUNK_ROWS, _FEW_ROWS = 2**16, 32
 _MOST_PARAMETERS_TO_PAD = 1000
 
 
-def apply_to_rows(model: Any, method: str, data: Data, *arguments: Any) -> tuple[Any, Any]:
+def apply_to_rows(
+    model: Model, method: str, data: Data, *arguments: Array
+) -> tuple[PyTree, PyTree]:
     """Check a model against prepared data, and apply a method that takes a block to all rows.
 
     Beside the results, return a mask of the rows that were classified though the model rules them
@@ -57,7 +63,7 @@ def apply_to_rows(model: Any, method: str, data: Data, *arguments: Any) -> tuple
 
 
 @remembered
-def _made_ready(model: Any, header: Header, may_idle: bool) -> tuple[Any, int]:
+def _made_ready(model: Model, header: Header, may_idle: bool) -> tuple[Model, int]:
     """Check and pad a model, and size its blocks. This takes longer than scoring a few rows."""
     model = shaped(model, header).named(Names())
     if may_idle and can_idle(model) and n_free(model, header) < _MOST_PARAMETERS_TO_PAD:
@@ -66,8 +72,8 @@ def _made_ready(model: Any, header: Header, may_idle: bool) -> tuple[Any, int]:
 
 
 def _in_chunks(
-    model: Any, data: Data, method: str, block_rows: int, unpack: Callable[[Any], tuple]
-) -> tuple[Any, Any]:
+    model: Model, data: Data, method: str, block_rows: int, unpack: Callable
+) -> tuple[PyTree, PyTree]:
     """Apply a method to independent rows on the host, a chunk of one size at a time."""
     capacity = SMALL_CAPACITIES[0] if data.n_rows <= SMALL_CAPACITIES[-1] else _CHUNK_ROWS
     block_rows = block_rows_in(data, capacity, block_rows)
@@ -81,11 +87,11 @@ def _in_chunks(
     return take(concatenated(found), slice(data.n_rows))
 
 
-def _classifies(model: Any, method: str) -> bool:
+def _classifies(model: Model, method: str) -> bool:
     return isinstance(model, Classifying) and method != "row_log_prob"
 
 
-def _packed(model: Any, method: str, block: Block, *arguments: Any) -> Array:
+def _packed(model: Model, method: str, block: Block, *arguments: Array) -> Array:
     """Apply a method to a block. If it classifies, a last line marks the rows ruled out."""
     if not _classifies(model, method):
         return getattr(model, method)(block, *arguments)
@@ -94,7 +100,7 @@ def _packed(model: Any, method: str, block: Block, *arguments: Any) -> Array:
     return jnp.vstack([found, is_ruled_out.astype(found.dtype)])
 
 
-def _unpacked(model: Any, method: str, found: Any) -> tuple[Any, Any]:
+def _unpacked(model: Model, method: str, found: Array) -> tuple[PyTree, PyTree]:
     """Part the rows' results from their marks, and drop those of any idle components."""
     if not _classifies(model, method):
         return found, None
@@ -104,7 +110,7 @@ def _unpacked(model: Any, method: str, found: Any) -> tuple[Any, Any]:
 
 
 @compiled("method")
-def _for_each_row(model: Any, data: Data, *arguments: Any, method: str) -> Array:
+def _for_each_row(model: Model, data: Data, *arguments: Array, method: str) -> Array:
     block_rows = block_rows_for(model, data.header())
     if (
         data.n_rows < _FEW_ROWS
@@ -114,5 +120,5 @@ def _for_each_row(model: Any, data: Data, *arguments: Any, method: str) -> Array
 
 
 @compiled("method")
-def _for_each_block(model: Any, stack: Block, n_filled: Int[Array, ""], method: str) -> Array:
+def _for_each_block(model: Model, stack: Block, n_filled: Int[Array, ""], method: str) -> Array:
     return map_over(lambda block: _packed(model, method, block), stack, n_filled)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
@@ -15,6 +15,8 @@ from emjax.parameters.parametrised import Layout, Parametrised
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 
+Shares = Float[np.ndarray, " k"] | float
+
 
 class Selector(Parametrised):
     """The distribution of the latent classes. Every parameter has a leading component axis."""
@@ -23,13 +25,12 @@ class Selector(Parametrised):
         """Give the axes of each parameter, for `k` classes."""
         return {}
 
-    def reordered(self, order: np.ndarray) -> Self:
-        """Renumber the classes, so that class `order[j]` becomes class `j`."""
-        return self.updated({name: value[order] for name, value in self.parameters().items()})
+    def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
+        """Make class `order[j]` class `j`, with `shares[j]` of its probability.
 
-    def renumbered(self, order: np.ndarray) -> Self:
-        """Do as `reordered`, with any settings that tell the classes apart too."""
-        return self.reordered(order)
+        A class may be left out, or be repeated if its copies' shares add up to one.
+        """
+        return self.updated({name: p[order] * shares for name, p in self.parameters().items()})
 
     def is_symmetric(self) -> bool:
         """Say whether the given values treat all classes alike."""
@@ -110,11 +111,8 @@ class Combined(Selector):
     def stacked_layout(self, k: int, header: Header) -> Layout:
         return self._merged(lambda part: part.stacked_layout(k, header))
 
-    def reordered(self, order: np.ndarray) -> Self:
-        return self._changed(lambda part: part.reordered(order))
-
-    def renumbered(self, order: np.ndarray) -> Self:
-        return self._changed(lambda part: part.renumbered(order))
+    def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
+        return self._changed(lambda part: part.reordered(order, shares))
 
     def is_symmetric(self) -> bool:
         return all(part.is_symmetric() for part in self.members())

@@ -1,20 +1,18 @@
 """A family alone, fitted as a model of one component."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
-from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.components import Components, as_components
 from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
 from emjax.families.flags import Flag
-from emjax.families.inexact import refuse_one_sided, refuse_posterior
 from emjax.families.kernels import expect, kernel_of
 from emjax.models import membership
 from emjax.models.model import Traits
@@ -23,7 +21,7 @@ from emjax.models.tails import can_draw_truncated, draw_truncated
 from emjax.numerics.special import times_log
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
-from emjax.parameters.prior import has_general_prior, has_prior
+from emjax.parameters.prior import has_general_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar
@@ -69,7 +67,7 @@ class Single(RowModel):
     def parameters(self) -> dict[str, Array]:
         return self.components.parameters()
 
-    def updated(self, parameters: Mapping[str, Any]) -> Self:
+    def updated(self, parameters: Mapping[str, Array]) -> Self:
         return replace(self, components=self.components.updated(parameters))
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
@@ -90,7 +88,7 @@ class Single(RowModel):
             return jnp.zeros((), block.weights.dtype)
         return self.stack.log_chances_seen(block)[0]
 
-    def row_responsibilities(self, block: Block, evidence: Any = None) -> ByComponent:
+    def row_responsibilities(self, block: Block, evidence: PyTree = None) -> ByComponent:
         return jnp.ones_like(block.weights)[None]
 
     def complete_log_likelihood(self, block: Block, resp: ByComponent) -> Scalar:
@@ -107,14 +105,9 @@ class Single(RowModel):
         return expect(self.stack, blocks, weigh)
 
     def maximize_parts(
-        self, statistics: Any, responsibilities: Responsibilities, fixed: Fixed
+        self, statistics: PyTree, responsibilities: Responsibilities, fixed: Fixed
     ) -> Self:
         return self._unstacked(self.stack.m_step(statistics, responsibilities, fixed))
-
-    def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
-        refuse_posterior(data)
-        family = self.components.with_default_priors(data, scales, fixed)
-        return replace(self, components=family)
 
     def draw_posterior(
         self, key: PRNGKeyArray, expectation: Expectation, blocks: Blocks, fixed: Fixed
@@ -139,17 +132,6 @@ class Single(RowModel):
 
     def describe(self) -> str:
         return self.components.describe()
-
-    def uses(self) -> set[str]:
-        return self.components.uses() | set(INEXACT)
-
-    def bind(self, data: Data) -> Self:
-        return self.with_family_bound(data)
-
-    def check_estimable(self, data: Data, fixed: Fixed) -> None:
-        if not (fixed or has_prior(self)):
-            refuse_one_sided(data)
-        self.components.check_estimable(data, fixed)
 
     def implied_columns(self) -> int:
         return self.components.implied_columns()

@@ -1,7 +1,7 @@
 """What mixtures and HMMs share: a stack of components, and a way to pick one for each row."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 import equinox as eqx
@@ -12,14 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
-from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation
 from emjax.families.components import Components, as_components
 from emjax.families.composite.assortment import Assortment
 from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
 from emjax.families.flags import Flag
-from emjax.families.inexact import refuse_one_sided, refuse_posterior
 from emjax.families.status import Status
 from emjax.models import membership, reordering
 from emjax.models.abilities import DrawsMissing, Normalises, Sortable
@@ -28,16 +26,16 @@ from emjax.models.component import ClassShares, Component
 from emjax.models.model import Resizable, Traits, as_model
 from emjax.models.model_stack import ModelStack
 from emjax.models.row_model import RowModel
-from emjax.models.selector import Selector
+from emjax.models.selector import Selector, Shares
 from emjax.numerics.special import per_component
 from emjax.parameters import zeros
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.dirichlet import Dirichlet, DirichletHolder
-from emjax.parameters.parametrised import Layout, require_parameters
-from emjax.parameters.prior import has_general_prior, has_prior
+from emjax.parameters.parametrised import Layout, Parametrised, require_parameters
+from emjax.parameters.prior import has_general_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, Counts, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar, UserData
 from emjax.runtime.arguments import read_strings, whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace
@@ -62,7 +60,7 @@ class Switching(
     _n_in_use: Int[Array, ""] | None = eqx.field(repr=False)
     """If set, the components from here on are idle: they have no weight, and never gain any."""
 
-    def _adopt(self, family: Any, k: int | None, shared: Any) -> None:
+    def _adopt(self, family: object, k: int | None, shared: str | Iterable[str]) -> None:
         """Stack `family` as the components. Without `k`, the given parameters must show it."""
         self._n_in_use, self._shared = None, read_strings("shared", shared)
         if isinstance(family, list | tuple | Mapping):
@@ -123,7 +121,7 @@ class Switching(
             return as_model(own.model if self.inner else own).named(self._names).presented()
         raise TypeError(f"the components of {self.describe()} cannot be taken apart")
 
-    def predict_proba(self, data: Any, *, inner: bool = False) -> Float[Array, "rows k *m"]:
+    def predict_proba(self, data: UserData, *, inner: bool = False) -> Float[Array, "rows k *m"]:
         """Compute each component's responsibility for each row, or an HMM's smoothed states.
 
         Args:
@@ -141,19 +139,19 @@ class Switching(
         return joint.reshape(len(joint), self._k, -1)
 
     def row_joint_probabilities(
-        self, block: Block, evidence: Any = None
+        self, block: Block, evidence: PyTree = None
     ) -> Float[Array, "km rows"]:
         """Compute the probability of each pair of a component and a class within it."""
         within = self._inner_models().classify("row_responsibilities", block)
         return jnp.vstack(self.row_responsibilities(block, evidence)[:, None] * within)
 
-    def row_inner_labels(self, block: Block, evidence: Any = None) -> Int[Array, " rows"]:
+    def row_inner_labels(self, block: Block, evidence: PyTree = None) -> Int[Array, " rows"]:
         """Find the likeliest classes within the likeliest components."""
         within = self._inner_models().classify("row_labels", block)
         return jnp.take_along_axis(within, self.row_labels(block, evidence)[None], 0)[0]
 
     @abstractmethod
-    def row_labels(self, block: Block, evidence: Any = None) -> Int[Array, " rows"]:
+    def row_labels(self, block: Block, evidence: PyTree = None) -> Int[Array, " rows"]:
         """Find the most probable components of a block's rows."""
 
     def _inner_models(self) -> ModelStack:
@@ -225,7 +223,7 @@ class Switching(
     def normalised(self, fixed: Fixed, header: Header) -> Fixed:
         return self.inner.normalised(fixed, header) if self.inner else fixed
 
-    def members(self) -> Sequence[Any]:
+    def members(self) -> Sequence[Parametrised]:
         return self.selector, self.components
 
     # Other numbers of components
@@ -306,9 +304,7 @@ class Switching(
             raise TypeError(
                 "sample_posterior has no conjugate draw for a gate, or under a function as prior"
             )
-        refuse_posterior(data)
-        family = self.components.with_default_priors(data, scales, fixed)
-        return replace(self, components=family)
+        return super().with_default_priors(data, scales, fixed)
 
     # Starts and ends
 
@@ -361,12 +357,9 @@ class Switching(
     def in_canonical_order(self, counts: Counts, given: "Switching") -> tuple[Self, Counts]:
         order = self.canonical_order()
         model = self.reordered(order)
-        family = (
-            model.inner.each_in_order(given.inner)
-            if model.inner and given.inner
-            else model.components
-        )
-        return replace(model, components=family), counts[order]
+        if model.inner and given.inner:
+            model = replace(model, components=model.inner.each_in_order(given.inner))
+        return model, counts[order]
 
     def typical_shares(self) -> ClassShares:
         return np.full(self._k, 1 / self._k, np.float32)
@@ -375,9 +368,9 @@ class Switching(
         keys = self.components.locations()
         return super().location() if keys is None else (keys * self.typical_shares()).sum()
 
-    def reordered(self, order: np.ndarray) -> Self:
-        """Renumber the components, so that component `order[j]` becomes component `j`."""
-        selector, family = self.selector.reordered(order), self.components.take(order)
+    def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
+        """Make component `order[j]` component `j`, with `shares[j]` of its probability."""
+        selector, family = self.selector.reordered(order, shares), self.components.take(order)
         return replace(self, selector=selector, components=family)
 
     # Meeting the data
@@ -389,7 +382,7 @@ class Switching(
         return f"{type(self).__name__}({self.family.describe()}, {self._k}{options})"
 
     def uses(self) -> set[str]:
-        return {"labels", *INEXACT} | self.selector.uses() | self.components.uses()
+        return {"labels"} | self.selector.uses() | super().uses()
 
     def bind(self, data: Data) -> Self:
         k = self._k if is_traced(self._n_in_use) else int(self.n_in_use())
@@ -398,17 +391,15 @@ class Switching(
             raise RefusalError(
                 f"the data have x, which {self.describe()} does not use beside gate_x"
             )
-        return replace(self, selector=self.selector.bind(data)).with_family_bound(data)
+        return replace(super().bind(data), selector=self.selector.bind(data))
 
     def implied_columns(self) -> int:
         return self.components.implied_columns(1)
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if self.prior is None or self.prior.is_conjugate:
-            if not (fixed or has_prior(self)):
-                refuse_one_sided(data)
             self.selector.check_estimable(data, fixed)
-            self.components.check_estimable(data, fixed)
+            super().check_estimable(data, fixed)
 
 
 def _implied_count(family: Components, selector: Selector) -> int | None:

@@ -14,18 +14,17 @@ from emjax.data.cutting import map_rows
 from emjax.data.data import Data
 from emjax.families.distribution import log_between, log_sum, mixed_tails, tails_at
 from emjax.models.checks import conform
-from emjax.models.model import block_rows_for
-from emjax.models.row_model import RowModel
+from emjax.models.model import Model, block_rows_for
+from emjax.models.row_model import Cells, RowModel
 from emjax.runtime.aliases import ByComponent
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, epsilon
 from emjax.runtime.trees import take
 
-Cells = Float[Array, "columns rows"]
 ByRowAndColumn = Float[Array, "rows columns"]
 
 
-def predictive_tails(model: Any, data: Data) -> tuple[ByRowAndColumn, ...]:
+def predictive_tails(model: Model, data: Data) -> tuple[ByRowAndColumn, ...]:
     """Give the logs of `P(Y < y)`, `P(Y <= y)`, `P(Y >= y)` and `P(Y > y)` for prepared data.
 
     The components are mixed by their weights; in an HMM, given the steps before. A missing cell,
@@ -112,11 +111,11 @@ def quantiles(tails: Callable[[Cells], tuple[Cells, Cells]], p: Cells) -> Cells:
         lower, upper = tails(y)
         return jnp.where(is_lower, lower - target, target - upper)
 
-    def solve(_: Any, y: Cells) -> Cells:
+    def solve(_: Callable, y: Cells) -> Cells:
         # A probability that came from `cdf` at a jump must not be rounded past that jump.
         slack: Any = jnp.where(p < 1, eps**0.8 + jnp.where(is_lower, 0, eps / (1 - p)), 0)
 
-        def reaches(y: Cells, slack: Any = 0) -> Array:
+        def reaches(y: Cells, slack: Array | float = 0) -> Array:
             lower, upper = tails(y)
             is_enough = (lower >= target - slack) & (lower > -jnp.inf)
             return jnp.where(is_lower, is_enough, upper <= target + slack)

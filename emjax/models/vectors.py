@@ -1,6 +1,6 @@
 """A bare list of vectors, which may be several sequences or the rows of one."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from emjax.data import sequences
 from emjax.data.checks import read_responses
@@ -8,13 +8,14 @@ from emjax.data.data import Data
 from emjax.data.matching import from_responses
 from emjax.models.checks import conform
 from emjax.parameters.parametrised import is_complete
+from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
 if TYPE_CHECKING:
     from emjax.models.model import Model
 
 
-def settled(model: "Model", data: Any) -> Any:
+def settled(model: "Model", data: UserData) -> UserData:
     """Make `Data` of a list of vectors that are sequences. Return any other data as they are.
 
     Arrays and lists of several lengths are sequences, and lists of one length are rows, unless
@@ -31,7 +32,7 @@ def settled(model: "Model", data: Any) -> Any:
     return _as_sequences(data) if are_several else data
 
 
-def refuse_ambiguous(model: "Model", data: Any) -> None:
+def refuse_ambiguous(model: "Model", data: UserData) -> None:
     """Raise if plain lists of one length suit the model both as rows and as sequences."""
     if not sequences.are_vectors(data) or sequences.is_several(data, True):
         return
@@ -50,7 +51,7 @@ def _knows_columns(model: "Model") -> bool:
     return is_complete(getattr(model, "components", model))
 
 
-def _as_sequences(vectors: Any) -> Data:
+def _as_sequences(vectors: UserData) -> Data:
     return from_responses(*read_responses(vectors, True))
 
 

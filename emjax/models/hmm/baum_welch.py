@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ from emjax.models.hmm.smoothed import Smoothed, observed_only
 from emjax.models.hmm.transitions import FreeTransitions
 from emjax.models.hmm.truncation import WithinLimits
 from emjax.models.model import Traits, likelihood_objective
+from emjax.models.row_model import RowModel
 from emjax.models.ruled_out import Classifying
 from emjax.models.switching import Switching
 from emjax.numerics.maximizer import Objective
@@ -72,18 +73,18 @@ class BaumWelch(Switching[Chain], Classifying):
         trellis = self._trellis(block)
         return self.given_own_label(trellis.by_component(trellis.filter().predicted), block)
 
-    def row_filtered(self, block: Block, evidence: Any = None) -> ByComponent:
+    def row_filtered(self, block: Block, evidence: PyTree = None) -> ByComponent:
         """Compute the filtered probabilities of the states for each row."""
         trellis = self._trellis(block, evidence)
         return jnp.exp(trellis.by_component(trellis.filter().updated))
 
-    def row_responsibilities(self, block: Block, evidence: Any = None) -> ByComponent:
+    def row_responsibilities(self, block: Block, evidence: PyTree = None) -> ByComponent:
         return self._trellis(block, evidence).smooth(jnp.ones_like(block.weights)).states
 
-    def row_labels(self, block: Block, evidence: Any = None) -> Int[Array, " rows"]:
+    def row_labels(self, block: Block, evidence: PyTree = None) -> Int[Array, " rows"]:
         return self._trellis(block, evidence).viterbi()[0]
 
-    def row_draws(self, block: Block, keys: Array, evidence: Any = None) -> Int[Array, "n rows"]:
+    def row_draws(self, block: Block, keys: Array, evidence: PyTree = None) -> Int[Array, "n rows"]:
         """Draw one path of states for each key, given the data."""
         shape, dtype = (len(block.weights) + 1,), block.weights.dtype
         uniforms = jax.vmap(lambda key: jax.random.uniform(key, shape, dtype), out_axes=1)(keys)
@@ -116,7 +117,7 @@ class BaumWelch(Switching[Chain], Classifying):
             return likelihood_objective(blocks, fixed, expectation.counts.dtype)
         return super().objective(expectation, blocks, fixed)
 
-    def expected_score(self, at: Callable[[Free], Self], free: Free, blocks: Blocks) -> Free:
+    def expected_score(self, at: Callable, free: Free, blocks: Blocks) -> Free:
         base = Switching if blocks.stack.truncation is None else Component
         return base.expected_score(self, at, free, blocks)
 
@@ -136,7 +137,7 @@ class BaumWelch(Switching[Chain], Classifying):
     def sum_with_responsibilities(self, term: Callable, blocks: Blocks) -> Tree:
         return blocks.sum(term, blocks.map_over_tiles(self.smooth))
 
-    def complete_log_likelihood(self, block: Block, resp: Any) -> Scalar:
+    def complete_log_likelihood(self, block: Block, resp: PyTree) -> Scalar:
         states = observed_only(resp.states, block)
         emitted = self.components.weighted_log_densities(block, states)
         return self.selector.expected_log_density(block, resp.chain_counts) + emitted.sum()
@@ -195,11 +196,11 @@ class BaumWelch(Switching[Chain], Classifying):
 
         return blocks.sum_over_tiles(of_tile)
 
-    def recentred_expectation(self, expectation: Expectation, earlier: Any) -> Expectation:
+    def recentred_expectation(self, expectation: Expectation, earlier: RowModel) -> Expectation:
         if isinstance(expectation.statistics, NoStatistics):
             return super().recentred_expectation(expectation, earlier)
         emitted, chain_counts = expectation.statistics
-        emitted = recentred(self.components, emitted, earlier.components)
+        emitted = recentred(self.components, emitted, earlier.stack)
         return replace(expectation, statistics=(emitted, chain_counts))
 
     @property
@@ -288,8 +289,11 @@ def _log_likelihood(model: BaumWelch, tile: Blocks) -> Scalar:
 
 @_log_likelihood.defjvp
 @precise_rule
-def _by_fisher(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    """Differentiate the expected complete-data log-likelihood, and so avoid the recursions."""
+def _by_fisher(primals: PyTree, tangents: PyTree) -> tuple[Scalar, Scalar]:
+    """Differentiate the expected complete-data log-likelihood, and so avoid the recursions.
+
+    This is Fisher's identity. A Hessian then differentiates the recursions once, forwards.
+    """
     found = primals[0].smooth(primals[1])
 
     def weighted(block: Block, own: Smoothed) -> Scalar:
@@ -304,10 +308,10 @@ def _by_fisher(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
 def _split(responsibilities: Responsibilities) -> tuple[Responsibilities, Responsibilities]:
     """Split sums over `Smoothed` into the states, for the family, and the moves, for a gate."""
 
-    def states(block: Block, smoothed: Any) -> tuple[Block, ByComponent]:
+    def states(block: Block, smoothed: PyTree) -> tuple[Block, ByComponent]:
         return block, observed_only(smoothed.states, block)
 
-    def moves(block: Block, smoothed: Any) -> tuple[Block, Array]:
+    def moves(block: Block, smoothed: PyTree) -> tuple[Block, Array]:
         return block, smoothed.chain_counts.moves
 
     return responsibilities.through(states), responsibilities.through(moves)

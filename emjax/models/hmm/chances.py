@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from emjax.models.selector import Selector
+from emjax.models.selector import Selector, Shares
 from emjax.numerics.special import ratio
 from emjax.parameters.constraints import Constraint, Simplex
 from emjax.parameters.dirichlet import Allowed, draw_given, log_kernel, pseudo_counts
@@ -75,9 +75,8 @@ class Chances(Selector, NotesZeros):
         """Divide the counts by their totals. A row without any keeps its value."""
         if self.name in fixed:
             return self
-        return self.updated(
-            {self.name: ratio(counts, counts.sum(-1), self.parameters()[self.name])}
-        )
+        old = self.parameters()[self.name]
+        return self.updated({self.name: ratio(counts, counts.sum(-1), old)})
 
     def drawn(self, key: PRNGKeyArray, counts: Array, fixed: Fixed) -> Self:
         """Draw the probabilities from their Dirichlet posterior, unless they are fixed."""
@@ -94,8 +93,8 @@ class Chances(Selector, NotesZeros):
     def takes_idle(self) -> bool:
         return self.support is None
 
-    def reordered(self, order: np.ndarray) -> Self:
-        return self.updated({n: _in_order(value, order) for n, value in self.parameters().items()})
+    def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
+        return self.updated({n: _in_order(p, order) * shares for n, p in self.parameters().items()})
 
 
 def ignores_order(value: np.ndarray) -> bool:

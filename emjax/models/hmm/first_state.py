@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from emjax.models.hmm.chances import Chances
 from emjax.models.hmm.transitions import Transitions, long_run
 from emjax.models.reordering import prior_in_order
-from emjax.models.selector import Selector
+from emjax.models.selector import Selector, Shares
 from emjax.parameters.constraints import Simplex
 from emjax.parameters.dirichlet import Dirichlet, DirichletHolder
 from emjax.parameters.parametrised import ComponentAxis, Layout, numbered, parameter
@@ -64,8 +64,8 @@ class FreeStart(Chances, FirstState, DirichletHolder):
     def stacked_layout(self, k: int, header: Header) -> Layout:
         return {"initial": (ComponentAxis(numbered(k)),)}
 
-    def renumbered(self, order: np.ndarray) -> Self:
-        return replace(super().renumbered(order), prior=prior_in_order(self.prior, order))
+    def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
+        return replace(super().reordered(order, shares), prior=prior_in_order(self.prior, order))
 
     def other_maxima(self, in_use: Bool[np.ndarray, " k"]) -> list[dict[str, np.ndarray]]:
         """Begin in each state but the likeliest. One sequence has a maximum for each."""

@@ -8,7 +8,7 @@ from emjax.data.blocks import Block
 from emjax.data.responsibilities import Responsibilities
 from emjax.models.gates import CovariateGate
 from emjax.models.hmm.transitions import Matrix, Moves, Transitions, axes_of_moves
-from emjax.models.selector import Combined, Selector
+from emjax.models.selector import Combined, Selector, Shares
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.prior import Prior
 from emjax.parameters.restrictions import Fixed
@@ -49,9 +49,6 @@ class GatedTransitions(Combined, Transitions):
     def takes_idle(self) -> bool:
         return False
 
-    def reordered(self, order: np.ndarray) -> Self:
-        moved = super().reordered(order)
+    def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
+        moved = super().reordered(order, shares)
         return moved.updated({name: value[order] for name, value in moved.parameters().items()})
-
-    def renumbered(self, order: np.ndarray) -> Self:
-        return self.reordered(order)

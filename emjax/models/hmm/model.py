@@ -26,6 +26,8 @@ from emjax.models.membership import relabelled
 from emjax.models.mixture import Mixture
 from emjax.numerics.maximizer import Maximizer
 from emjax.parameters.dirichlet import Dirichlet, check_shape
+from emjax.parameters.prior import PriorLike
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import as_key, one_of, whole_number
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, optional_floats
@@ -68,11 +70,11 @@ class HMM(BaumWelch):
         family: Family | Mixture | Sequence[Any] | Mapping[str, Any],
         n_states: int | None = None,
         *,
-        initial: Any = None,
-        transition: Any = None,
+        initial: UserData = None,
+        transition: UserData = None,
         gate: CovariateGate | None = None,
         shared: str | Iterable[str] = (),
-        prior: Any = None,
+        prior: PriorLike = None,
         initial_prior: Dirichlet | None = None,
         maximizer: Maximizer | None = None,
     ):
@@ -149,7 +151,7 @@ class HMM(BaumWelch):
 
     # The states, given data
 
-    def log_prob(self, data: Any) -> Float[Array, " rows"]:
+    def log_prob(self, data: UserData) -> Float[Array, " rows"]:
         """Compute the log-density of each row, given the rows before it in its sequence.
 
         Args:
@@ -160,7 +162,7 @@ class HMM(BaumWelch):
         """
         return super().log_prob(data)
 
-    def sequence_log_prob(self, data: Any) -> Float[Array, " sequences"]:
+    def sequence_log_prob(self, data: UserData) -> Float[Array, " sequences"]:
         """Compute the log-density of each whole sequence.
 
         Args:
@@ -178,7 +180,7 @@ class HMM(BaumWelch):
             return np.add.reduceat(by_row, np.flatnonzero(firsts))  # pyright: ignore
         return jax.ops.segment_sum(by_row, firsts.cumsum() - 1, int(firsts.sum()))
 
-    def predict(self, data: Any, *, inner: bool = False) -> Int[Array, " rows"]:
+    def predict(self, data: UserData, *, inner: bool = False) -> Int[Array, " rows"]:
         """Find the most probable path of states (Viterbi 1967).
 
         Args:
@@ -191,7 +193,7 @@ class HMM(BaumWelch):
         """
         return self.for_each_row("row_inner_labels" if inner else "row_labels", data)
 
-    def filter(self, data: Any) -> Float[Array, "rows k"]:
+    def filter(self, data: UserData) -> Float[Array, "rows k"]:
         """Compute the probability of each state given the rows so far, and none that come later.
 
         Args:
@@ -202,7 +204,9 @@ class HMM(BaumWelch):
         """
         return self.for_each_row("row_filtered", data)
 
-    def sample_states(self, key: PRNGKeyArray | int, data: Any, n: int = 1) -> Int[Array, "n rows"]:
+    def sample_states(
+        self, key: PRNGKeyArray | int, data: UserData, n: int = 1
+    ) -> Int[Array, "n rows"]:
         """Draw whole paths of states, given the data.
 
         Args:
@@ -216,7 +220,7 @@ class HMM(BaumWelch):
         keys = jax.random.split(as_key(key), whole_number("n", n, 1))
         return self.for_each_row("row_draws", data, keys).T
 
-    def impute(self, data: Any) -> Float[Array, "rows columns"]:
+    def impute(self, data: UserData) -> Float[Array, "rows columns"]:
         """Fill each missing cell with its expected value, given its whole sequence.
 
         Args:
@@ -230,7 +234,12 @@ class HMM(BaumWelch):
     # New rows
 
     def simulate(
-        self, key: PRNGKeyArray | int, n: int | None = None, *, lengths: Any = None, **extras: Any
+        self,
+        key: PRNGKeyArray | int,
+        n: int | None = None,
+        *,
+        lengths: UserData = None,
+        **extras: UserData,
     ) -> Simulation:
         """Draw sequences, with their states. An autoregression's lags begin at zero.
 
@@ -249,12 +258,12 @@ class HMM(BaumWelch):
 
     def forecast(
         self,
-        data: Any,
+        data: UserData,
         steps: int | None = None,
         *,
         n_draws: int = 1000,
         key: PRNGKeyArray | int = 0,
-        **extras: Any,
+        **extras: UserData,
     ) -> Forecast:
         """Forecast the states and observations of one sequence, taking the parameters as known.
 
@@ -300,7 +309,7 @@ class HMM(BaumWelch):
         return simulation.draw(self.components, self.selector, self.lags, key, block, past)
 
 
-def _first_state(initial: Any, prior: Any, gate: Any) -> FirstState:
+def _first_state(initial: UserData, prior: object, gate: object) -> FirstState:
     if not isinstance(prior, Dirichlet | None):
         raise TypeError(f"initial_prior must be an emjax.Dirichlet, not {prior!r}")
     if not isinstance(initial, str):
@@ -312,7 +321,7 @@ def _first_state(initial: Any, prior: Any, gate: Any) -> FirstState:
     return StationaryStart()
 
 
-def _transitions(transition: Any, gate: Any) -> Transitions:
+def _transitions(transition: UserData, gate: object) -> Transitions:
     if gate is None:
         return FreeTransitions(transition=optional_floats(transition, "transition"))
     if not isinstance(gate, CovariateGate) or transition is not None:

@@ -1,12 +1,17 @@
-"""A pass over one tile of sequences: the fast one where it is right, and else the exact one."""
+"""A pass over one tile of sequences: the fast one where it is right, and else the exact one.
+
+Sequences are not padded to one length. They lie end to end in tiles, and the first step of each
+resets the recursion. A tile is cut evenly into segments, wherever that falls, so one layout serves
+a thousand short sequences and one long one. The exact pass takes over if probability leaked or the
+segments did not agree. It also serves tiles too short to cut, and the methods of a fitted model.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.responsibilities import Expectation
@@ -20,15 +25,15 @@ from emjax.numerics.special import times_log
 from emjax.runtime.aliases import Scalar, Tree
 from emjax.runtime.trees import anywhere_in_batch, replace
 
-Read = Callable[[Block, Any], tuple[Smoothed, Scalar]]
+Read = Callable[[Block, PyTree], tuple[Smoothed, Scalar]]
 """A function from a block and what is stored for it to its smoothed probabilities and leak."""
 
 
 def expect(family: Components, chain: Chain, tile: Blocks) -> Expectation:
     """Make the E-step on a tile. Its statistics are a pair: the family's, and `ChainCounts`."""
 
-    def gather(kernel: Kernel, read: Read, stored: Any) -> tuple[Expectation, Scalar]:
-        def sums(block: Block, own: Any) -> tuple:
+    def gather(kernel: Kernel, read: Read, stored: PyTree) -> tuple[Expectation, Scalar]:
+        def sums(block: Block, own: PyTree) -> tuple:
             (states, (first_states, moves), predictive), leak = read(block, own)
             emitted = kernel.statistics(block, observed_only(states, block))
             total = times_log(jnp.asarray(block.unit_weights), predictive).sum()
@@ -38,7 +43,7 @@ def expect(family: Components, chain: Chain, tile: Blocks) -> Expectation:
         found = kernel.finish(emitted, log_likelihood, tile.scales)
         return replace(found, statistics=(found.statistics, chain_counts)), leak
 
-    def quick(read: Read, stored: Any) -> tuple[Expectation, Scalar]:
+    def quick(read: Read, stored: PyTree) -> tuple[Expectation, Scalar]:
         return with_kernel(family, lambda kernel: gather(kernel, read, stored), tile)
 
     def safe(found: Smoothed) -> Expectation:
@@ -51,7 +56,7 @@ def expect(family: Components, chain: Chain, tile: Blocks) -> Expectation:
 def smooth(family: Components, chain: Chain, tile: Blocks) -> Smoothed:
     """Compute a tile's smoothed probabilities, with a leading axis of blocks."""
 
-    def quick(read: Read, stored: Any) -> tuple[Smoothed, Scalar]:
+    def quick(read: Read, stored: PyTree) -> tuple[Smoothed, Scalar]:
         found, leaks = tile.map(read, stored)
         return found, leaks.sum()
 
@@ -62,7 +67,7 @@ def _checked(
     family: Components,
     chain: Chain,
     tile: Blocks,
-    quick: Callable[[Read, Any], tuple[Tree, Scalar]],
+    quick: Callable[[Read, PyTree], tuple[Tree, Scalar]],
     safe: Callable[[Smoothed], Tree],
 ) -> Tree:
     """Apply `quick` to the scaled pass or, if that cannot be trusted, `safe` to the exact one."""

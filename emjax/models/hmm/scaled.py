@@ -1,7 +1,9 @@
 """The fast forward-backward pass: probabilities rescaled at each step, all segments at once.
 
-Transitions are raised to a floor, above which nothing that matters can underflow. The result is
-right if next to no smoothed probability passes through a raised one, and that is checked.
+Watching the scale factors cannot prove such a pass right: a path can underflow in both directions
+and still be the likeliest. So transitions are raised to a floor, above which nothing that matters
+can underflow. The result is right if next to no smoothed probability passes through a raised one,
+and that is checked.
 """
 
 from functools import partial

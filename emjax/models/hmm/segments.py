@@ -2,11 +2,11 @@
 
 Each segment starts from a guess. It then runs on into the next segment, and corrects what was
 recorded there until the two agree. That comes soon, since a chain forgets where it began.
+Transfer matrices would give the same messages, at `k` times the arithmetic.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ def recur(
 
 @recur.defjvp
 @precise_rule
-def _in_whole_sweeps(step: Step, reverse: bool, primals: Any, tangents: Any) -> Any:
+def _in_whole_sweeps(step: Step, reverse: bool, primals: PyTree, tangents: PyTree) -> PyTree:
     """Differentiate a set number of sweeps, since a `while_loop` has no reverse mode."""
 
     def run(constants: PyTree, guess: Message, inputs: PyTree) -> tuple[Records, Array]:

@@ -1,12 +1,12 @@
 """The engine's side of a model that a user defines: its few methods, as a full `Model`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.cutting import in_one_block
@@ -30,7 +30,7 @@ from emjax.parameters.parametrised import (
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import Counts, Scalar
+from emjax.runtime.aliases import Counts, Scalar, UserData
 from emjax.runtime.compiling import compiled
 from emjax.runtime.loops import repeat_while
 from emjax.runtime.precision import call, full_precision
@@ -38,6 +38,8 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace, select, take
 
 Shapes = tuple[tuple[int, ...], ...]
+Estimates = Mapping[str, ArrayLike]
+"""A value for each parameter, by name."""
 Function = TypeVar("Function", bound=Callable)
 
 _MOST_HALVINGS = 20
@@ -95,7 +97,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
             {n: jnp.reshape(jnp.asarray(values[n], v.dtype), v.shape) for n, v in own.items()}
         )
 
-    def for_each_row(self, method: str, data: Any, *arguments: Any) -> Array:
+    def for_each_row(self, method: str, data: UserData, *arguments: Array) -> Array:
         require_parameters(self)
         data = self.read(data)
         model, unweighted = conform(self, data), replace(data.unnamed(), weights=None)
@@ -172,7 +174,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
     def row_log_prob(self, block: Block) -> Array:
         return self.ask("log_density", replace(block, weights=jnp.ones_like(block.weights)))
 
-    def expected_score(self, at: Callable[[Array], Any], free: Array, blocks: Blocks) -> Array:
+    def expected_score(self, at: Callable, free: Array, blocks: Blocks) -> Array:
         self.require("Louis's identity", "expect", "complete_log_density")
         expected = self.ask("expect", blocks)
         return jax.grad(lambda u: at(u).complete(expected, blocks))(free)
@@ -259,7 +261,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
             )
         return self.with_shapes(shapes[name] for name in self.parameter_names())
 
-    def _guess(self, data: Data) -> dict[str, Any]:
+    def _guess(self, data: Data) -> Estimates:
         guesses = self.ask("initial", jax.random.key(0), Block.of(data))
         return jax.tree.map(jnp.asarray, guesses, is_leaf=lambda v: isinstance(v, list | tuple))
 
@@ -275,7 +277,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
     def implied_columns(self) -> int:
         return self._optional("_implied_columns", lambda: columns_implied_by(self))()
 
-    def read(self, data: Any) -> Data:
+    def read(self, data: UserData) -> Data:
         return self._optional("_as_rows", lambda data: data)(super().read(data))
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:

@@ -1,16 +1,16 @@
 """Multinomial counts of which some cells are seen only as a total."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.data import Data
 from emjax.families.fittable import Fittable
-from emjax.models.latent.model import LatentModel
+from emjax.models.latent.model import Estimates, LatentModel
 from emjax.numerics.special import ratio, safe_log, times_log
 from emjax.parameters.constraints import Probability
 from emjax.parameters.parametrised import parameter
@@ -79,7 +79,7 @@ class GroupedCounts(LatentModel):
     def complete_log_density(self, latent: Cells, data: Data) -> Cells:
         return times_log(latent, safe_log(self.probabilities()))
 
-    def draw_latent(self, key: PRNGKeyArray, latent: Any, data: Data) -> Cells:
+    def draw_latent(self, key: PRNGKeyArray, latent: PyTree, data: Data) -> Cells:
         totals = data.frequencies @ data.y
         return jax.random.multinomial(key, totals, self._within_groups().T, dtype=totals.dtype).sum(
             0
@@ -133,12 +133,12 @@ class Linkage(GroupedCounts):
         t = self.theta
         return jnp.stack([jnp.full_like(t, 2), t, 1 - t, 1 - t, t]) / 4
 
-    def initial(self, key: PRNGKeyArray, data: Data) -> dict[str, Any]:
+    def initial(self, key: PRNGKeyArray, data: Data) -> Estimates:
         return {"theta": 0.5}
 
-    def maximize(self, expected: Cells, data: Data) -> dict[str, Any]:
+    def maximize(self, expected: Cells, data: Data) -> Estimates:
         return {"theta": (expected[1] + expected[4]) / expected[1:].sum()}
 
-    def draw_parameters(self, key: PRNGKeyArray, latent: Cells, data: Data) -> dict[str, Any]:
+    def draw_parameters(self, key: PRNGKeyArray, latent: Cells, data: Data) -> Estimates:
         a, b = latent[1] + latent[4] + 1, latent[2] + latent[3] + 1
         return {"theta": jax.random.beta(key, a, b, dtype=latent.dtype)}

@@ -1,6 +1,6 @@
 """A normal sample with missing values, as an exponential family (Díaz Francés, section 3.1)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.data import Data
 from emjax.families.elliptical.base import refuse_constant_columns
-from emjax.models.latent.model import ExponentialFamily
+from emjax.models.latent.model import Estimates, ExponentialFamily
 from emjax.parameters.constraints import Positive, Real
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.restrictions import Fixed
@@ -46,7 +46,7 @@ class IncompleteNormal(ExponentialFamily):
     def _filled(self, data: Data) -> Float[Array, "rows columns"]:
         return jnp.where(jnp.isnan(data.y), self.mean, data.y)
 
-    def initial(self, key: PRNGKeyArray, data: Data) -> dict[str, Any]:
+    def initial(self, key: PRNGKeyArray, data: Data) -> Estimates:
         return {"mean": jnp.nanmedian(data.y, 0), "variance": jnp.nanvar(data.y, 0)}
 
     def log_density(self, data: Data) -> Float[Array, " rows"]:
@@ -65,7 +65,7 @@ class IncompleteNormal(ExponentialFamily):
         squares = values**2 + jnp.where(jnp.isnan(data.y), self.variance, 0)
         return data.frequencies @ values, data.frequencies @ squares
 
-    def maximize(self, expected: Sums, data: Data) -> dict[str, Any]:
+    def maximize(self, expected: Sums, data: Data) -> Estimates:
         first, second = (total / data.frequencies.sum() for total in expected)
         return {"mean": _origin(data) + first, "variance": second - first**2}
 

@@ -1,6 +1,6 @@
 """The bases from which users define their own incomplete-data models."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from emjax.data.data import Data
 from emjax.families.fittable import Fittable, refuse_public_names
-from emjax.models.latent.engine import Definition, Shapes, left_out
+from emjax.models.latent.engine import Definition, Estimates, Shapes, left_out
 
 
 class LatentModel(Fittable):
@@ -64,7 +64,7 @@ class LatentModel(Fittable):
         refuse_public_names(self, LatentModel)
 
     @left_out
-    def initial(self, key: PRNGKeyArray, data: Data) -> dict[str, Any]:
+    def initial(self, key: PRNGKeyArray, data: Data) -> Estimates:
         """Choose a start.
 
         Args:
@@ -101,7 +101,7 @@ class LatentModel(Fittable):
         raise NotImplementedError
 
     @left_out
-    def maximize(self, expected: PyTree, data: Data) -> dict[str, Any]:
+    def maximize(self, expected: PyTree, data: Data) -> Estimates:
         """Make the M-step.
 
         Args:
@@ -153,7 +153,7 @@ class LatentModel(Fittable):
         return None
 
     @left_out
-    def draw_parameters(self, key: PRNGKeyArray, latent: PyTree, data: Data) -> dict[str, Any]:
+    def draw_parameters(self, key: PRNGKeyArray, latent: PyTree, data: Data) -> Estimates:
         """Draw the parameters from their complete-data posterior, for `emjax.sample_posterior`.
 
         Args:
@@ -186,7 +186,7 @@ class LatentModel(Fittable):
             data: All the observations, as NumPy arrays. They are never traced.
         """
 
-    def relabelled(self) -> dict[str, Any]:
+    def relabelled(self) -> Estimates:
         """Put any interchangeable components in a standard order.
 
         Returns:

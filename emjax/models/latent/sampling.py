@@ -1,7 +1,7 @@
 """Derivatives of a likelihood that is not at hand, from draws of the missing data."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ class Sampler:
     def _scores(self, latents: PyTree) -> Float[Array, "chains free"]:
         return jax.vmap(jax.grad(self._objective), (None, 0))(self.chart.origin(), latents)
 
-    def _advance(self, key: PRNGKeyArray, count: Any, latents: PyTree) -> PyTree:
+    def _advance(self, key: PRNGKeyArray, count: Array | float, latents: PyTree) -> PyTree:
         keys = jax.random.split(jax.random.fold_in(key, count), CHAINS)
         draw = jax.vmap(lambda *own: self.model.ask("draw_latent", *own, self.blocks))
         return draw(keys, latents)

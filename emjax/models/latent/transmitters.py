@@ -1,6 +1,6 @@
 """Where transmitters are, from their total power (Gupta & Chen 2010, section 4.2)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.data import Data
-from emjax.models.latent.model import LatentModel
+from emjax.models.latent.model import Estimates, LatentModel
 from emjax.parameters.constraints import Constraint, Location, Positive, Real
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.prior import setting
@@ -73,7 +73,7 @@ class Transmitters(LatentModel):
     def _residuals(self, data: Data) -> Float[Array, " receivers"]:
         return self._scaled(data.y[:, 0]) - self._scaled(self._signals(data).sum(0))
 
-    def initial(self, key: PRNGKeyArray, data: Data) -> dict[str, Any]:
+    def initial(self, key: PRNGKeyArray, data: Data) -> Estimates:
         """Start near receivers drawn by their readings, at the distance that explains those."""
         assert data.x is not None
         first, second = jax.random.split(key)
@@ -109,7 +109,7 @@ class Transmitters(LatentModel):
         noise = self.sigma * jax.random.normal(key, total.shape, total.dtype)
         return total + noise if self._is_exact() else total * 10**noise
 
-    def relabelled(self) -> dict[str, Any]:
+    def relabelled(self) -> Estimates:
         return {"location": self.location[self.location[:, 0].argsort()]}
 
     def _limits(self, scales: Scales | None) -> dict[str, Constraint]:

@@ -1,6 +1,6 @@
 """An additive two-way table with missing cells."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.data import Data
 from emjax.families.columnwise import least_scale
-from emjax.models.latent.model import LatentModel
+from emjax.models.latent.model import Estimates, LatentModel
 from emjax.parameters.constraints import Constraint, Positive, Real, SumToZero
 from emjax.parameters.parametrised import parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Scalar
 from emjax.runtime.refusals import RefusalError
@@ -55,7 +56,7 @@ class TwoWayTable(LatentModel):
     def _filled(self, data: Data) -> Table:
         return jnp.where(jnp.isnan(data.y), self._fitted(), data.y)
 
-    def initial(self, key: PRNGKeyArray, data: Data) -> dict[str, Any]:
+    def initial(self, key: PRNGKeyArray, data: Data) -> Estimates:
         return {
             "mean": jnp.nanmean(data.y),
             "row_effects": jnp.zeros_like(data.y[:, 0]),
@@ -71,7 +72,7 @@ class TwoWayTable(LatentModel):
         """Return the filled table, and the total variance of its filled cells."""
         return self._filled(data), self.variance * jnp.isnan(data.y).sum(dtype=data.y.dtype)
 
-    def maximize(self, expected: tuple[Table, Scalar], data: Data) -> dict[str, Any]:
+    def maximize(self, expected: tuple[Table, Scalar], data: Data) -> Estimates:
         table, filled_variance = expected
         mean = table.mean()
         rows, columns = table.mean(1) - mean, table.mean(0) - mean
@@ -87,6 +88,6 @@ class TwoWayTable(LatentModel):
         least = None if (scale := least_scale(scales)) is None else scale.max() ** 2
         return {"variance": Positive(lower=least, collapses=True)}
 
-    def _check_estimable(self, data: Data, fixed: Any) -> None:
+    def _check_estimable(self, data: Data, fixed: Fixed) -> None:
         if (rows := np.flatnonzero(np.isnan(data.y).all(1))).size:
             raise RefusalError(f"row {rows[0]} has no values, so its effect is not determined")

@@ -209,7 +209,7 @@ class LinearGaussian(Component, Resizable, MakesStarts, Normalises):
 
         return self.maximizer.ascend(self, objective_of(objective, fixed, blocks.scales))
 
-    def expected_score(self, at: Callable[[Free], Any], free: Free, blocks: Blocks) -> Free:
+    def expected_score(self, at: Callable, free: Free, blocks: Blocks) -> Free:
         if self._known.singular:  # There is no complete-data score, but this is its expectation.
             return super().expected_score(at, free, blocks)
         found = self.e_step(blocks).statistics.raised(self._level()), self.system(), blocks.scales

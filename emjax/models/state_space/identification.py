@@ -7,9 +7,9 @@ noise where no later step shows it. Those that `fixed` allows are found by linea
 
 import dataclasses
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from emjax.data.data import Data
 from emjax.parameters.constraints import Constraint
@@ -48,7 +48,9 @@ def are_too_few(data: Data, n: int) -> bool:
     return True
 
 
-def choose_anchors(data: Data, n: int, is_diagonal: bool, loadings: Any) -> tuple[int, ...]:
+def choose_anchors(
+    data: Data, n: int, is_diagonal: bool, loadings: Array | None
+) -> tuple[int, ...]:
     """Choose the columns whose signals serve as the states: the first that say something new."""
     anchors = tuple(range(min(n, data.n_columns)))
     if n >= data.n_columns:
@@ -100,7 +102,7 @@ def _first_independent(rows: np.ndarray, count: int) -> tuple[int, ...]:
 
 
 def normalised(
-    given: dict[str, Any],
+    given: dict[str, Array],
     shapes: dict[str, tuple[int, ...]],
     constraints: dict[str, Constraint],
     fixed: Fixed,

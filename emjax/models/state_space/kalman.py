@@ -2,14 +2,17 @@
 
 Every covariance is a sum of semidefinite terms (Joseph's form), so rounding cannot make one
 negative, and singular ones are allowed. Rows are on the last axis, in the lanes of their block.
+
+Many columns collapse to one for each state before the recursion. A state's covariance depends only
+on which cells were seen, so complete sequences of one length share one recursion for it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.lanes import by_row, by_step
@@ -106,7 +109,7 @@ def _readings(system: System, block: Block, seen: Array) -> tuple[_Readings, ByR
         loadings, log_size = product(matrices, loadings), log_size * seen.max(0)
     least = (32 * epsilon(values)) ** 2 * (loadings**2).sum(0)
 
-    def project(rest: tuple[Matrices, Vectors], j: Array) -> tuple[Any, tuple[Vectors, ByRow]]:
+    def project(rest: tuple[Matrices, Vectors], j: Array) -> tuple[PyTree, tuple[Vectors, ByRow]]:
         column = rest[0][:, j]
         size = (column**2).sum(0)
         is_new = size > least[j]
@@ -124,7 +127,7 @@ def filtered(system: System, block: Block) -> Filtered:
     transition, shocks = system.transition[..., None], system.transition_noise[..., None]
     first = system.initial_mean[:, None], system.initial_covariance[..., None]
 
-    def step(last: tuple[Vectors, Matrices], row: tuple[_Readings, Array]) -> tuple[Any, Any]:
+    def step(last: tuple[Vectors, Matrices], row: tuple[_Readings, Array]) -> tuple[PyTree, PyTree]:
         (values, loadings, noise), is_first = row
         mean = jnp.where(is_first, first[0], applied(transition, last[0]))
         covariance = jnp.where(is_first, first[1], sandwich(transition, last[1]) + shocks)
@@ -185,7 +188,7 @@ def smoothed(system: System, block: Block, forward: Filtered) -> Smoothed:
     kept = identity_like(gain) - product(gain, transition)
     remainder = sandwich(kept, forward.covariance) + sandwich(gain, shocks)
 
-    def step(later: tuple[Vectors, Matrices], row: tuple[Array, ...]) -> tuple[Any, Any]:
+    def step(later: tuple[Vectors, Matrices], row: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         mean, expected, gain, remainder = row
         state = mean + applied(gain, later[0] - expected), remainder + sandwich(gain, later[1])
         return state, state

@@ -19,7 +19,7 @@ from emjax.runtime.trees import is_traced
 State = Float[Array, " n"]
 
 
-def has_unit_root(transition: Any) -> bool:
+def has_unit_root(transition: Array | None) -> bool:
     """Say whether a transition is given, on the host, that leaves some state as it is."""
     if transition is None or is_traced(transition) or not np.isfinite(transition).all():
         return False

@@ -1,7 +1,5 @@
 """The M-step: three regressions, each followed by its covariance."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +88,7 @@ def _regress_rows(
     return change if back is None else change @ back, basis, rows.after(change)
 
 
-def _covariance(sums: Sums, least: Any) -> Array:
+def _covariance(sums: Sums, least: Array | float) -> Array:
     """Average the residuals' products, clear of a singularity that rounding could cross."""
     covariance = sums.squares / sums.total
     least = least + 16 * epsilon(covariance) * diagonal(covariance)

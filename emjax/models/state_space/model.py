@@ -1,7 +1,7 @@
 """The linear-Gaussian state-space model, as its users see it."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from emjax.data.blocks import Block
 from emjax.data.capacity import next_power_of_two
 from emjax.data.data import Data
 from emjax.data.long_tables import in_given_order
-from emjax.models.checks import conform, leading_parameter, ready_to_draw
+from emjax.models.checks import Extras, conform, leading_parameter, ready_to_draw
 from emjax.models.state_space import kalman
 from emjax.models.state_space.engine import Facts, LinearGaussian
 from emjax.models.state_space.statistics import expected_noise
@@ -20,6 +20,7 @@ from emjax.models.state_space.system import System
 from emjax.numerics.linalg import symmetric
 from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.semidefinite import lower_root
+from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import as_key, one_of, whole_number
 from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.precision import call
@@ -89,14 +90,14 @@ class StateSpace(LinearGaussian):
         whole_number("n_states", self.n_states, 1)
         one_of("structure", self.structure, ("full", "diag"))
 
-    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+    def with_parameters(self, parameters: Mapping[str, Array]) -> Self:
         # Whether there is a `coef` is open until the model meets data.
         model = replace(self, _facts=Facts("coef" in parameters, False, None, ()))
         return super(StateSpace, model).with_parameters(parameters)
 
     # The states, given data
 
-    def log_prob(self, data: Any) -> Float[Array, " rows"]:
+    def log_prob(self, data: UserData) -> Float[Array, " rows"]:
         """Compute the log-density of each row, given the rows before it in its sequence.
 
         Args:
@@ -107,7 +108,7 @@ class StateSpace(LinearGaussian):
         """
         return self.for_each_row("row_log_prob", data)
 
-    def filter(self, data: Any) -> Moments:
+    def filter(self, data: UserData) -> Moments:
         """Estimate each state from the rows so far, and none that come later (Kalman 1960).
 
         Args:
@@ -118,7 +119,7 @@ class StateSpace(LinearGaussian):
         """
         return Moments(*self.for_each_row("row_filtered", data))
 
-    def smooth(self, data: Any) -> Moments:
+    def smooth(self, data: UserData) -> Moments:
         """Estimate each state from its whole sequence (Rauch, Tung & Striebel 1965).
 
         Args:
@@ -129,7 +130,7 @@ class StateSpace(LinearGaussian):
         """
         return Moments(*self.for_each_row("row_smoothed", data))
 
-    def impute(self, data: Any) -> Float[Array, "rows columns"]:
+    def impute(self, data: UserData) -> Float[Array, "rows columns"]:
         """Fill each missing cell with its expected value, given its whole sequence.
 
         Args:
@@ -159,7 +160,7 @@ class StateSpace(LinearGaussian):
         system = self.filterable()
         return kalman.smoothed(system, block, kalman.filtered(system, block))
 
-    def for_each_row(self, method: str, data: Any, *arguments: PyTree) -> PyTree:
+    def for_each_row(self, method: str, data: UserData, *arguments: PyTree) -> PyTree:
         found = self.for_each_prepared_row(method, self.prepared(self.read(data)))
         return in_given_order(data, found)
 
@@ -182,7 +183,7 @@ class StateSpace(LinearGaussian):
 
     # New rows
 
-    def forecast(self, data: Any, steps: int | None = None, *, x: Any = None) -> Moments:
+    def forecast(self, data: UserData, steps: int | None = None, *, x: UserData = None) -> Moments:
         """Forecast the rows that follow one sequence, taking the parameters as known.
 
         Args:
@@ -204,7 +205,12 @@ class StateSpace(LinearGaussian):
         return Moments(*call(_forecast, last.mean, self._ready(model), future, *last))
 
     def simulate(
-        self, key: PRNGKeyArray | int, n: int | None = None, *, lengths: Any = None, x: Any = None
+        self,
+        key: PRNGKeyArray | int,
+        n: int | None = None,
+        *,
+        lengths: UserData = None,
+        x: UserData = None,
     ) -> Simulation:
         """Draw sequences, with their states.
 
@@ -221,7 +227,7 @@ class StateSpace(LinearGaussian):
         model = self._ready(model)
         return Simulation(*call(_simulate, leading_parameter(model), model, as_key(key), data))
 
-    def draw_rows(self, key: Any, n: int | None, extras: dict[str, Any]) -> Array:
+    def draw_rows(self, key: PRNGKeyArray | int, n: int | None, extras: Extras) -> Array:
         self._ready(ready_to_draw(self, n, extras)[0])
         return self.simulate(key, n, x=extras["x"], lengths=extras["lengths"]).y
 
@@ -246,7 +252,7 @@ def _drawn(system: System, key: PRNGKeyArray, block: Block) -> tuple[Array, Arra
 
 
 @compiled("method")
-def _for_each_row(model: StateSpace, data: Data, method: str) -> Any:
+def _for_each_row(model: StateSpace, data: Data, method: str) -> PyTree:
     found = getattr(model, method)(Block.of(data.with_masked_rows_filled()))
     return jax.tree.map(lambda rows: jnp.moveaxis(rows, -1, 0), found)
 
@@ -263,7 +269,7 @@ def _forecast(
     system = model.system()
     a, c = system.transition, system.loadings
 
-    def step(state: tuple[Array, Array], _: None) -> tuple[Any, Any]:
+    def step(state: tuple[Array, Array], _: None) -> tuple[PyTree, PyTree]:
         state = a @ state[0], a @ state[1] @ a.T + system.transition_noise
         return state, state
 

@@ -4,8 +4,6 @@ The complete data then have no density, and EM cannot move the mean that goes wi
 covariance. The likelihood itself is regular, so Newton's method climbs that.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array, Bool
@@ -24,7 +22,7 @@ from emjax.runtime.trees import is_traced
 COVARIANCES = ("noise", "transition_noise", "initial_covariance")
 
 
-def is_known_singular(covariance: Any) -> bool:
+def is_known_singular(covariance: Array | np.ndarray | None) -> bool:
     """Say whether a matrix, or its diagonal alone, is given on the host and is singular."""
     if covariance is None or is_traced(covariance) or not np.isfinite(covariance).all():
         return False
@@ -70,7 +68,7 @@ def with_implied_holds(given: dict[str, Array], fixed: Fixed) -> Fixed:
     return fixed
 
 
-def refuse_free_zeros(given: dict[str, Any], fixed: Fixed) -> None:
+def refuse_free_zeros(given: dict[str, Array], fixed: Fixed) -> None:
     """Raise if a variance that is to be estimated starts at zero, which no step leaves."""
     for name in COVARIANCES:
         if (value := given.get(name)) is not None and not is_traced(value):
@@ -83,7 +81,7 @@ def refuse_free_zeros(given: dict[str, Any], fixed: Fixed) -> None:
                 )
 
 
-def refuse_exact_rows(given: dict[str, Any], data: Data, fixed: Fixed) -> None:
+def refuse_exact_rows(given: dict[str, Array], data: Data, fixed: Fixed) -> None:
     """Raise if the held variances leave a first row none, so that it has no density."""
     if "noise" not in fixed.at_least_partly_held or "initial_covariance" not in given:
         return

@@ -32,7 +32,7 @@ class System(NamedTuple):
         """Compute the covariance of a row given the state of the step before."""
         return self.loadings @ self.transition_noise @ self.loadings.T + self.noise_matrix()
 
-    def deviations(self, otherwise: Any) -> Float[Array, " d"]:
+    def deviations(self, otherwise: Array | float) -> Float[Array, " d"]:
         """Compute each column's standard deviation given the state of the step before.
 
         A column that has none gets `otherwise`, so that the result can serve as a unit.
@@ -49,7 +49,7 @@ class System(NamedTuple):
 
 
 def state_units(
-    loadings: Float[Array, "d n"], transition: Any, sizes: Float[Array, " d"]
+    loadings: Float[Array, "d n"], transition: Array | None, sizes: Float[Array, " d"]
 ) -> Float[Array, " n"]:
     """Find how far each state must move to shift some column, now or soon, by its size."""
     (d, n), seen = loadings.shape, loadings / sizes[:, None]
