@@ -1,11 +1,8 @@
 """Batches of rows that differ in form, made alike so that they can be joined."""
 
 from functools import reduce
-from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
 from emjax.data.data import Data
 from emjax.data.inexact import MeasurementErrors, Ranges
@@ -13,77 +10,58 @@ from emjax.data.reading import renumbered
 from emjax.runtime.trees import concatenated, replace
 
 
-class Form(NamedTuple):
-    """What may differ between batches of the same data, and is part of their compiled code.
+def in_one_form(batches: list[Data]) -> list[Data]:
+    """Give batches the form that holds them all. What one lacks is filled so that it says nothing.
 
-    Each of the last three is one row, with the settings that the batches are to have.
+    The form is whatever may differ between batches of the same data and is part of their compiled
+    code: whether they have weights or missing cells, and which columns are inexact in which way.
     """
+    has_weights = any(batch.weights is not None for batch in batches)
+    has_missing = any(batch.has_missing for batch in batches)
+    censoring = reduce(_wider_ranges, (batch.censoring for batch in batches))
+    truncation = reduce(_wider_ranges, (batch.truncation for batch in batches))
+    errors = reduce(_wider_errors, (batch.errors for batch in batches))
 
-    has_weights: bool
-    has_missing: bool
-    censoring: Ranges | None
-    truncation: Ranges | None
-    errors: MeasurementErrors | None
-
-    @staticmethod
-    def of(data: Data) -> "Form":
-        """Describe one batch."""
-        inexact = data.censoring, data.truncation, data.errors
-        first_rows = jax.tree.map(lambda rows: np.array(rows[:1]), inexact)
-        return Form(data.weights is not None, data.has_missing, *first_rows)
-
-    def merged(self, other: "Form") -> "Form":
-        """Find the form that can hold batches of both these forms."""
-        return Form(
-            self.has_weights or other.has_weights,
-            self.has_missing or other.has_missing,
-            _wider_ranges(self.censoring, other.censoring),
-            _wider_ranges(self.truncation, other.truncation),
-            _wider_errors(self.errors, other.errors),
-        )
-
-    def given_to(self, data: Data) -> Data:
-        """Put a batch in this form. What it lacks is filled so that it says nothing."""
-        changes: dict[str, object] = {"has_missing": self.has_missing}
-        if self.censoring:
-            ends = _ends(data.censoring) or _exact(np.asarray(data.y))
-            changes["censoring"] = replace(self.censoring, low=ends[0], high=ends[1])
-        if self.truncation:
-            ends = _ends(data.truncation) or _exact(np.full_like(data.y, np.nan))
-            changes["truncation"] = replace(self.truncation, low=ends[0], high=ends[1])
-        if self.errors:
+    def widened(data: Data) -> Data:
+        changes: dict[str, object] = {"has_missing": has_missing}
+        if censoring:
+            changes["censoring"] = _in_form_of(censoring, data.censoring, np.asarray(data.y))
+        if truncation:
+            blank = np.full_like(data.y, np.nan)
+            changes["truncation"] = _in_form_of(truncation, data.truncation, blank)
+        if errors:
             own = np.zeros_like(data.y) if data.errors is None else data.errors.covariance
-            if own.ndim < self.errors.covariance.ndim:
+            if own.ndim < errors.covariance.ndim:
                 own = own[..., None] * np.eye(data.n_columns, dtype=own.dtype)
-            changes["errors"] = replace(self.errors, covariance=own)
-        return replace(data.weighted() if self.has_weights else data, **changes)
+            changes["errors"] = replace(errors, covariance=own)
+        return replace(data.weighted() if has_weights else data, **changes)
+
+    return list(map(widened, batches))
 
 
 def joined(batches: list[Data]) -> Data:
     """Concatenate batches, which may differ in form. The groups of each stay apart."""
     if len(batches) == 1:
         return batches[0]
-    form = reduce(Form.merged, map(Form.of, batches))
-    whole = concatenated(list(map(form.given_to, batches)))
+    whole = concatenated(in_one_form(batches))
     if whole.groups is None:
         return whole
     owners = np.repeat(np.arange(len(batches)), [batch.n_rows for batch in batches])
     return replace(whole, groups=renumbered(owners * 2**31 + np.asarray(whole.groups)))
 
 
-def _ends(ranges: Ranges | None) -> tuple[Array, Array] | None:
-    return None if ranges is None else (ranges.low, ranges.high)
-
-
-def _exact(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the ends of ranges that hold just these values; for NaN, any value."""
-    return np.where(np.isnan(y), -np.inf, y), np.where(np.isnan(y), np.inf, y)
+def _in_form_of(form: Ranges, own: Ranges | None, y: np.ndarray) -> Ranges:
+    """Give ranges the settings of `form`. Absent ones hold just `y`, or for NaN any value."""
+    if own is not None:
+        return replace(form, low=own.low, high=own.high)
+    is_free = np.isnan(y)
+    return replace(form, low=np.where(is_free, -np.inf, y), high=np.where(is_free, np.inf, y))
 
 
 def _wider_ranges(one: Ranges | None, other: Ranges | None) -> Ranges | None:
     if one is None or other is None:
         return (own := one or other) and replace(own, is_common=False)
-    have_same_ends = np.array_equal(np.array(_ends(one)), np.array(_ends(other)))
+    have_same_ends = np.array_equal((one.low[0], one.high[0]), (other.low[0], other.high[0]))
     return replace(
         one,
         columns=_either(one.columns, other.columns),

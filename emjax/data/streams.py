@@ -16,8 +16,6 @@ from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
 
-Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-
 
 class Stream:
     """Data too large for memory.
@@ -49,7 +47,7 @@ class Stream:
 
     @staticmethod
     def parquet(
-        paths: Paths,
+        paths: folders.Paths,
         columns: Sequence[str] | None = None,
         *,
         sequence: str | None = None,
@@ -73,25 +71,22 @@ class Stream:
         return Stream(partial(parquet.batches, folders.find_parts(paths), columns, sequence, roles))
 
 
-class UnitNames:
+class UnitNames(set[Hashable]):
     """The ids of the groups or sequences in the batches so far, of which none may come again."""
 
-    def __init__(self) -> None:
-        self.seen: set[Hashable] = set()
-
-    def add(self, names: Collection[Hashable], unit: Unit) -> None:
+    def note(self, names: Collection[Hashable], unit: Unit) -> None:
         """Note some more ids. Raise if one has been seen."""
-        if repeated := [name for name in names if name in self.seen]:
+        if repeated := [name for name in names if name in self]:
             raise RefusalError(
                 f"{unit} {repeated[0]!r} is in more than one batch or process; keep each {unit} "
                 "whole, and give each an id of its own in all the data"
             )
-        self.seen.update(names)
+        self.update(names)
 
     def noted(self, batch: Data) -> Data:
         """Note the ids of a batch, and return it."""
         if (names := batch.source.unit_names) is not None:
-            self.add(names.tolist(), batch.unit)
+            self.note(names.tolist(), batch.unit)
         return batch
 
 

@@ -17,7 +17,7 @@ from emjax.data.capacity import (
 )
 from emjax.data.cutting import uncut
 from emjax.data.data import Data
-from emjax.data.moments import scales_of
+from emjax.data.moments import moments_of, scales_of
 from emjax.data.patterns import by_pattern
 from emjax.engine.algorithms.algorithm import Task
 from emjax.execution.borrowing import Borrowed, is_dear_to_copy
@@ -126,8 +126,9 @@ def can_borrow(model: Model, data: Data, task: Task) -> bool:
 def place_borrowed(model: Model, data: Data, task: Task, n_starts: int, threads: int) -> Placed:
     """Make ready to read rows in memory a chunk at a time, in each pass."""
     plan = make_plan(model, data, task, n_starts, 1)._replace(threads=threads)
-    summary = dataclasses.replace(DataSummary.of(take(data, slice(1)), 0), n_rows=data.n_rows)
-    reader = Reader(lambda: [data], summary, scales_of(data), plan.block_rows, threads)
+    first_row = DataSummary.of(take(data, slice(1)), 0)
+    summary = dataclasses.replace(first_row, n_rows=data.n_rows, moments=moments_of(data))
+    reader = Reader(lambda: [data], summary, plan.block_rows, threads)
     return Placed(reader.streamed(), plan, Borrowed(data), reader)
 
 
@@ -145,7 +146,7 @@ def place_in_shards(
     plan = make_plan(model, rows, task, n_starts, 1, scan.summary.n_rows)
     if mesh is not None:
         return Placed(shard(scan, mesh, plan.block_rows), plan)
-    reader = Reader(scan.batches, scan.summary, scan.summary.scales(), plan.block_rows, threads)
+    reader = Reader(scan.batches, scan.summary, plan.block_rows, threads)
     return Placed(reader.streamed(), plan._replace(threads=threads), reader=reader)
 
 

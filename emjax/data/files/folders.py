@@ -15,6 +15,8 @@ from emjax.runtime.refusals import RefusalError
 if TYPE_CHECKING:
     from pyarrow import DataType, Scalar, Schema, Table
 
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
 _SUFFIXES = (".parquet", ".pq", ".parq")
 _COPIES = (".bak", ".old", ".orig", ".tmp", ".part", "~")
 _LOGS = {"a Delta": "_delta_log", "an Iceberg": "metadata/*.metadata.json", "a Hudi": ".hoodie"}
@@ -42,7 +44,7 @@ def names_parquet(path: object) -> bool:
     return os.path.isdir(path) or _is_parquet(Path(path))
 
 
-def find_parts(paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> list[Part]:
+def find_parts(paths: Paths) -> list[Part]:
     """List the Parquet files that `paths` name, searching any folders among them."""
     parts = []
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):

@@ -58,7 +58,7 @@ class Shape(NamedTuple):
     @staticmethod
     def of(summary: DataSummary, block_rows: int, most_rows: int) -> "Shape":
         """Choose a shape that suits the hardware, and needs to hold no more than `most_rows`."""
-        filler = summary.form.given_to(take(summary.extremes.unnamed(), slice(1)))
+        filler = take(summary.extremes.unnamed(), slice(1))
         usual = hardware.widened(_TILE_ROWS if filler.unit == "sequence" else _CHUNK_ROWS)
         narrow = max(hardware.held_floats() // (32 * filler.n_columns), block_rows)
         rows = max(min(most_rows, usual, narrow), summary.longest)

@@ -43,8 +43,7 @@ class Sharded(Module):
 def shard(scan: Scan, mesh: Mesh, block_rows: int) -> Sharded:
     """Put the rows on a mesh, padded so that every device has the same number of chunks."""
     n_local = len(mesh.local_devices)
-    most_rows = max(math.ceil(summary.n_rows / n_local) for summary in scan.summaries if summary)
-    most_rows = max(scan.processes.gather(most_rows))
+    most_rows = max(scan.processes.gather(math.ceil(max(scan.sizes) / n_local)))
     shape = Shape.of(scan.summary, block_rows, most_rows)
     chunks: list[Data | None] = []
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from emjax.data.data import Data, Names
-from emjax.data.joining import joined
+from emjax.data.joining import in_one_form, joined
 from emjax.data.reservoir import Reservoir
 from emjax.data.streams import Stream, UnitNames, has_rows
 from emjax.execution.sampling import Sampler
@@ -35,12 +35,7 @@ class Scan:
     """The problem, with a few rows that stand for all the data."""
 
     def __init__(
-        self,
-        model: Model,
-        stream: Stream,
-        fixed: str | Iterable[str],
-        seed: int,
-        processes: Processes,
+        self, model: Model, stream: Stream, fixed: Iterable[str], seed: int, processes: Processes
     ):
         if not isinstance(model, RowModel):
             raise TypeError(
@@ -50,32 +45,34 @@ class Scan:
         self._bindings: set[Hashable] = set()
         sampler = Sampler(model, seed, processes.rank)
         found = processes.attempt(lambda: self._measure(sampler))
-        self.summaries: list[DataSummary | None] = [summary for summary, *_ in found]
-        if not any(self.summaries):
+        summaries, names, ids, samples = zip(*found)
+        self.sizes = [summary.n_rows if summary else 0 for summary in summaries]
+        """The number of rows in each process."""
+        if not any(self.sizes):
             raise RefusalError("the data have no rows")
-        self.summary: DataSummary = reduce(DataSummary.merged, filter(None, self.summaries))
+        self.summary: DataSummary = reduce(DataSummary.merged, filter(None, summaries))
         units = UnitNames()
-        for *_, own_units, _ in found:
-            units.add(own_units, self.summary.extremes.unit)
-        reservoir = sampler.joined([part for *_, parts in found for part in parts])
-        sample = self.summary.form.given_to(reservoir.rows)
+        for own in ids:
+            units.note(own, self.summary.extremes.unit)
+        reservoir = sampler.joined([part for parts in samples for part in parts])
+        sample = in_one_form([reservoir.rows, self.summary.extremes])[0]
         self.reservoir = reservoir._replace(rows=sample.unnamed())
         examples = joined([sample, self.summary.extremes]) if reservoir.threshold else sample
-        names = next(names for summary, names, *_ in found if summary)
-        self.problem = validate_prepared(model, replace(examples, names=names), examples, fixed)
+        given = replace(examples, names=next(filter(None, names)))
+        self.problem = validate_prepared(model, given, examples, fixed)
         processes.attempt(self._check_binding)
 
     def batches(self) -> Iterator[Data]:
         """Read this process's rows again: prepared, all in one form, and each group's together."""
-        own, count = self.summaries[self.processes.rank], 0
+        expected, count = self.sizes[self.processes.rank], 0
         for _, data in self._read():
             count += data.n_rows
             if data.unit == "group":
                 data = take(data, np.argsort(data.units(), kind="stable"))
-            yield self.summary.form.given_to(data)
-        if count != (own.n_rows if own else 0):
+            yield in_one_form([data, self.summary.extremes])[0]
+        if count != expected:
             raise RefusalError(
-                f"the stream gave {own.n_rows if own else 0:,} rows on its first pass and "
+                f"the stream gave {expected:,} rows on its first pass and "
                 f"{count:,} on a later one; it must give the same each time"
             )
 
@@ -85,7 +82,7 @@ class Scan:
             if not has_rows(batch):
                 continue
             self._place = f"in batch {number}, which begins at row {row}"
-            with _placing(self):
+            with self._placing():
                 given = model.read(batch)
                 if given.design is not None:
                     raise RefusalError("surveys cannot be streamed or sharded")
@@ -99,26 +96,25 @@ class Scan:
     def _measure(self, sampler: Sampler) -> _Measured:
         summary, names, units = None, None, UnitNames()
         for given, data in self._read():
-            with _placing(self):
+            with self._placing():
                 units.noted(given)
                 self._bindings.add(jax.tree.structure(conform(self.model, data)))
                 own = DataSummary.of(data, given.count_missing())
                 summary = own if summary is None else summary.merged(own)
                 names = names or given.names
             sampler.add(data)
-        return summary, names, units.seen, sampler.parts
+        return summary, names, units, sampler.parts
 
     def _check_binding(self) -> None:
         """Check that what the model took from the sample, such as levels, suits every batch."""
         if self._bindings - {jax.tree.structure(self.problem.model)}:
             for data in self.batches():
-                with _placing(self, "; if it is only rare, give the family its levels or cells"):
+                with self._placing("; if it is only rare, give the family its levels or cells"):
                     conform(self.problem.model, data)
 
-
-@contextmanager
-def _placing(scan: Scan, advice: str = "") -> Iterator[None]:
-    try:
-        yield
-    except (RefusalError, TypeError) as error:
-        raise type(error)(f"{scan._place}: {error}{advice}") from None
+    @contextmanager
+    def _placing(self, advice: str = "") -> Iterator[None]:
+        try:
+            yield
+        except (RefusalError, TypeError) as error:
+            raise type(error)(f"{self._place}: {error}{advice}") from None

@@ -20,7 +20,6 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
-from emjax.data.tiling import Tiling
 from emjax.execution.shards.chunks import Shape, recut
 from emjax.execution.shards.summary import DataSummary
 from emjax.execution.workers import Workers
@@ -30,6 +29,9 @@ from emjax.runtime.compiling import Elsewhere
 from emjax.runtime.loops import add_up
 from emjax.runtime.trees import replace
 
+Batches = Callable[[], Iterable[Data]]
+"""What begins a new reading of the rows."""
+
 _READERS: "weakref.WeakValueDictionary[int, Reader]" = weakref.WeakValueDictionary()
 """The readers by number, which compiled code gets as an argument so that it serves any stream."""
 _numbers = itertools.count()
@@ -38,15 +40,8 @@ _numbers = itertools.count()
 class Reader:
     """Reads a stream in chunks of one shape, for the host and for compiled code."""
 
-    def __init__(
-        self,
-        batches: Callable[[], Iterable[Data]],
-        summary: DataSummary,
-        scales: Scales,
-        block_rows: int,
-        threads: int,
-    ):
-        self.batches, self.scales = batches, scales
+    def __init__(self, batches: Batches, summary: DataSummary, block_rows: int, threads: int):
+        self.batches, self.scales = batches, summary.scales()
         self.shape = Shape.of(summary, block_rows, -(-summary.n_rows // threads))
         if self.shape.filler.unit == "row":
             self.n_chunks = -(-summary.n_rows // self.shape.capacity)
@@ -68,9 +63,9 @@ class Reader:
     def streamed(self) -> "Streamed":
         """Make the object that stands for the stream in compiled code."""
         blank = self.blocks_of(self.shape.stack(None))
-        arrays, structure = jax.tree.flatten(blank.stack)
+        arrays, structure = jax.tree.flatten(replace(blank, scales=None))
         form = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays), structure
-        return Streamed(self.scales, np.int32(self.number), self.n_chunks, form, blank.tiling)
+        return Streamed(self.scales, np.int32(self.number), self.n_chunks, form)
 
     def total(
         self, function: Callable[[Blocks], Tree], workers: Workers, tick: Callable[[], None]
@@ -78,11 +73,10 @@ class Reader:
         """Add up `function` of each chunk, in order and in float64, so threads change nothing."""
 
         def work(chunk: Data) -> Tree:
-            if chunk.unit != "row":
-                return jax.device_get(function(self.blocks_of(self.shape.stack(chunk))))
             # Compiled code turns a block in the cache far more quickly than NumPy turns a chunk.
-            blocks = self.blocks_of(self.shape.stack_by_row(chunk))
-            return jax.device_get(function(replace(blocks, is_by_row=True)))
+            is_by_row = chunk.unit == "row"
+            stack = self.shape.stack_by_row(chunk) if is_by_row else self.shape.stack(chunk)
+            return jax.device_get(function(replace(self.blocks_of(stack), is_by_row=is_by_row)))
 
         def results() -> Iterator[Tree]:
             running: deque[Future] = deque()
@@ -137,7 +131,7 @@ class Streamed(Elsewhere):
     reader: Int[ArrayLike, ""]
     n_chunks: int = eqx.field(static=True)
     form: tuple[tuple[jax.ShapeDtypeStruct, ...], PyTree] = eqx.field(static=True)
-    tiling: Tiling | None = eqx.field(static=True)
+    """The arrays of a chunk, and the structure of its `Blocks` without their scales."""
 
     def total(self, function: Callable[[Blocks], Tree]) -> Tree:
         """Add up `function` of each chunk, which a callback fetches from the reader."""
@@ -151,8 +145,7 @@ class Streamed(Elsewhere):
                 jax.lax.bitcast_convert_type(raw, spec.dtype).reshape(spec.shape)
                 for raw, spec in zip(fetched, specs)
             ]
-            stack = jax.tree.unflatten(structure, arrays)
-            return function(Blocks(stack, self.scales, tiling=self.tiling, n_shards=self.n_chunks))
+            return function(replace(jax.tree.unflatten(structure, arrays), scales=self.scales))
 
         return add_up(of_chunk, jnp.arange(self.n_chunks, dtype=jnp.int32))
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from emjax.data.data import Data
-from emjax.data.joining import Form, joined
+from emjax.data.joining import in_one_form, joined
 from emjax.data.moments import Moments, moments_of, scales_from
 from emjax.parameters.scales import Scales
 from emjax.runtime.refusals import RefusalError
@@ -23,10 +23,12 @@ class DataSummary:
     shortest: int
     longest: int
     """The number of rows in the largest unit."""
-    form: Form
     moments: dict[str, Moments]
     extremes: Data
-    """The rows that hold each column's least and greatest value, which a sample would miss."""
+    """The rows that hold each column's least and greatest value, which a sample would miss.
+
+    They are in the form that holds every batch.
+    """
 
     @staticmethod
     def of(data: Data, n_missing: int) -> "DataSummary":
@@ -34,7 +36,7 @@ class DataSummary:
         sizes = [1] if data.unit == "row" else np.bincount(data.units()).tolist()
         n_censored = data.censoring.count_wide() if data.censoring else 0
         counts = data.n_rows, n_missing, n_censored, min(sizes), max(sizes)
-        return DataSummary(*counts, Form.of(data), moments_of(data), _extremes(data))
+        return DataSummary(*counts, moments_of(data), _extremes(data))
 
     def merged(self, other: "DataSummary") -> "DataSummary":
         """Summarise these rows and another summary's together. Raise if their forms differ."""
@@ -46,7 +48,6 @@ class DataSummary:
             self.n_censored + other.n_censored,
             min(self.shortest, other.shortest),
             max(self.longest, other.longest),
-            self.form.merged(other.form),
             {name: own.merged(other.moments[name]) for name, own in self.moments.items()},
             _extremes(joined([self.extremes, other.extremes])),
         )
@@ -68,6 +69,5 @@ def _difference(one: Data, other: Data) -> str | None:
         return "columns are"
     if one.y.dtype != other.y.dtype:
         return "precision and type are"
-    form = Form.of(one).merged(Form.of(other))
-    structures = [jax.tree.structure(form.given_to(data)) for data in (one, other)]
-    return None if structures[0] == structures[1] else "arguments to Data are"
+    first, second = map(jax.tree.structure, in_one_form([one, other]))
+    return None if first == second else "arguments to Data are"
