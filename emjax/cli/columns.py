@@ -1,15 +1,15 @@
 """What each column of a table is for, and its numbers. Nothing here imports JAX."""
 
 from argparse import Namespace
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from emjax.cli import inexact
 from emjax.data import spellings
+from emjax.data.files.cells import default_names
 from emjax.data.files.table import Table
 from emjax.data.files.writing import unescaped
 from emjax.runtime.refusals import RefusalError
@@ -28,19 +28,9 @@ _NAMES_OF_ROWS = ("groups", "strata", "clusters")
 SINGLES = (*_OF_THE_MODEL, *_WEIGHTS, *_NAMES_OF_ROWS, "sequence", "time")
 """The uses that take one column. Each has a flag of its name."""
 
-OF_THE_SAMPLE = (*_WEIGHTS, "strata", "clusters")
+_OF_THE_SAMPLE = (*_WEIGHTS, "strata", "clusters")
 """The uses that only a fit needs."""
-
-
-class Chosen(NamedTuple):
-    """The columns that a formula chose."""
-
-    y: list[str]
-    x: list[str]
-    gate_x: list[str]
-    sources: list[str]
-    """The file's own columns that it read."""
-    has_intercept: bool
+_LIMITS = ("truncated_below", "truncated_above")
 
 
 class Numbers(NamedTuple):
@@ -75,7 +65,7 @@ class ColumnUses:
     sources: list[str] = field(default_factory=list)
     """The columns from which a formula made the others. The formula itself is not kept."""
     inexact: dict[str, list[str]] = field(default_factory=dict)
-    """The columns of each flag for censoring, truncation or measurement errors."""
+    """The columns of each flag for censoring, truncation or errors. A limit may be a number."""
     time: str | None = None
 
     @staticmethod
@@ -85,17 +75,14 @@ class ColumnUses:
         def found(names: list[str] | None) -> list[str]:
             return list(dict.fromkeys(map(table.find, names or [])))
 
-        singles: dict[str, Any] = {
-            use: table.find(name)
-            for use in SINGLES
-            if isinstance(name := getattr(options, use), str)
-        }
+        flags = {use: name for use, name in vars(options).items() if isinstance(name, str)}
+        singles: dict[str, Any] = {use: table.find(flags[use]) for use in SINGLES if use in flags}
         named = found(options.columns or ([options.response] if options.response else None))
         gate = found(options.gate)
         with_text = _TEXT_RESPONSES if options.response else _TEXT_FAMILIES
         takes_text = options.family in with_text
         kinds = ("numbers", "text") if takes_text and not options.response else ("numbers",)
-        ranges = inexact.chosen(table, options)
+        ranges = _inexact_columns(table, options)
         taken = {*singles.values(), *named, *gate, *chain(*ranges.values())}
         free = [name for name in table.cells if table.kind(name) in kinds and name not in taken]
         if not (y := named or free):
@@ -116,16 +103,27 @@ class ColumnUses:
     def implied(model: "Model", table: Table | None) -> "ColumnUses":
         """Infer the uses from the names in a model that was saved from Python."""
         y, x, gate_x = (list(names or ()) for names in model.names[:3])
-        numbered = [f"V{number + 1}" for number in range(model.implied_columns())]
-        y = y or (table.numeric_columns() if table else numbered)
+        y = y or (table.numeric_columns() if table else default_names(model.implied_columns()))
         levels = [(name, list(own)) for name, own in zip(y, model.names.levels or ()) if own]
         return ColumnUses(y, x, gate_x, levels=levels)
 
+    def for_predicting(self, table: Table) -> "ColumnUses":
+        """Drop the uses that only a fit needs, and the inexact ones whose columns a table lacks."""
+        available = {
+            flag: names
+            for flag, names in self.inexact.items()
+            if all(name in table.cells or _is_number(name) for name in names)
+        }
+        return replace(self, inexact=available, **dict.fromkeys(_OF_THE_SAMPLE))
+
     def used(self) -> list[str]:
         """List the columns that have any use."""
-        singles = filter(None, (getattr(self, use) for use in SINGLES))
-        others = chain(singles, *self.inexact.values())
+        others = chain(self._named(SINGLES).values(), *self.inexact.values())
         return list(dict.fromkeys([*self.y, *self.x, *self.gate_x, *others, *self.sources]))
+
+    def _named(self, singles: tuple[str, ...]) -> dict[str, str]:
+        """Give the column of each of these uses that has one."""
+        return {use: name for use in singles if (name := getattr(self, use))}
 
     def _codes(self, table: Table, name: str) -> np.ndarray:
         if (levels := dict(self.levels).get(name)) is None:
@@ -154,20 +152,37 @@ class ColumnUses:
         """Return the arguments of `Data` besides `y` and weights, and their columns' names."""
         designs = {use: self._design(table, getattr(self, use)) for use in ("x", "gate_x")}
         extras = {use: np.column_stack(list(own.values())) for use, own in designs.items() if own}
-        extras |= {
-            use: table.numbers(name) for use in _OF_THE_MODEL if (name := getattr(self, use))
-        }
+        extras |= {use: table.numbers(name) for use, name in self._named(_OF_THE_MODEL).items()}
         return extras, {use: tuple(own) for use, own in designs.items() if own}
 
     def numbers(self, table: Table) -> Numbers:
         """Convert the columns that have a use, or raise at a cell that cannot be converted."""
         y = np.column_stack([self._codes(table, name) for name in self.y])
         extras, names = self.covariates(table)
-        for use in (*_WEIGHTS, *_NAMES_OF_ROWS):
-            if name := getattr(self, use):
-                extras[use] = table.numbers(name) if use in _WEIGHTS else row_names(table, name)
+        for use, name in self._named((*_WEIGHTS, *_NAMES_OF_ROWS)).items():
+            extras[use] = table.numbers(name) if use in _WEIGHTS else row_names(table, name)
         extras |= read_steps(table, self.sequence, self.time)
-        return Numbers(table, self, y, extras | inexact.numbers(self.inexact, table, y), names)
+        return Numbers(table, self, y, extras | self._inexact_numbers(table, y), names)
+
+    def _inexact_numbers(self, table: Table, y: np.ndarray) -> dict[str, np.ndarray]:
+        """Read each flag's columns as a matrix like `y`, which gains -inf for an open lower end."""
+
+        def column(name: str) -> np.ndarray:
+            return table.numbers(name) if name in table.cells else np.full(len(y), float(name))
+
+        found = {}
+        for flag, names in self.inexact.items():
+            found[flag] = values = np.column_stack(list(map(column, names)))
+            if values.shape != y.shape and flag not in _LIMITS:
+                is_of_each = flag == "measurement_errors"
+                needed = f"{y.shape[1]} columns" if is_of_each else "one fitted column"
+                raise RefusalError(f"--{flag.replace('_', '-')} needs {needed}")
+            if flag == "upper":
+                y[np.isnan(y) & ~np.isnan(values)] = -np.inf
+                values[np.isnan(values)] = np.inf
+            elif flag not in _LIMITS:
+                values[np.isnan(y)] = 0
+        return found
 
     def decoded(self, name: str, codes: np.ndarray) -> list[str | float]:
         """Turn a column's codes back into its texts, if it had any."""
@@ -209,6 +224,24 @@ def _times(table: Table, name: str) -> np.ndarray:
             ) from None
         times.append(time if time.tzinfo else time.replace(tzinfo=UTC))
     return np.array(times)
+
+
+def _inexact_columns(table: Table, options: Namespace) -> dict[str, list[str]]:
+    """Find the columns that the flags for censoring, truncation and measurement errors name."""
+    found = {}
+    for flag in "censored", "upper", *_LIMITS, "measurement_errors":
+        if given := getattr(options, flag):
+            is_constant = flag in _LIMITS and given not in table.cells and _is_number(given)
+            names = given if isinstance(given, list) else [given]
+            found[flag] = names if is_constant else list(map(table.find, names))
+    return found
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return not np.isnan(float(text))
+    except ValueError:
+        return False
 
 
 def _levels(table: Table, name: str) -> list[str]:

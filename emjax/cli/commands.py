@@ -17,8 +17,8 @@ import emjax
 from emjax.api import saving
 from emjax.api.result import Fit
 from emjax.api.selection import Selection
-from emjax.cli import inexact, models, reports
-from emjax.cli.columns import OF_THE_SAMPLE, ColumnUses, Numbers
+from emjax.cli import models, reports
+from emjax.cli.columns import ColumnUses, Numbers
 from emjax.cli.rows import Rows, naming_lines, take_rows, with_lines
 from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
@@ -58,8 +58,7 @@ def select(options: Namespace, numbers: Numbers) -> None:
 def predict(options: Namespace, table: Table) -> None:
     """Write a file's rows with the label and responsibilities that a saved fit gives each."""
     model, uses = _load(options, table)
-    uses = dataclasses.replace(uses, **dict.fromkeys(OF_THE_SAMPLE))
-    uses.inexact = inexact.available(uses.inexact, table)
+    uses = uses.for_predicting(table)
     rows = take_rows(uses.numbers(table.as_known([*uses.x, *uses.gate_x])), model)
     with _warnings() as notes, naming_lines(table, rows.places):
         labels, resp = model.predict(rows.data), model.predict_proba(rows.data)
@@ -72,9 +71,7 @@ def predict(options: Namespace, table: Table) -> None:
             name += "_new"
         columns[name] = whole.tolist()
     _write(options, columns)
-    print(reports.account_in_words(rows), file=sys.stderr)
-    for note in _worded(notes, rows):
-        print(note, file=sys.stderr)
+    print(reports.account_in_words(rows), *_worded(notes, rows), sep="\n", file=sys.stderr)
 
 
 def sample(options: Namespace, table: Table | None) -> None:
@@ -123,7 +120,11 @@ def _finish(
         enumeration = selection.diagnostics(replicates=options.replicates, seed=options.seed)
     if options.json:
         found = reports.results(result, with_errors) | reports.account(rows)
-        found |= reports.comparison(selection, enumeration) | reports.figures(diagnostics)
+        if selection is not None:
+            found |= reports.comparison(selection, enumeration)
+        if diagnostics is not None:
+            figures = vars(diagnostics).items()
+            found["diagnostics"] = {name: own for name, own in figures if not name.startswith("_")}
         print(reports.as_json(found | {"notes": _worded(notes, rows) + skipped}))
     else:
         sections = [reports.account_in_words(rows), *skipped]

@@ -4,8 +4,9 @@ import importlib
 import os
 from argparse import Namespace
 from pathlib import Path
+from types import ModuleType
 
-from emjax.cli.columns import Chosen, ColumnUses, Numbers
+from emjax.cli.columns import ColumnUses, Numbers
 from emjax.cli.parser import RESPONSES
 from emjax.data.files.cells import Hints
 from emjax.data.files.table import Table, read_table
@@ -24,20 +25,11 @@ def for_fitting(options: Namespace) -> Numbers:
     _check_targets(options, options.save, options.plot)
     table, sources = _read(options), []
     if options.formula:
-        table, chosen = with_terms(table, options)
-        options.columns, options.covariates, options.gate, sources, options.intercept = chosen
-        options.response = chosen.y[0] if chosen.x or options.lags else None
+        table, sources = _terms().with_terms(table, options)
         _check_regression(options)
     uses = ColumnUses.chosen(table, options)
     uses.sources = sources if set(uses.used()) - set(table.cells) else []
     return uses.numbers(table)
-
-
-def with_terms(
-    table: Table, options: Namespace, first: Table | None = None
-) -> tuple[Table, Chosen]:
-    """Add the terms of `--formula` to a table. Only this loads the libraries for formulas."""
-    return importlib.import_module("emjax.cli.terms").with_terms(table, options, first)
 
 
 def for_saved_fit(options: Namespace) -> Table | None:
@@ -49,7 +41,7 @@ def for_saved_fit(options: Namespace) -> Table | None:
     table = None if options.file is None else _read(options)
     if table is None or not options.formula:
         return table
-    return with_terms(table, options, _read(options, options.fitted_to))[0]
+    return _terms().with_terms(table, options, _read(options, options.fitted_to))[0]
 
 
 def _check_flags(options: Namespace) -> None:
@@ -127,6 +119,11 @@ def _check_targets(options: Namespace, *targets: str | None) -> None:
         if not os.access(path if is_in_place else path.parent, os.W_OK):
             raise RefusalError(f"cannot write {target}: permission denied")
         taken.append(path)
+
+
+def _terms() -> ModuleType:
+    """Load the libraries for formulas, which only `--formula` needs."""
+    return importlib.import_module("emjax.cli.terms")
 
 
 def _read(options: Namespace, file: str | None = None) -> Table:

@@ -5,7 +5,7 @@ from typing import Any
 
 import emjax
 from emjax.cli.columns import ColumnUses
-from emjax.cli.parser import FAMILIES, RESPONSES
+from emjax.cli.parser import RESPONSES
 from emjax.data.data import Data
 from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.family import Family
@@ -43,12 +43,12 @@ def make_models(options: Namespace, uses: ColumnUses, count: int) -> list[Model]
 
 
 def _families(options: Namespace, uses: ColumnUses) -> list[Family]:
-    kind = getattr(emjax, FAMILIES[options.family])
     if options.random_effects is not None:
         return [emjax.MixedEffects(slopes=options.random_effects)]
     if options.response:
         response = RESPONSES[options.family]
         return [emjax.GLM(response, link=options.link, intercept=options.intercept)]
+    kind = getattr(emjax, options.family.title().replace("-", ""))
     if options.covariance == ["all"]:
         return [kind(form) for form in STRUCTURES if form.isupper()]
     if options.covariance:

@@ -10,39 +10,19 @@ import emjax
 
 MAX_COMPONENTS = 1000
 
-FAMILIES = {
-    "gaussian": "Gaussian",
-    "student-t": "StudentT",
-    "factor-analyzer": "FactorAnalyzer",
-    "poisson": "Poisson",
-    "negative-binomial": "NegativeBinomial",
-    "bernoulli": "Bernoulli",
-    "binomial": "Binomial",
-    "categorical": "Categorical",
-    "multinomial": "Multinomial",
-    "dirichlet-multinomial": "DirichletMultinomial",
-    "exponential": "Exponential",
-    "gamma": "Gamma",
-    "log-normal": "LogNormal",
-    "gumbel": "Gumbel",
-    "location-model": "LocationModel",
-    "lanes": "Lanes",
-    "weibull": "Weibull",
-    "beta": "Beta",
-    "von-mises": "VonMises",
-    "von-mises-fisher": "VonMisesFisher",
-    "composition": "Composition",
-    "ordinal": "GLM",
-}
+_ELLIPTICAL = ("gaussian", "student-t", "factor-analyzer")
+_COUNTS = ("poisson", "negative-binomial", "bernoulli", "binomial")
+_CATEGORIES = ("categorical", "multinomial", "dirichlet-multinomial")
+_SKEWED = ("exponential", "gamma", "log-normal", "gumbel", "weibull", "beta")
+_OTHERS = ("location-model", "lanes", "von-mises", "von-mises-fisher", "composition", "ordinal")
+FAMILIES = (*_ELLIPTICAL, *_COUNTS, *_CATEGORIES, *_SKEWED, *_OTHERS)
+"""Each is the name of a class, with hyphens between its words. "ordinal" is only a response."""
 
-RESPONSES = {
-    **{name: name for name in ("gaussian", "poisson", "binomial", "gamma")},
+_SPELT_ALIKE = ("gaussian", "poisson", "binomial", "gamma", "weibull", "multinomial", "ordinal")
+RESPONSES = {name: name for name in _SPELT_ALIKE} | {
     "negative-binomial": "negative_binomial",
     "student-t": "student_t",
-    "weibull": "weibull",
     "log-normal": "lognormal",
-    "multinomial": "multinomial",
-    "ordinal": "ordinal",
 }
 """The families that a regression can have, and what `GLM` calls them."""
 
@@ -61,11 +41,13 @@ def _whole(least: int, most: int) -> Callable[[str], int]:
     return read
 
 
+_count = _whole(1, MAX_COMPONENTS)
+
+
 def _counts(text: str) -> list[int]:
-    read = _whole(1, MAX_COMPONENTS)
     if ":" not in text:
-        return list(map(read, text.split(",")))
-    first, last = map(read, text.split(":", 1))
+        return list(map(_count, text.split(",")))
+    first, last = map(_count, text.split(":", 1))
     if first > last:
         raise ArgumentTypeError(f"the range {text} is empty")
     return list(range(first, last + 1))
@@ -108,18 +90,13 @@ def make_parser() -> ArgumentParser:
         return own
 
     fit = command("fit", "fit a model, and print its estimates")
+    sizes = "--components", "--states"
     fit.add_argument(
-        "--components",
-        "--states",
-        type=_whole(1, MAX_COMPONENTS),
-        required=True,
-        metavar="K",
-        help="how many components, or states",
+        *sizes, type=_count, required=True, metavar="K", help="how many components, or states"
     )
     select = command("select", "compare numbers of components")
     select.add_argument(
-        "--components",
-        "--states",
+        *sizes,
         type=_counts,
         default="1:6",
         metavar="A:B",

@@ -11,7 +11,6 @@ from emjax.api.result import Fit
 from emjax.api.selection import Selection
 from emjax.cli.rows import Rows
 from emjax.data.files.layout import describe_lines
-from emjax.inference.diagnostics import Diagnostics
 
 _USES = {
     "x": "Covariates",
@@ -82,10 +81,8 @@ def results(fit: Fit, with_errors: bool) -> dict[str, object]:
     }
 
 
-def comparison(selection: Selection | None, enumeration: Enumeration | None) -> dict[str, object]:
-    """Collect the tables of a selection, if there was one, for JSON."""
-    if selection is None:
-        return {}
+def comparison(selection: Selection, enumeration: Enumeration | None) -> dict[str, object]:
+    """Collect the tables of a selection, for JSON."""
     shown = *selection.table[0]._fields[:-1], "sabic", "caic", "n_starts", "n_agreed"
     found: dict[str, object] = {
         "table": [{name: getattr(row, name) for name in shown} for row in selection.table],
@@ -94,13 +91,6 @@ def comparison(selection: Selection | None, enumeration: Enumeration | None) -> 
     if enumeration:
         found["classes"] = [row._asdict() for row in enumeration.table]
     return found
-
-
-def figures(diagnostics: Diagnostics | None) -> dict[str, object]:
-    """Collect the diagnostics, if they were asked for, for JSON."""
-    if diagnostics is None:
-        return {}
-    return {"diagnostics": {n: v for n, v in vars(diagnostics).items() if not n.startswith("_")}}
 
 
 def as_json(value: object) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
-from emjax.cli.columns import Chosen, read_steps
+from emjax.cli.columns import read_steps
 from emjax.cli.rows import naming_lines
 from emjax.data import spellings
 from emjax.data.files.table import Table
@@ -45,8 +45,12 @@ class _WithTerms(Table):
 
 def with_terms(
     table: Table, options: Namespace, first: Table | None = None
-) -> tuple[Table, Chosen]:
-    """Add the formula's terms to a table, coded as for the `first` table if there is one."""
+) -> tuple[Table, list[str]]:
+    """Add the formula's terms to a table, coded as for the `first` table if there is one.
+
+    Also return the file's own columns that it read. For a new fit, this sets the flags that the
+    formula stands for.
+    """
     gate = _joined(options.gate) if options.gate else None
     learnt_from = first or table
     taken = [value for value in vars(options).values() if isinstance(value, str)]
@@ -76,14 +80,14 @@ def with_terms(
                 found[name][coding.kept] = frame[name]
         return found
 
-    y, x, gate_x = (
-        [] if (frame := arguments.get(matrix)) is None else list(frame.columns)
-        for matrix in _MATRICES
-    )
+    if first is None:
+        y, x, gate_x = (list(getattr(arguments.get(m), "columns", ())) for m in _MATRICES)
+        options.columns, options.covariates, options.gate = y, x, gate_x
+        options.response = y[0] if x or options.lags else None
+        options.intercept = coding.has_intercept
     own = {attribute.name: getattr(table, attribute.name) for attribute in fields(table)}
     apart = terms(coding.each_spelling[0]) if coding.each_spelling else {}
-    chosen = Chosen(y, x, gate_x, names, coding.has_intercept)
-    return _WithTerms(**own, terms=terms(arguments), each_spelling=apart), chosen
+    return _WithTerms(**own, terms=terms(arguments), each_spelling=apart), names
 
 
 def _mentioned(table: Table, text: str, taken: list[str]) -> list[str]:
