@@ -42,11 +42,8 @@ class TextColumn(Column):
         plain, values = kept(strings, is_number), np.full(len(strings), np.nan)
         if len(plain):
             # Most columns have none of the marks, and one search is quicker than each in turn.
-            marks = {
-                chr(old): chr(new) if new else "" for old, new in numerals.PLAIN[decimal].items()
-            }
             text = b"".join(chunk.buffers()[2] for chunk in plain.chunks if len(chunk))
-            for old, new in sorted(marks.items(), key=lambda pair: pair[1]):
+            for old, new in numerals.PLAIN[decimal].items():
                 if old.encode() in text:
                     plain = pc.replace_substring(plain, old, new)
             values[is_number] = as_floats(plain.cast(pyarrow.float64()))
@@ -112,10 +109,8 @@ def kept(rows: ChunkedArray | Table, mask: np.ndarray) -> ChunkedArray | Table:
 
 
 def _joined(column: ChunkedArray, dtype: type) -> np.ndarray:
-    chunks, size = getattr(column, "chunks", [column]), np.dtype(dtype).itemsize
-    parts = (
-        np.frombuffer(c.buffers()[1], dtype, len(c), c.offset * size) for c in chunks if len(c)
-    )
+    chunks, size = filter(len, getattr(column, "chunks", [column])), np.dtype(dtype).itemsize
+    parts = (np.frombuffer(c.buffers()[1], dtype, len(c), c.offset * size) for c in chunks)
     return np.concatenate([np.empty(0, dtype), *parts])
 
 

@@ -6,7 +6,7 @@ caller then reads the file row by row. So both ways give the same table, or the 
 
 import codecs
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 
@@ -79,11 +79,10 @@ class _Span:
         _require(not content.startswith(codecs.BOM_UTF8, begin))  # Arrow would drop it.
         _require(delimiter != " " or _has_single_spaces(content[begin:end]))
 
-    def _arguments(
-        self, types: dict[str, pyarrow.DataType], **conversion: object
-    ) -> tuple[object, ...]:
+    def _arguments(self, numeric: Iterable[int] = (), **conversion: object) -> tuple[object, ...]:
         records, (begin, end) = self.records, self._bytes
-        types = dict.fromkeys(self.names, pyarrow.string()) | types
+        types = dict.fromkeys(self.names, pyarrow.string())
+        types |= {self.names[position]: pyarrow.float64() for position in numeric}
         longest = int(np.diff(records.starts[self.first :][: len(self.lines) + 1]).max())
         block = min(max(2**20, 2**11 * len(self.names), 2 * longest), 2**30)
         return (
@@ -101,20 +100,18 @@ class _Span:
     def strings(self) -> pyarrow.Table:
         """Every cell as it is written."""
         with _regular():
-            table = pyarrow.csv.read_csv(*self._arguments({}))
-        _require(len(table) == len(self.lines))
-        return table
+            return self._table()
 
     def typed(self, numeric: list[int], decimal: str, na: tuple[str, ...]) -> pyarrow.Table | None:
         """Parse the `numeric` columns as floats, or return None if a cell of one is no float."""
-        types = {self.names[position]: pyarrow.float64() for position in numeric}
         nulls = [*_NULLS, *(cell for cell in na if cell == cell.strip() and cell.isascii())]
         try:
-            table = pyarrow.csv.read_csv(
-                *self._arguments(types, decimal_point=decimal, null_values=nulls)
-            )
+            return self._table(numeric, decimal_point=decimal, null_values=nulls)
         except pyarrow.ArrowInvalid:
             return None
+
+    def _table(self, numeric: Iterable[int] = (), **conversion: object) -> pyarrow.Table:
+        table = pyarrow.csv.read_csv(*self._arguments(numeric, **conversion))
         _require(len(table) == len(self.lines))
         return table
 
@@ -124,7 +121,7 @@ class _Span:
         signs = ".,".replace(text.delimiter, '"')  # A cell holds the delimiter only within quotes.
         if all(text.content.find(sign.encode(), *self._bytes) < 0 for sign in signs):
             return
-        with _regular(), pyarrow.csv.open_csv(*self._arguments({})) as batches:
+        with _regular(), pyarrow.csv.open_csv(*self._arguments()) as batches:
             for batch in batches:
                 cells = arrow_text.marked_numerals(batch.columns, self.lines[row:])
                 yield from (cell for cell in cells if cell[0] >= least)
@@ -136,10 +133,8 @@ def _read(records: _Records, hints: Hints) -> Body:
     needed = layout.ROWS_AT_TOP, layout.ROWS_AT_BOTTOM + (hints.skip_last or 0)
     top, bottom = needed[0] + _SPARE_ROWS, count - needed[1] - _SPARE_ROWS
     _require(top < bottom)
-    try:
+    with _regular():
         ends = records.rows(0, top), records.rows(bottom, count)
-    except ValueError:
-        raise IrregularError from None
     _require(all(sum(any(row) for _, row in rows) >= n for rows, n in zip(ends, needed)))
     raw = RawTable(ends[0] + ends[1], text.notes, text.delimiter)
     width = usual_width(cells for _, cells in layout.filled_rows(raw, hints))
@@ -181,7 +176,7 @@ def _body(span: _Span, found: Layout, decimal: str, hints: Hints) -> Body:
         distinct = np.unique(numbers[0][is_filled]) if 0 in numbers else ()
         _require(len(distinct) == len(table) or len(set(columns[0])) == len(table))
     empty = span.lines[~is_filled].tolist()
-    return layout.body_of(found, columns[:count], span.lines[is_filled], empty, decimal, hints)
+    return layout.body_of(found, columns[:count], span.lines[is_filled], empty, decimal)
 
 
 def _parse(
@@ -256,5 +251,5 @@ def _require(is_regular: object) -> None:
 def _regular() -> Iterator[None]:
     try:
         yield
-    except pyarrow.ArrowInvalid:
+    except ValueError:  # Arrow's `ArrowInvalid` is one too.
         raise IrregularError from None

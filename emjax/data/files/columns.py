@@ -74,9 +74,8 @@ def of_numbers(stored: np.ndarray, na: tuple[str, ...]) -> Column:
     values = stored.astype(float)
     if codes := [code for cell in na if (code := to_number(cell, ".")) is not None]:
         # A code such as -99.9 was rounded when it was stored.
-        values[
-            np.isin(stored, np.array(codes, stored.dtype if stored.dtype.kind == "f" else float))
-        ] = np.nan
+        rounded = np.array(codes, stored.dtype if stored.dtype.kind == "f" else float)
+        values[np.isin(stored, rounded)] = np.nan
     infinite = np.flatnonzero(np.isinf(values))
     words = infinite[[as_text(value) not in na for value in values[infinite].tolist()]]
     values[infinite] = np.nan

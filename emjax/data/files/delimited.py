@@ -37,9 +37,8 @@ class Text(NamedTuple):
 
     def split(self) -> RawTable:
         """Split all the text into cells."""
-        return RawTable(
-            split(self.content, self.delimiter, self.skipped), self.notes, self.delimiter
-        )
+        rows = split(self.content, self.delimiter, self.skipped)
+        return RawTable(rows, self.notes, self.delimiter)
 
 
 def read_text(content: bytes, hints: Hints) -> Text:
@@ -52,9 +51,8 @@ def read_text(content: bytes, hints: Hints) -> Text:
     if b"\x00" in (head := content[:4096]) and len(_CONTROL.findall(head)) > len(head) / 100:
         raise RefusalError("it is not text, a workbook, Parquet or .npy")
     skipped, delimiter = hints.skip, hints.delimiter
-    content = content[
-        sum(len(line.encode()) for line in itertools.islice(_lines(content), skipped)) :
-    ]
+    start = sum(len(line.encode()) for line in itertools.islice(_lines(content), skipped))
+    content = content[start:]
     if declared := re.match(r'"?sep=(.)"?\r?\n', content[:16].decode(errors="ignore")):
         content, skipped = content[len(declared[0].encode()) :], skipped + 1
         delimiter = delimiter or declared[1]
@@ -85,9 +83,8 @@ def _as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
                 f"it is not {encoding} text, at byte {error.start}; give --encoding"
             ) from None
         line = content.count(b"\n", 0, error.start) + 1
-    text, n_stray = re.subn(
-        "[\udc80-\udcff]", _as_windows, content.decode(errors="surrogateescape")
-    )
+    escaped = content.decode(errors="surrogateescape")
+    text, n_stray = re.subn("[\udc80-\udcff]", _as_windows, escaped)
     if 2 * n_stray <= len(re.findall(r"[^\x00-\x7f]", text)):
         note = f"It is UTF-8, but stray bytes from line {line} on were read as Windows-1252."
         return text.encode(), [note]

@@ -26,6 +26,8 @@ class Layout(NamedTuple):
     notes: list[str]
     has_row_names: bool
     """Whether the header lacks a cell over the first column, as R writes it."""
+    may_end_in_total: bool
+    """Whether the user has yet to say that the last row is data."""
 
 
 class Body(NamedTuple):
@@ -54,7 +56,7 @@ def read_body(raw: RawTable, hints: Hints) -> Body:
     decimal = hints.decimal or find_decimal(cells, raw.delimiter)
     columns = [Column.of(own) for own in zip(*(row for _, row in found.rows))][: len(found.names)]
     empty = [line for line, cells in raw.rows if lines[0] < line < lines[-1] and not any(cells)]
-    return body_of(found, columns, np.array(lines), empty, decimal, hints)
+    return body_of(found, columns, np.array(lines), empty, decimal)
 
 
 def find_layout(raw: RawTable, hints: Hints) -> Layout:
@@ -87,19 +89,15 @@ def find_layout(raw: RawTable, hints: Hints) -> Layout:
             raise RefusalError(
                 f"line {line} has {len(cells)} cells, but the table has {len(names)} columns"
             )
-    return Layout(names, body, notes, header is not None and len(names) > len(header[1]))
+    has_row_names = header is not None and len(names) > len(header[1])
+    return Layout(names, body, notes, has_row_names, hints.skip_last is None)
 
 
 def body_of(
-    found: Layout,
-    columns: list[Column],
-    lines: np.ndarray,
-    empty: list[int],
-    decimal: str,
-    hints: Hints,
+    found: Layout, columns: list[Column], lines: np.ndarray, empty: list[int], decimal: str
 ) -> Body:
     """Join a layout and all the columns under it. `empty` lists the blank lines among them."""
-    if hints.skip_last is None:
+    if found.may_end_in_total:
         _refuse_total(found.rows[-1], columns)
     notes = [*found.notes, f"Skipped the empty {describe_lines(empty)}."] if empty else found.notes
     return Body(found.names, columns, lines, decimal, notes)

@@ -24,9 +24,11 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 """A number under each decimal mark, in syntax that Arrow's regular expressions share."""
 PLAIN = {
-    ".": str.maketrans("\u2212", "-", _SPACERS + ","),
-    ",": str.maketrans("\u2212,", "-.", _SPACERS + "."),
+    ".": dict.fromkeys(_SPACERS + ",", "") | {"\u2212": "-"},
+    ",": dict.fromkeys(_SPACERS + ".", "") | {"\u2212": "-", ",": "."},
 }
+"""The replacements, in order, that leave a number as Python writes it."""
+_TRANSLATIONS = {decimal: str.maketrans(own) for decimal, own in PLAIN.items()}
 
 
 def is_absent(cell: str) -> bool:
@@ -43,7 +45,7 @@ def to_number(cell: str, decimal: str) -> float | None:
     """Read a cell as a finite number with this decimal mark, or return None."""
     if not PATTERNS[decimal].fullmatch(cell):
         return None
-    number = float(cell.translate(PLAIN[decimal]))
+    number = float(cell.translate(_TRANSLATIONS[decimal]))
     return number if math.isfinite(number) else None
 
 

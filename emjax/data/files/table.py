@@ -48,10 +48,9 @@ class Table:
 
     def find(self, name: str) -> str:
         """Return a column's name as the table spells it, or raise if there is no such column."""
-        if name in self.cells:
-            return name
-        if unescaped(name) in self.cells:
-            return unescaped(name)
+        for spelling in name, unescaped(name):
+            if spelling in self.cells:
+                return spelling
         try:
             return one_of("a column's name", " ".join(name.split()), self.cells)
         except ValueError as error:
@@ -96,10 +95,8 @@ class Table:
     def words(self, name: str) -> list[str | None]:
         """Return a column as text, with None where a cell is missing."""
         cells = self.cells[self._find_usable(name)]
-        read = {cell: unescaped(cell) for cell in set(cells)}
-        known = {
-            cell: w for cell, w in read.items() if not (is_absent(w) or {w, cell} & {*self.na})
-        }
+        read = {cell: unescaped(cell) for cell in set(cells) if cell not in self.na}
+        known = {cell: w for cell, w in read.items() if not is_absent(w) and w not in self.na}
         return list(map(known.get, cells))
 
 
@@ -144,9 +141,7 @@ def _named(body: Body, hints: Hints, sheet: RawTable) -> Table:
         if line in lines:
             faults.setdefault(position, reason)
     nameless = {i: f"column {i + 1}" for i, n in enumerate(body.names) if _NAMELESS.fullmatch(n)}
-    kept = [
-        i for i, column in enumerate(body.columns) if i not in nameless or not column.is_blank()
-    ]
+    kept = [i for i, own in enumerate(body.columns) if i not in nameless or not own.is_blank()]
     names = {i: nameless.get(i, unescaped(body.names[i])) for i in kept}
     if repeated := [name for name, count in Counter(names.values()).items() if count > 1]:
         raise RefusalError(f"the header names {repeated[0]!r} more than once")

@@ -47,12 +47,9 @@ def read_sheet(content: bytes, hints: Hints) -> RawTable:
     if hints.sheet or len(names) < 2 or chosen is None:
         return raw
     others = ", ".join(repr(name) for name in names if name != chosen)
-    raw.notes.insert(
-        0, f"Read the sheet {chosen!r}, of {len(names)}; --sheet chooses another: {others}."
-    )
-    return raw._replace(
-        advice=f" (this is the sheet {chosen!r}; --sheet chooses another: {others})"
-    )
+    choice = f"--sheet chooses another: {others}"
+    raw.notes.insert(0, f"Read the sheet {chosen!r}, of {len(names)}; {choice}.")
+    return raw._replace(advice=f" (this is the sheet {chosen!r}; {choice})")
 
 
 def _scanner(content: bytes) -> Callable[[str], Markup] | None:
@@ -75,12 +72,11 @@ def _naming_damage() -> Iterator[None]:
         yield
     except calamine.PasswordError:
         raise RefusalError("it is locked; save it without a password") from None
+    except (RefusalError, MemoryError):
+        raise
     except BaseException as error:
         is_panic = type(error).__name__ == "PanicException"  # Rust's, which is no Exception.
-        is_damage = is_panic or (
-            isinstance(error, Exception) and not isinstance(error, MemoryError)
-        )
-        if not is_damage or isinstance(error, RefusalError):
+        if not (is_panic or isinstance(error, Exception)):
             raise
         raise RefusalError(
             f"it is damaged, or not a readable .xlsx, .xls or .ods workbook ({error})"
@@ -124,8 +120,7 @@ def _is_table(rows: list[Row]) -> bool:
     """Tell data from a note: some column is mostly numbers, or repeats a few texts."""
     for column in zip(*itertools.islice((cells for _, cells in rows if cells), 1000)):
         filled = [cell for cell in column if cell]
-        if len(filled) > 3 and (
-            2 * sum(map(looks_numeric, filled)) > len(filled) or 2 * len(set(filled)) <= len(filled)
-        ):
+        is_numeric = 2 * sum(map(looks_numeric, filled)) > len(filled)
+        if len(filled) > 3 and (is_numeric or 2 * len(set(filled)) <= len(filled)):
             return True
     return False
