@@ -192,7 +192,9 @@ class Blocks(Module):
         `function` takes a block, and then that block's entry of each array in `beside`.
         """
         if self.n_filled is not None:
-            return add_up(lambda item: function(*item), (self.stack, *beside), self._span())
+            count, share = jnp.asarray(self.length), 0 if self.share is None else self.share
+            span = count * share // self.n_shares, count * (share + 1) // self.n_shares
+            return add_up(lambda item: function(*item), (self.stack, *beside), span)
         items, fetch = self._items()
         return add_up(lambda item: function(fetch(item[0]), *item[1:]), (items, *beside))
 
@@ -213,16 +215,11 @@ class Blocks(Module):
         """`n_filled`, as one number for a whole `vmap` batch."""
         return None if self.n_filled is None else largest_in_batch(self.n_filled)
 
-    def _span(self) -> tuple[Array, Array]:
-        count, share = jnp.asarray(self.length), 0 if self.share is None else self.share
-        return count * share // self.n_shares, count * (share + 1) // self.n_shares
-
     def map(self, function: Callable[..., Tree], *beside: PyTree) -> Tree:
         """Stack the results of `function` on each block and its entry of each array in `beside`."""
         items, fetch = self._items()
-        return map_over(
-            lambda item: function(fetch(item[0]), *item[1:]), (items, *beside), self.length
-        )
+        inputs = items, *beside
+        return map_over(lambda item: function(fetch(item[0]), *item[1:]), inputs, self.length)
 
     def sum_over_tiles(self, function: Callable[["Blocks"], Tree]) -> Tree:
         """Add up `function` over the tiles, giving it the blocks of one tile at a time."""

@@ -1,59 +1,44 @@
 """The arguments of `Data`, checked against each other and read into its fields."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Array
 
 from emjax.data import alignment, levels, reading, reading_inexact, sequences, survey
-from emjax.data.levels import Levels, Names
+from emjax.data.levels import Names, Responses
 from emjax.data.reading import ColumnNames
 from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
-_OF_A_SURVEY = ("sampling_weights", "strata", "clusters")
+NOT_BY_ROW = ("lengths", "single_cluster", "columns", "has_missing")
+"""The arguments of `Data` that have no entry to a row."""
+
 _OF_EACH_STEP = ("x", "gate_x", "weights", "offset", "trials", "labels", "censored", "errors")
 """The arguments that may come as a list of sequences, if `y` does."""
-
-
-class Responses(NamedTuple):
-    """The values of one table or of several, end to end."""
-
-    values: Array
-    columns: ColumnNames
-    levels: Levels
-    lengths: list[int] | None
-    """The length of each table, if there were several."""
 
 
 def read_responses(y: UserData, are_several: bool) -> Responses:
     """Read one table or several, of numbers or of text."""
     try:
         if are_several:
-            values, names, lengths = sequences.join(y, "y", allow_nan=True)
-            return Responses(values, names, None, lengths)
-        return Responses(*reading.read_table(y, "y", allow_nan=True), None, None)
+            return Responses(*sequences.join(y, "y", allow_nan=True))
+        return Responses(*reading.read_table(y, "y", allow_nan=True))
     except TypeError:
-        if (found := levels.read_text(list(y) if are_several else [y])) is None:
+        if (coded := levels.read_text(y, are_several)) is None:
             raise
-    codes, names, texts, lengths = found
-    values = reading.read_table(codes, "y", allow_nan=True)[0]
-    return Responses(values, names, texts, lengths if are_several else None)
+        return coded
 
 
-def read_arguments(
-    y: UserData,
-    lengths: UserData,
-    single_cluster: str,
-    columns: Sequence[str] | None,
-    has_missing: bool,
-    **by_row: UserData,
-) -> dict[str, object]:
-    """Check the arguments of `Data`, and give the value of each field that they set."""
-    index, given = alignment.index_of(y), alignment.matched_to(y, by_row)
-    y, y_names, texts, found = read_responses(y, sequences.is_several(y))
+def read_arguments(arguments: dict[str, UserData]) -> dict[str, object]:
+    """Check the arguments of `Data`, and give the value of each field that they set.
+
+    `y` may be `Responses` that have been read already.
+    """
+    y, lengths, columns = arguments["y"], arguments["lengths"], arguments["columns"]
+    by_row = {name: arguments[name] for name in arguments if name not in ("y", *NOT_BY_ROW)}
+    index, given = alignment.index_of(y), arguments | alignment.matched_to(y, by_row)
+    responses = y if isinstance(y, Responses) else read_responses(y, sequences.is_several(y))
+    y, y_names, found, texts = responses
     rows, n_columns = y.shape
     if found is not None:
         if lengths is not None and not np.array_equal(lengths, found):
@@ -62,32 +47,29 @@ def read_arguments(
         given |= {name: sequences.joined_alike(given[name], name, found) for name in _OF_EACH_STEP}
     steps = sequences.read_steps(lengths, given["sequence"], given["time"], rows)
     if lengths is not None:
-        for name in "weights", *_OF_A_SURVEY:
+        for name in "weights", *survey.ARGUMENTS:
             given[name] = sequences.for_each_step(given[name], name, lengths, rows)
     x, x_names = _read_covariates(given["x"], "x", rows)
     gate_x, gate_names = _read_covariates(given["gate_x"], "gate_x", rows)
     y_names = y_names if columns is None else reading.read_names(columns, n_columns)
     names = Names(y_names, x_names, gate_names, texts)
-    has_missing = has_missing or (not is_traced(y) and reading.has_nan(y))
+    has_missing = given["has_missing"] or (not is_traced(y) and reading.has_nan(y))
 
     fields, units, unit_names = _read_vectors(given, rows), steps.numbers, steps.names
     if given["groups"] is not None:
         units, unit_names = reading.read_ids(given["groups"], rows, "groups")
         fields["groups"] = units
-    survey.check_single_cluster(single_cluster, given["strata"])
-    if any(given[name] is not None for name in _OF_A_SURVEY):
+    survey.check_single_cluster(given["single_cluster"], given["strata"])
+    if any(given[name] is not None for name in survey.ARGUMENTS):
         if "weights" in fields:
             raise RefusalError("weights are frequencies; a survey takes sampling_weights instead")
-        units = np.arange(rows) if units is None else units
-        sample = given["sampling_weights"], given["strata"], given["clusters"]
-        design, weights = survey.read(*sample, single_cluster, units, y.dtype)
+        design, weights = survey.read(given, np.arange(rows) if units is None else units, y.dtype)
         fields |= {"design": design, "weights": weights}
         if "groups" in fields:  # A group's weight multiplies its whole log-likelihood.
             fields |= {"unit_weights": weights, "weights": 1.0 * (weights > 0)}
-    inexact = given["censored"], given["truncated"], given["errors"]
-    if any(own is not None for own in inexact):
+    if any(given[name] is not None for name in reading_inexact.ARGUMENTS):
         y = reading.loaded(y)
-        fields |= reading_inexact.read(*inexact, y, names, has_missing)
+        fields |= reading_inexact.read(given, y, names, has_missing)
     fields |= {"positions": steps.positions, "ranks": steps.ranks, "elapsed": steps.elapsed}
     fields |= {"y": y, "x": x, "gate_x": gate_x, "names": names, "has_missing": has_missing}
     return fields | {"source": alignment.Source(index, unit_names=unit_names)}

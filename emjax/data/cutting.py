@@ -1,5 +1,6 @@
 """Ways to cut data into blocks."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -18,6 +19,7 @@ from emjax.runtime import hardware
 from emjax.runtime.trees import array_module, assembled, is_traced, replace
 
 _ALIGNMENT = 64  # XLA reads a host buffer in place only if it is aligned to this many bytes.
+_BLOCK_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Block)}
 
 
 def cut(data: Data, block_rows: int, n_shares: int = 1) -> Blocks:
@@ -131,16 +133,10 @@ def _fold(data: Data, count: int, size: int, n_spare: int = 0) -> Block:
     arrays = {name: getattr(data, name) for name in ("y", *EXTRAS)}
     arrays = jax.tree.map(lambda rows: fold(rows, count, size, rows[0]), arrays)
     arrays["unit_weights"] = jax.tree.map(lambda own: fold(own, count, size, 0), data.unit_weights)
-    return assembled(  # Equinox's checks would take a tenth of the time to score a row.
-        Block,
-        **arrays,
-        weights=fold(weights, count, size, 0),
-        has_missing=data.has_missing,
-        has_one_pattern=False,
-        lanes=1,
-        has_like_lanes=False,
-        is_masked=data.weights is None,
-    )
+    arrays["weights"] = fold(weights, count, size, 0)
+    fields = arrays | {"has_missing": data.has_missing, "is_masked": data.weights is None}
+    # Equinox's checks would take a tenth of the time to score a row.
+    return assembled(Block, **_BLOCK_DEFAULTS | fields)
 
 
 def gather(data: Data, rows: Int[Array | np.ndarray, "blocks rows"]) -> Block:

@@ -29,18 +29,9 @@ from emjax.runtime.trees import Module, array_module, is_traced, replace, take
 if TYPE_CHECKING:
     from emjax.data.formulas.rows import Coded, Coding
 
-EXTRAS = (
-    "x",
-    "gate_x",
-    "offset",
-    "trials",
-    "labels",
-    "groups",
-    "elapsed",
-    "positions",
-    "unit_weights",
-    *INEXACT,
-)
+_COVARIATES = ("x", "gate_x", "offset")
+_OF_UNITS = ("groups", "elapsed", "positions", "unit_weights")
+EXTRAS = (*_COVARIATES, "trials", "labels", *_OF_UNITS, *INEXACT)
 """What a row can carry besides its values and weight. A model must use all that is given."""
 
 Unit = Literal["row", "group", "sequence"]
@@ -149,7 +140,7 @@ class Data(Module):
         has_missing: bool = False,
     ):
         arguments = {name: value for name, value in locals().items() if name != "self"}
-        found = checks.read_arguments(**arguments)
+        found = checks.read_arguments(arguments)
         for field in dataclasses.fields(self):
             setattr(self, field.name, found.get(field.name))
 
@@ -345,7 +336,7 @@ class Data(Module):
 
         names = ["y", "trials", *INEXACT]
         if self.positions is None:
-            names += ["x", "gate_x", "offset"]
+            names += _COVARIATES
         return replace(self, **{n: jax.tree.map(filled, getattr(self, n)) for n in names})
 
     def with_masked_gaps_filled(self) -> "Data":
@@ -382,9 +373,8 @@ class Data(Module):
                 "these censored or truncated rows cannot be drawn from a model, as the parametric "
                 "bootstrap and the bootstrap test need; the nonparametric bootstrap takes them"
             )
-        return self.with_y(
-            y + self.errors.draw(jax.random.fold_in(key, 2**30)) if self.errors else y
-        )
+        seen = y + self.errors.draw(jax.random.fold_in(key, 2**30)) if self.errors else y
+        return self.with_y(seen)
 
     def on_host(self) -> "Data":
         """Convert every array to NumPy, with all floats in the precision of `y`."""

@@ -42,7 +42,8 @@ def wrap(value: UserData, name: str) -> UserData:
         if isinstance(wrapped, narwhals.DataFrame | narwhals.Series):
             return wrapped
         if type(value).__module__.startswith("pyarrow") and hasattr(value, "null_count"):
-            return _arrow_series(value)  # An array that is not in chunks.
+            chunks = importlib.import_module("pyarrow").chunked_array([value])  # It had none.
+            return narwhals.from_native(chunks, series_only=True)
         if hasattr(value, "__arrow_c_stream__"):
             return narwhals.from_arrow(value, backend="pyarrow")
     except narwhals.exceptions.DuplicateError:
@@ -137,11 +138,6 @@ def is_ordered(series: "Series") -> bool:
     return _narwhals().is_ordered_categorical(series)
 
 
-def _arrow_series(array: "pyarrow.Array") -> "Series":
-    chunks = importlib.import_module("pyarrow").chunked_array([array])
-    return _narwhals().from_native(chunks, series_only=True)
-
-
 def _arrow_dictionary(series: "Series") -> "pyarrow.ChunkedArray | None":
     """Give the Arrow dictionary that holds a series, also within pandas; or else None."""
     if series.dtype != _narwhals().Categorical:
@@ -218,8 +214,7 @@ def _floats(series: "Series", name: str) -> np.ndarray:
     if not is_wide and (kind.is_numeric() or kind == narwhals.Boolean):
         series = series.cast(narwhals.Float64)
     values = series.to_numpy()
-    values = precision.as_floats(
-        as_objects(series, name) if values.dtype == object else values, name
-    )
+    values = as_objects(series, name) if values.dtype == object else values
+    values = precision.as_floats(values, name)
     is_untyped = not kind.is_numeric() and np.isnan(values).all()  # A column of nothing but nulls.
     return values.astype(np.float64) if is_untyped else values

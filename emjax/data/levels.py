@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from emjax.data import frames, spellings
-from emjax.data.reading import ColumnNames, name_column
+from emjax.data.reading import ColumnNames, name_column, read_table
 from emjax.runtime import precision
 from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
@@ -29,22 +29,29 @@ class Names(NamedTuple):
         return Names._make(own or theirs for own, theirs in zip(self, other))
 
 
-def read_text(
-    tables: Sequence[UserData], wanted: ColumnNames = None
-) -> tuple[np.ndarray, ColumnNames, Levels, list[int]] | None:
-    """Code tables that lie end to end. Return the codes, names, levels and each table's length.
+class Responses(NamedTuple):
+    """The values of one table or of several, end to end."""
+
+    values: Array
+    columns: ColumnNames
+    lengths: list[int] | None = None
+    """The length of each table, if there were several."""
+    levels: Levels = None
+
+
+def read_text(y: UserData, are_several: bool, wanted: ColumnNames = None) -> Responses | None:
+    """Code the columns, or the wanted ones, of one table or of several.
 
     A category keeps its order, other text is sorted, and a blank is a missing cell. The result is
     None if no column holds text. Each spelling has a code, since a model may know them apart.
     """
-    split = [frames.as_columns(table, wanted) for table in tables]
+    split = [frames.as_columns(table, wanted) for table in (y if are_several else [y])]
     if not any(_has_text(column) for _, columns in split for column in columns):
         return None
     names, first = split[0]
     for i, (own_names, columns) in enumerate(split):
-        if len(columns) != len(first) or (
-            len(first) > 1 and {*(own_names or ())} != {*(names or ())}
-        ):
+        has_other_names = len(first) > 1 and {*(own_names or ())} != {*(names or ())}
+        if len(columns) != len(first) or has_other_names:
             raise RefusalError(f"sequence {i} of y does not have the columns of sequence 0")
         if names and own_names and len(first) > 1:
             split[i] = names, [columns[own_names.index(name)] for name in names]
@@ -52,8 +59,9 @@ def read_text(
     coded = [_coded(own, f"{name_column(names, j)} of y") for j, own in enumerate(pieces)]
     if not any(levels := tuple(own for _, own in coded)):
         return None
-    lengths = [len(columns[0].cells) for _, columns in split]
-    return np.column_stack([codes for codes, _ in coded]), names, levels, lengths
+    lengths = [len(columns[0].cells) for _, columns in split] if are_several else None
+    values = read_table(np.column_stack([codes for codes, _ in coded]), "y", allow_nan=True)[0]
+    return Responses(values, names, lengths, levels)
 
 
 def _has_text(column: frames.Column) -> bool:
@@ -62,9 +70,8 @@ def _has_text(column: frames.Column) -> bool:
 
 def _coded(pieces: Sequence[frames.Column], name: str) -> tuple[np.ndarray, tuple[str, ...] | None]:
     cells = np.concatenate([piece.cells for piece in pieces])
-    if cells.dtype != object:
-        return precision.as_floats(cells, name), None
-    distinct = {cell for cell in set(cells.tolist()) if cell is not None and cell == cell}
+    objects = set(cells.tolist()) if cells.dtype == object else ()
+    distinct = {cell for cell in objects if cell is not None and cell == cell}
     if not distinct or not all(isinstance(cell, str) for cell in distinct):
         return precision.as_floats(cells, name), None
     categories = [level for piece in pieces for level in piece.categories]

@@ -6,8 +6,6 @@ from jaxtyping import Array
 from emjax.data import frames, levels, reading, spellings, unloaded
 from emjax.data.alignment import Source, index_of
 from emjax.data.data import Data, Names
-from emjax.data.levels import Levels
-from emjax.data.reading import ColumnNames
 from emjax.runtime.aliases import UserData
 from emjax.runtime.trees import replace
 
@@ -27,10 +25,8 @@ def as_data(data: UserData, names: Names) -> Data:
             if field == "y":
                 data = data.select(reading.find_columns(wanted, present, 0))
             else:
-                matrix = _covariates(data, field, wanted)
-                data = replace(
-                    data, **{field: matrix}, names=data.names._replace(**{field: wanted})
-                )
+                renamed = data.names._replace(**{field: wanted})
+                data = replace(data, **{field: _covariates(data, field, wanted)}, names=renamed)
     return data.with_levels(names.levels) if names.levels or names.y else data
 
 
@@ -46,14 +42,6 @@ def _covariates(data: Data, field: str, wanted: tuple[str, ...]) -> Array | np.n
     return matrix[:, np.array(reading.find_columns(found, present, 0))]
 
 
-def from_responses(
-    y: UserData, names: ColumnNames, texts: Levels, lengths: list[int] | None
-) -> Data:
-    """Make data of what `read_responses` returns."""
-    data = Data(y, lengths=lengths, columns=names)
-    return replace(data, names=data.names._replace(levels=texts))
-
-
 def _by_name(data: UserData, wanted: tuple[str, ...]) -> Data:
     """Wrap only the wanted columns of a frame or a list of frames, whatever the others hold."""
     is_list = isinstance(data, list | tuple)
@@ -64,7 +52,7 @@ def _by_name(data: UserData, wanted: tuple[str, ...]) -> Data:
                 return Data(data)
             matrices.append(matrix)
     except TypeError:
-        if (found := levels.read_text(tables, wanted)) is None:
+        if (coded := levels.read_text(data, is_list, wanted)) is None:
             raise
-        return from_responses(*found[:3], found[3] if is_list else None)
+        return Data(coded)
     return Data(matrices if is_list else matrices[0], columns=wanted)

@@ -28,9 +28,8 @@ def by_pattern(data: Data) -> tuple[Data, int] | None:
         return size * -(-counts // size)
 
     size = min(_BLOCK_ROWS, key=lambda size: padded(size).sum() * (1 + _ROWS_OF_OVERHEAD / size))
-    if (
-        padded(_BLOCK_ROWS[0]).sum() <= SMALL_CAPACITIES[-1]
-    ):  # Other small data then share the code.
+    # Other small data then share the code.
+    if padded(_BLOCK_ROWS[0]).sum() <= SMALL_CAPACITIES[-1]:
         size = _BLOCK_ROWS[0] if padded(64).sum() > SMALL_CAPACITIES[0] >= data.n_rows else 64
     most = max(_MOST_GROWTH * data.n_rows, min(_MOST_GROWTH_OF_FEW * data.n_rows, _FEW_ROWS))
     while size > _BLOCK_ROWS[0] and padded(size).sum() > most:

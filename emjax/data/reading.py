@@ -19,8 +19,8 @@ def name_column(columns: ColumnNames, position: int) -> str:
 
 
 def require(valid: ArrayLike, values: UserData, name: str, columns: ColumnNames, rule: str) -> None:
-    """Raise an error that names the first cell of `values` that is not `valid`."""
-    if not np.all(valid):
+    """Raise an error naming the first cell of `values` that is not `valid`, unless traced."""
+    if not is_traced(valid) and not np.all(valid):
         row, *column = np.argwhere(~np.asarray(valid))[0].tolist()
         place = "".join(f", {name_column(columns, position)}" for position in column)
         raise RefusalError(f"{name} holds {values[row, *column]:g} in row {row}{place}; {rule}")
@@ -60,10 +60,8 @@ def has_nan(matrix: UserData) -> bool:
 
 def _require_finite(values: UserData, name: str, names: ColumnNames, allow_nan: bool) -> None:
     # The extremes tell whether to look closer, without an array as large as the data.
-    cells, ends = (
-        unloaded.stored(values),
-        (np.fmin, np.fmax) if allow_nan else (np.minimum, np.maximum),
-    )
+    cells = unloaded.stored(values)
+    ends = (np.fmin, np.fmax) if allow_nan else (np.minimum, np.maximum)
     if np.isfinite([end.reduce(cells, None, initial=0) for end in ends]).all():
         return
     valid, rule = ~np.isinf(cells) if allow_nan else np.isfinite(cells), "values must be finite"
@@ -121,11 +119,11 @@ def read_groups(groups: UserData, rows: int, name: str = "groups") -> Int[Array,
     return read_ids(groups, rows, name)[0]
 
 
-def read_filled(values: UserData, rows: int, name: str) -> np.ndarray:
-    """Read one value of any type to a row, none of them missing."""
+def read_filled(values: UserData, rows: int, name: str, where: ArrayLike = True) -> np.ndarray:
+    """Read one value of any type to a row. None may be missing in the rows marked by `where`."""
     cells = frames.as_objects(values, name)
     check_length(cells, name, rows)
-    if (is_empty := are_missing(cells)).any():
+    if (is_empty := are_missing(cells) & np.asarray(where)).any():
         raise RefusalError(f"{name} has no value in row {is_empty.argmax()}")
     return cells
 

@@ -1,7 +1,7 @@
 """A user's censoring, intervals, truncation and measurement errors, read and checked."""
 
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from emjax.data import frames
 from emjax.data.inexact import INEXACT, MeasurementErrors, Ranges
@@ -12,19 +12,17 @@ from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced
 
+ARGUMENTS = ("censored", "truncated", "errors")
+"""Those of `Data` that say how inexact its values are."""
+
 
 def read(
-    censored: UserData,
-    truncated: UserData,
-    errors: UserData,
-    y: Array,
-    names: Names,
-    has_missing: bool,
+    given: dict[str, UserData], y: Array, names: Names, has_missing: bool
 ) -> dict[str, Ranges | MeasurementErrors | None]:
-    """Read these arguments of `Data` into its censoring, its truncation and its errors."""
-    truncation = read_truncation(truncated, y, names.y)
-    censoring = read_censoring(censored, y, names.y, truncation, has_missing)
-    found = censoring, truncation, read_errors(errors, y, names.y)
+    """Read the arguments of `Data` into its censoring, its truncation and its errors."""
+    truncation = read_truncation(given["truncated"], y, names.y)
+    censoring = read_censoring(given["censored"], y, names.y, truncation, has_missing)
+    found = censoring, truncation, read_errors(given["errors"], y, names.y)
     for column, texts in enumerate(names.levels or ()):
         if texts and any(own and own.columns[column] for own in found):
             place = name_column(names.y, column)
@@ -41,11 +39,11 @@ def read_truncation(truncated: UserData, like: Array, names: ColumnNames) -> Ran
     given = [sign * np.inf if end is None else end for sign, end in zip((-1, 1), truncated)]
     low, high = (_read_cells(end, "truncated", like, names) for end in given)
     is_open_above = np.isscalar(given[1]) and given[1] == np.inf
-    _require(low < high, low, "truncated", names, "the lower limit must be below the upper")
+    require(low < high, low, "truncated", names, "the lower limit must be below the upper")
     is_limited = (low > -np.inf) | (high < np.inf)
     is_common = all(map(np.isscalar, given))
     ranges = Ranges(_affected(is_limited), low, high, bool(is_open_above), is_common)
-    return _unless_unaffected(ranges)
+    return ranges if any(ranges.columns) else None
 
 
 def read_censoring(
@@ -54,12 +52,12 @@ def read_censoring(
     """Read the marks of the cells whose true value is above `y`. Check `y` against its limits."""
     if truncation is not None:
         is_outside = (y < truncation.low) | (y > truncation.high)
-        _require(~is_outside, y, "y", names, "that is outside its truncation")
+        require(~is_outside, y, "y", names, "that is outside its truncation")
     if censored is None and not (truncation and has_missing):
         return None
     marks = _read_cells(0 if censored is None else censored, "censored", y, names, by_row=False)
     is_valid = (marks == 0) | (marks == 1) | (y != y)
-    _require(is_valid, marks, "censored", names, "it must be true or false, as in status == 1")
+    require(is_valid, marks, "censored", names, "it must be true or false, as in status == 1")
     xp = array_module(y, marks)
     low, high = xp.where(y != y, -np.inf, y), xp.where((marks == 1) | (y != y), np.inf, y)
     return _censoring(Ranges(_affected(marks == 1), low, high, True), truncation, names)
@@ -78,12 +76,12 @@ def read_intervals(
     low, high = _read_cells(low, "low", like, names), _read_cells(high, "high", like, names)
     is_blank, xp = (low != low) & (high != high), array_module(low, high)
     for name, end, wrong in ("low", low, np.inf), ("high", high, -np.inf):
-        _require(is_blank | (end == end), end, name, names, "an open end must be infinite")
-        _require(end != wrong, end, name, names, "no value lies beyond that")
-    _require(~(low > high), low, "low", names, "that is above high, so the interval is reversed")
+        require(is_blank | (end == end), end, name, names, "an open end must be infinite")
+        require(end != wrong, end, name, names, "no value lies beyond that")
+    require(~(low > high), low, "low", names, "that is above high, so the interval is reversed")
     if truncation := read_truncation(truncated, like, names):
         is_outside = (high < truncation.low) | (low > truncation.high)
-        _require(~is_outside, low, "low", names, "that interval is outside its truncation")
+        require(~is_outside, low, "low", names, "that interval is outside its truncation")
     if not is_traced(is_blank):
         is_blank = is_blank | (xp.isinf(low) & xp.isinf(high))
     ends = xp.where(is_blank, -np.inf, low), xp.where(is_blank, np.inf, high)
@@ -95,10 +93,10 @@ def read_intervals(
 def _censoring(ranges: Ranges, truncation: Ranges | None, names: ColumnNames) -> Ranges | None:
     """Cut each range down to its truncation, which also bounds a missing cell."""
     if truncation is None:
-        return _unless_unaffected(ranges)
+        return ranges if any(ranges.columns) else None
     xp, is_exact = array_module(ranges.low, truncation.low), ranges.low == ranges.high
     low, high = xp.maximum(ranges.low, truncation.low), xp.minimum(ranges.high, truncation.high)
-    _require(is_exact | (low < high), low, "y", names, "its range is outside its truncation")
+    require(is_exact | (low < high), low, "y", names, "its range is outside its truncation")
     columns = tuple(own or limited for own, limited in zip(ranges.columns, truncation.columns))
     return Ranges(columns, low, high, ranges.is_open_above and truncation.is_open_above)
 
@@ -124,7 +122,7 @@ def read_errors(errors: UserData, y: Array, names: ColumnNames) -> MeasurementEr
         std = _read_cells(errors, "errors", y, names)
         std = array_module(y, std).where(y != y, 0, std)
         rule = "standard deviations must be finite and not negative"
-        _require((std >= 0) & (std < np.inf), std, "errors", names, rule)
+        require((std >= 0) & (std < np.inf), std, "errors", names, rule)
         return MeasurementErrors(_affected(std > 0), std**2)
     matrices, shape = _in_type_of(y, frames.as_floats(errors, "errors")), (*y.shape, y.shape[1])
     if matrices.shape != shape:
@@ -178,12 +176,3 @@ def _affected(cells: Array) -> tuple[bool, ...]:
     if is_traced(cells) or cells.shape[1] == 1:
         return (True,) * cells.shape[1]
     return tuple(bool(column.any()) for column in np.asarray(cells).T)
-
-
-def _unless_unaffected(ranges: Ranges) -> Ranges | None:
-    return ranges if any(ranges.columns) else None
-
-
-def _require(is_valid: ArrayLike, values: Array, name: str, names: ColumnNames, rule: str) -> None:
-    if not is_traced(is_valid):
-        require(np.asarray(is_valid), np.asarray(values), name, names, rule)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from emjax.data import alignment, frames, reading
+from emjax.data import frames, reading
+from emjax.data.alignment import n_entries
 from emjax.data.reading import ColumnNames
 from emjax.data.survey import Design
 from emjax.runtime.aliases import UserData
@@ -80,27 +81,24 @@ def is_several(table: UserData, vectors_too: bool = False) -> bool:
     """
     if not isinstance(table, list | tuple):
         return len(getattr(table, "shape", ())) == 3
-    if not table or not all(map(_is_array_or_list, table)):
+    if not table or not _count_axes(table[0]):
         return False
-    if any(_length(item) and _is_table(item) for item in table):
-        return True
+    if (axes := set(map(_count_axes, table))) != {1}:
+        return 0 not in axes
     are_arrays = not any(isinstance(item, list | tuple) for item in table)
-    is_ragged = len(set(map(_length, table))) > 1
+    is_ragged = common_length(table) is None
     return (are_arrays or is_ragged) if vectors_too else (are_arrays and is_ragged)
 
 
 def are_vectors(table: UserData) -> bool:
     """Tell whether `table` is a list of vectors, each an array, a series or a plain list."""
-    if not isinstance(table, list | tuple) or not table:
-        return False
-    return all(
-        _is_array_or_list(item) and not (_length(item) and _is_table(item)) for item in table
-    )
+    is_list = isinstance(table, list | tuple) and len(table) > 0
+    return is_list and all(_count_axes(item) == 1 for item in table)
 
 
 def common_length(vectors: UserData) -> int | None:
     """Return the length that all the vectors share, or None if they differ."""
-    lengths = set(map(_length, vectors))
+    lengths = set(map(n_entries, vectors))
     return lengths.pop() if len(lengths) == 1 else None
 
 
@@ -112,31 +110,31 @@ def join(
         count, length, width = tables.shape
         whole = reading.read_table(tables.reshape(count * length, width), name, allow_nan)
         return *whole, [length] * count
-    read = [
-        reading.read_table(table, f"sequence {i} of {name}", allow_nan)
-        for i, table in enumerate(tables)
-    ]
-    (first, names), values = read[0], []
-    for i, (matrix, own_names) in enumerate(read):
-        matrix = reading.loaded(matrix)
+    names, values = None, []
+    for i, table in enumerate(tables):
+        matrix, own_names = reading.read_table(table, f"sequence {i} of {name}", allow_nan)
+        matrix, names = reading.loaded(matrix), names if values else own_names
         if names and own_names and own_names != names and sorted(own_names) == sorted(names):
             matrix, own_names = matrix[:, list(map(own_names.index, names))], names
-        if matrix.shape[1] != first.shape[1] or (matrix.shape[1] > 1 and own_names != names):
-            raise RefusalError(f"sequence {i} of {name} does not have the columns of sequence 0")
         values.append(matrix)
+        if matrix.shape[1] != values[0].shape[1] or (matrix.shape[1] > 1 and own_names != names):
+            raise RefusalError(f"sequence {i} of {name} does not have the columns of sequence 0")
     return array_module(*values).concatenate(values), names, list(map(len, values))
 
 
 def joined_alike(argument: UserData, name: str, lengths: list[int]) -> UserData:
     """Check an argument given with one entry to a sequence, and join it as `y` was joined."""
     if isinstance(argument, list | tuple):
-        if not argument or not _is_array_or_list(argument[0]):
+        if not argument or not _count_axes(argument[0]):
             return argument
-        if len(argument) != len(lengths) or list(map(_length, argument)) != lengths:
+        if list(map(n_entries, argument)) != lengths:
             if len(argument) == sum(lengths):
                 return argument
             raise RefusalError(f"the sequences of {name} do not have the lengths of those of y")
-        return argument if name.endswith("x") else _flat(argument, name)
+        if name.endswith("x"):
+            return argument
+        vectors = [frames.as_floats(vector, name) for vector in argument]
+        return array_module(*vectors).concatenate(vectors)
     shape: tuple[int, ...] = tuple(getattr(argument, "shape", []))
     stacked_axes = 3 if name.endswith("x") else 2
     is_stacked = len(shape) == stacked_axes and [shape[1]] * shape[0] == lengths
@@ -160,7 +158,7 @@ def _read_lengths(lengths: UserData, rows: int) -> Int[Array, " sequences"]:
 
 def for_each_step(values: UserData, name: str, lengths: UserData, rows: int) -> UserData:
     """Repeat an argument for every row of its sequence, if it has one entry to a sequence."""
-    if alignment.n_entries(values) != len(lengths) or isinstance(values, Design):
+    if n_entries(values) != len(lengths) or isinstance(values, Design):
         return values
     is_numeric = name.endswith("weights")
     values = frames.as_floats(values, name) if is_numeric else frames.as_objects(values, name)
@@ -198,24 +196,8 @@ def _sequence_maxima(values: Array, positions: Positions) -> Array:
     return np.maximum.reduceat(np.asarray(values), np.flatnonzero(firsts))[numbers]
 
 
-def _flat(vectors: UserData, name: str) -> Array:
-    vectors = [frames.as_floats(vector, name) for vector in vectors]
-    return array_module(*vectors).concatenate(vectors)
-
-
-def _shape(item: UserData) -> tuple[int, ...]:
-    if hasattr(item, "shape"):
-        return item.shape
-    return (len(item),) if frames.is_series(item) else ()
-
-
-def _length(item: UserData) -> int:
-    return len(item) if isinstance(item, list | tuple) else _shape(item)[0]
-
-
-def _is_array_or_list(item: UserData) -> bool:
-    return isinstance(item, list | tuple) or len(_shape(item)) > 0
-
-
-def _is_table(item: UserData) -> bool:
-    return _is_array_or_list(item[0]) if isinstance(item, list | tuple) else len(_shape(item)) > 1
+def _count_axes(item: UserData) -> int:
+    """Count the axes of an array, a series or a frame; or of a list, by its first entry."""
+    if isinstance(item, list | tuple):
+        return 1 + (_count_axes(item[0]) if item else 0)
+    return len(item.shape) if hasattr(item, "shape") else int(frames.is_series(item))

@@ -44,13 +44,10 @@ class Lags(NamedTuple):
         """Return the data with `lagged` as their first covariates."""
         header = data.header()
         columns = [f".{name}" for name in header.y] if data.n_columns > 1 else [""]
-        names = (
-            *(f"lag{i + 1}{column}" for i in range(self.order) for column in columns),
-            *header.x,
-        )
+        names = [f"lag{i + 1}{column}" for i in range(self.order) for column in columns]
         if data.x is not None:
             lagged = array_module(lagged, data.x).concatenate([lagged, data.x], axis=1)
-        return replace(data, x=lagged, names=data.names._replace(x=names))
+        return replace(data, x=lagged, names=data.names._replace(x=(*names, *header.x)))
 
 
 def with_positions(data: Data) -> Data:

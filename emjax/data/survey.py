@@ -11,6 +11,12 @@ from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, take
 
+ARGUMENTS = ("sampling_weights", "strata", "clusters")
+"""Those of `Data` that make its rows a survey."""
+
+Units = Int[Array | np.ndarray, " rows"]
+Weights = Float[Array | np.ndarray, " rows"]
+
 
 class Design(NamedTuple):
     """For each row, where it stands in a sample of clusters drawn within strata."""
@@ -56,18 +62,15 @@ class Design(NamedTuple):
         return factors[self.clusters]
 
 
-def read(
-    weights: UserData,
-    strata: UserData,
-    clusters: UserData,
-    single_cluster: str,
-    units: Int[Array | np.ndarray, " rows"],
-    dtype: np.dtype,
-) -> tuple[Design, Float[Array | np.ndarray, " rows"]]:
-    """Read a design and its weights. `clusters` may be the design that `with_whole_design` made."""
+def read(given: dict[str, UserData], units: Units, dtype: np.dtype) -> tuple[Design, Weights]:
+    """Read a design and its weights from the arguments of `Data`.
+
+    Their "clusters" may be the design that `with_whole_design` made.
+    """
+    strata, clusters = given["strata"], given["clusters"]
     design = clusters if isinstance(clusters, Design) else _read_design(strata, clusters, units)
-    _require_variance(design, strata, single_cluster)
-    return design, _read_weights(weights, units, dtype)
+    _require_variance(design, strata, given["single_cluster"])
+    return design, _read_weights(given["sampling_weights"], units, dtype)
 
 
 def check_single_cluster(single_cluster: str, strata: UserData) -> None:
@@ -84,25 +87,19 @@ def with_whole_design(arguments: dict[str, UserData], kept: np.ndarray) -> dict[
     """
     narrowed = {name: alignment.only(value, kept) for name, value in arguments.items()}
     given = {name for name, value in arguments.items() if value is not None}
-    if kept.all() or not given & {"sampling_weights", "strata", "clusters"}:
+    if kept.all() or given.isdisjoint(ARGUMENTS):
         return narrowed
     names, is_placed = {}, np.ones(len(kept), bool)
     for name in given & {"strata", "clusters", "groups", "sequence"}:
-        names[name] = own = frames.as_objects(arguments[name], name)
-        reading.check_length(own, name, len(kept))
-        is_named = ~reading.are_missing(own)
-        if (kept & ~is_named).any():
-            raise RefusalError(f"{name} has no value in row {(kept & ~is_named).argmax()}")
-        is_placed &= is_named
+        names[name] = reading.read_filled(arguments[name], len(kept), name, where=kept)
+        is_placed &= ~reading.are_missing(names[name])
     names, count = {name: own[is_placed] for name, own in names.items()}, int(is_placed.sum())
     units = reading.read_groups(names.get("groups", names.get("sequence", np.arange(count))), count)
     design = _read_design(names.get("strata"), names.get("clusters"), units)
     return narrowed | {"clusters": design.only(kept[is_placed])}
 
 
-def _read_design(
-    strata: UserData, clusters: UserData, units: Int[Array | np.ndarray, " rows"]
-) -> Design:
+def _read_design(strata: UserData, clusters: UserData, units: Units) -> Design:
     """Number the strata, and the clusters within them. Without clusters, each unit is one."""
     if is_traced((strata, clusters, units)):
         raise TypeError("strata and clusters cannot be traced; make the Data outside jit")
@@ -135,9 +132,7 @@ def _require_variance(design: Design, strata: UserData, single_cluster: str) -> 
         )
 
 
-def _read_weights(
-    weights: UserData, units: Int[Array | np.ndarray, " rows"], dtype: np.dtype
-) -> Float[Array | np.ndarray, " rows"]:
+def _read_weights(weights: UserData, units: Units, dtype: np.dtype) -> Weights:
     """Read sampling weights, and scale them so that the rows that have any average one."""
     if weights is None:
         return np.ones(len(units), dtype)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from emjax.data import sequences
 from emjax.data.checks import read_responses
 from emjax.data.data import Data
-from emjax.data.matching import from_responses
 from emjax.models.checks import conform
 from emjax.parameters.parametrised import is_complete
 from emjax.runtime.aliases import UserData
@@ -29,7 +28,7 @@ def settled(model: "Model", data: UserData) -> UserData:
         if columns == length:
             return data
         are_several = are_several or (columns == 1 and not _suits(model, Data(data)))
-    return _as_sequences(data) if are_several else data
+    return Data(read_responses(data, True)) if are_several else data
 
 
 def refuse_ambiguous(model: "Model", data: UserData) -> None:
@@ -49,10 +48,6 @@ def refuse_ambiguous(model: "Model", data: UserData) -> None:
 
 def _knows_columns(model: "Model") -> bool:
     return is_complete(getattr(model, "components", model))
-
-
-def _as_sequences(vectors: UserData) -> Data:
-    return from_responses(*read_responses(vectors, True))
 
 
 def _suits(model: "Model", data: Data) -> bool:

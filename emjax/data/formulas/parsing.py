@@ -107,9 +107,8 @@ class Code(ast.NodeTransformer):
             function.value = self.visit(function.value)
         node.args = [self.visit(own, i < n_plain) for i, own in enumerate(node.args)]
         for keyword in node.keywords:
-            keyword.value = self.visit(
-                keyword.value, keyword.arg not in ("levels", "knots", "bins")
-            )
+            is_lookup = keyword.arg in ("levels", "knots", "bins")
+            keyword.value = self.visit(keyword.value, not is_lookup)
         return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.Subscript:
@@ -173,9 +172,8 @@ class Code(ast.NodeTransformer):
         except Exception:  # It will fail again, and be reported, when the variable is computed.
             return None
         length, n_rows = alignment.n_entries(value), self._frame.n_rows
-        is_long = length == n_rows or (
-            alignment.index_of(value) is not None and len(value) > n_rows
-        )
+        has_index = alignment.index_of(value) is not None
+        is_long = length == n_rows or (has_index and len(value) > n_rows)
         if is_long and not isinstance(node, ast.Name | ast.Attribute | ast.Subscript):
             return None
         if is_long:
@@ -194,11 +192,10 @@ class Code(ast.NodeTransformer):
 def _as_columns(value: UserData, name: str) -> UserData:
     if len(getattr(value, "shape", ())) < 2:
         return storage.stored(value, name)
-    table = (
-        value if isinstance(value, pd.DataFrame) else pd.DataFrame(frames.as_floats(value, name))
-    )
-    widened = dict.fromkeys(table.select_dtypes("number").columns, np.float64)
-    return table.astype(widened).reset_index(drop=True)
+    if not isinstance(value, pd.DataFrame):
+        value = pd.DataFrame(frames.as_floats(value, name))
+    widened = dict.fromkeys(value.select_dtypes("number").columns, np.float64)
+    return value.astype(widened).reset_index(drop=True)
 
 
 def _counted(value: UserData) -> UserData:

@@ -194,18 +194,17 @@ def _applied(
     table = _conformed(columns, coding.right.values())
     kept = storage.are_complete(table, frame.n_rows)
     kept &= keywords.have_covariates(values, frame.n_rows)
-    steps = None  # The rows that must be kept, since they are the steps of sequences.
+    # The rows that must be kept, since they are the steps of sequences.
+    steps = np.full(frame.n_rows, "lengths" in values)
     if frame.steps.positions is not None:  # A sequence's first rows may only serve as lags.
         kept &= (steps := np.asarray(frame.steps.positions) >= frame.deepest_lag)
-    elif "lengths" in values:
-        steps = np.ones(frame.n_rows, bool)
     _require_rows(kept, steps)
     y, responses, left = {}, [], dict(coding.left)
     for side in coding.responses:
         name = ":".join(side.variables)
         y[name], side = _response(side, left, columns, frame.n_rows, is_first)
         responses.append(side)
-    if is_first and steps is None and len(y) == 1 and coding.sides["x"].variables:
+    if is_first and not steps.any() and len(y) == 1 and coding.sides["x"].variables:
         kept &= storage.are_complete(y, frame.n_rows)  # A regression needs its response.
         if not kept.any():
             raise RefusalError("every row lacks the response or a covariate")
@@ -231,10 +230,10 @@ def _applied(
     return arguments, dataclasses.replace(coding, kept=kept)
 
 
-def _require_rows(kept: np.ndarray, steps: np.ndarray | None) -> None:
+def _require_rows(kept: np.ndarray, steps: np.ndarray) -> None:
     if not kept.any():
         raise RefusalError("every row lacks a covariate" if len(kept) else "the table has no rows")
-    if steps is not None and (lacking := steps & ~kept).any():
+    if (lacking := steps & ~kept).any():
         raise RefusalError(f"row {lacking.argmax()} lacks a covariate, and is a step of a sequence")
 
 

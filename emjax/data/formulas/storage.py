@@ -83,21 +83,18 @@ def stored(cells: UserData, name: str) -> pd.Series:
         cells = cells.astype(np.float64 if cells.dtype.kind == "f" else cells.dtype.name)
     series = frames.wrap(cells, name)
     if series is None:
-        cells = (
-            cells if isinstance(cells, list | np.ndarray | pd.Categorical) else np.asarray(cells)
-        )
-        series = frames.wrap(pd.Series(cells), name)
+        is_plain = isinstance(cells, list | np.ndarray | pd.Categorical)
+        series = frames.wrap(pd.Series(cells if is_plain else np.asarray(cells)), name)
     if series.dtype.is_nested():
         raise TypeError(f"{name} must hold one value to a row, not {series.dtype}")
     if series.dtype.is_float() or series.dtype.is_decimal() or str(series.dtype).endswith("Int128"):
         return pd.Series(frames.as_floats(series.to_native(), name), dtype=np.float64)
-    if isinstance(getattr(native := series.to_native(), "dtype", None), pd.CategoricalDtype):
+    if is_factor(native := series.to_native()):
         return _without_blanks(native.reset_index(drop=True))
     column = pd.Series(frames.as_objects(native, name))
     if levels := frames.categories_of(series):
-        return _without_blanks(
-            column.astype(pd.CategoricalDtype(levels, frames.is_ordered(series)))
-        )
+        categories = pd.CategoricalDtype(levels, frames.is_ordered(series))
+        return _without_blanks(column.astype(categories))
     column = _by_content(column, name)
     zone = getattr(series.dtype, "time_zone", None)
     is_in_utc = zone and types.is_datetime64_dtype(column)
@@ -152,9 +149,7 @@ def kind_of(dtype: Any) -> str:
     """Say in a word what a type of column holds."""
     if text_levels(dtype):
         return "text"
-    code = (
-        getattr(dtype, "categories", np.empty(0)).dtype.kind if dtype == "category" else dtype.kind
-    )
+    code = dtype.categories.dtype.kind if isinstance(dtype, pd.CategoricalDtype) else dtype.kind
     return {"M": "dates", "m": "durations", "O": "other values"}.get(code, "numbers")
 
 
