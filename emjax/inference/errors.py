@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 
 from emjax.data.blocks import Blocks
 from emjax.data.data import Data
+from emjax.data.long_tables import naming_given_rows
 from emjax.data.reading import read_groups
 from emjax.data.survey import Design
 from emjax.families.fittable import Fittable
@@ -66,7 +67,8 @@ def standard_errors(
     require_parameters(problem.model)
     check_size(n_free(problem.model, problem.data.header(), problem.fixed))
     clusters = problem.given.source.matched(clusters, "clusters", problem.given.n_rows)
-    clusters = read_clusters(problem.model, problem.data, method, clusters, problem.given.design)
+    with naming_given_rows(problem.given) as given:
+        clusters = read_clusters(problem.model, problem.data, method, clusters, given.design)
     arguments = problem.model, problem.data, clusters
     errors = call(_standard_errors, problem.data.y, *arguments, fixed=problem.fixed, method=method)
     errors = {name: errors[name] for name in problem.model.parameter_names()}

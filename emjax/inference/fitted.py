@@ -13,6 +13,7 @@ from emjax.data.alignment import Source
 from emjax.data.blocks import Blocks
 from emjax.data.data import Data
 from emjax.data.frames import as_objects
+from emjax.data.long_tables import naming_given_rows
 from emjax.data.reading import ColumnNames, check_length
 from emjax.data.survey import Design
 from emjax.engine.algorithms.algorithm import Task
@@ -31,6 +32,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import Counts, UserData
 from emjax.runtime.precision import to_host
 from emjax.runtime.refusals import RefusalError
+from emjax.runtime.trees import replace
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +175,8 @@ class Fitted(Generic[M]):
         needs_check = errors.needs_rows(method) and not model.traits.adds_over_rows
         if clusters is not None or self.design or needs_check:
             rows, given = self.rows(), self._of_kept_rows(clusters)
-            units = errors.read_clusters(model, rows, method, given, self.design)
+            with naming_given_rows(replace(rows, source=self.source)):
+                units = errors.read_clusters(model, rows, method, given, self.design)
             clustered = None if units is None else (rows, units)
         with self.placed.reading():
             sources = partial(self._observed, model), model, self.passes.blocks

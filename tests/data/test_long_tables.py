@@ -118,6 +118,11 @@ def test_a_fit_is_that_of_the_sorted_rows_and_reads_and_gives_rows_in_the_tables
     shuffled = pd.Series(WHO[ROWS] // 2)
     for clusters in shuffled, shuffled.tolist(), pl.Series(shuffled), pa.array(shuffled):
         assert_same(found.standard_errors("sandwich", clusters=clusters), errors, rtol=1e-12)
+    gapped = np.where(np.arange(N) == 7, np.nan, WHO[ROWS])
+    with pytest.raises(ValueError, match=r"clusters has no value in row 7$"):
+        found.standard_errors("sandwich", clusters=gapped)
+    with pytest.raises(ValueError, match=r"clusters has no value in row 7$"):
+        em.standard_errors(found.model, long(), method="sandwich", clusters=gapped)
     em.save(tmp_path / "fit", found)
     assert_array_equal(em.load(tmp_path / "fit").model.predict(long()), found.model.predict(long()))
 
