@@ -1,4 +1,12 @@
-"""The few sizes for which code is compiled. The real number of rows is a value within them."""
+"""The few sizes for which code is compiled. The real number of rows is a value within them.
+
+Rows fill the first blocks of their capacity, and a pass loops over just those, so the spare blocks
+cost no arithmetic. Such a loop has no reverse derivative: what needs one uses `Blocks.trimmed` or
+`Blocks.sum_differentiably`.
+
+Equal rows are merged into weights where that halves their number. A fit keeps the rows as given
+for whatever depends on them, such as clusters and the bootstrap.
+"""
 
 import jax
 import numpy as np

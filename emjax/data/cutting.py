@@ -1,4 +1,8 @@
-"""Ways to cut data into blocks."""
+"""Ways to cut data into blocks.
+
+A block has from 64 to 1,024 rows on a CPU, so that its working arrays stay in the cache. Groups are
+packed whole into blocks (`packing`), and sequences lie in tiles (`tiling`) or in lanes (`lanes`).
+"""
 
 import dataclasses
 import math

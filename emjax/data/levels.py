@@ -1,4 +1,9 @@
-"""Text and category columns, held as codes from 0 beside the names of their levels."""
+"""Text and category columns, held as codes from 0 beside the names of their levels.
+
+The levels travel with the names of the columns, and a model recodes each table to its own levels as
+it reads it. `Data` keeps each spelling of a level and a model merges them, since a saved model may
+know them apart.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

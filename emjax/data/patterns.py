@@ -1,4 +1,8 @@
-"""Rows sorted by which of their cells are missing, so that a block shares one factorisation."""
+"""Rows sorted by which of their cells are missing, so that a block shares one factorisation.
+
+Each pattern is padded to whole blocks. The fast Gaussian kernel then takes the coefficients of one
+marginal distribution for each block, and completes its sums by a linear map.
+"""
 
 import numpy as np
 

@@ -3,6 +3,10 @@
 Each unit gets a random priority in proportion to its weight. The units of highest priority are a
 sample of any size, and with the right weights its log-likelihood is unbiased for that of all. A
 unit is a row, a group, or a stretch of a sequence.
+
+Smaller samples are nested in larger ones, and a stream gives the sample that the same rows would
+give in memory. A sample's weights add up to about those of all the rows, so priors keep their
+strength.
 """
 
 from collections.abc import Sequence

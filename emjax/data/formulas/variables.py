@@ -1,4 +1,8 @@
-"""One variable of a formula, such as `site` or `log(dose)`: its values, and what it has learnt."""
+"""One variable of a formula, such as `site` or `log(dose)`: its values, and what it has learnt.
+
+A variable is computed again on some of its rows. If its values then change, they depend on the
+other rows, and `encode` refuses to compute it for another table.
+"""
 
 import dataclasses
 import hashlib

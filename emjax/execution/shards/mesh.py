@@ -1,4 +1,8 @@
-"""Rows that lie on several devices, in one process or many."""
+"""Rows that lie on several devices, in one process or many.
+
+A sum is a `shard_map` with a `psum`. All else is replicated, so every process takes the same
+decisions.
+"""
 
 import math
 from collections.abc import Callable

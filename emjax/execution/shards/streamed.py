@@ -2,6 +2,9 @@
 
 An E-step is driven from the host, so that every core can work on a chunk while the next is read.
 Any other sum lies deep in compiled code, as Newton's do, and calls back for one chunk at a time.
+
+An E-step gets a chunk of independent rows as it lies, row after row, and transposes each block in
+the cache. Very large arrays in memory are read in the same way, which spares their copy.
 """
 
 import itertools
