@@ -9,7 +9,7 @@ from emjax.inference.items import items_of
 from emjax.inference.residuals import quantile_residuals
 from emjax.models.model_stack import ModelStack
 from emjax.models.row_model import RowModel
-from emjax.plot.common import GREY, add_legend, axes_for, colours, literal, position_of
+from emjax.plot.common import GREY, axes_for, colours, finish, literal, position_of
 
 _MOST_POINTS = 5000
 
@@ -56,9 +56,7 @@ def profiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.set_xticks(range(len(lines)), list(map(literal, lines)), rotation=40, ha="right")
     if is_of_items:
         ax.set_ylim(-0.03, 1.03)
-    ax.set_ylabel("probability" if is_of_items else "mean")
-    add_legend(ax)
-    return ax
+    return finish(ax, ylabel="probability" if is_of_items else "mean")
 
 
 def residuals(fit: Fit, *, column: str | int = 0, seed: int = 0, ax: Axes | None = None) -> Axes:

@@ -42,8 +42,6 @@ GREY = "#c8c8c8"
 Subject = Fit | Fittable
 """What a picture shows: a fit, or a model that has all its parameters."""
 
-_MOST_STEPS = 2000
-
 
 def rows_to_show(subject: Subject, model: Model, data: UserData) -> tuple[Data, Header]:
     """Prepare `data` for a model, or take a fit's own rows if `data` is None."""
@@ -101,33 +99,6 @@ class Scene(NamedTuple):
         return f"{self.model.latent_name} {component}"
 
 
-class Steps:
-    """The steps in a picture over time: those of one sequence, or else the first of them all."""
-
-    def __init__(self, data: Data, kept: np.ndarray, sequence: int | None):
-        numbers = np.cumsum(np.asarray(data.positions)[kept] == 0) - 1
-        if sequence is not None and sequence not in numbers:
-            raise RefusalError(f"sequence must be from 0 to {numbers[-1]}, not {sequence}")
-        chosen = slice(_MOST_STEPS) if sequence is None else numbers == sequence
-        self.rows, self.firsts = kept[chosen], np.flatnonzero(np.diff(numbers[chosen])) + 1
-        self.across, self.title = np.arange(len(self.rows)), "step"
-        if sequence is None and len(self.rows) < len(kept):
-            self.title = f"step (the first {len(self.rows):,} of {len(kept):,})"
-
-    def line(self, by_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the points of a line through these values, which breaks between sequences."""
-        across = np.insert(self.across, self.firsts, self.firsts)
-        return across, np.insert(by_row[self.rows], self.firsts, np.nan)
-
-    def finish(self, ax: Axes, name: str) -> Axes:
-        """Mark where each sequence begins, and label the axes."""
-        for first in self.firsts:
-            ax.axvline(first - 0.5, color="black", linewidth=0.5)
-        ax.set(xlabel=self.title, ylabel=literal(name))
-        add_legend(ax)
-        return ax
-
-
 def _in_use(fit: Fit) -> Fittable:
     """Give a fit's model, without the last components if a variational fit left them unused."""
     if not (occupied := fit._fitted.occupied) or fit._fitted.model.n_latent == occupied[-1] + 1:
@@ -160,7 +131,9 @@ def axes_for(ax: Axes | None, size: tuple[float, float] = (6.4, 4)) -> Axes:
     return ax
 
 
-def add_legend(ax: Axes) -> None:
-    """Put a legend of up to 16 entries beside the axes, where it hides nothing."""
+def finish(ax: Axes, **labels: str) -> Axes:
+    """Label the axes, and put a legend of up to 16 entries beside them, where it hides nothing."""
+    ax.set(**{name: literal(text) for name, text in labels.items()})
     if 0 < len(ax.get_legend_handles_labels()[1]) <= 16:
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax

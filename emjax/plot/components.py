@@ -24,19 +24,9 @@ from emjax.families.regression.base import Regression
 from emjax.inference.items import items_of
 from emjax.models.hmm.model import HMM
 from emjax.plot.classes import profiles
-from emjax.plot.common import (
-    GREY,
-    Scene,
-    Steps,
-    Subject,
-    add_legend,
-    axes_for,
-    colours,
-    literal,
-    position_of,
-)
+from emjax.plot.common import GREY, Scene, Subject, axes_for, colours, finish, literal, position_of
 from emjax.plot.groups import curves
-from emjax.plot.signals import Signal, has_signal
+from emjax.plot.signals import Signal, Steps, has_signal
 from emjax.plot.terms import along_covariate
 from emjax.runtime.aliases import UserData
 from emjax.runtime.precision import full_precision
@@ -127,10 +117,8 @@ def density(
     if len(terms) > 1:
         for j, tint in enumerate(colours(len(terms))):
             ax.plot(points, terms[j], color=tint, label=scene.name_of(j), **style)
-    ax.set(xlabel=literal(scene.names[place]), ylabel="probability" if is_discrete else "density")
     scene.name_levels(ax.xaxis, place)
-    add_legend(ax)
-    return ax
+    return finish(ax, xlabel=scene.names[place], ylabel="probability" if is_discrete else "density")
 
 
 def pairs(
@@ -235,10 +223,8 @@ def regression(
     for j, mean in enumerate(means):
         ax.plot(points[:, place], mean, color=palette[j], label=scene.name_of(j))
     per_trial = "" if rows.trials is None else ", as a share of the trials"
-    ax.set(xlabel=literal(scene.covariates[place]), ylabel=literal(scene.names[0]) + per_trial)
     scene.name_levels(ax.yaxis, 0)
-    add_legend(ax)
-    return ax
+    return finish(ax, xlabel=scene.covariates[place], ylabel=scene.names[0] + per_trial)
 
 
 def states(

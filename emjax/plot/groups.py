@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.families.mixed_effects.family import MixedEffects
-from emjax.plot.common import GREY, Scene, add_legend, axes_for, colours, literal, position_of
+from emjax.plot.common import GREY, Scene, axes_for, colours, finish, position_of
 from emjax.runtime.aliases import ByComponent
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
@@ -49,9 +49,7 @@ def curves(
     for j, mean in enumerate(means):
         name, tint = (scene.name_of(j), palette[j]) if len(means) > 1 else ("mean", "black")
         ax.plot(ends, mean, color=tint, linewidth=2.5, label=name)
-    ax.set(xlabel=literal(title), ylabel=literal(scene.names[0]))
-    add_legend(ax)
-    return ax
+    return finish(ax, xlabel=title, ylabel=scene.names[0])
 
 
 @compiled()

@@ -12,7 +12,7 @@ from emjax.api.result import Fit
 from emjax.api.selection import Selection
 from emjax.families.status import RANKS
 from emjax.parameters.entries import entries, labelled
-from emjax.plot.common import GREY, add_legend, axes_for, colours, literal
+from emjax.plot.common import GREY, axes_for, colours, finish, literal
 from emjax.runtime.refusals import RefusalError
 
 _MOST_ENTRIES = 150
@@ -47,12 +47,10 @@ def traces(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ends = [trace[-1] for start, trace in zip(fit.starts, fit.traces) if RANKS[start.status] < 2]
     ends = np.array(ends or fit.trace[-1:])
     margin = max(np.ptp(ends), (fit.trace[-1] - fit.trace[0]) / 2, 1e-3)
-    limits = ends.min() - margin / 2, ends.max() + margin / 15
+    ax.set_ylim(ends.min() - margin / 2, ends.max() + margin / 15)
     objective = "log-likelihood" if fit._fitted.occupied is None else "evidence bound"
-    ax.set(xlabel="iteration", ylabel=objective, ylim=limits)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    add_legend(ax)
-    return ax
+    return finish(ax, xlabel="iteration", ylabel=objective)
 
 
 def criteria(selection: Selection, *, ax: Axes | None = None) -> Axes:
@@ -83,10 +81,8 @@ def criteria(selection: Selection, *, ax: Axes | None = None) -> Axes:
     title = f"{name.upper()} (lower is better)"
     if name == "held_out":
         title = "held-out log-likelihood (higher is better)"
-    ax.set(xlabel=f"{selection.best._fitted.model.latent_name}s", ylabel=title)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    add_legend(ax)
-    return ax
+    return finish(ax, xlabel=f"{selection.best._fitted.model.latent_name}s", ylabel=title)
 
 
 def estimates(

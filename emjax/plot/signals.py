@@ -1,4 +1,4 @@
-"""A state-space model's smoothed signal, with a band."""
+"""Pictures over time: their steps, and a state-space model's smoothed signal with a band."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -6,15 +6,43 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from emjax.api.result import Fit
+from emjax.data.data import Data
 from emjax.inference.wald import half_width
 from emjax.models.checks import conform
 from emjax.models.model import as_model
 from emjax.models.state_space.model import StateSpace
-from emjax.plot.common import Steps, Subject, axes_for, colours, position_of, rows_to_show, titled
+from emjax.plot.common import Subject, axes_for, colours, finish, position_of, rows_to_show, titled
 from emjax.runtime.aliases import UserData
+from emjax.runtime.refusals import RefusalError
 
+_MOST_STEPS = 2000
 _MOST_PANELS = 6
 _LEVEL = 0.95
+
+
+class Steps:
+    """The steps in a picture over time: those of one sequence, or else the first of them all."""
+
+    def __init__(self, data: Data, kept: np.ndarray, sequence: int | None):
+        numbers = np.cumsum(np.asarray(data.positions)[kept] == 0) - 1
+        if sequence is not None and sequence not in numbers:
+            raise RefusalError(f"sequence must be from 0 to {numbers[-1]}, not {sequence}")
+        chosen = slice(_MOST_STEPS) if sequence is None else numbers == sequence
+        self.rows, self.firsts = kept[chosen], np.flatnonzero(np.diff(numbers[chosen])) + 1
+        self.across, self.title = np.arange(len(self.rows)), "step"
+        if sequence is None and len(self.rows) < len(kept):
+            self.title = f"step (the first {len(self.rows):,} of {len(kept):,})"
+
+    def line(self, by_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the points of a line through these values, which breaks between sequences."""
+        across = np.insert(self.across, self.firsts, self.firsts)
+        return across, np.insert(by_row[self.rows], self.firsts, np.nan)
+
+    def finish(self, ax: Axes, name: str) -> Axes:
+        """Mark where each sequence begins, and label the axes."""
+        for first in self.firsts:
+            ax.axvline(first - 0.5, color="black", linewidth=0.5)
+        return finish(ax, xlabel=self.title, ylabel=name)
 
 
 def has_signal(subject: Subject) -> bool:
