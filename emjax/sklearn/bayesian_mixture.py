@@ -6,11 +6,9 @@ import numpy as np
 from sklearn import mixture
 from sklearn.utils.validation import check_random_state
 
-from emjax.families.status import Status
 from emjax.models.mixture import Mixture
 from emjax.parameters.dirichlet import UNIFORM
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import take
 from emjax.sklearn.bayesian_steps import BayesianSteps, Posterior
 from emjax.sklearn.ridged_em import End, side_by_side
 from emjax.sklearn.stand_in import StandIn, covariances_of, precisions_of
@@ -111,12 +109,8 @@ class BayesianGaussianMixture(StandIn, mixture.BayesianGaussianMixture):
         # The steps read neither the weights nor their prior, which only bars idle components.
         weights = np.full(self.n_components, 1 / self.n_components)
         models = [Mixture(start, weights=weights, prior=UNIFORM) for start in starts]
-        runs = side_by_side(rows, models, BayesianSteps(*numbers), self, earlier_bound)
-        ends = runs.states.proposal.model.components
-        return [
-            End(take(ends, run), runs.trace(run).tolist(), Status(runs.states.status[run]))
-            for run in range(len(runs))
-        ]
+        ends = side_by_side(rows, models, BayesianSteps(*numbers), self, earlier_bound)
+        return [end._replace(parameters=end.parameters.components) for end in ends]
 
     def _adopt(self, values: Any, dtype: np.dtype) -> None:
         def rounded(array: np.ndarray) -> np.ndarray:

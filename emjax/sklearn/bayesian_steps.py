@@ -9,17 +9,17 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Expectation
 from emjax.engine.algorithms.algorithm import Evaluation, Proposal, Task
 from emjax.engine.variational.dirichlet import Shares
 from emjax.families.flags import Flag
-from emjax.families.kernels import Kernel, with_kernel
+from emjax.families.kernels import expect
 from emjax.models import membership
 from emjax.numerics.special import per_component
-from emjax.runtime.aliases import Counts, Scalar
+from emjax.runtime.aliases import ByComponent, Counts, Scalar
 from emjax.runtime.trees import replace
 from emjax.sklearn.ridged_em import LEAST_COUNT, Ridged, UntilSmallChange
 
@@ -63,19 +63,15 @@ class BayesianSteps(UntilSmallChange):
 
     def e_step(self, proposal: Proposal, task: Task) -> Expectation:
         """Report the entropy of the responsibilities in place of a log-likelihood."""
-        family, blocks = proposal.model.components, task.blocks
+        family = proposal.model.components
         shifts = family.shifts()[:, None]
 
-        def run(kernel: Kernel) -> Expectation:
-            def block_sums(block: Block) -> tuple[PyTree, Scalar]:
-                log_joint = shifts + kernel.log_densities(block)
-                resp, total = membership.weigh(log_joint, block)
-                return kernel.statistics(block, resp), total - (resp * log_joint).sum()
+        def weigh(log_densities: ByComponent, block: Block) -> tuple[ByComponent, Scalar]:
+            log_joint = shifts + log_densities
+            resp, total = membership.weigh(log_joint, block)
+            return resp, total - (resp * log_joint).sum()
 
-            sums, entropy = blocks.sum(block_sums)
-            return kernel.finish(sums, entropy, blocks.scales)
-
-        return with_kernel(family, run, blocks)
+        return expect(family, task.blocks, weigh)
 
     def penalty(self, proposal: Proposal, expectation: Expectation, task: Task) -> Scalar:
         return self._stepped(proposal.model.components, expectation).log_normaliser()

@@ -6,17 +6,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import log_softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags
+from sklearn.utils import Tags, assert_all_finite, check_consistent_length, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import (
-    _check_sample_weight,
-    assert_all_finite,
-    check_consistent_length,
-    check_is_fitted,
-    check_random_state,
-    column_or_1d,
-    validate_data,
-)
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from emjax.api.attempt import Options
 from emjax.api.fit import fit_problem
@@ -38,7 +30,7 @@ from emjax.runtime.arguments import whole_number
 from emjax.runtime.notices import silenced, warn_caller
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
-from emjax.sklearn.estimator import checked_rows, takes_nan
+from emjax.sklearn.estimator import checked_rows, fit_options, takes_nan
 
 
 class MixtureClassifier(ClassifierMixin, BaseEstimator):
@@ -137,9 +129,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
 
         data = data if sample_weight is None else replace(data, weights=weights)
         template = validate(template, data).model  # Every class then knows the levels of all.
-        names = "restarts", "init", "algorithm", "tol", "max_iter", "fixed"
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        options = Options(**{n: getattr(self, n) for n in names}, seed=seed, progress=False)
+        options = Options(**fit_options(self))
         options.check()
         with silenced(True):
             self.fits_ = [

@@ -34,6 +34,17 @@ def checked_rows(
     return np.asarray(validate_data(estimator, X, reset=fitting, **options))
 
 
+def _seed(estimator: Any) -> int:
+    return int(check_random_state(estimator.random_state).randint(2**31 - 1))
+
+
+def fit_options(estimator: BaseEstimator) -> dict[str, Any]:
+    """Collect the arguments that an estimator passes on to `emjax.fit`."""
+    names = "restarts", "init", "algorithm", "tol", "max_iter", "fixed"
+    options = {name: getattr(estimator, name) for name in names}
+    return options | {"seed": _seed(estimator), "progress": False}
+
+
 class MixtureEstimator(DensityMixin, BaseEstimator):
     """Fit an emjax mixture within scikit-learn.
 
@@ -100,9 +111,6 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
             raise RefusalError(f"{model.describe()} requires y to be passed, as its response")
         return Data(np.asarray(y), x=X)
 
-    def _seed(self) -> int:
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
-
     def fit(self, X: UserData, y: UserData = None) -> Self:
         """Fit the mixture to the rows of `X`.
 
@@ -117,9 +125,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
             raise TypeError(f"model must be an emjax.Mixture, not {type(model).__name__}")
         if self.n_components is not None:
             model = model.resized(whole_number("n_components", self.n_components, 1))
-        names = "restarts", "init", "algorithm", "tol", "max_iter", "fixed"
-        options = {name: getattr(self, name) for name in names}
-        self.fit_ = fit(model, self._data(X, y, True), seed=self._seed(), progress=False, **options)
+        self.fit_ = fit(model, self._data(X, y, True), **fit_options(self))
         self.model_, self.n_parameters_ = self.fit_.model, self.fit_.n_parameters
         self.converged_, self.n_iter_ = self.fit_.converged, self.fit_.n_iter
         return self
@@ -223,5 +229,5 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
             The rows, shape `(n_samples, columns)`, and their labels, shape `(n_samples,)`.
         """
         check_is_fitted(self)
-        y, labels = self.model_.simulate(self._seed(), n_samples)
+        y, labels = self.model_.simulate(_seed(self), n_samples)
         return np.asarray(y), np.asarray(labels, np.intp)

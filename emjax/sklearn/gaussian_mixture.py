@@ -6,11 +6,9 @@ import numpy as np
 from sklearn import mixture
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from emjax.families.status import Status
 from emjax.models.idle import without_idle
 from emjax.models.mixture import Mixture
 from emjax.runtime.aliases import UserData
-from emjax.runtime.trees import take
 from emjax.sklearn.ridged_em import LEAST_COUNT, End, Ridged, UntilSmallChange, side_by_side
 from emjax.sklearn.stand_in import StandIn, covariances_of, precisions_of
 
@@ -78,17 +76,17 @@ class GaussianMixture(StandIn, mixture.GaussianMixture):
         family = Ridged(self.covariance_type, ridge=self.reg_covar)
         models = [Mixture(family, self.n_components).updated(start) for start in starts]
         algorithm = UntilSmallChange(np.array(float(self.tol) * len(rows)))  # pyright: ignore
-        runs = side_by_side(rows, models, algorithm, self, earlier_bound * len(rows))
+        ends = side_by_side(rows, models, algorithm, self, earlier_bound * len(rows))
 
-        def end_of(run: int) -> End:
-            values = without_idle(take(runs.states.proposal.model, run)).parameters()
+        def restated(end: End, start: Parameters) -> End:
+            values = without_idle(end.parameters).parameters()
             # Only a start's weights may add up to something other than 1.
-            bounds = runs.trace(run) / len(rows)
-            bounds[0] += np.log(starts[run]["weights"].sum())
+            bounds = end.lower_bounds / len(rows)
+            bounds[0] += np.log(start["weights"].sum())
             values["weights"] = np.maximum(values["weights"], LEAST_COUNT / len(rows))
-            return End(values, bounds.tolist(), Status(runs.states.status[run]))
+            return End(values, bounds, end.status)
 
-        return list(map(end_of, range(len(runs))))
+        return list(map(restated, ends, starts))
 
     def _cold_starts(self, rows: np.ndarray) -> list[Parameters]:
         """Have scikit-learn check the arguments against the rows, and make each start in turn."""

@@ -29,6 +29,7 @@ from emjax.parameters.restrictions import NOTHING_FIXED, Fixed
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.precision import full_precision, to_host
+from emjax.runtime.trees import take
 
 LEAST_COUNT = 10 * float(np.finfo(float).eps)
 """scikit-learn gives each component so much of a row at the origin, so that none is empty."""
@@ -39,7 +40,7 @@ class End(NamedTuple):
 
     parameters: Any
     """The result of its last M-step."""
-    lower_bounds: list[float]
+    lower_bounds: np.ndarray
     """scikit-learn's `lower_bound` in each iteration."""
     status: Status
 
@@ -87,7 +88,7 @@ def side_by_side(
     algorithm: UntilSmallChange,
     settings: Any,
     earlier: float,
-) -> Runs:
+) -> list[End]:
     """Run from all the models, in float64, for at least one iteration.
 
     `settings` is the estimator, and `earlier` the objective that the first is compared with.
@@ -108,4 +109,7 @@ def side_by_side(
                 yield [Round(runs, chosen, placed.plan.round_length)]
 
         run_job(job(), placed.plan.threads)
-    return runs
+    return [
+        End(take(runs.states.proposal.model, run), runs.trace(run), Status(runs.states.status[run]))
+        for run in range(len(runs))
+    ]

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import validate_data
 
 from emjax.families.status import Status
 from emjax.models.mixture import Mixture
@@ -15,6 +14,7 @@ from emjax.runtime.aliases import UserData
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.refusals import RefusalError
 from emjax.sklearn.converters import from_sklearn
+from emjax.sklearn.estimator import checked_rows
 from emjax.sklearn.ridged_em import End
 
 _Estimator = TypeVar("_Estimator", bound=Any)
@@ -65,8 +65,7 @@ class StandIn(ABC):
             This estimator, fitted.
         """
         self._validate_params()
-        kinds: Any = [np.float64, np.float32]
-        rows: Any = validate_data(self, X, dtype=kinds, ensure_min_samples=2)
+        rows = checked_rows(self, X, fitting=True, allows_nan=False)
         if is_warm := self.warm_start and hasattr(self, "converged_"):
             self._check_warm_start(rows)
         starts = [self._warm_start(rows)] if is_warm else self._cold_starts(rows)
@@ -75,8 +74,8 @@ class StandIn(ABC):
             ends = self._ends(rows, starts, self.lower_bound_ if is_warm else -math.inf)
             if any(end.status == Status.NON_FINITE for end in ends):
                 raise RefusalError(_COLLAPSED)
-            values, bounds, status = max(ends, key=lambda end: end.lower_bounds[-1])
-            has_converged = status == Status.CONVERGED
+            values, trace, status = max(ends, key=lambda end: end.lower_bounds[-1])
+            bounds, has_converged = trace.tolist(), status == Status.CONVERGED
         self._adopt(values, rows.dtype)
         self.converged_, self.n_iter_ = has_converged, len(bounds)
         self.lower_bounds_, self.lower_bound_ = bounds, bounds[-1] if bounds else -math.inf
