@@ -90,14 +90,13 @@ def check_start(path: AnyPath, kind: str) -> None:
 def read(path: AnyPath, kind: str, newest: int) -> Any:
     """Return an archive's content, unless it is of another kind or newer than `newest`."""
     check_start(path, kind)
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                return _read(archive, kind, newest)
-        except _RefusedError as error:
-            raise RefusalError(f"{path} {error}") from None
-        except _DAMAGE as error:
-            raise RefusalError(f"{path} is damaged: {error}") from None
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _read(archive, kind, newest)
+    except _RefusedError as error:
+        raise RefusalError(f"{path} {error}") from None
+    except _DAMAGE as error:
+        raise RefusalError(f"{path} is damaged: {error}") from None
 
 
 class _RefusedError(Exception):

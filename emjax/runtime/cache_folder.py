@@ -82,12 +82,10 @@ def _trim(folder: Path) -> None:
     for entry in os.scandir(folder):
         with suppress(OSError):
             found = entry.stat(follow_symlinks=False)
+            is_abandoned = time.time() - found.st_mtime > _ABANDONED_SECONDS
             if entry.name.endswith(_ENDING):
                 entries.append((found.st_mtime, found.st_size, entry.path))
-            elif (
-                entry.name.endswith(_DRAFT_ENDING)
-                and time.time() - found.st_mtime > _ABANDONED_SECONDS
-            ):
+            elif entry.name.endswith(_DRAFT_ENDING) and is_abandoned:
                 os.unlink(entry.path)
     total = 0
     for _, size, path in sorted(entries, reverse=True):

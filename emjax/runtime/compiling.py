@@ -10,22 +10,13 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum
-from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from emjax.runtime import (
-    cache_folder,
-    cache_keys,
-    code_space,
-    executables,
-    forks,
-    hardware,
-    notices,
-)
+from emjax.runtime import cache_keys, code_space, executables, forks, hardware, notices
 from emjax.runtime.executables import Executable
 from emjax.runtime.trees import Module, is_transformed
 from emjax.runtime.user_code import own_changes_ignored
@@ -117,12 +108,12 @@ class Program(Generic[Result]):
 
     def _find(self, effort: Effort, arguments: tuple, static: dict[str, object]) -> Executable:
         """Load the code from disk, if it is there; or else build it, and keep it there."""
-        folder, key = cache_folder.find() if executables.is_tested() else None, None
+        folder, key = executables.find_folder(), None
         if folder:
             name = self.function.__module__, self.function.__qualname__
             forms = jax.tree.map(lambda leaf: str(_form(leaf)), arguments)
             key = cache_keys.before_tracing(name, effort, forms, static)
-            if key and (found := _load(folder, key)):
+            if key and (found := executables.load(folder, key)):
                 return found
         with notices.compiling(), _collector_paused(), own_changes_ignored():
             lowered, structure = self._lower(arguments, static, folder is not None, bool(key))
@@ -131,11 +122,11 @@ class Program(Generic[Result]):
                 constants = executables.constants_of(lowered)
                 unnamed = re.sub(r"_once_\w+", "", text)
                 key = cache_keys.after_tracing(unnamed, constants, effort.value)
-                if key and (found := _load(folder, key, structure)):
+                if key and (found := executables.load(folder, key, structure)):
                     return found
             executable = Executable(_compile(lowered, effort), structure, "@lapack_" in text)
-        if folder and key and (content := executables.to_bytes(executable)):
-            cache_folder.write(folder, key, content)
+        if folder and key:
+            executables.keep(folder, key, executable)
         return executable
 
     def _lower(
@@ -196,11 +187,6 @@ def _effort_for(arguments: tuple) -> Effort:
     parts = jax.tree.leaves(arguments, lambda node: isinstance(node, Elsewhere))
     are_few = sum(getattr(part, "size", 0) for part in parts) <= _FEW_NUMBERS
     return Effort.LEAST if are_few else Effort.MODEST
-
-
-def _load(folder: Path, key: str, structure: PyTree = None) -> Executable | None:
-    content = cache_folder.read(folder, key)
-    return None if content is None else executables.from_bytes(content, structure)
 
 
 def _compile(lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:

@@ -5,7 +5,8 @@ import os
 import pickle
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
+
+from emjax.runtime import cache_folder
 
 TESTED_RELEASES = ("0.9.2", "0.11.2", "0.12.1")
 """Releases differ in what they serialise with the code. Add one if `tests/runtime` passes on it."""
@@ -35,25 +38,30 @@ def is_tested() -> bool:
     return jax.__version__ == jaxlib.version.__version__ and jax.__version__ in TESTED_RELEASES
 
 
+def find_folder() -> Path | None:
+    """Find the folder to keep code in. Return None if none is to be kept."""
+    return cache_folder.find() if is_tested() else None
+
+
 def constants_of(lowered: jax.stages.Lowered) -> list[object]:
     """List the large constants that JAX leaves out of a program's text, but keeps with its code."""
     return list(lowered._lowering.const_args)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def to_bytes(executable: Executable) -> bytes | None:
-    """Serialise an executable. Return None if this JAX cannot."""
+def keep(folder: Path, key: str, executable: Executable) -> None:
+    """Write an executable to the cache, if this JAX can serialise it."""
     compiled, structure, calls_lapack = executable
-    try:
+    with suppress(Exception):
         code = _serializer().serialize(compiled)
         # Equinox's tree structures do not survive pickling, but its modules do.
         outline = structure.unflatten([0] * structure.num_leaves)
-        return pickle.dumps((code, pickle.dumps(outline), calls_lapack))
-    except Exception:
+        cache_folder.write(folder, key, pickle.dumps((code, pickle.dumps(outline), calls_lapack)))
+
+
+def load(folder: Path, key: str, structure: Any = None) -> Executable | None:
+    """Load what `keep` wrote, with its own result's structure by default; or return None."""
+    if (content := cache_folder.read(folder, key)) is None:
         return None
-
-
-def from_bytes(content: bytes, structure: Any = None) -> Executable | None:
-    """Load what `to_bytes` made, with its own result's structure by default; or return None."""
     try:
         code, outline, calls_lapack = pickle.loads(content)
         if calls_lapack:  # Lowering registers LAPACK's kernels, without which loading crashes.

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 
 _FORKED_WITHOUT_EXEC = 0x40
 
@@ -33,14 +34,9 @@ def _before_fork() -> None:
 
 def _has_lost_jaxs_threads() -> bool:
     """Ask Linux whether this process is a fork that has none of the threads that XLA names."""
-
-    def read(path: str) -> bytes:
-        with open(f"/proc/self/{path}", "rb") as file:
-            return file.read()
-
     try:
-        flags = int(read("stat").rpartition(b")")[2].split()[6])
-        names = {read(f"task/{thread}/comm") for thread in os.listdir("/proc/self/task")}
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        names = {(thread / "comm").read_bytes() for thread in Path("/proc/self/task").iterdir()}
     except (OSError, IndexError):
         return False
     return bool(flags & _FORKED_WITHOUT_EXEC) and len(names) == 1

@@ -98,8 +98,7 @@ def test_a_program_that_calls_lapack_loads_in_a_new_process(folder):
     code = "value = em.Gaussian(mean=np.zeros(12), covariance=np.eye(12) + 1).log_prob(np.eye(12))"
     value, _ = in_new_process(code)
     assert value == pytest.approx(stats.multivariate_normal(cov=np.eye(12) + 1).logpdf(np.eye(12)))
-    kept = (cache_folder.read(folder, path.stem) for path in entries(folder))
-    assert any(executables.from_bytes(content).calls_lapack for content in kept)
+    assert any(executables.load(folder, path.stem).calls_lapack for path in entries(folder))
     again, work = in_new_process(code)
     assert again == value
     assert "backend_compile_duration" not in work
