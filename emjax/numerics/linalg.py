@@ -1,5 +1,7 @@
 """Linear algebra on stacks of small matrices."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +44,19 @@ def lower_triangle(matrices: Square, offset: int = 0) -> Square:
     return _masked(np.tri(matrices.shape[-2], matrices.shape[-1], offset, dtype=bool), matrices)
 
 
+def with_diagonal(function: Callable[[Array], Array], matrices: Square) -> Square:
+    """Keep the lower triangle of each matrix, with a function applied to its diagonal."""
+    return lower_triangle(matrices, -1) + diagonal_matrix(function(diagonal(matrices)))
+
+
+def unpacked(entries: Float[Array, " entries"], shape: tuple[int, ...]) -> Square:
+    """Lay out entries as the lower triangles of matrices of this shape. The rest is arbitrary."""
+    d = shape[-1]
+    position = np.zeros((d, d), int)
+    position[np.tril_indices(d)] = np.arange(d * (d + 1) // 2)
+    return entries.reshape(*shape[:-2], -1)[..., position]
+
+
 def outer(a: Float[Array, "*batch m"], b: Float[Array, "*batch n"]) -> Float[Array, "*batch m n"]:
     """Form the outer product of each pair of vectors."""
     return a[..., :, None] * b[..., None, :]
@@ -55,6 +70,12 @@ def sum_of_products(a: Float[Array, "m rows"], b: Float[Array, "n rows"]) -> Flo
 def symmetric(matrices: Square) -> Square:
     """Average each matrix with its transpose."""
     return (matrices + matrices.mT) / 2
+
+
+def contrasts(k: int) -> Float[np.ndarray, "k-1 k"]:
+    """Make Helmert's orthonormal contrasts, which favour no category as the reference."""
+    rows = np.tri(k - 1, k) - np.arange(1, k)[:, None] * np.eye(k - 1, k, 1)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
 @jax.custom_jvp

@@ -12,9 +12,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool
 
-from emjax.numerics.linalg import diagonal, diagonal_matrix, factorize, lower_triangle, symmetric
+from emjax.numerics.linalg import contrasts, factorize, symmetric, unpacked, with_diagonal
 from emjax.numerics.special import quotient
 from emjax.runtime.aliases import Free
 from emjax.runtime.trees import Module, array_module
@@ -361,17 +361,12 @@ class PositiveDefinite(Constraint):
         return math.prod(shape[:-1]) * (shape[-1] + 1) // 2
 
     def displace(self, value: Array, free: Free) -> Array:
-        d = value.shape[-1]
-        position = np.zeros((d, d), int)
-        position[np.tril_indices(d)] = np.arange(d * (d + 1) // 2)
-        step = free.reshape(*value.shape[:-2], -1)[..., position]
-        step = lower_triangle(step, -1) + diagonal_matrix(jnp.exp(diagonal(step)))
+        step = with_diagonal(jnp.exp, unpacked(free, value.shape))
         factor = factorize(value)[0] @ step
         return symmetric(factor @ factor.mT)
 
     def difference(self, value: Array, other: Array) -> Free:
-        step = factorize(value)[1] @ factorize(other)[0]
-        step = lower_triangle(step, -1) + diagonal_matrix(jnp.log(diagonal(step)))
+        step = with_diagonal(jnp.log, factorize(value)[1] @ factorize(other)[0])
         return step[..., *np.tril_indices(value.shape[-1])].ravel()
 
     def over_information(self, value: Array, slope: Free) -> Free:
@@ -411,9 +406,3 @@ def _to_entries(value: Array, free: Free) -> Array:
 def _to_contrasts(value: Array, entries: Array) -> Free:
     """Turn an array like `value` into its contrasts along the last axis."""
     return (entries @ contrasts(value.shape[-1]).astype(value.dtype).T).ravel()
-
-
-def contrasts(k: int) -> Float[np.ndarray, "k-1 k"]:
-    """Make Helmert's orthonormal contrasts, which favour no category as the reference."""
-    rows = np.tri(k - 1, k) - np.arange(1, k)[:, None] * np.eye(k - 1, k, 1)
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

@@ -1,12 +1,13 @@
 """An Equinox network, taken apart into named parameters and a skeleton that can be hashed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 
 from emjax.parameters.constraints import Real
 from emjax.runtime.refusals import RefusalError
@@ -40,10 +41,7 @@ class Skeleton(NamedTuple):
 
     def require_outputs(self, n_covariates: int, count: int) -> None:
         """Raise unless the network maps a row of `n_covariates` to `count` outputs."""
-
-        def spec(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(shape, np.float32)
-
+        spec = partial(jax.ShapeDtypeStruct, dtype=np.float32)
         specs = {name: spec(shape) for name, shape in self.shapes}
         try:
             found = len(jax.eval_shape(self.apply, specs, spec((n_covariates, 1))))
@@ -64,7 +62,8 @@ def take_apart(network: object, prefix: str) -> tuple[Skeleton, dict[str, Array]
     weights = {name: leaf for name, (_, leaf) in zip(names, pairs) if name}
     if not weights:
         raise RefusalError("the network has no weights")
-    others = [None if name else _Constant.of(leaf) for name, (_, leaf) in zip(names, pairs)]
+    rest = [None if name else leaf for name, (_, leaf) in zip(names, pairs)]
+    others = [_Constant(leaf) if eqx.is_array(leaf) else leaf for leaf in rest]
     shapes = tuple((name, value.shape) for name, value in weights.items())
     return Skeleton(structure, tuple(names), tuple(others), shapes), weights
 
@@ -74,10 +73,6 @@ class _Constant:
 
     def __init__(self, array: ArrayLike):
         self.array = np.array(array)  # A copy, since compiled code is known by it.
-
-    @classmethod
-    def of(cls, leaf: PyTree) -> object:
-        return cls(leaf) if eqx.is_array(leaf) else leaf
 
     def __hash__(self) -> int:
         return hash(self.array.tobytes())

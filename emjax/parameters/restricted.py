@@ -13,16 +13,9 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Float, Int
 
-from emjax.numerics.linalg import diagonal, outer
+from emjax.numerics.linalg import contrasts, diagonal, outer
 from emjax.numerics.special import quotient
-from emjax.parameters.constraints import (
-    Constraint,
-    Positive,
-    Probability,
-    Simplex,
-    SumToZero,
-    contrasts,
-)
+from emjax.parameters.constraints import Constraint, Positive, Probability, Simplex, SumToZero
 from emjax.parameters.normalised import Normalised
 from emjax.parameters.restrictions import Fixed, Restriction
 from emjax.parameters.semidefinite import SemiDefinite, is_semidefinite
@@ -240,11 +233,6 @@ class _Shares(Restricted):
             return pattern
         return pattern._replace(is_tied=np.zeros(shape, bool))  # Equal weights have no freedom.
 
-    def _has_slack(self, shape: tuple[int, ...]) -> Bool[np.ndarray, "..."]:
-        """Mark the rows whose tied entries can change in total, since all have others to give."""
-        has_own = self.pattern(shape).is_own.any(-1, keepdims=True)
-        return np.broadcast_to(has_own.all(0), has_own.shape)
-
     def _directions(self, shape: tuple[int, ...]) -> Float[np.ndarray, "free entries"]:
         """List the changes in the logs, which are orthogonal. Tied entries come first."""
         pattern, size = self.pattern(shape), math.prod(shape)
@@ -256,7 +244,8 @@ class _Shares(Restricted):
             return members if can_grow or not len(leaders) else contrasts(len(leaders)) @ members
 
         first = range(len(groups) // shape[0])
-        slack = self._has_slack(shape).ravel()
+        # A row's tied entries can change in total if it has others to give, in every component.
+        slack = pattern.is_own.any(-1, keepdims=True).all(0).ravel()
         tied = [among(groups[row][is_tied[row]], slack[row]) for row in first]
         own = [among(row[mask], False) for row, mask in zip(groups, is_own)]
         return np.vstack([np.zeros((0, size)), *tied, *own])

@@ -32,9 +32,6 @@ class Fixed:
     def __contains__(self, name: str) -> bool:
         return name in self.names
 
-    def __len__(self) -> int:
-        return len(self.names)
-
     def __bool__(self) -> bool:
         return bool(self.names or self.entries)
 

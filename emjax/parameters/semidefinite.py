@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from emjax.numerics.linalg import Square, diagonal, diagonal_matrix, outer, symmetric
+from emjax.numerics.linalg import Square, diagonal, diagonal_matrix, outer, symmetric, unpacked
 from emjax.parameters.constraints import PositiveDefinite
 from emjax.runtime.aliases import Free
 from emjax.runtime.precision import epsilon
@@ -67,10 +67,7 @@ class SemiDefinite(PositiveDefinite):
 
     def change(self, value: Array, free: Free) -> Array:
         """Give what the move to the coordinates `free` adds to `value`."""
-        d = value.shape[-1]
-        position = np.zeros((d, d), int)
-        position[np.tril_indices(d)] = np.arange(d * (d + 1) // 2)
-        step = self._basis(value) @ jnp.tril(free.reshape(*value.shape[:-2], -1)[..., position])
+        step = self._basis(value) @ jnp.tril(unpacked(free, value.shape))
         return symmetric((2 * lower_root(value) + step) @ step.mT)
 
     def difference(self, value: Array, other: Array) -> Free:

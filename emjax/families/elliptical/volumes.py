@@ -10,9 +10,9 @@ from emjax.families.elliptical import floors
 from emjax.families.elliptical.floors import Floor
 from emjax.families.elliptical.metrics import Dense, Diagonal, Matrices
 from emjax.families.elliptical.structures import AcrossComponents, Structure, average
-from emjax.numerics.linalg import symmetric
+from emjax.numerics.linalg import contrasts, symmetric
 from emjax.numerics.special import per_component
-from emjax.parameters.constraints import Constraint, contrasts
+from emjax.parameters.constraints import Constraint
 from emjax.runtime.aliases import Counts, Free
 
 _ALTERNATIONS = 8
