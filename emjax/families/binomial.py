@@ -121,10 +121,6 @@ class Binomial(MeanMatched, dirichlet.DirichletHolder, HasTails):
     def simulate_row(self, key: PRNGKeyArray, row: Block) -> Cells:
         return draw_successes(key, row.trials, self.probability)
 
-    def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
-        chances = super().impute_components(block, resp)
-        return chances if block.trials is None else chances * block.trials
-
     def embed(self, block: Block, scales: Scales) -> Float[Array, "columns rows"]:
         fractions = block.y if block.trials is None else block.y / jnp.maximum(block.trials, 1)
         return jnp.where(block.observed, fractions, 0.5)

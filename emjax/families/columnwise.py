@@ -82,9 +82,6 @@ class Columnwise(Components):
         deviations, _, variance = self._moments(block, block.weights)
         return deviations / jnp.sqrt(jnp.where(variance > 0, variance, 1))[:, None]
 
-    def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
-        return self.expected().T @ resp
-
     def cell_means(self, block: Block) -> ByCell:
         return self.expected()[..., None]
 

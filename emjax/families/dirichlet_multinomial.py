@@ -1,6 +1,5 @@
 """The compound Dirichlet distribution."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Self
 
@@ -17,7 +16,7 @@ from emjax.families.status import Status
 from emjax.families.support import VANISHING, Support
 from emjax.numerics.maximizer import Steps, Values
 from emjax.numerics.newton import LONGEST_STEP
-from emjax.numerics.special import log_rising_ratio
+from emjax.numerics.special import log_rising_ratio, two_derivatives
 from emjax.parameters import dirichlet
 from emjax.parameters.constraints import Positive
 from emjax.parameters.coordinates import Chart
@@ -121,8 +120,8 @@ def _ascent(chart: Chart, responsibilities: Responsibilities) -> tuple[Values, S
 
         return (
             stack.weighted_log_densities(block, resp),
-            *_two_derivatives(partial(log_rising, block.y), jnp.log(alpha)),
-            *_two_derivatives(partial(log_rising, block.y.sum(0, keepdims=True)), jnp.log(total)),
+            *two_derivatives(partial(log_rising, block.y), jnp.log(alpha)),
+            *two_derivatives(partial(log_rising, block.y.sum(0, keepdims=True)), jnp.log(total)),
         )
 
     value, slopes, curvatures, total_slope, total_curvature = responsibilities.sum(sums)
@@ -140,8 +139,3 @@ def _ascent(chart: Chart, responsibilities: Responsibilities) -> tuple[Values, S
     common /= jnp.maximum(remainder, epsilon(alpha) ** 0.7)
     reach = LONGEST_STEP / jnp.abs(lever).max(-1, keepdims=True)
     return value, gradient, gradient * inverse + jnp.clip(common, -reach, reach) * lever
-
-
-def _two_derivatives(elementwise: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
-    ones = jnp.ones_like(at)
-    return jax.jvp(lambda x: jax.jvp(elementwise, (x,), (ones,))[1], (at,), (ones,))

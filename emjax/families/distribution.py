@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from emjax.data.blocks import Block
 from emjax.data.inexact import Ranges
-from emjax.numerics.special import log_one_minus_exp, safe_log, times_log
+from emjax.numerics.special import log_one_minus_exp, log_sum, times_log
 from emjax.numerics.tails import Tails, within
 from emjax.runtime.aliases import ByComponent
 from emjax.runtime.trees import Module, replace, take
@@ -114,13 +114,6 @@ def conditional_of(
 ) -> "Components":
     """Give the family of some columns, when the `given` ones are as in `row`."""
     return replace(family, prior=None).given_columns(columns, given, row) if given else family
-
-
-def log_sum(logs: Array) -> Array:
-    """Add along the first axis, in logs. Where the sum is zero, so are its derivatives."""
-    peak = jax.lax.stop_gradient(logs.max(0))
-    peak = jnp.where(peak > -jnp.inf, peak, 0)
-    return safe_log(jnp.exp(logs - peak).sum(0)) + peak
 
 
 def mixed_means(log_weights: ByComponent, means: ByCell) -> Float[Array, "columns rows"]:

@@ -11,7 +11,6 @@ from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.distribution import ByCell, Positions, Row
-from emjax.families.elliptical import margins
 from emjax.families.elliptical.base import Elliptical
 from emjax.families.elliptical.conjugate import draw_covariance
 from emjax.families.elliptical.quadratics import Moments, Quadratic
@@ -108,7 +107,7 @@ class Gaussian(Elliptical):
         return self.form.n_axes < 2
 
     def given_columns(self, columns: Positions, given: Positions, row: Row) -> Self:
-        return margins.conditional(self, columns, given, row)[0]
+        return self.conditional(columns, given, row)[0]
 
     def bind(self, data: Data) -> Self:
         if isinstance(self.prior, NormalInverseWishart):

@@ -183,8 +183,8 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
         if "covariance" in fixed:
             return []
         metric, centres, n_columns = Dense(self.covariance), self._centres(), len(scales.centre)
-        flatness = degeneracy.flatness(centres, metric, FULL, self._continuous_scales(scales))
-        collapse = degeneracy.collapse_flag(flatness, self)
+        scales = self._continuous_scales(scales)
+        collapse = degeneracy.collapse_flag(self, centres, metric, FULL, scales)
         rows = counts / scales.row_weight
         spent = (self.probabilities * rows[:, None] > 0.5).sum(-1, dtype=rows.dtype) - 1
         spare = jnp.maximum(rows - spent, 1e-3)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.distribution import ByCell, Positions, Row
-from emjax.families.elliptical import margins
 from emjax.families.elliptical.base import Elliptical
+from emjax.families.elliptical.catalogue import UNTIED
 from emjax.families.elliptical.censored import Joint
 from emjax.families.elliptical.quadratics import Moments, Quadratic
 from emjax.families.kernels import Kernel
@@ -101,8 +101,8 @@ class StudentT(Elliptical):
 
     def given_columns(self, columns: Positions, given: Positions, row: Row) -> Self:
         """Give a t again, with more degrees of freedom, and wider after far values (Ding 2016)."""
-        moved, distance = margins.conditional(self, columns, given, row)
-        df, structure = self.df + len(given), margins.UNTIED.get(moved.structure, moved.structure)
+        moved, distance = self.conditional(columns, given, row)
+        df, structure = self.df + len(given), UNTIED.get(moved.structure, moved.structure)
         scale = moved.scale * ((self.df + distance) / df)[..., *[None] * self.form.n_axes]
         most = self.max_df + len(given)
         return replace(moved, structure=structure, scale=scale, df=df, max_df=most)

@@ -13,7 +13,6 @@ from emjax.data.data import Data
 from emjax.data.lanes import Lengths
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.data.steps import Lags
-from emjax.families.distribution import log_sum
 from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.kernels import expect, kernel_of
@@ -27,7 +26,7 @@ from emjax.models.switching import Switching
 from emjax.models.tails import can_draw_truncated, draw_truncated
 from emjax.numerics.draws import pick
 from emjax.numerics.maximizer import Maximizer
-from emjax.numerics.special import times_log
+from emjax.numerics.special import log_sum, times_log
 from emjax.parameters.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
 from emjax.parameters.prior import PriorLike
 from emjax.parameters.restrictions import Fixed

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.cutting import map_rows
 from emjax.data.data import Data
-from emjax.families.distribution import log_between, log_sum, mixed_tails, tails_at
+from emjax.families.distribution import log_between, mixed_tails, tails_at
 from emjax.models.checks import conform
 from emjax.models.model import Model, block_rows_for
 from emjax.models.row_model import Cells, RowModel
+from emjax.numerics.special import log_sum
 from emjax.runtime.aliases import ByComponent
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, epsilon

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from emjax.numerics.special import HALF_LOG_TWO_PI, stirling_error
+from emjax.numerics.special import HALF_LOG_TWO_PI, stirling_error, two_derivatives
 from emjax.runtime.precision import epsilon
 
 Parts = Float[Array, "*batch parts"]
@@ -76,7 +76,6 @@ def _resolution(like: Array) -> float:
 
 def _digamma_terms(a: Array) -> tuple[Array, Array]:
     """Give `log(a) - digamma(a)` and `a - 1 / trigamma(a)`, neither as a difference."""
-    ones = jnp.ones_like(a)
-    slope, bend = jax.jvp(lambda a: jax.jvp(stirling_error, (a,), (ones,))[1], (a,), (ones,))
+    slope, bend = two_derivatives(stirling_error, a)
     excess = 0.5 + a * (a * bend)  # This is `a**2 * trigamma(a) - a`.
     return 0.5 / a - slope, excess * (a / (a + excess))

@@ -1,6 +1,7 @@
 """Logarithms that stay accurate, with finite derivatives, at the edges of their ranges."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -57,11 +58,16 @@ def log_one_minus_exp(x: Array) -> Array:
     return jnp.where(is_near, safe_log(-jnp.expm1(near)), jnp.log1p(-jnp.exp(far)))
 
 
-def log_add(*logs: Array) -> Array:
-    """Compute the log of a sum from its terms' logs, with finite derivatives if they are `-inf`."""
-    terms = jnp.stack(jnp.broadcast_arrays(*logs))
-    is_zero = (terms == -jnp.inf).all(0)
-    return jnp.where(is_zero, -jnp.inf, jax.nn.logsumexp(jnp.where(is_zero, 0, terms), 0))
+def log_sum(logs: Array) -> Array:
+    """Add along the first axis, in logs. Where the sum is zero, so are its derivatives."""
+    peak = jax.lax.stop_gradient(logs.max(0))
+    peak = jnp.where(peak > -jnp.inf, peak, 0)
+    return safe_log(jnp.exp(logs - peak).sum(0)) + peak
+
+
+def log_add(a: Array, b: Array) -> Array:
+    """Add two arrays in logs, with finite derivatives where both are `-inf`."""
+    return log_sum(jnp.stack(jnp.broadcast_arrays(a, b)))
 
 
 def stirling_error(a: Array) -> Array:
@@ -109,3 +115,9 @@ def t_log_density(distance: Array, df: Array, d: Array | int) -> Array:
     """Return the t log-density at a squared Mahalanobis distance, less the determinant's term."""
     constant = log_rising_ratio(df / 2, jnp.asarray(d / 2, df.dtype)) - d * HALF_LOG_TWO_PI
     return constant - (df + d) / 2 * jnp.log1p(distance / df)
+
+
+def two_derivatives(elementwise: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    """Give the first and second derivatives of a function that acts on each entry alone."""
+    ones = jnp.ones_like(at)
+    return jax.jvp(lambda x: jax.jvp(elementwise, (x,), (ones,))[1], (at,), (ones,))

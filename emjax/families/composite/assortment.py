@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.families.components import as_components, families_in
 from emjax.families.composite.base import Composite, Part
-from emjax.families.distribution import ByCell, Positions, Row, conditional_of, marginal_of
+from emjax.families.distribution import Positions, Row, conditional_of, marginal_of
 from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.known import as_noise
@@ -60,9 +60,6 @@ class Assortment(Composite):
 
     def combined(self, by_part: Sequence[Tree]) -> Tree:
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *by_part)
-
-    def _joined(self, by_part: Sequence[ByCell]) -> ByCell:
-        return self.combined(by_part)
 
     def joined_counts(self, by_part: Sequence[Counts]) -> Counts:
         return self.combined(by_part)

@@ -117,9 +117,9 @@ class Composite(Components, HasTails, Delegating):
     def _widened(self, part: Part, flag: Flag) -> Flag:
         """Restate a part's flag for the columns and the components of the whole."""
 
-    @abstractmethod
     def _joined(self, by_part: Sequence[ByCell]) -> ByCell:
-        """Join the parts' values for each component and cell."""
+        """Join the parts' values for each component and cell: by default, as log-densities are."""
+        return self.combined(by_part)
 
     @abstractmethod
     def combined(self, by_part: Sequence[Tree]) -> Tree:

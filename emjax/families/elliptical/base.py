@@ -15,9 +15,9 @@ from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.families.components import Anchored, Components
-from emjax.families.distribution import Positions
-from emjax.families.elliptical import degeneracy, margins
-from emjax.families.elliptical.catalogue import STRUCTURES
+from emjax.families.distribution import Positions, Row
+from emjax.families.elliptical import degeneracy
+from emjax.families.elliptical.catalogue import OF_SOME_COLUMNS, STRUCTURES
 from emjax.families.elliptical.censored import Joint, JointlyElliptical
 from emjax.families.elliptical.deconvolution import Deconvolved
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
@@ -25,6 +25,7 @@ from emjax.families.elliptical.quadratics import Moments, Quadratic, with_fastes
 from emjax.families.elliptical.structures import Structure, average
 from emjax.families.flags import Flag
 from emjax.families.kernels import Kernel
+from emjax.numerics.linalg import symmetric
 from emjax.numerics.special import per_component, ratio
 from emjax.parameters.constraints import Constraint, Location, Real
 from emjax.parameters.parametrised import Layout, parameter
@@ -34,6 +35,7 @@ from emjax.runtime.aliases import ByComponent, Counts, Tree
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
+from emjax.runtime.trees import array_module, replace
 
 _MANY_DEVIATIONS = 2**22
 
@@ -146,7 +148,28 @@ class Elliptical(Components, Anchored, JointlyElliptical):
         return Joint(self.mean[..., None], dense)
 
     def of_columns(self, columns: Positions) -> Self:
-        return margins.marginal(self, columns)
+        index, matrix, n_axes = np.array(columns), self.matrix, self.form.n_axes
+        if n_axes:
+            matrix = matrix[..., index] if n_axes == 1 else matrix[..., index[:, None], index]
+        moved = self.updated({"mean": self.mean[..., index], self.matrix_name: matrix})
+        return replace(moved, structure=OF_SOME_COLUMNS.get(self.structure, self.structure))
+
+    def conditional(self, columns: Positions, given: Positions, row: Row) -> tuple[Self, Array]:
+        """Regress some columns on the given ones (Anderson 2003, ch. 2).
+
+        Also return the squared distance of the given ones from their mean.
+        """
+        own, known = self.of_columns(columns), self.of_columns(given)
+        deviations = row[np.array(given)] - known.mean
+        if self.form.n_axes < 2:
+            variances = known.matrix if self.form.n_axes else known.matrix[..., None]
+            return own, (deviations**2 / variances).sum(-1)
+        solve = array_module(*jax.tree.leaves((self, row))).linalg.solve
+        cross = self.matrix[..., np.array(columns)[:, None], np.array(given)]
+        pull = solve(known.matrix, deviations[..., None])
+        matrix = symmetric(own.matrix - cross @ solve(known.matrix, cross.mT))
+        moved = own.updated({"mean": own.mean + (cross @ pull)[..., 0], self.matrix_name: matrix})
+        return moved, (deviations * pull[..., 0]).sum(-1)
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "d rows"]:
         points = super().embed(block, scales)
@@ -170,9 +193,8 @@ class Elliptical(Components, Anchored, JointlyElliptical):
         flags = super().component_flags(counts, scales, fixed)
         if self.matrix_name in fixed:
             return flags
-        metric = self.metric()
-        flatness = degeneracy.flatness(self.mean, metric, self.form, scales)
-        collapse, rows = degeneracy.collapse_flag(flatness, self), counts / scales.row_weight
+        metric, rows = self.metric(), counts / scales.row_weight
+        collapse = degeneracy.collapse_flag(self, self.mean, metric, self.form, scales)
         return [*flags, collapse, degeneracy.spurious_flag(self.mean, metric, rows, collapse)]
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:

@@ -31,3 +31,9 @@ STRUCTURES: dict[str, Structure] = {
     "EVV": EqualVolume(FULL),
     "VVV": FULL,
 }
+
+
+OF_SOME_COLUMNS = {"EVI": "VVI", **dict.fromkeys(("EVE", "VVE", "EEV", "VEV", "EVV"), "VVV")}
+"""The structures that part of a matrix does not keep, and the one that it has instead."""
+UNTIED = {"tied": "full", "EEE": "VEE", "EEI": "VEI", "EII": "VII"}
+"""What a shared matrix becomes when each component multiplies it by a factor of its own."""

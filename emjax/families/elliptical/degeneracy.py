@@ -63,18 +63,16 @@ def floored(
     return jnp.where(per_component(regular, scatter), scatter, ridged), report
 
 
-def flatness(mean: ByColumn, metric: Metric, structure: Structure, scales: Scales) -> ByColumn:
-    """Divide the floor by each column's variance given the others. At a collapse they sum to 1."""
-    floor = _floor(mean, metric.diagonal(metric.covariance), structure, scales)
-    return floor * metric.diagonal(metric.precision)
-
-
-def collapse_flag(flatness: ByColumn, family: Components) -> Flag:
+def collapse_flag(
+    family: Components, mean: ByColumn, metric: Metric, structure: Structure, scales: Scales
+) -> Flag:
     """Flag the components whose variance is at its floor, and the columns involved."""
+    floor = _floor(mean, metric.diagonal(metric.covariance), structure, scales)
+    # The floor over each column's variance given the others. At a collapse these sum to 1.
+    flatness = floor * metric.diagonal(metric.precision)
     collapsed = flatness.sum(-1) > floors.REACHED
     involved = flatness > flatness.max(-1, keepdims=True) / 50
-    entries = family.entries_of(collapsed)
-    return Flag(Status.COLLAPSED, NO_VARIANCE, collapsed, involved, entries)
+    return Flag(Status.COLLAPSED, NO_VARIANCE, collapsed, involved, family.entries_of(collapsed))
 
 
 def spurious_flag(mean: ByColumn, metric: Metric, rows: Counts, collapse: Flag) -> Flag:

@@ -44,11 +44,7 @@ def require_grouped(data: Data, owner: str) -> None:
         raise RefusalError(
             f"{owner} takes groups of rows, and no sequences; it cannot be in an HMM"
         )
-    if data.n_columns != 1:
-        raise RefusalError(
-            f"{owner} needs one response column, not {data.n_columns}; "
-            "give covariates as Data(y, x=..., groups=...)"
-        )
+    design.require_one_response(data, owner, "x=..., groups=...")
     if data.coding is not None and not data.coding.has_intercept:
         raise RefusalError(f"{owner} always has an intercept, which the formula leaves out")
     if data.groups is None and not data.unseen_columns():

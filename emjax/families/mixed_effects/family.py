@@ -19,15 +19,7 @@ from emjax.families.components import Components
 from emjax.families.distribution import ByCell
 from emjax.families.flags import Flag
 from emjax.families.mixed_effects import checks, identification, origins, steps
-from emjax.families.mixed_effects.groups import (
-    ByEffect,
-    Coef,
-    Groups,
-    by_row,
-    centre_of,
-    split,
-    terms_of,
-)
+from emjax.families.mixed_effects.groups import ByEffect, Coef, Groups, by_row, centre_of, terms_of
 from emjax.families.regression import design
 from emjax.families.status import Status
 from emjax.numerics import small_matrices as small
@@ -142,7 +134,7 @@ class MixedEffects(Components):
         centre = centre_of(block)
         coef = self.coef.at[:, 0].add(self.coef[:, 1:] @ centre)
         relative = self._about(centre) / self.sigma[:, None, None] ** 2
-        return split(block, terms_of(block, centre), self.random_terms), coef, relative
+        return Groups.of(block, terms_of(block, centre), self.random_terms), coef, relative
 
     def log_densities(self, block: Block) -> ByComponent:
         """Share each group's log-density among its rows, so that their weighted sum is it."""
@@ -156,9 +148,7 @@ class MixedEffects(Components):
     def row_effects(self, block: Block) -> ByEffect:
         """Give each row the expected effects of its group, under each component."""
         groups, coef, relative = self._centred(block)
-        solved = groups.solve(relative, groups.residuals(coef)[1][:, None])[0][:, 0]
-        score = small.applied(small.transposed(groups.design), solved)
-        effects = small.applied(by_row(relative), score)
+        effects = small.applied(by_row(relative), groups.scores(coef, relative))
         return effects.at[0].add(-jnp.tensordot(self._of_slopes(centre_of(block)), effects[1:], 1))
 
     def cell_means(self, block: Block) -> ByCell:
@@ -203,7 +193,7 @@ class MixedEffects(Components):
 
     def _standardised(self, block: Block, scales: Scales) -> Groups:
         terms = design.Coefficients(scales.x).standardised_design(block.x, block.weights)
-        return split(block, terms, self.random_terms)
+        return Groups.of(block, terms, self.random_terms)
 
     def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         scales, sigma, new = rows.scales, self.sigma, {}
@@ -246,8 +236,7 @@ class MixedEffects(Components):
         groups = self._standardised(block, scales)
         coef = self._least_squares(block, block.weights, scales)[0]
         relative = 4 * jnp.eye(len(groups.design), dtype=coef.dtype)[None]
-        solved = groups.solve(relative, groups.residuals(coef)[1][:, None])[0][:, 0]
-        points = small.applied(small.transposed(groups.design), solved)[:, 0]
+        points = groups.scores(coef, relative)[:, 0]
         return ratio(points, jnp.sqrt(points**2 @ block.weights / block.weights.sum()), 0)
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:

@@ -35,6 +35,30 @@ class Groups(NamedTuple):
     share: ByRow
     """One over the group's weight, so that a weighted sum over rows counts each group once."""
 
+    @staticmethod
+    def of(block: Block, terms: Float[Array, "terms rows"], random: tuple[int, ...]) -> "Groups":
+        """Orthogonalise each group's columns against its `random` terms (modified Gram-Schmidt)."""
+
+        def totals(values: Array) -> Array:
+            if block.groups is None:
+                return values
+            return jax.ops.segment_sum(values.T, block.groups, values.shape[1])[block.groups].T
+
+        seen = block.seen[0]
+        response = block.filled(0)[0] - (0 if block.offset is None else block.offset)
+        columns, between = jnp.vstack([terms, response]), []
+        for term in random:
+            sums = totals(columns * (columns[term] * block.weights * seen))
+            explained = sum(earlier[term] ** 2 for earlier in between)
+            is_new = sums[term] > (32 * epsilon(sums)) ** 2 * explained
+            scale = jnp.where(is_new, jax.lax.rsqrt(jnp.where(is_new, sums[term], 1)), 0)
+            between.append(sums * scale)
+            columns = columns - columns[term] * scale * between[-1]
+        sizes = totals(block.weights[None])[0] if block.has_missing else between[0][0] ** 2
+        between = jnp.stack(between)
+        design = between[:, np.array(random), None]
+        return Groups(columns * seen, between, design, seen, 1 / jnp.where(sizes > 0, sizes, 1))
+
     def residuals(self, coef: Coef) -> tuple[ByComponent, ByEffect]:
         """Subtract the fixed effects from the response, within and between the groups."""
         between = self.between[:, None, -1] - coef @ self.between[:, :-1]
@@ -46,6 +70,11 @@ class Groups(NamedTuple):
         """Divide by the covariance between groups, given the effects' in units of the errors'."""
         spread = small.sandwich(self.design, by_row(relative))
         return small.solve(spread + small.identity_like(spread), right)
+
+    def scores(self, coef: Coef, relative: Float[Array, "k effects effects"]) -> ByEffect:
+        """Give what `relative` multiplies to make each group's expected effects."""
+        solved = self.solve(relative, self.residuals(coef)[1][:, None])[0][:, 0]
+        return small.applied(small.transposed(self.design), solved)
 
 
 def by_row(matrices: Float[Array, "k m n"]) -> Float[Array, "m n k 1"]:
@@ -66,27 +95,3 @@ def terms_of(block: Block, centre: Array | None = None) -> Float[Array, "terms r
     if block.x is None:
         return ones
     return jnp.vstack([ones, block.x if centre is None else block.x - centre[:, None]])
-
-
-def split(block: Block, terms: Float[Array, "terms rows"], random: tuple[int, ...]) -> Groups:
-    """Orthogonalise each group's columns against its `random` terms, by modified Gram-Schmidt."""
-
-    def totals(values: Array) -> Array:
-        if block.groups is None:
-            return values
-        return jax.ops.segment_sum(values.T, block.groups, values.shape[1])[block.groups].T
-
-    seen = block.seen[0]
-    response = block.filled(0)[0] - (0 if block.offset is None else block.offset)
-    columns, between = jnp.vstack([terms, response]), []
-    for term in random:
-        sums = totals(columns * (columns[term] * block.weights * seen))
-        explained = sum(earlier[term] ** 2 for earlier in between)
-        is_new = sums[term] > (32 * epsilon(sums)) ** 2 * explained
-        scale = jnp.where(is_new, jax.lax.rsqrt(jnp.where(is_new, sums[term], 1)), 0)
-        between.append(sums * scale)
-        columns = columns - columns[term] * scale * between[-1]
-    sizes = totals(block.weights[None])[0] if block.has_missing else between[0][0] ** 2
-    between = jnp.stack(between)
-    design = between[:, np.array(random), None]
-    return Groups(columns * seen, between, design, seen, 1 / jnp.where(sizes > 0, sizes, 1))

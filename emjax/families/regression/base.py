@@ -26,7 +26,6 @@ from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow
 from emjax.runtime.arguments import one_of
-from emjax.runtime.refusals import RefusalError
 
 
 class Regression(Components, HasTails, TakesText):
@@ -131,16 +130,8 @@ class Regression(Components, HasTails, TakesText):
     def text_levels(self, data: Data) -> TextLevels:
         return {0: two_levels(data, 0)} if self.response == "binomial" else {}
 
-    def require_one_column(self, data: Data) -> None:
-        """Raise unless `y` has just one column."""
-        if data.n_columns != 1:
-            raise RefusalError(
-                f"{self.describe()} needs one response column, not {data.n_columns}; "
-                "give covariates as Data(y, x=...)"
-            )
-
     def bind(self, data: Data) -> Self:
-        self.require_one_column(data)
+        design.require_one_response(data, self.describe())
         require_two_levels(data, self.describe())
         self._response.check(data, self.describe())
         return self

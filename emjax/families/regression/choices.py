@@ -17,11 +17,12 @@ from emjax.families.categorical import Categorical
 from emjax.families.distribution import ByCell
 from emjax.families.flags import Flag
 from emjax.families.regression import design, separation
+from emjax.families.regression.design import Terms
 from emjax.families.regression.linear import Linear
 from emjax.families.status import Status
 from emjax.families.text import TextLevels
 from emjax.numerics.linalg import diagonal_matrix
-from emjax.numerics.special import log_add, log_one_minus_exp
+from emjax.numerics.special import log_one_minus_exp, log_sum
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.restrictions import Fixed
@@ -32,7 +33,6 @@ from emjax.runtime.trees import is_traced, replace
 
 ByLevel = Float[Array, "*k levels #rows"]
 Marks = Bool[Array | np.ndarray, "..."]
-Terms = Float[Array, "terms rows"]
 
 _MOST_LEVELS = 200
 """Newton's step is dense in the levels, and a column with more is unlikely to be categorical."""
@@ -50,14 +50,6 @@ class Choice(Linear):
     @abstractmethod
     def _implied_levels(self) -> int | None:
         """Count the levels that the given parameters are for, if any show it."""
-
-    @abstractmethod
-    def _information(self, block: Block, resp: ByComponent, terms: Terms) -> Array:
-        """Add up roughly the information about the parameters, for standardised terms."""
-
-    @abstractmethod
-    def _separation(self, information: Array, gram: Array, rows: Responsibilities) -> list[Flag]:
-        """Report what has no finite estimate, given the mean products of the standardised terms."""
 
     def _codes(self, dtype: DTypeLike) -> Float[np.ndarray, " levels"]:
         levels = self.levels or ()
@@ -80,7 +72,7 @@ class Choice(Linear):
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         logs, is_lower = self.log_chances(block), self._codes(block.y.dtype)[:, None] <= block.y
         lower, upper = (jnp.where(own, logs, -jnp.inf) for own in (is_lower, ~is_lower))
-        return log_add(*lower.swapaxes(0, 1))[:, None], log_add(*upper.swapaxes(0, 1))[:, None]
+        return log_sum(lower.swapaxes(0, 1))[:, None], log_sum(upper.swapaxes(0, 1))[:, None]
 
     def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " 1"]:
         logs = self.log_chances(jax.tree.map(lambda a: a[..., None], row))
@@ -89,20 +81,6 @@ class Choice(Linear):
     def term_size(self, scales: Scales) -> Array:
         sizes = design.cancelling(self.coef, scales.x, scales)
         return 40 + sizes.reshape(len(sizes), -1).sum(-1)
-
-    def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        if "coef" in fixed or self.prior is not None:
-            return []
-        scales = responsibilities.scales
-        coordinates = design.Coefficients(scales.x, self.intercept or self.thresholds is not None)
-
-        def sums(block: Block, resp: ByComponent) -> tuple[Array, Array]:
-            terms = coordinates.standardised_design(block.x, block.weights)
-            gram = design.weighted_gram(terms, block.weights) / scales.total_weight
-            return self._information(block, resp, terms), gram
-
-        information, gram = responsibilities.sum(sums)
-        return self._separation(information, gram, responsibilities)
 
     def _column(self) -> Categorical:
         """Make the family of the response alone, which knows how to read its levels."""
@@ -117,7 +95,7 @@ class Choice(Linear):
 
     def with_levels_of(self, data: Data) -> Self:
         """Take the levels from the data unless they are given, and check the data against them."""
-        self.require_one_column(data)
+        design.require_one_response(data, self.describe())
         if is_traced(data) and self._column().levels is None:
             raise RefusalError(f"under jit or vmap, give {self.describe()} its levels")
         (levels,) = self._column().bind(data).levels or ((),)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from emjax.data.data import Data
 from emjax.data.reading import ColumnNames, name_column
 from emjax.data.responsibilities import Responsibilities
 from emjax.parameters.constraints import Constraint
@@ -20,6 +21,7 @@ from emjax.runtime.refusals import RefusalError
 
 Covariates = Float[Array, "covariates rows"] | None
 
+Terms = Float[Array, "terms rows"]
 _MOST_INDEPENDENT_ROWS = 10_000
 """A total weight above this may be that of a few heavy rows, whose rounding does not average."""
 
@@ -49,27 +51,23 @@ class Coefficients(Constraint):
         return value + self.unstandardised(step if self.unit is None else step * self.unit)
 
     def difference(self, value: Array, other: Array) -> Free:
-        centre, scale = self._centre_and_scale(value.dtype)
         change = other - value
-        step = change * scale + jnp.pad((change @ centre)[..., None], self._padding(value))
+        step = change * self._centre_and_scale(value.dtype)[1] + self._at_centre(change)
         step = step if self.unit is None else step / self.unit
         return (step[..., 1:, :] if self.has_reference else step).ravel()
 
     def rebalanced(self, value: Array, imposed: Array, is_held: np.ndarray) -> Array:
-        centre = self._centre_and_scale(value.dtype)[0]
-        shift = jnp.pad(((imposed - value) @ centre)[..., None], self._padding(value))
-        return imposed - jnp.where(is_held, 0, shift)
+        return imposed - jnp.where(is_held, 0, self._at_centre(imposed - value))
 
     def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.indices(shape)[-2] > 0 if self.has_reference else np.ones(shape, bool)
 
     def unstandardised(self, coefficients: Array) -> Array:
         """Convert coefficients of the standardised design to those of the covariates as given."""
-        centre, scale = self._centre_and_scale(coefficients.dtype)
-        raw = coefficients / scale
-        return raw - jnp.pad((raw @ centre)[..., None], self._padding(raw))
+        raw = coefficients / self._centre_and_scale(coefficients.dtype)[1]
+        return raw - self._at_centre(raw)
 
-    def standardised_design(self, x: Covariates, like: Array) -> Float[Array, "terms rows"]:
+    def standardised_design(self, x: Covariates, like: Array) -> Terms:
         """Stack any intercept on the standardised `x`. `like` has one entry to a row."""
         centre, scale = self._centre_and_scale(like.dtype)
         intercept = [jnp.ones_like(like)[None]] if self.has_intercept else []
@@ -83,10 +81,10 @@ class Coefficients(Constraint):
             return jnp.zeros_like(x.centre), jnp.hypot(x.centre, x.std)
         return jnp.pad(x.centre, (1, 0)), jnp.pad(x.std, (1, 0), constant_values=1)
 
-    @staticmethod
-    def _padding(value: Array) -> list[tuple[int, int]]:
-        """Return the padding that puts a number in the intercept's place, and 0 in the slopes'."""
-        return [(0, 0)] * (value.ndim - 1) + [(0, value.shape[-1] - 1)]
+    def _at_centre(self, coef: Array) -> Array:
+        """Put the slopes' predictor at the centre in the intercept's place, and 0 in the others."""
+        predictor = (coef @ self._centre_and_scale(coef.dtype)[0])[..., None]
+        return jnp.pad(predictor, [(0, 0)] * (coef.ndim - 1) + [(0, coef.shape[-1] - 1)])
 
 
 class Slopes(Coefficients):
@@ -137,7 +135,7 @@ def term_names(covariates: tuple[str, ...], has_intercept: bool) -> tuple[str, .
     return ("intercept", *named) if has_intercept else named
 
 
-def weighted_gram(design: Float[Array, "terms rows"], resp: ByComponent) -> Array:
+def weighted_gram(design: Terms, resp: ByComponent) -> Array:
     """Return the design's matrix of cross-products, with the rows weighted by `resp`."""
     return (design * resp[..., None, :]) @ design.T
 
@@ -167,3 +165,12 @@ def refuse_collinear(x: ArrayLike, name: str, columns: ColumnNames, has_intercep
                 "so its coefficient is not determined; leave it out"
             )
         remainder -= np.outer(remainder[j], remainder[j]) / remainder[j, j]
+
+
+def require_one_response(data: Data, owner: str, extras: str = "x=...") -> None:
+    """Raise unless `y` has just one column. `extras` are the arguments that `Data` should have."""
+    if data.n_columns != 1:
+        raise RefusalError(
+            f"{owner} needs one response column, not {data.n_columns}; "
+            f"give covariates as Data(y, {extras})"
+        )

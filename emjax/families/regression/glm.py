@@ -132,26 +132,33 @@ class GLM(Linear):
         return self.coef.shape[-1]
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        is_discrete, has_ranges = self.is_discrete, responsibilities.has_ranges
-        if not (is_discrete or has_ranges) or "coef" in fixed or self.prior is not None:
+        can_separate = self.is_discrete or responsibilities.has_ranges
+        if not can_separate or "coef" in fixed or self.prior is not None:
             return []
-        coordinates = design.Coefficients(responsibilities.scales.x, self.intercept)
+        scales = responsibilities.scales
+        coordinates = design.Coefficients(scales.x, self.intercept or self.thresholds is not None)
 
         def sums(block: Block, resp: ByComponent) -> tuple[Array, Array]:
             terms = coordinates.standardised_design(block.x, block.weights)
-            exact = self.log_densities(block)[:, None] if is_discrete else -jnp.inf
-            weights = resp[:, None] * doubts(self, block, exact)
-            if self.df is not None:  # A t's tail fades slowly, but a row far into it says little.
-                weights /= 1 + ((block.y - self.cell_means(block)) / self.sigma[:, None, None]) ** 2
-            return design.weighted_gram(terms, weights), design.weighted_gram(terms, block.weights)
+            return self._information(block, resp, terms), design.weighted_gram(terms, block.weights)
 
         information, gram = responsibilities.sum(sums)
-        k, columns, size, _ = information.shape
-        gram /= responsibilities.scales.total_weight
-        information = information.reshape(-1, size, size)
-        flat = separation.flat_directions(information, gram, responsibilities)
-        terms = separation.moved_terms(flat.reshape(k, columns, size, size), coordinates)
-        return [separation.flag(terms, has_ranges)]
+        return self._separation(information, gram / scales.total_weight, responsibilities)
+
+    def _information(self, block: Block, resp: ByComponent, terms: design.Terms) -> Array:
+        """Add up roughly the information about the parameters, for standardised terms."""
+        exact = self.log_densities(block)[:, None] if self.is_discrete else -jnp.inf
+        weights = resp[:, None] * doubts(self, block, exact)
+        if self.df is not None:  # A t's tail fades slowly, but a row far into it says little.
+            weights /= 1 + ((block.y - self.cell_means(block)) / self.sigma[:, None, None]) ** 2
+        return design.weighted_gram(terms, weights)
+
+    def _separation(self, information: Array, gram: Array, rows: Responsibilities) -> list[Flag]:
+        """Report what has no finite estimate, given the mean products of the standardised terms."""
+        flat = separation.flat_directions(information.reshape(-1, *gram.shape), gram, rows)
+        coordinates = design.Coefficients(rows.scales.x, self.intercept)
+        terms = separation.moved_terms(flat.reshape(information.shape), coordinates)
+        return [separation.flag(terms, rows.has_ranges)]
 
     def describe(self) -> str:
         name = "GLM" if isinstance(self, Choice | Multivariate) else type(self).__name__

@@ -119,8 +119,8 @@ class Multivariate(Linear, JointlyElliptical):
         flags = super().component_flags(counts, scales, fixed)
         if "covariance" in fixed:
             return flags
-        flatness = degeneracy.flatness(self._sizes(scales), Dense(self.covariance), FULL, scales)
-        return [*flags, degeneracy.collapse_flag(flatness, self)]
+        sizes, metric = self._sizes(scales), Dense(self.covariance)
+        return [*flags, degeneracy.collapse_flag(self, sizes, metric, FULL, scales)]
 
     def implied_columns(self, stack_axes: int = 0) -> int:
         return self.covariance.shape[-1] if self.covariance.ndim > stack_axes else 1
