@@ -10,8 +10,7 @@ from emjax.models.mixture import Mixture
 from emjax.parameters.dirichlet import UNIFORM
 from emjax.runtime.refusals import RefusalError
 from emjax.sklearn.bayesian_steps import BayesianSteps, Posterior
-from emjax.sklearn.ridged_em import End, side_by_side
-from emjax.sklearn.stand_in import StandIn, covariances_of, precisions_of
+from emjax.sklearn.stand_in import End, StandIn, covariances_of, precisions_of
 
 
 class BayesianGaussianMixture(StandIn, mixture.BayesianGaussianMixture):
@@ -109,7 +108,7 @@ class BayesianGaussianMixture(StandIn, mixture.BayesianGaussianMixture):
         # The steps read neither the weights nor their prior, which only bars idle components.
         weights = np.full(self.n_components, 1 / self.n_components)
         models = [Mixture(start, weights=weights, prior=UNIFORM) for start in starts]
-        ends = side_by_side(rows, models, BayesianSteps(*numbers), self, earlier_bound)
+        ends = self._run(rows, models, BayesianSteps(*numbers), earlier_bound)
         return [end._replace(parameters=end.parameters.components) for end in ends]
 
     def _adopt(self, values: Any, dtype: np.dtype) -> None:

@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 from emjax.models.idle import without_idle
 from emjax.models.mixture import Mixture
 from emjax.runtime.aliases import UserData
-from emjax.sklearn.ridged_em import LEAST_COUNT, End, Ridged, UntilSmallChange, side_by_side
-from emjax.sklearn.stand_in import StandIn, covariances_of, precisions_of
+from emjax.sklearn.ridged_em import LEAST_COUNT, Ridged, UntilSmallChange
+from emjax.sklearn.stand_in import End, StandIn, covariances_of, precisions_of
 
 Parameters = dict[str, np.ndarray]
 
@@ -76,7 +76,7 @@ class GaussianMixture(StandIn, mixture.GaussianMixture):
         family = Ridged(self.covariance_type, ridge=self.reg_covar)
         models = [Mixture(family, self.n_components).updated(start) for start in starts]
         algorithm = UntilSmallChange(np.array(float(self.tol) * len(rows)))  # pyright: ignore
-        ends = side_by_side(rows, models, algorithm, self, earlier_bound * len(rows))
+        ends = self._run(rows, models, algorithm, earlier_bound * len(rows))
 
         def restated(end: End, start: Parameters) -> End:
             values = without_idle(end.parameters).parameters()

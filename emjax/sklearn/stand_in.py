@@ -2,20 +2,31 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
+from emjax.data.data import Data
+from emjax.engine.options import read_task
+from emjax.execution.placement import place_in_memory
+from emjax.execution.progress import progress_bar
+from emjax.execution.runs import Runs
+from emjax.execution.scheduler import Job, Round, run_job
+from emjax.execution.workers import available_threads
 from emjax.families.status import Status
 from emjax.models.mixture import Mixture
+from emjax.parameters.restrictions import NOTHING_FIXED
 from emjax.runtime.aliases import UserData
 from emjax.runtime.notices import warn_caller
+from emjax.runtime.precision import full_precision, to_host
 from emjax.runtime.refusals import RefusalError
+from emjax.runtime.trees import take
 from emjax.sklearn.converters import from_sklearn
 from emjax.sklearn.estimator import checked_rows
-from emjax.sklearn.ridged_em import End
+from emjax.sklearn.ridged_em import UntilSmallChange
 
 _Estimator = TypeVar("_Estimator", bound=Any)
 
@@ -23,6 +34,16 @@ _COLLAPSED = (
     "A component has an ill-defined empirical covariance: its rows leave no spread in some "
     "direction. Raise reg_covar, rescale the columns, or use fewer components."
 )
+
+
+class End(NamedTuple):
+    """Where one run stopped."""
+
+    parameters: Any
+    """The result of its last M-step."""
+    lower_bounds: np.ndarray
+    """scikit-learn's `lower_bound` in each iteration."""
+    status: Status
 
 
 class StandIn(ABC):
@@ -96,6 +117,32 @@ class StandIn(ABC):
             )
         if len(rows) < k:
             raise RefusalError(f"n_components is {k}, but the data have only {len(rows)} rows")
+
+    def _run(
+        self: Any, rows: np.ndarray, models: list[Mixture], steps: UntilSmallChange, earlier: float
+    ) -> list[End]:
+        """Run from all the models, in float64, for at least one iteration.
+
+        `earlier` is the objective that the first is compared with.
+        """
+        data: Any = Data(np.asarray(rows, np.float64))
+        # The engine counts the pass that evaluates the start as iteration 0.
+        task = read_task(models[0], data, NOTHING_FIXED, steps, "gain", 0, self.max_iter - 1)
+        with full_precision():
+            placed = place_in_memory(models[0], data, task, len(models), available_threads())
+            models = [to_host(placed.plan.padding.added(model)) for model in models]
+            runs = Runs(jax.tree.map(lambda *own: np.stack(own), *models), placed.runner(task), 0)
+        runs.states.history[:, -1] = earlier
+        with progress_bar(len(runs), bool(self.verbose)) as report:
+
+            def job() -> Job[None]:
+                while len(chosen := np.flatnonzero(runs.unfinished())):
+                    report(len(runs) - len(chosen), None)
+                    yield [Round(runs, chosen, placed.plan.round_length)]
+
+            run_job(job(), placed.plan.threads)
+        ends, statuses = runs.states.proposal.model, runs.states.status
+        return [End(take(ends, i), runs.trace(i), Status(statuses[i])) for i in range(len(runs))]
 
     # As in `MixtureEstimator`, every method takes a `y`. Here it is ignored.
 
