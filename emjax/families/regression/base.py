@@ -1,4 +1,4 @@
-"""A response whose distribution depends on one predictor, however that is formed."""
+"""A response whose distribution depends on one predictor: any predictor, or a linear one."""
 
 from abc import abstractmethod
 from collections.abc import Collection
@@ -7,25 +7,35 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
+from emjax.data.responsibilities import Responsibilities
+from emjax.families.categorical import Categorical
+from emjax.families.certainty import doubts
 from emjax.families.columnwise import least_relative_scale, least_scale
 from emjax.families.components import Components
 from emjax.families.distribution import ByCell, HasTails
+from emjax.families.flags import Flag
 from emjax.families.gamma import gamma_shapes
 from emjax.families.negative_binomial import SHAPES
-from emjax.families.regression import design
+from emjax.families.regression import design, separation
+from emjax.families.regression.base import Regression
 from emjax.families.regression.links import LINKS, Link
 from emjax.families.regression.responses import KINDS, RESPONSES, Law, Response
 from emjax.families.student_t import MAX_DF, df_constraint
 from emjax.families.text import TakesText, TextLevels, require_two_levels, two_levels
-from emjax.parameters.constraints import Constraint, Positive
+from emjax.parameters.constraints import Constraint, Positive, PositiveDefinite, Real
 from emjax.parameters.parametrised import parameter
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow
+from emjax.runtime.aliases import ByComponent, ByRow, UserData
 from emjax.runtime.arguments import one_of
+from emjax.runtime.precision import epsilon
+from emjax.runtime.refusals import RefusalError
+from emjax.runtime.trees import replace
 
 
 class Regression(Components, HasTails, TakesText):
@@ -135,3 +145,80 @@ class Regression(Components, HasTails, TakesText):
         require_two_levels(data, self.describe())
         self._response.check(data, self.describe())
         return self
+
+
+def _read_levels(levels: UserData) -> tuple | None:
+    if levels is None:
+        return None
+    return (Categorical([list(levels)] if np.ndim(levels) else levels).levels or ((),))[0]
+
+
+class Linear(Regression):
+    """What every kind of `GLM` has: its fields, and a predictor linear in the covariates."""
+
+    _responses = tuple(KINDS)
+
+    intercept: bool = eqx.field(static=True, default=True, kw_only=True)
+    coef: Float[Array, "*k terms"] = parameter(Real())
+    thresholds: Float[Array, "*k cuts"] = parameter(design.Thresholds())
+    covariance: Float[Array, "*k columns columns"] = parameter(PositiveDefinite())
+    levels: tuple | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=_read_levels
+    )
+
+    def predictor(self, block: Block) -> Array:
+        return design.linear_predictor(self.coef, block.x, self.intercept)
+
+    def least_squares(
+        self, targets: Float[Array, "*columns rows"], block: Block, weights: ByRow, scales: Scales
+    ) -> Float[Array, "*columns terms"]:
+        """Regress targets on the covariates, with a slight ridge, for a start."""
+        coordinates = design.Coefficients(scales.x, self.intercept)
+        terms = coordinates.standardised_design(block.x, weights)
+        ridge = epsilon(weights) ** 0.7 * jnp.eye(len(terms), dtype=weights.dtype)
+        gram = design.weighted_gram(terms, weights) + ridge
+        return coordinates.unstandardised(jnp.linalg.solve(gram, terms * weights @ targets.T).T)
+
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("coef", *KINDS[self.response].extras)
+
+    def with_intercept_of(self, data: Data) -> Self:
+        """Leave out the intercept if the data's formula does, and raise if no term is then left."""
+        if data.coding is not None and self.intercept and not data.coding.has_intercept:
+            return replace(self, intercept=False).with_intercept_of(data)
+        if data.x is None and not self.intercept:
+            raise RefusalError("a GLM without an intercept needs covariates: Data(y, x=...)")
+        return self
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        if data.x is not None and "coef" not in fixed and self.prior is None:
+            design.refuse_collinear(data.x, "x", data.names.x, self.intercept)
+
+    def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
+        can_separate = self.is_discrete or responsibilities.has_ranges
+        if not can_separate or "coef" in fixed or self.prior is not None:
+            return []
+        scales = responsibilities.scales
+        coordinates = design.Coefficients(scales.x, self.intercept or self.thresholds is not None)
+
+        def sums(block: Block, resp: ByComponent) -> tuple[Array, Array]:
+            terms = coordinates.standardised_design(block.x, block.weights)
+            return self._information(block, resp, terms), design.weighted_gram(terms, block.weights)
+
+        information, gram = responsibilities.sum(sums)
+        return self._separation(information, gram / scales.total_weight, responsibilities)
+
+    def _information(self, block: Block, resp: ByComponent, terms: design.Terms) -> Array:
+        """Add up roughly the information about the parameters, for standardised terms."""
+        exact = self.log_densities(block)[:, None] if self.is_discrete else -jnp.inf
+        weights = resp[:, None] * doubts(self, block, exact)
+        if self.df is not None:  # A t's tail fades slowly, but a row far into it says little.
+            weights /= 1 + ((block.y - self.cell_means(block)) / self.sigma[:, None, None]) ** 2
+        return design.weighted_gram(terms, weights)
+
+    def _separation(self, information: Array, gram: Array, rows: Responsibilities) -> list[Flag]:
+        """Report what has no finite estimate, given the mean products of the standardised terms."""
+        flat = separation.flat_directions(information.reshape(-1, *gram.shape), gram, rows)
+        coordinates = design.Coefficients(rows.scales.x, self.intercept)
+        terms = separation.moved_terms(flat.reshape(information.shape), coordinates)
+        return [separation.flag(terms, rows.has_ranges)]

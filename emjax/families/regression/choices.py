@@ -17,8 +17,8 @@ from emjax.families.categorical import Categorical
 from emjax.families.distribution import ByCell
 from emjax.families.flags import Flag
 from emjax.families.regression import design, separation
+from emjax.families.regression.base import Linear
 from emjax.families.regression.design import Terms
-from emjax.families.regression.linear import Linear
 from emjax.families.status import Status
 from emjax.families.text import TextLevels
 from emjax.numerics.linalg import diagonal_matrix

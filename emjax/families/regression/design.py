@@ -13,7 +13,6 @@ from emjax.data.data import Data
 from emjax.data.reading import ColumnNames, name_column
 from emjax.data.responsibilities import Responsibilities
 from emjax.parameters.constraints import Constraint
-from emjax.parameters.increasing import Increasing
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Free
 from emjax.runtime.precision import epsilon
@@ -96,10 +95,28 @@ class Slopes(Coefficients):
         return jnp.zeros_like(x.centre), x.std
 
 
-class Thresholds(Increasing):
-    """Ordinal thresholds, which keep their place among the predictors as `coef` moves."""
+class Thresholds(Constraint):
+    """Ordinal thresholds, which keep their place among the predictors as `coef` moves.
+
+    They rise along the last axis. The coordinates move the first, and the log of each gap.
+    """
 
     covariates: Scales | None = None
+
+    def displace(self, value: Array, free: Free) -> Array:
+        step, gaps = free.reshape(value.shape), jnp.diff(value)
+        # A gap that rounding closed could never open again.
+        least = jnp.minimum(16 * epsilon(value) * (jnp.abs(value[..., 1:]) + 1), gaps)
+        growth = gaps * jnp.expm1(step[..., 1:])
+        growth = jnp.where(growth < least - gaps, least - gaps, growth)
+        return value + jnp.concatenate([step[..., :1], growth], -1).cumsum(-1)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        growth = jnp.log(jnp.diff(other) / jnp.diff(value))
+        return jnp.concatenate([(other - value)[..., :1], growth], -1).ravel()
+
+    def violation(self, value: np.ndarray) -> str | None:
+        return None if (np.diff(value) > 0).all() else "increasing"
 
     def leaders(self) -> tuple[str, ...]:
         return ("coef",)

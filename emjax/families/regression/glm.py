@@ -9,20 +9,16 @@ from jaxtyping import Array
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.data.responsibilities import Responsibilities
-from emjax.families.certainty import doubts
-from emjax.families.flags import Flag
-from emjax.families.regression import design, separation
+from emjax.families.regression import design
+from emjax.families.regression.base import Linear
 from emjax.families.regression.choices import Choice, Ordered, Unordered
-from emjax.families.regression.linear import Linear
 from emjax.families.regression.links import LINKS
 from emjax.families.regression.multivariate import Multivariate
 from emjax.families.student_t import FIRST_DF
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
-from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow
+from emjax.runtime.aliases import ByRow
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import assembled
 
@@ -130,35 +126,6 @@ class GLM(Linear):
 
     def rows_to_fit_exactly(self) -> int:
         return self.coef.shape[-1]
-
-    def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        can_separate = self.is_discrete or responsibilities.has_ranges
-        if not can_separate or "coef" in fixed or self.prior is not None:
-            return []
-        scales = responsibilities.scales
-        coordinates = design.Coefficients(scales.x, self.intercept or self.thresholds is not None)
-
-        def sums(block: Block, resp: ByComponent) -> tuple[Array, Array]:
-            terms = coordinates.standardised_design(block.x, block.weights)
-            return self._information(block, resp, terms), design.weighted_gram(terms, block.weights)
-
-        information, gram = responsibilities.sum(sums)
-        return self._separation(information, gram / scales.total_weight, responsibilities)
-
-    def _information(self, block: Block, resp: ByComponent, terms: design.Terms) -> Array:
-        """Add up roughly the information about the parameters, for standardised terms."""
-        exact = self.log_densities(block)[:, None] if self.is_discrete else -jnp.inf
-        weights = resp[:, None] * doubts(self, block, exact)
-        if self.df is not None:  # A t's tail fades slowly, but a row far into it says little.
-            weights /= 1 + ((block.y - self.cell_means(block)) / self.sigma[:, None, None]) ** 2
-        return design.weighted_gram(terms, weights)
-
-    def _separation(self, information: Array, gram: Array, rows: Responsibilities) -> list[Flag]:
-        """Report what has no finite estimate, given the mean products of the standardised terms."""
-        flat = separation.flat_directions(information.reshape(-1, *gram.shape), gram, rows)
-        coordinates = design.Coefficients(rows.scales.x, self.intercept)
-        terms = separation.moved_terms(flat.reshape(information.shape), coordinates)
-        return [separation.flag(terms, rows.has_ranges)]
 
     def describe(self) -> str:
         name = "GLM" if isinstance(self, Choice | Multivariate) else type(self).__name__

@@ -17,7 +17,7 @@ from emjax.families.elliptical.metrics import Dense
 from emjax.families.elliptical.structures import FULL
 from emjax.families.flags import Flag
 from emjax.families.regression import design
-from emjax.families.regression.linear import Linear
+from emjax.families.regression.base import Linear
 from emjax.numerics.linalg import diagonal, diagonal_matrix, solve_by_magnitude, symmetric
 from emjax.numerics.special import ratio
 from emjax.numerics.tails import normal_tails
