@@ -12,10 +12,10 @@ from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.elliptical.base import Elliptical
-from emjax.families.elliptical.conjugate import draw_covariance
 from emjax.families.elliptical.quadratics import Moments, Quadratic
+from emjax.families.elliptical.structures import Structure
 from emjax.families.kernels import Kernel
-from emjax.numerics.linalg import diagonal, diagonal_matrix
+from emjax.numerics.linalg import diagonal, diagonal_matrix, factorize, symmetric
 from emjax.numerics.special import HALF_LOG_TWO_PI
 from emjax.numerics.tails import normal_tails
 from emjax.parameters.constraints import PositiveDefinite
@@ -82,7 +82,7 @@ class Gaussian(Elliptical):
         if "covariance" not in fixed:
             squares = moments.about(shift, self.form.metric).second
             rows = counts - 1 if moves else counts
-            covariance = draw_covariance(covariance_key, squares, rows, self.form)
+            covariance = _draw_covariance(covariance_key, squares, rows, self.form)
             drawn = self.updated({"covariance": covariance})
         deviates = drawn.deviates(mean_key, jnp.arange(len(counts), dtype=jnp.int32))
         noise = deviates / jnp.sqrt(moments.count)[:, None]
@@ -189,3 +189,24 @@ class NormalInverseWishart(Prior):
         stack = holder if holder.mean.ndim == 2 else holder.take(None)
         (moments, counts), metric = self.as_rows(stack), stack.metric()
         return -(counts @ metric.log_determinant + (metric.precision * moments.second).sum()) / 2
+
+
+def _draw_covariance(key: PRNGKeyArray, squares: Array, counts: Counts, form: Structure) -> Array:
+    """Draw each `C` from the density `det(C)^(-count / 2) exp(-trace(squares / C) / 2)`."""
+    d = squares.shape[-1]
+    if form.is_shared:
+        squares, counts = squares.sum(0), counts.sum()
+    if form.n_axes == 2:
+        return _inverse_wishart(key, squares, counts - d - 1)
+    squares, counts = (squares, counts[..., None]) if form.n_axes else (squares.sum(-1), d * counts)
+    return squares / jax.random.chisquare(key, counts - 2, squares.shape, squares.dtype)
+
+
+def _inverse_wishart(key: PRNGKeyArray, scale: Array, df: Array) -> Array:
+    """Draw inverse Wishart matrices by Bartlett's decomposition."""
+    (first, second), dtype = jax.random.split(key), scale.dtype
+    dfs = df[..., None] - jnp.arange(scale.shape[-1], dtype=dtype)
+    factor = diagonal_matrix(jnp.sqrt(jax.random.chisquare(first, dfs, dtype=dtype)))
+    factor += jnp.tril(jax.random.normal(second, scale.shape, dtype), -1)
+    root = factorize(scale)[0] @ factorize(factor @ factor.mT)[1].mT
+    return symmetric(root @ root.mT)

@@ -1,5 +1,8 @@
 """What lies beyond a hurdle: a stack of components, given that a cell is not zero."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -13,14 +16,17 @@ from emjax.families.distribution import ByCell, tails_of
 from emjax.families.flags import Flag
 from emjax.families.poisson import Poisson
 from emjax.families.status import Status
-from emjax.numerics import positive_counts
 from emjax.numerics.special import log_one_minus_exp, ratio, times_log
 from emjax.numerics.tails import Tails, within
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Counts, Labels, Rows
+from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace
+
+_RARE = 0.1
+_NEWTON_STEPS = 6
 
 
 class Rest:
@@ -115,9 +121,7 @@ class ZeroTruncated(Rest):
             by_cell = times_log(weights, ZeroTruncated(family).log_densities(block)).sum(-1)
             return by_cell.sum() if has_prior else by_cell
 
-        def penalty(family: Components) -> Array:
-            return log_prior(family, rows.counts.dtype)
-
+        penalty = partial(log_prior, dtype=rows.counts.dtype)
         problems, extra = (1, penalty) if has_prior else (k * d, None)
         objective = rows.objective(term, fixed, problems, extra)
         return self.family.maximizer.ascend(self.family, objective)
@@ -147,9 +151,17 @@ class ZeroTruncated(Rest):
             return jnp.exp(of_labels(self.log_densities(at_count)))
 
         log_positive = of_labels(self._log_chances(block)[1])
-        return positive_counts.draw_positive(
-            key, lambda key: Rest.draw(self, key, labels, block), chances, log_positive
-        )
+        is_rare, (redraw_key, uniform_key) = ~(jnp.exp(log_positive) > _RARE), jax.random.split(key)
+
+        def redraw(state: tuple) -> tuple:
+            key, own = jax.random.split(state[0])
+            return key, jnp.where(state[1] == 0, Rest.draw(self, own, labels, block), state[1])
+
+        first = redraw_key, is_rare.astype(block.y.dtype)
+        common = jax.lax.while_loop(lambda state: (state[1] == 0).any(), redraw, first)[1]
+        # Redrawing could take for ever where a count is rare, so invert the distribution function.
+        shares = 1 - jax.random.uniform(uniform_key, is_rare.shape, block.y.dtype)
+        return jnp.where(is_rare, _quantiles(jnp.where(is_rare, shares, 0), chances), common)
 
 
 class TruncatedPoisson(ZeroTruncated):
@@ -162,13 +174,13 @@ class TruncatedPoisson(ZeroTruncated):
         if "rate" in fixed:
             return self.family
         mean = ratio(*statistics, otherwise=0)
-        rate = jnp.where(mean > 0, positive_counts.poisson_rate(mean), self.family.rate)
+        rate = jnp.where(mean > 0, _poisson_rate(mean), self.family.rate)
         return self.family.updated({"rate": rate})
 
     def flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
         if "rate" in fixed:
             return []
-        at_limit = self.family.rate <= positive_counts.least_rate(counts)
+        at_limit = self.family.rate <= _least_rate(counts)
         message = "no count in {columns} is above 1, so rate is on a boundary"
         return [Flag(Status.CONVERGED, message, at_limit.any(-1), at_limit, {"rate": at_limit})]
 
@@ -178,3 +190,34 @@ def rest_of(family: Components) -> Rest:
     if type(family) is Poisson and family.prior is None:
         return TruncatedPoisson(family)
     return ZeroTruncated(family) if family.is_discrete else Rest(family)
+
+
+def _least_rate(like: Array) -> float:
+    """Give the rate that stands for 0, where a Poisson's only positive count is 1."""
+    return epsilon(like) ** 0.5
+
+
+def _poisson_rate(mean: Array) -> Array:
+    """Find the rate of the Poisson distribution whose positive counts have this mean."""
+
+    def improve(_: int, rate: Array) -> Array:
+        fitted = rate / -jnp.expm1(-rate)
+        slope = jnp.clip(fitted * (1 + rate - fitted) / rate, 0.5, 1)
+        return jnp.maximum(rate - (fitted - mean) / slope, _least_rate(mean))
+
+    # The mean is convex in the rate, so from above Newton's steps never overshoot.
+    first = jnp.maximum(jnp.minimum(mean, 2 * (mean - 1)), _least_rate(mean))
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, first)
+
+
+def _quantiles(shares: Array, chances: Callable[[Array], Array]) -> Array:
+    """Count up from 1, until the `chances` of the counts so far reach each cell's share."""
+
+    def climb(state: tuple) -> tuple:
+        count, found, left = state
+        chance = chances(count)
+        rest = jnp.where(chance > epsilon(left) ** 1.5, left - chance, 0)
+        return count + 1, jnp.where(left > 0, count, found), rest
+
+    first = jnp.ones((), shares.dtype), jnp.zeros_like(shares), shares
+    return jax.lax.while_loop(lambda state: (state[2] > 0).any(), climb, first)[1]

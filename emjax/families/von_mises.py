@@ -10,12 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.families.columnwise import Cells, Columnwise
-from emjax.families.directional import Directional, Resultant, Vectors
+from emjax.families.directional import Angles, Directional, Resultant, Vectors, wrapped
 from emjax.families.distribution import ByCell
 from emjax.families.status import FitWarning
 from emjax.numerics import spheres
 from emjax.parameters.constraints import Constraint, Positive, Real
-from emjax.parameters.directions import Angles, wrapped
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales

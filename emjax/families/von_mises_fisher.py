@@ -11,12 +11,18 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation
-from emjax.families.directional import Directional, Resultant, Vectors
+from emjax.families.directional import (
+    UNIT_TOLERANCE,
+    Directional,
+    Resultant,
+    UnitVectors,
+    Vectors,
+    normalised,
+)
 from emjax.families.distribution import ByCell
 from emjax.families.kernels import DensityKernel, Kernel
 from emjax.numerics import spheres
 from emjax.parameters.constraints import Constraint, Positive, Real
-from emjax.parameters.directions import UNIT_TOLERANCE, UnitVectors, normalised
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Labels, Rows, Scalar, Tree
@@ -51,9 +57,6 @@ class VonMisesFisher(Directional):
 
     def unit_vectors(self) -> Vectors:
         return normalised(self.direction)
-
-    def direction_of(self, vectors: Vectors) -> Vectors:
-        return vectors
 
     def kernel(self) -> Kernel:
         return _ByDifferences(self)

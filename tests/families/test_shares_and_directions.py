@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import emjax as em
+from emjax.families.directional import UnitVectors
 from emjax.numerics import shares, spheres
-from emjax.parameters.directions import UnitVectors
 
 
 @pytest.mark.parametrize("parts", [2, 5, 1000])

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.numerics.compensated import accurate_dot
 from emjax.numerics.linalg import Square, diagonal, symmetric
 from emjax.numerics.special import ratio
 from emjax.parameters.semidefinite import SemiDefinite
@@ -49,8 +48,8 @@ def about(covariance: Square, origin: Origin) -> Square:
     if not origin.shape[-1]:
         return covariance
     terms = restating(origin)[..., 0, :]
-    row, remainder = accurate_dot(covariance, terms[..., None, :])
-    variance = accurate_dot(row, terms)[0] + (remainder * terms).sum(-1)
+    row, remainder = _accurate_dot(covariance, terms[..., None, :])
+    variance = _accurate_dot(row, terms)[0] + (remainder * terms).sum(-1)
     is_first = np.arange(row.shape[-1]) == 0
     row = jnp.where(is_first, variance[..., None], row)
     rest = jnp.where(is_first[:, None], row[..., None, :], covariance)
@@ -121,3 +120,32 @@ class EffectsCovariance(SemiDefinite):
     def difference(self, value: Array, other: Array) -> Free:
         pair = about(value, self.centre), about(other, self.centre)
         return SemiDefinite(self.centred_unit).difference(*pair)
+
+
+def _halves(a: Array) -> tuple[Array, Array]:
+    """Split numbers into two parts, so short that the product of any two parts is exact."""
+    kind = jnp.finfo(a.dtype)
+    high = jax.lax.reduce_precision(a, kind.nexp, (kind.nmant + 1) // 2 - 1)
+    return high, a - high
+
+
+def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """Add, and give what the rounding of the sum left out."""
+    total = a + b
+    from_b = total - a
+    return total, (a - (total - from_b)) + (b - from_b)
+
+
+def _accurate_dot(a: Float[Array, "*batch n"], b: Float[Array, "*batch n"]) -> tuple[Array, Array]:
+    """Give the inner products over a short last axis, and what their rounding leaves out.
+
+    No product is rounded, so a compiler that fuses multiplications with additions changes nothing.
+    """
+    terms = jnp.concatenate([x * y for x in _halves(a) for y in _halves(b)], -1)
+
+    def add(sums: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
+        total, lost = _two_sum(sums[0], term)
+        return (total, sums[1] + lost), None
+
+    zeros = jnp.zeros_like(terms[..., 0])
+    return _two_sum(*jax.lax.scan(add, (zeros, zeros), jnp.moveaxis(terms, -1, 0))[0])
