@@ -16,6 +16,8 @@ from emjax.runtime.trees import Module, replace
 if TYPE_CHECKING:
     from emjax.families.components import Components
 
+Weigh = Callable[[ByComponent, Block], tuple[ByComponent, Scalar]]
+"""Turns a block's log-densities into its responsibilities and its log-likelihood."""
 _SIZE_OF_A_TAIL = 30
 """About how many rounding errors go into the log of a distribution function."""
 
@@ -111,15 +113,8 @@ def with_kernel(stack: "Components", run: Callable[[Kernel], Tree], blocks: Bloc
     return stack.with_fastest_kernel(run, blocks)
 
 
-def expect(
-    stack: "Components",
-    blocks: Blocks,
-    weigh: Callable[[ByComponent, Block], tuple[ByComponent, Scalar]],
-) -> Expectation:
-    """Make the E-step over independent units.
-
-    `weigh` turns a block's log-densities into its responsibilities and its log-likelihood.
-    """
+def expect(stack: "Components", blocks: Blocks, weigh: Weigh) -> Expectation:
+    """Make the E-step over independent units."""
 
     def run(kernel: Kernel) -> Expectation:
         def block_sums(block: Block) -> tuple[PyTree, Scalar, Counts | None]:

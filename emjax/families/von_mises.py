@@ -1,6 +1,7 @@
 """The von Mises distribution of angles."""
 
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.families.columnwise import Cells, Columnwise
-from emjax.families.directional import Angles, Directional, Resultant, Vectors, wrapped
+from emjax.families.directional import Directional, Resultant, Vectors
 from emjax.families.distribution import ByCell
 from emjax.families.status import FitWarning
 from emjax.numerics import spheres
@@ -18,7 +19,7 @@ from emjax.parameters.constraints import Constraint, Positive, Real
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow
+from emjax.runtime.aliases import ByComponent, ByRow, Free
 from emjax.runtime.trees import is_traced
 
 
@@ -115,3 +116,21 @@ def _resultant(block: Block, resp: Array, about: Vectors) -> Resultant:
     gap = (weights * gaps).sum(-1)
     offset = jnp.stack([(weights * own).sum(-1) for own in offsets], -1)
     return Resultant(weights.sum(-1), offset, gap, gap)
+
+
+def wrapped(angles: Array) -> Array:
+    """Take whole turns off angles, to leave them between -pi and pi."""
+    return angles - 2 * np.pi * jnp.round(angles / (2 * np.pi))
+
+
+class Angles(Constraint):
+    """Angles in radians, of which those a whole turn apart are the same."""
+
+    unit: Any
+    """The angle that one observation can resolve."""
+
+    def displace(self, value: Array, free: Free) -> Array:
+        return wrapped(value + self.unit * free.reshape(value.shape))
+
+    def difference(self, value: Array, other: Array) -> Free:
+        return (wrapped(other - value) / self.unit).ravel()

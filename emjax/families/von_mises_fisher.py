@@ -1,7 +1,8 @@
 """The von Mises-Fisher distribution of unit vectors."""
 
+import math
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +12,20 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation
-from emjax.families.directional import (
-    UNIT_TOLERANCE,
-    Directional,
-    Resultant,
-    UnitVectors,
-    Vectors,
-    normalised,
-)
+from emjax.families.directional import Directional, Resultant, Vectors
 from emjax.families.distribution import ByCell
 from emjax.families.kernels import DensityKernel, Kernel
 from emjax.numerics import spheres
 from emjax.parameters.constraints import Constraint, Positive, Real
 from emjax.parameters.parametrised import parameter
 from emjax.parameters.scales import Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Labels, Rows, Scalar, Tree
+from emjax.runtime.aliases import ByComponent, ByRow, Free, Labels, Rows, Scalar, Tree
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import anywhere_in_batch, is_traced, replace
 
+UNIT_TOLERANCE = 1e-3
+"""How far from 1 a length may be. It allows for vectors that were stored in half precision."""
 _FEW_COLUMNS = 8
 
 
@@ -167,3 +163,40 @@ class _ByCosines(_ByDifferences):
 
 def _lengths(block: Block) -> ByRow:
     return jnp.sqrt((block.y**2).sum(0))
+
+
+class UnitVectors(Constraint):
+    """Vectors of length 1 along the last axis, in stereographic coordinates around each."""
+
+    unit: Any
+    """The angle that one observation can resolve, with a last axis of length 1."""
+
+    def size(self, shape: tuple[int, ...]) -> int:
+        return math.prod(shape[:-1]) * (shape[-1] - 1)
+
+    def displace(self, value: Array, free: Free) -> Array:
+        step = self.unit * free.reshape(*value.shape[:-1], -1)
+        tangent = _reflected(jnp.concatenate([jnp.zeros_like(value[..., :1]), step], -1), value)
+        quarter = (step**2).sum(-1, keepdims=True) / 4
+        return normalised((1 - quarter) * normalised(value) + tangent)
+
+    def difference(self, value: Array, other: Array) -> Free:
+        one_plus_cosine = ((value + other) ** 2).sum(-1, keepdims=True) / 2
+        step = 2 * _reflected(other - value, value)[..., 1:] / jnp.maximum(one_plus_cosine, 1e-12)
+        return (step / self.unit).ravel()
+
+    def violation(self, value: np.ndarray) -> str | None:
+        is_unit = np.abs(np.linalg.norm(value, axis=-1) - 1) <= UNIT_TOLERANCE
+        return None if is_unit.all() else "of unit length"
+
+
+def normalised(vectors: Array, axis: int = -1) -> Array:
+    """Divide vectors by their lengths."""
+    return vectors / jnp.sqrt((vectors**2).sum(axis, keepdims=True))
+
+
+def _reflected(vectors: Array, pole: Array) -> Array:
+    """Apply the Householder reflection that swaps the line of `pole` and the first axis."""
+    pole = normalised(pole)
+    normal = normalised(pole.at[..., 0].add(jnp.where(pole[..., 0] < 0, -1, 1)))
+    return vectors - 2 * normal * (normal * vectors).sum(-1, keepdims=True)

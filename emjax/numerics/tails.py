@@ -149,10 +149,8 @@ def _log_integral(decay: Callable[[Array], Array], slope: Array, curvature: Arra
         value, rise = jax.lax.stop_gradient(jax.jvp(decay, (end,), (end,)))
         better = end * (depth / value) ** (value / rise)
         end = jnp.where(better > 0, jnp.asarray(better), jnp.asarray(end))
-    nodes, weights = (
-        jnp.asarray(values, end.dtype).reshape(-1, *(1,) * end.ndim)
-        for values in np.polynomial.legendre.leggauss(_NODES)
-    )
+    rule = np.polynomial.legendre.leggauss(_NODES)
+    nodes, weights = (jnp.asarray(own, end.dtype).reshape(-1, *(1,) * end.ndim) for own in rule)
     return jnp.log(end / 2) + jnp.log((weights * jnp.exp(-decay(end * (nodes + 1) / 2))).sum(0))
 
 

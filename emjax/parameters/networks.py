@@ -62,7 +62,7 @@ def take_apart(network: object, prefix: str) -> tuple[Skeleton, dict[str, Array]
     weights = {name: leaf for name, (_, leaf) in zip(names, pairs) if name}
     if not weights:
         raise RefusalError("the network has no weights")
-    rest = [None if name else leaf for name, (_, leaf) in zip(names, pairs)]
+    rest: list = [None if name else leaf for name, (_, leaf) in zip(names, pairs)]
     others = [_Constant(leaf) if eqx.is_array(leaf) else leaf for leaf in rest]
     shapes = tuple((name, value.shape) for name, value in weights.items())
     return Skeleton(structure, tuple(names), tuple(others), shapes), weights

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import emjax as em
-from emjax.families.directional import UnitVectors
+from emjax.families.von_mises_fisher import UnitVectors
 from emjax.numerics import shares, spheres
 
 

@@ -61,20 +61,14 @@ def confounded(
     shape, each = (k, size, size), np.eye(k, dtype=dtype)
     of_effects = _equations(SemiDefinite(), "random_covariance", shape, fixed).astype(dtype)
     of_errors = _equations(Positive(), "sigma", (k,), fixed).astype(dtype)
-    rules = jnp.vstack(
-        [
-            of_effects @ jnp.kron(each, entries),
-            jnp.kron(of_errors, np.eye(len(found), dtype=dtype)[-1:]),
-        ]
-    )
+    on_effects = of_effects @ jnp.kron(each, entries)
+    on_errors = jnp.kron(of_errors, np.eye(len(found), dtype=dtype)[-1:])
+    rules = jnp.vstack([on_effects, on_errors])
     lengths: Array = jnp.linalg.norm(rules, axis=1, keepdims=True)
     rules /= jnp.where(lengths > 0, lengths, 1)
     strengths, axes = jnp.linalg.eigh(jnp.kron(each, found * outer(scale, scale)) + rules.T @ rules)
     is_flat = strengths < 32 * epsilon(found) * strengths[-1]
     flat = (axes * is_flat).reshape(k, len(found), -1)
     moves = entries / jnp.linalg.norm(entries, axis=1)[:, None] @ flat
-    shares = {
-        "random_covariance": (moves**2).sum(-1).reshape(shape),
-        "sigma": (flat**2).sum(-1)[:, -1],
-    }
-    return {name: share > 1e-6 for name, share in shares.items()}
+    effects_move = (moves**2).sum(-1).reshape(shape) > 1e-6
+    return {"random_covariance": effects_move, "sigma": (flat**2).sum(-1)[:, -1] > 1e-6}
