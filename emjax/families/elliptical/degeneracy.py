@@ -1,14 +1,19 @@
-"""Components that have collapsed onto a few points, or nearly so."""
+"""How flat a covariance can be in floating point, and components that have collapsed that far.
+
+An M-step leaves a collapsed covariance at its floor, under any structure, and the flag looks for
+it there.
+"""
 
 import math
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from emjax.families.components import Components
-from emjax.families.elliptical import floors
 from emjax.families.elliptical.metrics import ByColumn, Dense, Matrices, Metric
-from emjax.families.elliptical.structures import Structure, average
+from emjax.families.elliptical.structures import Floor, Structure, average
 from emjax.families.flags import Flag
 from emjax.families.status import Status
 from emjax.numerics.special import per_component
@@ -18,8 +23,20 @@ from emjax.runtime.precision import epsilon
 
 NO_VARIANCE = "there is no spread along a direction in {columns}"
 
+_REACHED = 0.4
+"""A variance is at its floor if the floor makes up this much of it."""
 _THIN = 25.0
 _ISOLATED_SIGMAS = 4.0
+
+
+def least_pivots(variances: ByColumn) -> ByColumn:
+    """Return the least variance, given the other columns, that rounding tells from zero."""
+    return epsilon(variances) ** 0.75 * jnp.abs(variances)
+
+
+def least_eigenvalue(variances: ByColumn) -> Float[Array, "k 1"]:
+    """Return the least eigenvalue that outlasts the rounding of matrices with these traces."""
+    return 4 * epsilon(variances) * variances.sum(-1, keepdims=True)
 
 
 def variance_floor(mean: ByColumn, variances: ByColumn, scales: Scales) -> ByColumn:
@@ -27,7 +44,7 @@ def variance_floor(mean: ByColumn, variances: ByColumn, scales: Scales) -> ByCol
     eps = epsilon(mean)
     resolution = 4 * eps * jnp.abs(mean) + 1e-12 * scales.std
     smallest = float(jnp.finfo(mean.dtype).tiny) / eps
-    return resolution**2 + floors.of_pivots(variances) + smallest
+    return resolution**2 + least_pivots(variances) + smallest
 
 
 def _floor(mean: ByColumn, variances: ByColumn, structure: Structure, scales: Scales) -> ByColumn:
@@ -35,7 +52,7 @@ def _floor(mean: ByColumn, variances: ByColumn, structure: Structure, scales: Sc
     floor = variance_floor(mean, variances, scales)
     # This may be traced, where one program serves several structures.
     if structure.has_principal_axes is not False:
-        floor += jnp.where(structure.has_principal_axes, floors.of_eigenvalues(variances), 0)
+        floor += jnp.where(structure.has_principal_axes, least_eigenvalue(variances), 0)
     return _pool(floor, jnp.ones_like(floor[:, 0]), structure)
 
 
@@ -46,7 +63,7 @@ def floored(
     counts: Counts,
     structure: Structure,
     scales: Scales,
-) -> tuple[Matrices, floors.Floor]:
+) -> tuple[Matrices, Floor]:
     """Pool the sample covariances, and add a ridge to those that are singular and to no other."""
     metric, eps = structure.metric, epsilon(mean)
     scatter = structure.pool(scatter, counts)
@@ -59,8 +76,33 @@ def floored(
     least = floor + 8 * eps * magnitude
     ridge = jnp.where(variances < unknown, floor + unknown, least)
     ridged = scatter + metric.from_diagonal(ridge)
-    report = floors.Floor(jnp.where(regular[:, None], least, ridge), least)
+    report = Floor(jnp.where(regular[:, None], least, ridge), least)
     return jnp.where(per_component(regular, scatter), scatter, ridged), report
+
+
+def back_to_floor(before: ByColumn, after: ByColumn, rounding: ArrayLike) -> ByColumn:
+    """Find factors that return a variance to its floor, once a common volume has lifted it off.
+
+    A component's other variances grow in return, so its determinant is kept. The factors are all 1
+    for a component that was not at the floor.
+
+    Args:
+        before: The ridge over each variance, before the components were given one volume.
+        after: The least variance over each, afterwards.
+        rounding: The like ratio for any floor that grows with the other variances.
+    """
+    d = before.shape[-1]
+    if d == 1:
+        return jnp.ones_like(before)
+    is_lowered = (jnp.arange(d) == before.argmax(-1, keepdims=True)) & (before > _REACHED)
+    factors = jnp.maximum(after, jax.lax.stop_gradient(rounding) ** (1 - 1 / d))
+    factor = jnp.where(is_lowered, jnp.minimum(factors, 1), 1).min(-1, keepdims=True)
+    return jnp.where(is_lowered, factor, factor ** (-1 / (d - 1)))
+
+
+def is_clear(conditions: Float[np.ndarray, " k"], matrices: np.ndarray) -> Bool[np.ndarray, " k"]:
+    """Mark the matrices whose condition numbers leave their determinants good to four digits."""
+    return np.abs(conditions) * epsilon(matrices) < 3e-5
 
 
 def collapse_flag(
@@ -70,7 +112,7 @@ def collapse_flag(
     floor = _floor(mean, metric.diagonal(metric.covariance), structure, scales)
     # The floor over each column's variance given the others. At a collapse these sum to 1.
     flatness = floor * metric.diagonal(metric.precision)
-    collapsed = flatness.sum(-1) > floors.REACHED
+    collapsed = flatness.sum(-1) > _REACHED
     involved = flatness > flatness.max(-1, keepdims=True) / 50
     return Flag(Status.COLLAPSED, NO_VARIANCE, collapsed, involved, family.entries_of(collapsed))
 

@@ -12,9 +12,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from emjax.data.blocks import Block
 from emjax.families.elliptical.catalogue import STRUCTURES
-from emjax.families.elliptical.floors import Floor
 from emjax.families.elliptical.metrics import Matrices
-from emjax.families.elliptical.structures import Structure, average
+from emjax.families.elliptical.structures import Floor, Structure, average
 from emjax.families.gaussian import Gaussian
 from emjax.parameters.constraints import Constraint, Location, Positive, PositiveDefinite
 from emjax.parameters.scales import Scales

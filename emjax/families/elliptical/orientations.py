@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.families.elliptical import floors
-from emjax.families.elliptical.floors import Floor
+from emjax.families.elliptical.degeneracy import back_to_floor, is_clear, least_eigenvalue
 from emjax.families.elliptical.metrics import ByColumn, Matrices
-from emjax.families.elliptical.structures import AcrossComponents, Structure
+from emjax.families.elliptical.structures import AcrossComponents, Floor, Structure
 from emjax.families.elliptical.volumes import EqualVolume
 from emjax.numerics.linalg import Square, diagonal, outer, symmetric
 from emjax.parameters.constraints import Constraint, PositiveDefinite
@@ -32,7 +31,7 @@ class _Turned(Structure):
         self.constraint = AcrossComponents(stacked, PositiveDefinite(), self.n_axes)
 
     def _fit_spectrum(self, variances: ByColumn, counts: Counts, current: ByColumn) -> ByColumn:
-        variances = jnp.maximum(variances, floors.of_eigenvalues(variances))
+        variances = jnp.maximum(variances, least_eigenvalue(variances))
         pooled = self.spectrum.pool(variances, counts)
         estimate = self.spectrum.estimate(pooled, counts, current, None)
         return self.spectrum.expand(estimate, *pooled.shape)
@@ -78,8 +77,8 @@ class CommonAxes(_Turned):
         variances = spectrum(axes)
         if floor is not None and isinstance(self.spectrum, EqualVolume):
             before, after = floor.ridge @ axes**2 / _along(pooled, axes), floor.least @ axes**2
-            rounding = floors.of_eigenvalues(variances) / variances
-            variances *= floors.back_to_floor(before, after / variances, rounding)
+            rounding = least_eigenvalue(variances) / variances
+            variances *= back_to_floor(before, after / variances, rounding)
         return _compose(variances, axes)
 
 
@@ -129,8 +128,8 @@ class _SpectraAndAxes(Constraint):
         if self.is_common and np.abs(products - products.mT).max() > 1e-4:
             return "matrices with common eigenvectors"
         with np.errstate(divide="ignore", over="ignore"):
-            is_clear = floors.is_clear(variances[:, -1] / np.abs(variances[:, 0]), value)
-        if not len(variances := variances[is_clear]):
+            are_clear = is_clear(variances[:, -1] / np.abs(variances[:, 0]), value)
+        if not len(variances := variances[are_clear]):
             return None
         if self.spectrum.is_shared:
             return None if np.allclose(variances, variances[0], 1e-4, 0) else "of equal eigenvalues"

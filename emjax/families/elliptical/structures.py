@@ -1,15 +1,25 @@
 """The ways to restrict the components' covariances."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from emjax.families.elliptical.floors import Floor
-from emjax.families.elliptical.metrics import Dense, Diagonal, Matrices, Metric
+from emjax.families.elliptical.metrics import ByColumn, Dense, Diagonal, Matrices, Metric
 from emjax.numerics.special import per_component
 from emjax.parameters.constraints import Constraint, Interval, Positive, PositiveDefinite
 from emjax.runtime.aliases import Counts, Free
+
+
+class Floor(NamedTuple):
+    """What an M-step reports of the floor under its sample covariances."""
+
+    ridge: ByColumn
+    """What it added to the variances of a singular one; for the others, `least`."""
+    least: ByColumn
+    """The least variances, given the other columns, that its sums could have told from zero."""
 
 
 class Structure:

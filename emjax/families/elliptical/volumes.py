@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from emjax.families.elliptical import floors
-from emjax.families.elliptical.floors import Floor
+from emjax.families.elliptical.degeneracy import back_to_floor, is_clear, least_pivots
 from emjax.families.elliptical.metrics import Dense, Diagonal, Matrices
-from emjax.families.elliptical.structures import AcrossComponents, Structure, average
+from emjax.families.elliptical.structures import AcrossComponents, Floor, Structure, average
 from emjax.numerics.linalg import contrasts, symmetric
 from emjax.numerics.special import per_component
 from emjax.parameters.constraints import Constraint
@@ -37,12 +36,12 @@ class EqualVolume(_Restriction):
         if floor is None:
             return scaled
         if self.metric is Diagonal:
-            return scaled * floors.back_to_floor(floor.ridge / pooled, floor.least / scaled, 0)
+            return scaled * back_to_floor(floor.ridge / pooled, floor.least / scaled, 0)
         metric = Dense(pooled)
         before, least = (metric.times(metric.whitener**2, variances) for variances in floor)
         # Unless the flat direction is a column, its pivot is a difference, and suffers rounding.
-        rounding = floors.of_pivots((jnp.tril(metric.factor, -1) ** 2).sum(-1)) / metric.pivots
-        factors = floors.back_to_floor(before, least / growth[:, None], rounding)
+        rounding = least_pivots((jnp.tril(metric.factor, -1) ** 2).sum(-1)) / metric.pivots
+        factors = back_to_floor(before, least / growth[:, None], rounding)
         root = metric.factor * jnp.sqrt(factors * growth[:, None])[:, None]
         is_lowered = per_component((factors != 1).any(-1), scaled)
         return jnp.where(is_lowered, symmetric(root @ root.mT), scaled)
@@ -96,7 +95,7 @@ class _VolumesAndShapes(Constraint):
         matrices = value if value.ndim == 3 else value[..., None] * np.eye(value.shape[-1])
         # Rounding blurs the volume and shape of a matrix that is nearly singular.
         inflation = np.einsum("kjj,kjj->k", matrices, np.linalg.inv(matrices))
-        matrices = matrices[floors.is_clear(inflation, value)]
+        matrices = matrices[is_clear(inflation, value)]
         if not len(matrices):
             return None
         log_volumes = np.linalg.slogdet(matrices)[1] / value.shape[-1]
