@@ -88,7 +88,7 @@ from .parameters.constraints import Real as Real
 from .parameters.constraints import Simplex as Simplex
 from .parameters.constraints import SumToZero as SumToZero
 from .parameters.dirichlet import Dirichlet as Dirichlet
-from .parameters.dirichlet_process import DirichletProcess as DirichletProcess
+from .parameters.dirichlet import DirichletProcess as DirichletProcess
 from .parameters.parametrised import parameter as parameter
 
 __version__: str

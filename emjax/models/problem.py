@@ -12,7 +12,7 @@ from emjax.models.abilities import Sortable
 from emjax.models.checks import conform
 from emjax.models.fixing import read_fixed
 from emjax.models.model import M, Model, as_model
-from emjax.parameters.dirichlet_process import DirichletProcess
+from emjax.parameters.dirichlet import DirichletProcess
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime import meshes
 from emjax.runtime.aliases import UserData

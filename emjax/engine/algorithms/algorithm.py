@@ -17,7 +17,7 @@ from emjax.models.latent.engine import require_e_step
 from emjax.models.model import M, Model
 from emjax.models.problem import check_row_count
 from emjax.parameters.coordinates import Chart
-from emjax.parameters.dirichlet_process import DirichletProcess
+from emjax.parameters.dirichlet import DirichletProcess
 from emjax.parameters.prior import log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales

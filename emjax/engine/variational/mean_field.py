@@ -14,7 +14,7 @@ from emjax.engine.variational.factor import Sums
 from emjax.families.kernels import Kernel, with_kernel
 from emjax.models import membership
 from emjax.numerics.special import per_component, safe_log
-from emjax.parameters.dirichlet_process import DirichletProcess
+from emjax.parameters.dirichlet import DirichletProcess
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Scalar

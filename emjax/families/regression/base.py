@@ -22,8 +22,7 @@ from emjax.families.flags import Flag
 from emjax.families.gamma import gamma_shapes
 from emjax.families.negative_binomial import SHAPES
 from emjax.families.regression import design, separation
-from emjax.families.regression.links import LINKS, Link
-from emjax.families.regression.responses import KINDS, RESPONSES, Law, Response
+from emjax.families.regression.responses import KINDS, LINKS, RESPONSES, Law, Link, Response
 from emjax.families.student_t import MAX_DF, df_constraint
 from emjax.families.text import TakesText, TextLevels, require_two_levels, two_levels
 from emjax.parameters.constraints import Constraint, Positive, PositiveDefinite, Real

@@ -12,8 +12,8 @@ from emjax.data.data import Data
 from emjax.families.regression import design
 from emjax.families.regression.base import Linear
 from emjax.families.regression.choices import Choice, Ordered, Unordered
-from emjax.families.regression.links import LINKS
 from emjax.families.regression.multivariate import Multivariate
+from emjax.families.regression.responses import LINKS
 from emjax.families.student_t import FIRST_DF
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout

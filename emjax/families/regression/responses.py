@@ -1,22 +1,60 @@
-"""The distributions of a regression's response, given its linear predictor."""
+"""The distribution of a regression's response given its predictor: a link, then a density."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, log_ndtr, logit, ndtr, ndtri
 from jaxtyping import Array, PRNGKeyArray
 
 from emjax.data.data import Data
 from emjax.families.binomial import draw_successes, log_choose, require_successes
 from emjax.families.gamma import draw_gamma, gamma_log_density
 from emjax.families.negative_binomial import draw_negative_binomial, negative_binomial_log_density
-from emjax.families.regression.links import Link
 from emjax.families.weibull import draw_weibull, weibull_log_density, weibull_tails
 from emjax.numerics import tails
-from emjax.numerics.special import HALF_LOG_TWO_PI, t_log_density
+from emjax.numerics.special import HALF_LOG_TWO_PI, bounded_exp, log_of_bounded_exp, t_log_density
 from emjax.numerics.tails import Tails
+
+Elementwise = Callable[[Array], Array]
+
+
+class Link(NamedTuple):
+    """A link function, its inverse, and the logs of the mean and of one minus the mean.
+
+    The logs are computed from the predictor itself, to keep their digits.
+    """
+
+    predictor: Elementwise
+    mean: Elementwise
+    log_mean: Elementwise
+    """The log of the mean. It is NaN for a negative mean, which the line search then rejects."""
+    log_complement: Elementwise | None = None
+    is_unbounded: bool = True
+    """Whether every predictor gives a valid mean, and 1 is its natural unit."""
+
+
+def _cloglog_log_mean(eta: Array) -> Array:
+    is_rare = eta < -30
+    return jnp.where(is_rare, eta, jnp.log(-jnp.expm1(-bounded_exp(jnp.where(is_rare, 0, eta)))))
+
+
+LINKS = {
+    "identity": Link(lambda mean: mean, lambda eta: eta, jnp.log, is_unbounded=False),
+    "log": Link(jnp.log, bounded_exp, log_of_bounded_exp),
+    "inverse": Link(jnp.reciprocal, jnp.reciprocal, lambda eta: -jnp.log(eta), is_unbounded=False),
+    "sqrt": Link(jnp.sqrt, jnp.square, lambda eta: 2 * jnp.log(eta), is_unbounded=False),
+    "logit": Link(logit, jax.nn.sigmoid, jax.nn.log_sigmoid, lambda eta: jax.nn.log_sigmoid(-eta)),
+    "probit": Link(ndtri, ndtr, log_ndtr, lambda eta: log_ndtr(-eta)),
+    "cloglog": Link(
+        lambda mean: jnp.log(-jnp.log1p(-mean)),
+        lambda eta: -jnp.expm1(-bounded_exp(eta)),
+        _cloglog_log_mean,
+        lambda eta: -bounded_exp(eta),
+    ),
+}
 
 
 class Law(NamedTuple):
