@@ -36,7 +36,7 @@ def _breaches(fitted: Model, given: Model, fixed: Fixed) -> Iterator[str]:
         start = np.asarray(starts[name], estimate.dtype)
         is_zero = zeros.get(name, np.zeros(start.shape, bool))
         if isinstance(constraint, SparseSimplex):
-            is_zero = is_zero | ~constraint.allowed(start.shape)
+            is_zero = is_zero | ~constraint.distinct(start.shape)
         if (abs(estimate - start)[is_zero] > 0).any():
             yield f"has moved an entry of {name} that was given as zero"
         held = np.s_[:] if name in fixed else list(restriction.held if restriction else ())

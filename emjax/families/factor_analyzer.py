@@ -3,7 +3,6 @@
 No step forms a matrix of columns by columns, so the cost is linear in the columns.
 """
 
-from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -99,8 +98,7 @@ class FactorAnalyzer(Components, JointlyElliptical):
         floor = self._least_noise(variances, rows.scales)
         moved = moved.updated({"noise": jnp.maximum(noise, floor)})
         objective = moved.objective(rows, Fixed(("mean", "loadings")))
-        ascent = partial(_ascent, responsibilities=rows)
-        return Newton(steps=1).ascend(moved, objective._replace(ascent=ascent))
+        return Newton(steps=1).ascend(moved, objective._replace(ascent=lambda c: _ascent(c, rows)))
 
     def _variances(self) -> ByColumn:
         return self.noise + (self.loadings**2).sum(-1)

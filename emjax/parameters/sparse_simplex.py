@@ -24,7 +24,7 @@ class SparseSimplex(Simplex):
         """Make the constraint that keeps at zero every entry that `allowed` does not mark."""
         return cls(tuple(map(tuple, allowed.reshape(-1, allowed.shape[-1]).tolist())), **options)
 
-    def allowed(self, shape: tuple[int, ...]) -> Bool[np.ndarray, "..."]:
+    def distinct(self, shape: tuple[int, ...]) -> Bool[np.ndarray, "..."]:
         """Mark the entries of a parameter of this shape that may be above zero."""
         return np.resize(self.rows, shape)
 
@@ -71,11 +71,8 @@ class SparseSimplex(Simplex):
         return self._on_packed(super().times_information, value, step)
 
     def violation(self, value: np.ndarray) -> str | None:
-        return self.rule if value[~self.allowed(value.shape)].any() else super().violation(value)
+        return self.rule if value[~self.distinct(value.shape)].any() else super().violation(value)
 
     def on_boundary(self, value: Array) -> Bool[Array, "..."]:
-        allowed = self.allowed(value.shape)
+        allowed = self.distinct(value.shape)
         return super().on_boundary(value) & allowed & (allowed.sum(-1, keepdims=True) > 1)
-
-    def distinct(self, shape: tuple[int, ...]) -> np.ndarray:
-        return self.allowed(shape)

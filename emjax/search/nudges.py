@@ -46,7 +46,7 @@ def vanishing(model: Model, given: Model, fixed: Fixed, floor: float) -> Masks:
     for name, constraint in _bounded(model).items():
         is_near = (_gaps(model, name) < floor) & ~zeros.get(name, np.False_)
         if isinstance(constraint, SparseSimplex):
-            is_near &= constraint.allowed(is_near.shape)
+            is_near &= constraint.distinct(is_near.shape)
         elif name in given.parameters():
             is_near &= _gaps(given, name) > 0
         if isinstance(model, Switching) and name in model.selector.parameters():

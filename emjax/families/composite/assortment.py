@@ -15,7 +15,6 @@ from emjax.families.components import as_components, families_in
 from emjax.families.composite.base import Composite, Part
 from emjax.families.distribution import Positions, Row, conditional_of, marginal_of
 from emjax.families.family import Family
-from emjax.families.flags import Flag
 from emjax.families.known import as_noise
 from emjax.parameters.parametrised import ComponentAxis, Layout, numbered
 from emjax.parameters.scales import Header, Scales
@@ -54,9 +53,6 @@ class Assortment(Composite):
             Part(name, family, span=slice(end - (size or 1), end), has_axis=bool(size))
             for name, family, size, end in zip(self.part_names, self.parts, self.sizes, ends)
         ]
-
-    def _widened(self, part: Part, flag: Flag) -> Flag:
-        return flag.among_components(part.span, self.n_components)
 
     def combined(self, by_part: Sequence[Tree]) -> Tree:
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *by_part)

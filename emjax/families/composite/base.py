@@ -65,6 +65,13 @@ class Part(NamedTuple):
         values = self.family.parameters()
         return {f"{self.name}.{n}": mask.reshape(values[n].shape) for n, mask in masks.items()}
 
+    def widened(self, flag: Flag, counts: Counts, scales: Scales) -> Flag:
+        """Restate one of the part's flags for the whole, which has these counts and scales."""
+        flag = replace(flag, entries=self.entries(flag.entries))
+        if self.columns is None:
+            return flag.among_components(self.span, len(counts))
+        return flag.among_columns(self.columns, len(scales.centre))
+
 
 class Composite(Components, HasTails, Delegating):
     """A family made of named parts, each of which is a family with its own parameters."""
@@ -113,10 +120,6 @@ class Composite(Components, HasTails, Delegating):
         pairs = zip(self.placed(), every)
         return self.with_parts(stack if part.has_axis else stack.take(0) for part, stack in pairs)
 
-    @abstractmethod
-    def _widened(self, part: Part, flag: Flag) -> Flag:
-        """Restate a part's flag for the columns and the components of the whole."""
-
     def _joined(self, by_part: Sequence[ByCell]) -> ByCell:
         """Join the parts' values for each component and cell: by default, as log-densities are."""
         return self.combined(by_part)
@@ -162,22 +165,19 @@ class Composite(Components, HasTails, Delegating):
             for part in self.placed()
         )
 
-    def _gathered(self, flags_of: Callable[[Part], list[Flag]]) -> list[Flag]:
+    def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
         return [
-            replace(self._widened(part, flag), entries=part.entries(flag.entries))
-            for part in self.placed()
-            for flag in flags_of(part)
+            p.widened(flag, counts, scales)
+            for p in self.placed()
+            for flag in p.stack.component_flags(counts[p.span], p.select(scales), p.within(fixed))
         ]
 
-    def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
-        return self._gathered(
-            lambda p: p.stack.component_flags(counts[p.span], p.select(scales), p.within(fixed))
-        )
-
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        return self._gathered(
-            lambda part: part.stack.data_flags(part.narrowed(responsibilities), part.within(fixed))
-        )
+        return [
+            part.widened(flag, responsibilities.counts, responsibilities.scales)
+            for part in self.placed()
+            for flag in part.stack.data_flags(part.narrowed(responsibilities), part.within(fixed))
+        ]
 
     # The parameters and the data
 

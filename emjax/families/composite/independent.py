@@ -15,7 +15,6 @@ from emjax.data.reading import find_columns, name_column
 from emjax.families.components import Components
 from emjax.families.composite.base import Composite, Part
 from emjax.families.distribution import ByCell, Positions, Row, conditional_of, marginal_of
-from emjax.families.flags import Flag
 from emjax.families.inexact import refuse_errors_across
 from emjax.families.text import TakesText, TextLevels, text_levels
 from emjax.parameters.parametrised import Layout
@@ -61,9 +60,6 @@ class Independent(Composite, TakesText):
 
     def placed(self) -> list[Part]:
         return list(map(Part, self.part_names, self.parts, self.groups))
-
-    def _widened(self, part: Part, flag: Flag) -> Flag:
-        return flag.among_columns(part.columns or (), self.implied_columns())
 
     def combined(self, by_part: Sequence[Tree]) -> Tree:
         return add(*by_part)

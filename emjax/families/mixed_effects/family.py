@@ -1,6 +1,5 @@
 """The linear mixed model, as a family whose density is that of a whole group."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -24,7 +23,7 @@ from emjax.families.regression import design
 from emjax.families.status import Status
 from emjax.numerics import small_matrices as small
 from emjax.numerics.linalg import diagonal, diagonal_matrix, outer
-from emjax.numerics.special import ratio
+from emjax.numerics.special import HALF_LOG_TWO_PI, ratio
 from emjax.parameters.constraints import Constraint, Positive, Real
 from emjax.parameters.parametrised import Layout, parameter, require_parameters
 from emjax.parameters.restricted import held_entries
@@ -142,7 +141,7 @@ class MixedEffects(Components):
         within, between = (own / sigma for own in groups.residuals(coef))
         solved, pivots = groups.solve(relative, between[:, None])
         of_group = (jnp.log(pivots) + between * solved[:, 0]).sum(0)
-        constant = groups.seen * (math.log(2 * math.pi) + 2 * jnp.log(sigma))
+        constant = groups.seen * (2 * HALF_LOG_TWO_PI + 2 * jnp.log(sigma))
         return -(constant + within**2 + groups.share * of_group) / 2
 
     def row_effects(self, block: Block) -> ByEffect:
