@@ -9,7 +9,8 @@ if importlib.util.find_spec("matplotlib") is None:
     raise ModuleNotFoundError("plots need Matplotlib: pip install matplotlib")
 
 from emjax.plot.classes import profiles, residuals
-from emjax.plot.components import density, overview, pairs, regression, states
+from emjax.plot.components import density, overview, pairs, states
+from emjax.plot.regressions import regression
 from emjax.plot.results import criteria, estimates, traces
 
 __all__ = [

@@ -9,9 +9,7 @@ from emjax.inference.items import items_of
 from emjax.inference.residuals import quantile_residuals
 from emjax.models.model_stack import ModelStack
 from emjax.models.row_model import RowModel
-from emjax.plot.common import GREY, axes_for, colours, finish, literal, position_of
-
-_MOST_POINTS = 5000
+from emjax.plot.common import GREY, MOST_POINTS, axes_for, colours, finish, literal, position_of
 
 
 def profiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
@@ -88,9 +86,9 @@ def residuals(fit: Fit, *, column: str | int = 0, seed: int = 0, ax: Axes | None
     ranks = (weights.cumsum() - weights / 2) / weights.mean() + 0.5
     # Evenly in the normal quantile, which keeps every row of the tails.
     expected = scipy.special.ndtri((ranks - 0.5) / count)
-    grid = np.linspace(expected[0], expected[-1], _MOST_POINTS)
+    grid = np.linspace(expected[0], expected[-1], MOST_POINTS)
     shown = np.unique(np.searchsorted(expected, grid))
-    shown = shown[shown < count] if count > _MOST_POINTS else np.arange(count)
+    shown = shown[shown < count] if count > MOST_POINTS else np.arange(count)
     ends = scipy.special.betaincinv(ranks[shown], count + 1 - ranks[shown], [[0.025], [0.975]])
     ax = axes_for(ax, (4.6, 4.2))
     ax.fill_between(expected[shown], *scipy.special.ndtri(ends), color=GREY, linewidth=0)

@@ -37,6 +37,7 @@ _OKABE_ITO = (
 """Colours that colour-blind readers can also tell apart."""
 
 GREY = "#c8c8c8"
+MOST_POINTS = 5000
 
 
 Subject = Fit | Fittable
@@ -88,6 +89,11 @@ class Scene(NamedTuple):
         """Return each row's frequency, which is 1 if none was given."""
         weights = self.data.weights
         return np.ones(self.data.n_rows) if weights is None else np.asarray(weights)
+
+    def thinned(self) -> np.ndarray:
+        """Choose the rows to draw as points, in a random order."""
+        rows = np.flatnonzero(self.weights() > 0)
+        return np.random.default_rng(0).permutation(rows)[:MOST_POINTS]
 
     def name_levels(self, axis: Axis, column: int) -> None:
         """If a column is text, put the names of its levels along an axis."""

@@ -25,16 +25,14 @@ from emjax.inference.items import items_of
 from emjax.models.hmm.model import HMM
 from emjax.plot.classes import profiles
 from emjax.plot.common import GREY, Scene, Subject, axes_for, colours, finish, literal, position_of
-from emjax.plot.groups import curves
+from emjax.plot.regressions import curves, regression
 from emjax.plot.signals import Signal, Steps, has_signal
-from emjax.plot.terms import along_covariate
 from emjax.runtime.aliases import UserData
 from emjax.runtime.precision import full_precision
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
 _MOST_PAIRED = 6
-_MOST_POINTS = 5000
 _ELLIPSE_COVERAGE = 0.9
 
 
@@ -152,7 +150,7 @@ def pairs(
     figure, panels = plt.subplots(
         n, n, figsize=size, sharex="col", sharey="row", squeeze=False, layout="constrained"
     )
-    palette, rows = colours(scene.model.n_latent), _thinned(scene)
+    palette, rows = colours(scene.model.n_latent), scene.thinned()
     tints = [palette[j] for j in scene.rows_of("row_labels")[rows]]
     y = np.asarray(scene.data.y)[rows]
     for (i, j), ax in np.ndenumerate(panels):
@@ -172,59 +170,6 @@ def pairs(
         names = [scene.name_of(j) for j in range(len(palette))]
         figure.legend(keys, names, frameon=False, loc="outside right upper")
     return figure
-
-
-def regression(
-    fit: Subject, data: UserData = None, *, covariate: str | int = 0, ax: Axes | None = None
-) -> Axes:
-    """Draw each component's mean along one covariate, over the rows.
-
-    The covariate's powers and interactions follow it. Other terms and any offset are held at their
-    means, and censored rows are hollow. A `MixedEffects` model also shows each group's own curve.
-
-    Args:
-        fit: A `Fit` of regressions, or such a model with all its parameters.
-        data: The rows to show. By default, those that the fit was fitted to.
-        covariate: The name or position of the covariate.
-        ax: The Matplotlib axes to draw on. By default, those of a new figure.
-
-    Returns:
-        The axes.
-
-    Examples:
-        >>> import emjax as em
-        >>> model = em.GLM("poisson", coef=[0.0, 1.0])
-        >>> em.plot.regression(model, em.Data([1, 3, 7], x=[0, 1, 2])).get_xlabel()
-        'covariate 0'
-    """
-    scene = Scene.of(fit, data)
-    family, rows = scene.model.components, scene.data
-    if isinstance(family, MixedEffects):
-        return curves(scene, family, covariate, ax)
-    if scene.model.inner:
-        raise TypeError(f"the components of {scene.model.describe()} are models; draw component(j)")
-    if not isinstance(family, Regression) or rows.x is None:
-        raise TypeError(f"{scene.model.describe()} is no regression on covariates")
-    ax, place, x = axes_for(ax), position_of(covariate, scene.covariates), np.asarray(rows.x)
-    points = along_covariate(x, place, scene.covariates)
-    offset = None if rows.offset is None else np.full(200, rows.offset.mean())
-    with full_precision():
-        block = Block.of(Data(points[:, 0], x=points, offset=offset))
-        means = np.asarray(family.cell_means(block))[:, 0]
-    y = np.asarray(rows.y[:, 0] / (1 if rows.trials is None else np.maximum(rows.trials, 1)))
-    palette, shown = colours(len(means)), _thinned(scene)
-    tints = [palette[j] for j in scene.rows_of("row_labels")[shown]]
-    dots = ax.scatter(x[shown, place], y[shown], c=tints, s=14, alpha=0.6, linewidths=0)
-    if rows.censoring is not None:
-        is_exact = np.asarray(rows.censoring.low == rows.censoring.high)[shown, 0]
-        faces = [tint if exact else "white" for tint, exact in zip(tints, is_exact)]
-        dots.set(facecolor=faces, edgecolor=tints, linewidth=0.7)
-    ax.set_ylim(ax.get_ylim())
-    for j, mean in enumerate(means):
-        ax.plot(points[:, place], mean, color=palette[j], label=scene.name_of(j))
-    per_trial = "" if rows.trials is None else ", as a share of the trials"
-    scene.name_levels(ax.yaxis, 0)
-    return finish(ax, xlabel=scene.covariates[place], ylabel=scene.names[0] + per_trial)
 
 
 def states(
@@ -284,11 +229,6 @@ def _classes_of_steps(scene: Scene) -> tuple[np.ndarray, list[str]]:
         return path, names
     path = path * inner.model.n_states + scene.rows_of("row_inner_labels")
     return path, [f"{name}, state {j}" for name in names for j in range(inner.model.n_states)]
-
-
-def _thinned(scene: Scene) -> np.ndarray:
-    rows = np.flatnonzero(scene.weights() > 0)
-    return np.random.default_rng(0).permutation(rows)[:_MOST_POINTS]
 
 
 def _marginals(scene: Scene, place: int, points: np.ndarray) -> np.ndarray:
