@@ -1,4 +1,7 @@
-"""What the von Mises and von Mises-Fisher families share: the M-step of points on a sphere."""
+"""What the von Mises and von Mises-Fisher families share: the M-step of points on a sphere.
+
+The sums are taken about the current direction, so that a small spread survives float32.
+"""
 
 from abc import abstractmethod
 from typing import NamedTuple, Self

@@ -1,4 +1,8 @@
-"""What a family can say of each column alone: its mean, tails, ranges and marginal."""
+"""What a family can say of each column alone: its mean, tails, ranges and marginal.
+
+A family with `HasTails` gives both tails of each cell in logs. `cdf`, `quantile`, censoring and
+truncation are all built on those.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable

@@ -1,6 +1,10 @@
 """Factor analysis: a normal distribution with covariance `loadings @ loadings.T + diag(noise)`.
 
 No step forms a matrix of columns by columns, so the cost is linear in the columns.
+
+The AECM cycles share one set of responsibilities, and so one pass. EM's own steps take thousands of
+passes to reach a boundary, so a parameter-expansion step for the loadings follows, and a direct
+step for the noise.
 """
 
 from typing import Any, Self

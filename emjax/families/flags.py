@@ -1,4 +1,9 @@
-"""What can be irregular about an estimate: decided in compiled code, worded on the host."""
+"""What can be irregular about an estimate: decided in compiled code, worded on the host.
+
+A model reports every irregularity as a `Flag`. The loop takes a run's status from them, the
+standard errors take the entries on a boundary, and the host words the warning. A composite family
+only moves its parts' masks into place.
+"""
 
 from collections.abc import Callable, Sequence
 

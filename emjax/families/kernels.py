@@ -1,4 +1,13 @@
-"""Components made ready for a pass over the rows."""
+"""Components made ready for a pass over the rows.
+
+Models read a family through `kernel_of`, in which a censored cell has the probability of its range.
+Such rows yield `NoStatistics`, and that family's M-step is then Newton's. The other parts of a
+composite keep their formulas.
+
+Under truncation each row is divided by the whole mixture's chance of its range. That ties all the
+parameters, so one Newton step moves them together. The textbook's EM would impute the rows that
+were never seen, which is slow when they are many.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol

@@ -1,4 +1,8 @@
-"""What lies beyond a hurdle: a stack of components, given that a cell is not zero."""
+"""What lies beyond a hurdle: a stack of components, given that a cell is not zero.
+
+A continuous family sees the zeros as missing cells, so its own statistics and M-step serve. A
+family of counts is truncated at zero instead.
+"""
 
 from collections.abc import Callable
 from functools import partial

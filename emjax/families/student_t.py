@@ -1,4 +1,8 @@
-"""The multivariate t distribution."""
+"""The multivariate t distribution.
+
+The degrees of freedom maximise each component's t likelihood, not the complete-data one (ECME),
+because EM's own steps take thousands of passes to reach a boundary.
+"""
 
 from typing import Self
 

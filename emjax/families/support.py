@@ -1,4 +1,8 @@
-"""Log-densities with the cells of probability zero set apart, so that the others can still tell."""
+"""Log-densities with the cells of probability zero set apart, so that the others can still tell.
+
+A row that a model rules out has no responsibilities. The methods that classify rows therefore leave
+out the cells at fault. The E-step does not.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 

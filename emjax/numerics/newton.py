@@ -1,4 +1,12 @@
-"""Safeguarded Newton ascent by autodiff: the M-step of whatever has no closed form."""
+"""Safeguarded Newton ascent by autodiff: the M-step of whatever has no closed form.
+
+Gradients and Hessians are taken within each block of rows, and then summed. Components, and the
+columns of a columnwise family, are independent problems with their own line searches. A family can
+replace the dense direction and keep the line search, through `Objective.ascent`.
+
+The loop is a bounded scan, and `solve_by_magnitude` has a derivative by divided differences. So a
+step can be differentiated, even where eigenvalues repeat.
+"""
 
 from collections.abc import Callable
 from typing import Any

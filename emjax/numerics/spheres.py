@@ -2,6 +2,8 @@
 
 Its Bessel functions overflow in many dimensions, and their ratio rounds to 1 when it is sharp.
 Integrating over the angle itself has neither fault, and costs the same in any dimension.
+
+The rule is a fixed Gauss-Legendre one, which has no loop and every derivative.
 """
 
 import math

@@ -1,7 +1,9 @@
 """Each constraint's whole set as the image of unbounded numbers, with the map's log-Jacobian.
 
 A chart serves short steps: it may stop at a limit, keep a zero or leave the set far out. These
-maps follow the chart where they can, but reach every inner point and never leave the set.
+maps follow the chart where they can, but reach every inner point and never leave the set, as
+`unconstrain` needs. A constraint that has no map here follows its `displace`, whose Jacobian is
+found by differentiation.
 
 The Jacobian is that of the distinct entries, less the last of any that have a fixed sum. Where
 the set is curved, or entries are tied, it is the growth of area on the set.

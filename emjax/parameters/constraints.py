@@ -2,6 +2,11 @@
 
 The coordinates are local: zero is the current value, and one unit is about what one observation
 can resolve. They do not depend on the units of the data, so neither does anything built on them.
+
+A mean moves in units of its covariance, and a covariance by a triangular factor of itself. Unlike
+under one global transform, the information is then well conditioned. So one threshold can tell an
+unidentified direction, and an acceleration takes the same path in any units. A probability of zero
+stays zero.
 """
 
 import math

@@ -1,4 +1,11 @@
-"""The free parameters of a model as one vector."""
+"""The free parameters of a model as one vector.
+
+Counts of parameters, Newton's steps, accelerations, standard errors and gradients all use these
+coordinates. A restriction therefore only has to give its parameter fewer of them.
+
+A parameter may follow others of its family. Thresholds and a state-space model's level move with
+the slopes, so that the predictor stays put at the centre of the data.
+"""
 
 from collections.abc import Callable, Collection
 from typing import Generic
@@ -114,7 +121,11 @@ class Chart(Generic[P]):
     def times_complete_information(
         self, step: Coordinates, counts: Array, scales: Scales
     ) -> Coordinates:
-        """Multiply `step` by a cheap approximation to the complete-data information."""
+        """Multiply `step` by a cheap approximation to the complete-data information.
+
+        Anderson's least squares are weighted so. Otherwise a probability on its way to zero would
+        take the longest steps of all, and the extrapolation would serve it alone.
+        """
 
         def times_information(name: str, piece: Array) -> Array:
             # An idle component must have no say, or it would change the others' path.

@@ -1,4 +1,9 @@
-"""Free coordinates for a parameter of which some entries are held or tied."""
+"""Free coordinates for a parameter of which some entries are held or tied.
+
+Probabilities move in logs, so that one of them can still go to zero. Most others move in straight
+lines, whitened by their own constraint. `engine/m_step.py` makes the family's own M-step with such
+a parameter held whole, and then Newton's steps for it alone.
+"""
 
 import math
 from abc import abstractmethod

@@ -4,6 +4,9 @@ An estimate can be zero too, and that one is still a parameter. So zeros are not
 gate or chain is built, or gets values by `with_parameters`. They reach the engine on constraints:
 a family's or gate's as their `zeros`, and a chain's as a `SparseSimplex`, which no report lists.
 A probability of one counts, since its complement is zero.
+
+A `Chart` drops their coordinates. EM keeps such zeros by itself, so they need no Newton's steps;
+only what a conjugate prior adds is taken off again.
 """
 
 from collections.abc import Callable, Iterable, Mapping

@@ -1,4 +1,9 @@
-"""Names for compiled programs, which cover everything that the code depends on."""
+"""Names for compiled programs, which cover everything that the code depends on.
+
+A key is a hash of emjax's source, the versions, the processor, JAX's settings, and the types and
+shapes of the arguments, so a hit needs no tracing. If an argument brings a user's code, the lowered
+program and every constant that it holds take the place of the source and the arguments.
+"""
 
 import dataclasses
 import enum

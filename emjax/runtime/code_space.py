@@ -1,4 +1,8 @@
-"""Room for compiled code. Each kernel maps memory, and XLA aborts if Linux refuses a map."""
+"""Memory for compiled code. Each kernel maps memory, and XLA aborts if Linux refuses a map.
+
+A new kind of fit takes up to 2,000 of the 65,530 maps that Linux usually allows a process. All
+compiled code is dropped at four fifths of the limit.
+"""
 
 import gc
 import math

@@ -1,4 +1,13 @@
-"""Programs that are compiled once: found in memory, or else on disk, and only then built."""
+"""Programs that are compiled once: found in memory, or else on disk, and only then built.
+
+On small data XLA's optimiser takes a hundred times as long as the fit. Each program therefore gets
+one of three efforts: the least for small inputs and closed-form M-steps, the most for a pass over
+large inputs, and a modest one for the rest. The choice follows shapes and never past timings, since
+it changes the rounding. Under a caller's `jit`, and in `solve`, the caller's settings rule. An
+option that XLA no longer knows is left out.
+
+`tests/runtime/test_compiling_once.py` holds a first fit to a budget of programs and equations.
+"""
 
 import functools
 import gc

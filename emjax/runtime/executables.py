@@ -1,4 +1,8 @@
-"""Compiled programs as bytes, and back. JAX's interface for this is experimental."""
+"""Compiled programs, written to the cache's folder and loaded from it.
+
+JAX's `serialize_executable` is experimental. So code is kept only under the releases that have been
+tested, and any failure counts as a miss.
+"""
 
 import importlib
 import os

@@ -1,4 +1,9 @@
-"""The boundary between the caller's precision and the engine's."""
+"""The boundary between the caller's precision and the engine's.
+
+`call` is the way in to every pure function. It hands explicit mesh axes to the compiler, and work
+on the host leaves the caller's mesh. A custom derivative or batching rule with matrix products
+needs `precise_rule` as well.
+"""
 
 import datetime
 from collections.abc import Callable, Iterator

@@ -1,7 +1,8 @@
 """Normal rows that are seen through known normal errors (Bovy, Hogg & Roweis 2011).
 
 A row's covariance is then its component's plus its own errors'. The true row is the missing data,
-and its moments given what was seen go into the usual M-step.
+and its moments given what was seen go into the usual M-step. So every structure keeps its closed
+form.
 """
 
 from typing import NamedTuple

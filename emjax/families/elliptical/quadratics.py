@@ -3,6 +3,15 @@
 `Expanded` is two matrix products over features that all components and starts share. It loses
 about `eps * (distance / sigma)^2` to cancellation. `Centred` subtracts each mean first, which
 loses nothing and costs two to four times as much.
+
+The features hold no parameter, so `vmap` shares them between starts. Each E-step measures the loss,
+and takes the centred form if a third of the digits would go. It chooses once for a whole batch,
+since `cond` under `vmap` would run both. Dense matrices also take the centred form with more than
+16 columns to a component, or more than 128 in all.
+
+Rows with missing cells come sorted by their pattern, and padded so that a block has only one.
+`ByPattern` then takes the marginal's coefficients for each block, and completes its sums by a
+linear map.
 """
 
 from abc import ABC, abstractmethod

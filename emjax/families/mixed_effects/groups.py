@@ -3,6 +3,9 @@
 A rotation leaves independent errors independent. After it, one row for each effect holds all that
 the group says about its effects, and the others are those of an ordinary regression. Every row
 carries a copy of its group's few, so nothing that depends on a parameter is summed by group.
+
+The rotation is Gram-Schmidt within each group. It involves no parameter, so all starts share it. A
+group's log-density is divided equally among its rows, so a mixture adds it up as it does any other.
 """
 
 from typing import NamedTuple

@@ -1,6 +1,9 @@
 """The two cycles of the M-step: generalised least squares, then parameter-expanded EM.
 
 The covariates are standardised here, and the parameters are those that go with them.
+
+Parameter expansion takes a variance to zero geometrically. EM cannot leave zero, so a variance
+there that would grow gets a short scoring step.
 """
 
 from typing import NamedTuple

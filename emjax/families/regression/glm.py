@@ -1,4 +1,9 @@
-"""Generalised linear models, and regressions for t errors, lifetimes, levels and many columns."""
+"""Generalised linear models, and regressions for t errors, lifetimes, levels and many columns.
+
+A `GLM` whose response is one number delegates to a `Response`. Levels and several columns change
+the shapes of the parameters, so they are subclasses. `GLM.__new__` picks one from the arguments,
+and `bind` turns a normal regression into the multivariate one when it meets several columns.
+"""
 
 import dataclasses
 from typing import Any, Self

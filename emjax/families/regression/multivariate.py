@@ -1,4 +1,7 @@
-"""Several normal responses on the same covariates, with correlated errors."""
+"""Several normal responses on the same covariates, with correlated errors.
+
+The M-step reads the rows once more, because its sums need the covariates standardised.
+"""
 
 from typing import Self
 
