@@ -184,13 +184,8 @@ def _beta_tail(a: Array, b: Array, z: Array) -> Array:
     total = jnp.exp(_log_integral(decay, slope, (raised + b) * least * (1 - least)))
     for n in reversed(range(_SERIES_TERMS)):
         total = (1 + (a + b + n) * x * total) / (a + n)
-    log_x, log_complement = jax.nn.log_sigmoid(z), jax.nn.log_sigmoid(-z)
-    return log_beta_kernel(a, b, log_x, log_complement) + safe_log(total)
-
-
-def log_beta_kernel(a: Array, b: Array, log_x: Array, log_complement: Array) -> Array:
-    """Compute `log(x**a * (1 - x)**b / B(a, b))`, in terms that stay small for large shapes."""
-    u, v = log_x + jnp.log1p(b / a), log_complement + jnp.log1p(a / b)
+    # Add `log(x**a * (1 - x)**b / B(a, b))`, in terms that stay small for large shapes.
+    u, v = jax.nn.log_sigmoid(z) + jnp.log1p(b / a), jax.nn.log_sigmoid(-z) + jnp.log1p(a / b)
     errors = stirling_error(jnp.stack(jnp.broadcast_arrays(a + b, a, b)))
     constant = (jnp.log(a) - jnp.log1p(a / b)) / 2 + errors[0] - errors[1] - errors[2]
-    return constant - HALF_LOG_TWO_PI - a * excess(u) - b * excess(v)
+    return constant - HALF_LOG_TWO_PI - a * excess(u) - b * excess(v) + safe_log(total)
