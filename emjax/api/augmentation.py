@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from emjax.api.fit import fit
 from emjax.data.blocks import Blocks
 from emjax.families.fittable import Fittable
-from emjax.families.status import FitWarning
+from emjax.families.status import FitWarning, warn
 from emjax.inference.draws import PosteriorDraws
 from emjax.models.abilities import DrawsMissing
 from emjax.models.model import block_rows_for
@@ -89,8 +89,7 @@ def sample_posterior(
         raise RefusalError("some draws were not finite; give priors that say more")
     result = PosteriorDraws(values, mode.model)
     if unmixed := [name for name, r in result.r_hat().items() if (r > _MOST_R_HAT).any()]:
-        message = f"The chains disagree about {', '.join(unmixed)}. Raise warmup and draws."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(f"The chains disagree about {', '.join(unmixed)}. Raise warmup and draws.")
     return result
 
 

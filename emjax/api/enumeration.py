@@ -7,7 +7,7 @@ from typing import NamedTuple
 from emjax.api.candidates import Candidate
 from emjax.api.likelihood_ratio import likelihood_ratio_test
 from emjax.inference.classes import Membership
-from emjax.inference.tables import Rows, align, element, frame, html_table
+from emjax.inference.tables import Reported, Summary, frame, report
 from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
 
@@ -40,7 +40,7 @@ _COLUMNS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Enumeration:
+class Enumeration(Reported):
     """The candidates of a selection in order of size. It prints as a table.
 
     Attributes:
@@ -63,19 +63,14 @@ class Enumeration:
         """
         return frame(dict(zip(Line._fields, map(list, zip(*self.table)))), library)
 
-    def _rows(self) -> Rows:
+    def _report(self) -> Summary:
         rows = [["family", *_COLUMNS]]
         for family, *values in self.table:
             cells = ("" if v is None else format(v, f) for v, f in zip(values, _COLUMNS.values()))
             rows.append([family, *cells])
         first = int(len({line.family for line in self.table}) == 1)
-        return [row[first : None if any(row[-1] for row in rows[1:]) else -1] for row in rows]
-
-    def __repr__(self) -> str:
-        return "\n".join([*align(self._rows()), "", *self.notes]).rstrip()
-
-    def _repr_html_(self) -> str:
-        return html_table(self._rows()) + "".join(element("p", note) for note in self.notes)
+        shown = slice(first, None if any(row[-1] for row in rows[1:]) else -1)
+        return report("", [[row[shown] for row in rows]], footnotes=self.notes)
 
 
 def enumerate_classes(

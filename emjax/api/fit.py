@@ -1,6 +1,5 @@
 """`fit`: the host-side shell of checks, starts, rounds, threads and warnings around the loop."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 
 from jax.sharding import Mesh
@@ -17,7 +16,7 @@ from emjax.execution.progress import progress_bar
 from emjax.execution.shards.processes import Processes, read_mesh
 from emjax.execution.shards.scan import Scan
 from emjax.families.fittable import F
-from emjax.families.status import FitWarning, Status
+from emjax.families.status import Status, warn
 from emjax.models.model import as_model
 from emjax.models.problem import Problem, validate
 from emjax.runtime.aliases import UserData
@@ -111,7 +110,7 @@ def warn_of_concerns(result: Fit, options: Options) -> None:
     asked_for_a_count = options.tol == 0 or options.max_iter == 0
     as_asked = result.converged or (result.status == Status.MAX_ITER and asked_for_a_count)
     for concern in concerns(result, with_advice=not as_asked):
-        warnings.warn(concern, FitWarning, stacklevel=3)
+        warn(concern)
 
 
 def fit_problem(problem: Problem, options: Options, scan: Scan | None = None) -> Fit:

@@ -15,7 +15,7 @@ from emjax.engine.loop import State
 from emjax.engine.options import read_task
 from emjax.execution.replicates import Chunk, Replicates, for_replicates
 from emjax.execution.scheduler import Job
-from emjax.families.status import FitWarning, Status
+from emjax.families.status import Status, warn
 from emjax.inference.bootstrap import check_failures
 from emjax.inference.fitted import Fitted
 from emjax.inference.tables import frame
@@ -26,7 +26,6 @@ from emjax.parameters.prior import has_prior
 from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.compiling import compiled
-from emjax.runtime.notices import warn_caller
 from emjax.runtime.precision import cast
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
@@ -120,7 +119,7 @@ def likelihood_ratio_test(
                 "use method='bootstrap'"
             )
         if doubt := doubt_about_weights(null._fitted.live().rows(), scaled_too=False):
-            warn_caller(doubt, FitWarning)
+            warn(doubt)
         p_value = float(scipy.special.chdtrc(df, statistic))
         return LikelihoodRatioTest(statistic, p_value, df, method, 0, np.empty(0))
 

@@ -19,14 +19,13 @@ from emjax.data.streams import Stream
 from emjax.execution.scheduler import run_job
 from emjax.execution.workers import available_threads
 from emjax.families.family import Family
-from emjax.families.status import FitWarning
-from emjax.inference.tables import align, element, frame, html_table
+from emjax.families.status import warn
+from emjax.inference.tables import Reported, Summary, frame, report
 from emjax.models.mixture import Mixture
 from emjax.models.model import Model, Resizable, as_model
 from emjax.models.problem import validate
 from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of, whole_number
-from emjax.runtime.notices import warn_caller
 from emjax.runtime.precision import to_host
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
@@ -39,7 +38,7 @@ _HEADINGS = ("family", "components", "log-likelihood", "parameters", "AIC", "BIC
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
+class Selection(Reported):
     """The result of `select`. It prints as a table.
 
     Attributes:
@@ -100,15 +99,9 @@ class Selection:
     def _notes(self) -> list[str]:
         return [f"{f.family} with {f.components} failed: {f.reason}" for f in self.failed]
 
-    def _title(self) -> str:
-        return f"Best by {self.criterion}: {self.best.model.describe()}"
-
-    def __repr__(self) -> str:
-        return "\n".join([self._title(), "", *align(self._rows()), "", *self._notes()]).rstrip()
-
-    def _repr_html_(self) -> str:
-        notes = "".join(element("p", note) for note in self._notes())
-        return element("h4", self._title()) + html_table(self._rows()) + notes
+    def _report(self) -> Summary:
+        title = f"Best by {self.criterion}: {self.best.model.describe()}"
+        return report(title, [self._rows()], footnotes=self._notes())
 
 
 def select(
@@ -174,7 +167,7 @@ def select(
         best = fit_problem(validate(model, data, chosen.fixed), chosen)
     rows = next(iter(templates.values())).read(data)
     if criterion != "held_out" and (doubt := doubt_about_weights(rows, scaled_too=False)):
-        warn_caller(doubt, FitWarning)
+        warn(doubt)
     warn_of_concerns(best, chosen)
     return Selection(best, tuple(table), failed, criterion)
 

@@ -1,12 +1,10 @@
 """The words in which a fit is reported."""
 
-import textwrap
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from emjax.inference.errors import describe_missing
 from emjax.inference.estimates import Estimates
-from emjax.inference.tables import Rows, Summary, align, element, html_table
+from emjax.inference.tables import Summary, report
 from emjax.parameters.prior import has_prior
 from emjax.runtime.aliases import UserData
 
@@ -41,7 +39,7 @@ def of_fit(
             facts.append(["standard errors", kind])
     name = fit._fitted.model.describe()
     title = f"{name} fitted to {fit.n_observations:,.10g} observations"
-    return summarise(title, facts, notes, estimates.rows(fit._fitted.occupied))
+    return report(title, [estimates.rows(fit._fitted.occupied)], facts, notes)
 
 
 def log_likelihood(fit: "Fit") -> str:
@@ -85,17 +83,3 @@ def concerns(fit: "Fit", with_advice: bool) -> list[str]:
     advice = [fit.status.advice] if with_advice else []
     sentences = [*fit._fitted.findings(fit.model.columns), *advice]
     return [" ".join(sentences)] if sentences else []
-
-
-def summarise(title: str, facts: Rows, notes: Sequence[str], estimates: Rows) -> Summary:
-    """Lay out a fit's title, facts, notes and estimates, both as text and as HTML."""
-    notes = [f"Note: {note}" for note in notes]
-    wrapped = (textwrap.wrap(note, 80) for note in notes)
-    paragraphs = [[title], align(facts, 2), *wrapped, align(estimates)]
-    markup = [
-        element("h4", title),
-        html_table(facts, 2, has_header=False),
-        *(element("p", note) for note in notes),
-        html_table(estimates),
-    ]
-    return Summary.with_html("\n\n".join(map("\n".join, paragraphs)), "\n".join(markup))

@@ -1,7 +1,6 @@
 """`three_step`: relating the classes of a fit to other variables, without changing them."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +18,7 @@ from emjax.data.reading import ColumnNames
 from emjax.families.categorical import Categorical
 from emjax.families.family import Family
 from emjax.families.gaussian import Gaussian
-from emjax.families.status import FitWarning
+from emjax.families.status import warn
 from emjax.families.text import levels_seen
 from emjax.inference.assignment import Solved, class_means, first_step_slopes, third_step
 from emjax.inference.classes import Membership
@@ -121,7 +120,7 @@ def three_step(
         }
     doubts += third_step_doubts.of(result, solved, geometry, np.asarray(rows.y))
     for doubt in doubts:
-        warnings.warn(doubt, FitWarning, stacklevel=2)
+        warn(doubt)
     return dataclasses.replace(result, _tests_of_means=tests, _doubts=tuple(doubts))
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import scipy
 from jaxtyping import ArrayLike
 
-from emjax.api.summary import summarise
 from emjax.inference.covariance import Covariance
 from emjax.inference.errors import describe_missing, warn_of_missing
 from emjax.inference.estimates import Estimates
 from emjax.inference.inverse import Errors, Loadings
+from emjax.inference.tables import report
 from emjax.inference.wald import Intervals, wald_intervals
 from emjax.models.mixture import Mixture
 from emjax.parameters.constraints import Simplex
@@ -137,7 +137,7 @@ class ThreeStep:
                 "which may cross it."
             )
         title = f"Three-step estimates from {self.n_observations:,.0f} observations"
-        return summarise(title, facts, notes, self._estimates(level).rows())
+        return report(title, [self._estimates(level).rows()], facts, notes)
 
     def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> UserData:
         """Tabulate the estimates with their standard errors and intervals.

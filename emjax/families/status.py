@@ -5,6 +5,8 @@ from enum import IntEnum
 import jax
 import numpy as np
 
+from emjax.runtime.notices import warn_caller
+
 
 class Status(IntEnum):
     """How a run ended. Under `jit` and `vmap` it is an integer array that compares with these.
@@ -91,3 +93,8 @@ class FitWarning(UserWarning):
         >>> issubclass(em.FitWarning, UserWarning)
         True
     """
+
+
+def warn(message: str) -> None:
+    """Give a `FitWarning` at the user's own line."""
+    warn_caller(message, FitWarning)

@@ -1,6 +1,5 @@
 """The bootstrap: refit from the estimate, and match the components up."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -11,10 +10,10 @@ from jaxtyping import PyTree
 
 from emjax.execution.replicates import Chunk, Replicates, for_replicates, units_and_weights
 from emjax.execution.scheduler import Job
-from emjax.families.status import FitWarning, Status
+from emjax.families.status import Status, warn
 from emjax.inference.estimates import Estimates
 from emjax.inference.fitted import Fitted
-from emjax.inference.tables import align, element, html_table
+from emjax.inference.tables import Reported, Summary, report
 from emjax.inference.wald import Intervals, read_level
 from emjax.models.latent.engine import require_rows
 from emjax.models.switching import Switching
@@ -29,7 +28,7 @@ from emjax.search.starts import GIVEN
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap:
+class Bootstrap(Reported):
     """Estimates from replicates of the data, with their components matched to the fit's.
 
     Attributes:
@@ -90,16 +89,11 @@ class Bootstrap:
         """
         return self._estimates(level).to_frame(library)
 
-    def _title(self) -> str:
+    def _report(self) -> Summary:
         count = len(next(iter(self.parameters.values())))
         failures = f", and {self.n_failed} that failed" if self.n_failed else ""
-        return f"Bootstrap of {self._fitted.model.describe()}: {count:,} replicates{failures}"
-
-    def __repr__(self) -> str:
-        return "\n".join([self._title(), "", *align(self._estimates().rows())])
-
-    def _repr_html_(self) -> str:
-        return element("p", self._title()) + html_table(self._estimates().rows())
+        title = f"Bootstrap of {self._fitted.model.describe()}: {count:,} replicates{failures}"
+        return report(title, [self._estimates().rows()])
 
 
 def bootstrap(
@@ -150,4 +144,4 @@ def check_failures(failed: np.ndarray, count: int) -> None:
         raise RefusalError(f"{sentence}; {cause}")
     if len(failed) > 0.05 * count:
         advice = " Raise the fit's max_iter." if ran_out else ""
-        warnings.warn(f"{sentence}, and were left out.{advice}", FitWarning, stacklevel=4)
+        warn(f"{sentence}, and were left out.{advice}")

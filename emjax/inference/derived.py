@@ -1,6 +1,5 @@
 """What follows from the inverse information: the delta method, and the missing information."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from emjax.families.status import FitWarning
+from emjax.families.status import warn
 from emjax.inference.fitted import Fitted
 from emjax.inference.information import em_jacobian
 from emjax.inference.inverse import InverseInformation
@@ -58,11 +57,10 @@ def delta(
     with full_precision():
         derived = to_host(carry(inverse))
     if np.isnan(derived.covariance).any():
-        message = (
+        warn(
             "Some of the function's values have no standard error: they depend on something that "
             "is on a boundary or not identified, or are not differentiable."
         )
-        warnings.warn(message, FitWarning, stacklevel=3)
     return derived
 
 

@@ -11,7 +11,7 @@ from emjax.data.blocks import Block
 from emjax.inference import items
 from emjax.inference.classes import Membership
 from emjax.inference.fitted import Fitted
-from emjax.inference.tables import Rows, align, element, html_table
+from emjax.inference.tables import Reported, Rows, Summary, report
 from emjax.models.mixture import Mixture
 from emjax.parameters.parametrised import n_free
 from emjax.runtime.precision import full_precision
@@ -22,7 +22,7 @@ _LEAST_ROWS_TO_A_CELL = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnostics:
+class Diagnostics(Reported):
     """How clearly a fit classifies, and how well it reproduces categorical items.
 
     It prints as a report. A figure that does not apply to the model is None.
@@ -45,17 +45,10 @@ class Diagnostics:
     chi_squared: float | None
     df: int | None
     bivariate_residuals: Float[np.ndarray, "columns columns"] | None
-    _title: str
-    _tables: tuple[Rows, ...]
+    _summary: Summary
 
-    def __repr__(self) -> str:
-        facts, *others = self._tables
-        return "\n\n".join([self._title, *map("\n".join, [align(facts, 2), *map(align, others)])])
-
-    def _repr_html_(self) -> str:
-        facts, *others = self._tables
-        first = element("h4", self._title) + html_table(facts, 2, has_header=False)
-        return first + "".join(map(html_table, others))
+    def _report(self) -> Summary:
+        return self._summary
 
 
 def diagnose(fitted: Fitted, criteria: dict[str, float]) -> Diagnostics:
@@ -65,7 +58,7 @@ def diagnose(fitted: Fitted, criteria: dict[str, float]) -> Diagnostics:
     sizes, assigned = table.sum(1), table.sum(0)
     classification = table.T / np.where(assigned > 0, assigned, 1)[:, None]
     facts = [[", ".join(criteria), ", ".join(f"{value:.2f}" for value in criteria.values())]]
-    tables: list[Rows] = [facts]
+    tables: list[Rows] = []
     if entropy is not None:
         facts.append(["relative entropy", f"{entropy:.3f}"])
         tables.append(_class_rows(sizes, assigned, classification, model.latent_name))
@@ -89,7 +82,7 @@ def diagnose(fitted: Fitted, criteria: dict[str, float]) -> Diagnostics:
             tables.append(_pair_rows(pairs, fitted.header.y))
     g_squared, chi_squared = statistics or (None, None)
     figures = entropy, sizes, classification, g_squared, chi_squared, df, pairs
-    return Diagnostics(*figures, f"Diagnostics of {model.describe()}", tuple(tables))
+    return Diagnostics(*figures, report(f"Diagnostics of {model.describe()}", tables, facts))
 
 
 def _without_covariates(fitted: Fitted, weights: np.ndarray) -> tuple[np.ndarray, int]:

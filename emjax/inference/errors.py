@@ -1,6 +1,5 @@
 """Standard errors by each method, as a pure function."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
@@ -13,7 +12,7 @@ from emjax.data.long_tables import naming_given_rows
 from emjax.data.reading import read_groups
 from emjax.data.survey import Design
 from emjax.families.fittable import Fittable
-from emjax.families.status import FitWarning
+from emjax.families.status import warn
 from emjax.inference import information
 from emjax.inference.information import Square
 from emjax.inference.inverse import Errors, geometry_of, invert
@@ -171,7 +170,7 @@ def describe_missing(errors: Mapping[str, Array | np.ndarray]) -> str | None:
 def warn_of_missing(errors: Mapping[str, Array | np.ndarray]) -> None:
     """Warn of any entries that have no standard error."""
     if sentence := describe_missing(errors):
-        warnings.warn(sentence, FitWarning, stacklevel=3)
+        warn(sentence)
 
 
 @compiled("fixed", "method")

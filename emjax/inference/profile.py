@@ -1,6 +1,5 @@
 """The profile likelihood, and the intervals within which it is close to its maximum."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 
@@ -17,7 +16,7 @@ from emjax.engine.loop import State, concluded
 from emjax.engine.options import DEFAULT_MAX_ITER
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import run_job, together
-from emjax.families.status import FitWarning, Status
+from emjax.families.status import Status, warn
 from emjax.inference.fitted import Fitted
 from emjax.inference.wald import Intervals, flat_positions, half_width
 from emjax.models.model import Model, objective_on
@@ -62,7 +61,7 @@ def profile_likelihood(
         maxima = [_maximum(runner.task, take(runs.states, 0)) for runs in every]
     for position, runs in enumerate(every):
         if (status := Status(runs.statuses[0])) != Status.CONVERGED:
-            warnings.warn(f"At value {position}: {status.advice}", FitWarning, stacklevel=3)
+            warn(f"At value {position}: {status.advice}")
     return np.array(maxima)
 
 
@@ -98,8 +97,7 @@ def profile_intervals(fitted: Fitted, names: Sequence[str], level: float) -> Int
                 end = _extreme(measure, axes.shape[1], sign * z, limits[side, *entry.place])
                 intervals[entry.name][*entry.place, side] = end
                 if np.isnan(end):
-                    message = f"The profile of {entry} could not be followed."
-                    warnings.warn(message, FitWarning, stacklevel=3)
+                    warn(f"The profile of {entry} could not be followed.")
     for name, ends in intervals.items():
         is_distinct = fitted.model.constraints(None)[name].distinct(values[name].shape)
         if not is_distinct.all() and ends.ndim > 2 and ends.shape[-2] == ends.shape[-3]:

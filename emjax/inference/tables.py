@@ -3,12 +3,13 @@
 import html
 import importlib
 import math
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self
 
 from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of
 
+Lines = Sequence[str]
 Rows = Sequence[Sequence[str]]
 
 
@@ -17,18 +18,40 @@ class Summary(str):
 
     _html: str
 
-    @classmethod
-    def with_html(cls, text: str, markup: str) -> Self:
-        """Make a summary from its text and its HTML."""
-        summary = cls(text)
-        summary._html = markup
-        return summary
-
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+class Reported:
+    """A result that shows as its report, at a prompt and in a notebook."""
+
+    def _report(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._html
+
+
+def report(
+    title: str, tables: Sequence[Rows], facts: Rows = (), notes: Lines = (), footnotes: Lines = ()
+) -> Summary:
+    """Lay out, as text and as HTML, any title, facts, notes, tables and footnotes, in order."""
+    notes = [f"Note: {note}" for note in notes]
+    wrapped = (textwrap.wrap(note, 80) for note in notes)
+    paragraphs = [[title], align(facts, 2), *wrapped, *map(align, tables), footnotes]
+    markup = [element("h4", title)] if title else []
+    markup += [html_table(facts, 2, has_header=False)] if facts else []
+    markup += [element("p", note) for note in notes] + [html_table(rows) for rows in tables]
+    markup += [element("p", note) for note in footnotes]
+    summary = Summary("\n\n".join(filter(None, map("\n".join, paragraphs))))
+    summary._html = "\n".join(markup)
+    return summary
 
 
 def align(rows: Rows, n_left: int = 1) -> list[str]:
