@@ -95,8 +95,7 @@ def three_step(
         variance = _variance_through_all_steps(fitted, membership, is_used)
 
         def solve(fixed: Fixed) -> tuple[Solved, Geometry, Loadings, Errors]:
-            settings = fixed, method, outcome is not None
-            solved = to_host(third_step(model, rows, scales, assigned, table, *settings))
+            solved = to_host(third_step(model, rows, scales, assigned, table, fixed, method))
             geometry = to_host(geometry_of(solved.model, table.sum(1), scales, fixed))
             with np.errstate(all="ignore"):
                 filling = variance(solved.scores, solved.by_table)
@@ -116,7 +115,7 @@ def three_step(
         result = ThreeStep(method, *counts, *estimates)
         tests = {
             name: _test_of_means(cells, assigned, rows.weights, table, variance, fitted.df)
-            for name, cells in _on_boundaries(result, np.asarray(rows.y)).items()
+            for name, cells in result._untestable_outcomes(np.asarray(rows.y)).items()
         }
     doubts += third_step_doubts.of(result, solved, geometry, np.asarray(rows.y))
     for doubt in doubts:
@@ -133,16 +132,6 @@ def _without(
     is_missing = np.isnan(np.concatenate([own.ravel() for own in jax.tree.leaves(errors)]))
     reach: Any = np.where(is_missing, np.nan, loadings.reach)
     return model.with_parameters({name: blank}), loadings._replace(reach=reach), errors
-
-
-def _on_boundaries(result: ThreeStep, y: np.ndarray) -> dict[str, np.ndarray]:
-    """Find the outcomes whose tests lack an error. Give each as a column, or as dummies."""
-    found = {}
-    for name, column, is_nominal in result._untestable_outcomes():
-        cells = y[:, [column]]
-        dummies = np.where(np.isnan(cells), np.nan, cells == np.unique(cells[~np.isnan(cells)])[1:])
-        found[name] = dummies if is_nominal else cells
-    return found
 
 
 def _test_of_means(

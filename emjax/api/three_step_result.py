@@ -90,10 +90,7 @@ class ThreeStep:
         Returns:
             The `names` of the distinct entries, and their `matrix`.
         """
-        whole = Covariance.of(self._model, self._header, self._loadings)
-        kept = [e.name not in self._unused for e in entries(self._model, self._header)]
-        names = tuple(name for name, is_kept in zip(whole.names, kept) if is_kept)
-        return Covariance(names, whole.matrix[np.ix_(kept, kept)])
+        return Covariance.of(self._model, self._entries(), self._loadings)
 
     @cached_property
     def tests(self) -> dict[str, WaldTest]:
@@ -166,16 +163,18 @@ class ThreeStep:
         name = (*entry.labels, location)[1]
         return location if name.isdecimal() and len(self._header.y) == 1 else name
 
-    def _untestable_outcomes(self) -> list[tuple[str, int, bool]]:
-        """List each outcome whose test lacks an error: its name, column, and if it has levels."""
+    def _untestable_outcomes(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        """Find the outcomes whose tests lack an error. Give each as a column, or as dummies."""
         found, columns = {}, self._header.y
         for entry in self._entries():
             name = self._outcome_of(entry)
             lacks_error = name and np.isnan(self._errors[entry.name][entry.place])
-            if lacks_error and (name in columns or len(columns) == 1):
-                is_nominal = isinstance(self._model.constraints(None)[entry.name], Simplex)
-                found[name] = name, columns.index(name) if name in columns else 0, is_nominal
-        return list(found.values())
+            if lacks_error and name not in found and (name in columns or len(columns) == 1):
+                found[name] = cells = y[:, [columns.index(name) if name in columns else 0]]
+                if isinstance(self._model.constraints(None)[entry.name], Simplex):
+                    levels = np.unique(cells[~np.isnan(cells)])
+                    found[name] = np.where(np.isnan(cells), np.nan, cells == levels[1:])
+        return found
 
     def _gate_without_errors(self) -> list[str]:
         gate = (entry for entry in self._entries() if entry.name == "gate")

@@ -18,6 +18,7 @@ from emjax.execution.workers import Workers
 from emjax.families.flags import Flag
 from emjax.models.model import Model, block_rows_for
 from emjax.models.switching import Switching
+from emjax.parameters.entries import flat_places
 from emjax.runtime.aliases import Counts, Scalar, Tree
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, to_host
@@ -66,8 +67,9 @@ class Passes:
         with self.placed.reading():
             return float(_log_certainty(self._padded, self.blocks))
 
+    @cached_property
     def flags(self) -> list[Flag]:
-        """Find every irregularity of the estimate. The marks of their entries come flattened."""
+        """Every irregularity of the estimate. The marks of their entries come flattened."""
         arguments = self._padded, self._counts_of(self._padded), self.task.on(self.blocks)
         with self.placed.reading():
             flags = to_host(self.task.algorithm.final_flags(*arguments))
@@ -86,13 +88,9 @@ class Passes:
         # The weight of a lone component is exactly known, which idle ones would hide.
         padding = self.placed.plan.own_padding(self.model)
         model = padding.added(self.model) if self.model.n_latent > 1 else self.model
-        values, structure = jax.tree.flatten(model.parameters())
-        places, first = [np.zeros(0, int)], 0
-        for value, real in zip(values, structure.flatten_up_to(self.model.parameters())):
-            numbers = first + np.arange(value.size).reshape(value.shape)
-            places.append(np.ravel(numbers[tuple(map(slice, real.shape))]))
-            first += value.size
-        return model, self._counts_of(model), np.concatenate(places)
+        real, places = self.model.parameters(), flat_places(model)
+        own = [places[name][tuple(map(slice, real[name].shape))] for name in places]
+        return model, self._counts_of(model), np.concatenate([np.zeros(0, int), *own], None)
 
     def differentiable(self) -> Placed:
         """Lay out the rows so that any gradient works, in the estimate's own coordinates."""

@@ -49,16 +49,13 @@ class Solved(NamedTuple):
     gradient: Free
 
 
-def _terms(
-    model: Mixture, table: Table, block: Block, assigned: Array, method: str, has_outcome: bool
-) -> ByRow:
-    """Give each unit's term of the third step's objective."""
+def _terms(model: Mixture, table: Table, block: Block, assigned: Array, method: str) -> ByRow:
+    """Give each unit's term of the third step's objective. With no outcome, its density is 1."""
     errors = table / table.sum(1, keepdims=True)
     has_gate = model.weights is None
     no_gate = jnp.zeros((len(table), 1), table.dtype)
     log_joint = model.gate.log_weights(block) if has_gate else no_gate
-    if has_outcome:
-        log_joint += kernel_of(model.components).log_densities(block)
+    log_joint += kernel_of(model.components).log_densities(block)
     if method == "bch":
         return ((assigned @ jnp.linalg.inv(errors)).T * log_joint).sum(0)
     return jax.nn.logsumexp(log_joint + safe_log((errors if has_gate else table) @ assigned.T), 0)
@@ -74,7 +71,7 @@ def _with_edges(model: Mixture, fixed: Fixed, within: float, gap: float) -> Mixt
     return model.with_parameters(moved)
 
 
-@compiled("fixed", "method", "has_outcome")
+@compiled("fixed", "method")
 def third_step(
     model: Mixture,
     data: Data,
@@ -83,14 +80,13 @@ def third_step(
     table: Table,
     fixed: Fixed,
     method: str,
-    has_outcome: bool,
 ) -> Solved:
     """Maximise the corrected objective, from the estimate that takes the classes as assigned."""
     block = Block.of(data)
 
     def terms(model: Mixture, table: Table) -> ByRow:
         floored = _with_edges(model, fixed, _FLOOR, _FLOOR)
-        return _terms(floored, table, block, assigned, method, has_outcome)
+        return _terms(floored, table, block, assigned, method)
 
     def total(model: Mixture, table: Table = table) -> Scalar:
         return terms(model, table) @ block.weights + log_prior(model, table.dtype)

@@ -7,11 +7,9 @@ from jaxtyping import DTypeLike
 
 from emjax.inference.inverse import Loadings
 from emjax.inference.tables import align, frame, html_table
-from emjax.inference.wald import flat_positions
 from emjax.models.model import Model
 from emjax.numerics.linalg import symmetric
-from emjax.parameters.entries import entries
-from emjax.parameters.scales import Header
+from emjax.parameters.entries import Entry, flat_places
 from emjax.runtime.aliases import UserData
 
 
@@ -29,11 +27,11 @@ class Covariance:
     matrix: np.ndarray
 
     @staticmethod
-    def of(model: Model, header: Header, loadings: Loadings) -> "Covariance":
-        """Build the covariance of a model's distinct entries from the loadings of all of them."""
-        chosen = list(entries(model, header))
-        places = flat_positions(model, chosen)
-        own = Loadings(loadings.factor[places, :], loadings.reach[np.array(places, int)])
+    def of(model: Model, chosen: list[Entry], loadings: Loadings) -> "Covariance":
+        """Build the covariance of some of a model's entries from the loadings of all of them."""
+        by_name = flat_places(model)
+        places = np.array([by_name[entry.name][entry.place] for entry in chosen], int)
+        own = Loadings(loadings.factor[places], loadings.reach[places])
         matrix = symmetric(own.covariance())  # Its two triangles round differently.
         return Covariance(tuple(map(str, chosen)), np.asarray(matrix))
 

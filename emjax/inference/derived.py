@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
@@ -12,7 +11,7 @@ from jaxtyping import PyTree
 from emjax.families.status import warn
 from emjax.inference.fitted import Fitted
 from emjax.inference.information import em_jacobian
-from emjax.inference.inverse import InverseInformation
+from emjax.inference.inverse import InverseInformation, by_parameter
 from emjax.inference.wald import half_width
 from emjax.models.latent.engine import require_e_step
 from emjax.models.model import Model
@@ -85,15 +84,13 @@ def missing_information(fitted: Fitted) -> MissingInformation:
     inverse, loadings, _ = fitted.inverse_information()
     with full_precision():
         fitted.rows()  # The derivative of a step over data in shards would need them all.
-        jacobian = np.array(em_jacobian(fitted.model, fitted.blocks, fitted.fixed))
-        _, unflatten = ravel_pytree(jax.tree.map(jnp.asarray, fitted.model.parameters()))
-        # Where the observed information is the identity, the fraction is a symmetric matrix.
-        root = np.asarray(inverse.scale)[:, None] * np.asarray(inverse.root)
-        whitener = np.linalg.pinv(inverse.root) / np.asarray(inverse.scale)
-        fraction, factor = whitener @ jacobian @ root, np.asarray(loadings.factor)
-        total = (factor**2).sum(1)
-        by_entry = (factor @ fraction * factor).sum(1) / np.where(total > 0, total, 1)
-        by_entry = np.where(np.isnan(loadings.reach), np.nan, by_entry)
-        fractions = to_host(unflatten(jnp.asarray(by_entry)))
+        jacobian = np.array(em_jacobian(fitted.model, fitted.placed.blocks, fitted.fixed))
+    # Where the observed information is the identity, the fraction is a symmetric matrix.
+    root = np.asarray(inverse.scale)[:, None] * np.asarray(inverse.root)
+    whitener = np.linalg.pinv(inverse.root) / np.asarray(inverse.scale)
+    fraction, factor = whitener @ jacobian @ root, np.asarray(loadings.factor)
+    total = (factor**2).sum(1)
+    by_entry = (factor @ fraction * factor).sum(1) / np.where(total > 0, total, 1)
+    by_entry = np.where(np.isnan(loadings.reach), np.nan, by_entry)
     rate = float(np.abs(np.linalg.eigvals(fraction)).max(initial=0))
-    return MissingInformation(rate, {n: fractions[n] for n in fitted.model.parameter_names()})
+    return MissingInformation(rate, by_parameter(by_entry, fitted.model))

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Bool
 
 from emjax.data.alignment import Source
-from emjax.data.blocks import Blocks
 from emjax.data.data import Data
 from emjax.data.frames import as_objects
 from emjax.data.long_tables import naming_given_rows
@@ -19,13 +18,13 @@ from emjax.data.survey import Design
 from emjax.engine.algorithms.algorithm import Task
 from emjax.execution.passes import Passes
 from emjax.execution.placement import Placed
-from emjax.families.flags import Flag
 from emjax.families.regression.design import term_names
 from emjax.inference import errors, information
 from emjax.inference.covariance import Covariance
 from emjax.inference.information import Square
 from emjax.inference.inverse import Errors, Geometry, Inversion, geometry_of, invert
 from emjax.models.model import M, Model
+from emjax.parameters.entries import entries
 from emjax.parameters.parametrised import n_free
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
@@ -65,14 +64,9 @@ class Fitted(Generic[M]):
         return self.task.fixed
 
     @property
-    def blocks(self) -> Blocks:
-        """The rows, as they were laid out for the fit's passes."""
-        return self.placed.blocks
-
-    @property
     def scales(self) -> Scales:
         """The location, units and total weight of the rows."""
-        return self.blocks.scales
+        return self.placed.blocks.scales
 
     @property
     def n_observations(self) -> float:
@@ -113,7 +107,7 @@ class Fitted(Generic[M]):
     def findings(self, columns: ColumnNames) -> list[str]:
         """Describe each flag that the model raises, in one sentence."""
         words = columns, term_names(self.header.x, False), self.model.latent_name
-        sentences = (flag.describe(*words) for flag in self._flags)
+        sentences = (flag.describe(*words) for flag in self.passes.flags)
         return list(filter(None, dict.fromkeys(sentences)))
 
     def errors(self, method: str, clusters: UserData) -> Errors:
@@ -123,7 +117,7 @@ class Fitted(Generic[M]):
     def covariance(self, method: str, clusters: UserData) -> Covariance:
         """Give the covariance matrix of the distinct entries."""
         loadings = self.inverse_information(method, clusters)[1]
-        return Covariance.of(self.model, self.header, loadings)
+        return Covariance.of(self.model, list(entries(self.model, self.header)), loadings)
 
     @cached_property
     def n_parameters(self) -> int:
@@ -147,14 +141,10 @@ class Fitted(Generic[M]):
         return self.passes.log_certainty()
 
     @cached_property
-    def _flags(self) -> list[Flag]:
-        return self.passes.flags()
-
-    @cached_property
     def _unidentified(self) -> Bool[np.ndarray, " entries"]:
         """The entries, flattened, that a pass over the rows has shown not to be identified."""
         masks = {name: np.zeros(v.size, bool) for name, v in self.model.parameters().items()}
-        for flag in self._flags:
+        for flag in self.passes.flags:
             masks |= {name: masks[name] | mask for name, mask in flag.entries.items()}
         return np.concatenate([np.zeros(0, bool), *jax.tree.leaves(masks)])
 
@@ -181,11 +171,11 @@ class Fitted(Generic[M]):
         with self.placed.reading():
             sources = partial(self._observed, model), model, self.passes.blocks
             matrices = to_host(errors.matrices_for(method, *sources, self.fixed, clustered))
-            whole = to_host(geometry_of(model, counts, self.scales, self.fixed))
-        geometry = Geometry(whole.jacobian[own], whole.on_boundary[own], whole.least_information)
+            whole = geometry_of(model, counts, self.scales, self.fixed)
+        jacobian, on_boundary, least = to_host(whole[:3])
+        geometry = Geometry(jacobian[own], on_boundary[own], least, self._unidentified)
         with np.errstate(all="ignore"):
-            inverse, loadings, found = invert(*matrices, geometry, self.model, self._unidentified)
-        result = inverse, loadings, {name: found[name] for name in model.parameter_names()}
+            result = invert(*matrices, geometry, self.model)
         return result if clusters is not None else self._inverses.setdefault(method, result)
 
     def _of_kept_rows(self, clusters: UserData) -> UserData:

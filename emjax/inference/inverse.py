@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from emjax.inference.information import Square
 from emjax.models.model import Model
 from emjax.parameters.coordinates import Chart
+from emjax.parameters.entries import flat_places
 from emjax.parameters.restricted import held_entries, settled_by_zeros
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
@@ -75,6 +76,8 @@ class Geometry(NamedTuple):
     on_boundary: Bool[Array, " entries"]
     least_information: Free
     """Below this, a coordinate with a natural unit is not determined. It is 0 for the others."""
+    unidentified: np.ndarray | bool = False
+    """Marks entries that get no error, whatever curvature rounding has left them."""
 
     def is_active(self) -> Bool[Array, " free"]:
         """Mark the coordinates that move more than boundary entries. The others are held."""
@@ -94,18 +97,13 @@ def geometry_of(model: Model, counts: Counts, scales: Scales, fixed: Fixed) -> G
 
 
 def invert(
-    information: Square,
-    filling: Square | None,
-    geometry: Geometry,
-    like: Model,
-    unidentified: np.ndarray | bool = False,
+    information: Square, filling: Square | None, geometry: Geometry, like: Model
 ) -> Inversion:
     """Invert an information matrix: by NumPy, if it is on the host.
 
     With `filling`, the result is the sandwich around that. `like` gives the errors' shapes.
-    `unidentified` marks entries that get no error, whatever curvature rounding has left them.
     """
-    xp, (jacobian, on_boundary, least) = array_module(information), geometry
+    xp, (jacobian, on_boundary, least, unidentified) = array_module(information), geometry
     active, threshold = geometry.is_active(), math.pow(epsilon(information), 0.6)
     size = xp.maximum(xp.abs(xp.diagonal(information)), least / threshold)
     scale = xp.where(size > 0, size, 1) ** -0.5
@@ -129,9 +127,13 @@ def invert(
     result = InverseInformation(scale, root, xp.where(identified, 0, axes))
     factor, reach = result.carried(jacobian)
     loadings = Loadings(factor, xp.where(on_boundary | unidentified, np.nan, reach))
-    values, structure = jax.tree.flatten(like.parameters())
-    errors = xp.split(loadings.errors(), np.cumsum([value.size for value in values])[:-1])
-    return result, loadings, structure.unflatten(e.reshape(v.shape) for e, v in zip(errors, values))
+    return result, loadings, by_parameter(loadings.errors(), like)
+
+
+def by_parameter(numbers: Float[Array, " entries"], like: Model) -> Errors:
+    """Arrange a number for each flattened entry in the keys and shapes of a model's parameters."""
+    places = flat_places(like)
+    return {name: numbers[places[name], ...] for name in like.parameter_names()}
 
 
 def _boundary(

@@ -18,10 +18,10 @@ from emjax.execution.runs import Runs
 from emjax.execution.scheduler import run_job, together
 from emjax.families.status import Status, warn
 from emjax.inference.fitted import Fitted
-from emjax.inference.wald import Intervals, flat_positions, half_width
+from emjax.inference.wald import Intervals, half_width
 from emjax.models.model import Model, objective_on
 from emjax.parameters.coordinates import Chart
-from emjax.parameters.entries import entries
+from emjax.parameters.entries import entries, flat_places
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime.aliases import Scalar
 from emjax.runtime.precision import cast, full_precision, to_host
@@ -87,11 +87,12 @@ def profile_intervals(fitted: Fitted, names: Sequence[str], level: float) -> Int
 
     with full_precision():
         # Rounding in float32 would be as large as the fall that is sought.
-        model, blocks = jax.device_put(cast((fitted.model, fitted.blocks), np.float64))
-        for entry, place in zip(chosen, flat_positions(model, chosen)):
+        model, blocks = jax.device_put(cast((fitted.model, fitted.placed.blocks), np.float64))
+        for entry in chosen:
             value, constraint = np.asarray(values[entry.name]), model.constraints(None)[entry.name]
             with np.errstate(all="ignore"):
                 limits = np.array(constraint.interval(value, np.full(value.shape, np.inf)))
+            place = int(flat_places(model)[entry.name][entry.place])
             measure = cache(partial(_measure, model, blocks, fitted.fixed, axes, place))
             for side, sign in enumerate((-1, 1)):
                 end = _extreme(measure, axes.shape[1], sign * z, limits[side, *entry.place])

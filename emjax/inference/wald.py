@@ -8,20 +8,10 @@ import scipy
 from jaxtyping import ArrayLike
 
 from emjax.models.model import Model
-from emjax.parameters.entries import Entry
 from emjax.runtime.refusals import RefusalError
 
 Intervals = dict[str, np.ndarray]
 """For each parameter, an array of its shape with a last axis for the two ends."""
-
-
-def flat_positions(model: Model, chosen: list[Entry]) -> list[int]:
-    """Find where the chosen entries lie among the parameters, as JAX flattens them."""
-    values, places, count = model.parameters(), {}, 0
-    for name in sorted(values):
-        places[name] = count + np.arange(values[name].size).reshape(values[name].shape)
-        count += values[name].size
-    return [int(places[entry.name][entry.place]) for entry in chosen]
 
 
 def read_level(level: float) -> float:

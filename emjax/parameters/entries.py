@@ -40,3 +40,12 @@ def entries(model: Parametrised, header: Header) -> Iterator[Entry]:
                 for axis, position, before in zip(axes, index, (0, *index))
             )
             yield Entry(name, index, labels, bool(axes) and isinstance(axes[0], ComponentAxis))
+
+
+def flat_places(model: Parametrised) -> dict[str, np.ndarray]:
+    """Give each number of each parameter its place among them all, as JAX flattens them."""
+    places, count = {}, 0
+    for name, value in sorted(model.parameters().items()):
+        places[name] = count + np.arange(value.size).reshape(value.shape)
+        count += value.size
+    return places

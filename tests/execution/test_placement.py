@@ -68,7 +68,7 @@ def test_groups_are_packed_whole_into_many_blocks():
     y, labels = generator.normal(groups % 2), np.where(groups == 0, 1, -1)
     model = em.Mixture(em.Gaussian("diag", mean=[0, 1], covariance=[1, 1]), weights=[0.4, 0.6])
     fit = em.fit(model, em.Data(y, groups=groups, labels=labels), **ONE_STEP)
-    assert len(fit._fitted.blocks.stack.weights) > 2
+    assert len(fit._fitted.placed.blocks.stack.weights) > 2
     joint = np.log([0.4, 0.6]) + np.c_[*(np.bincount(groups, norm.logpdf(y, m)) for m in (0, 1))]
     joint[0, 0] = -np.inf
     assert fit.trace[0] == pytest.approx(np.logaddexp(*joint.T).sum(), rel=1e-12)

@@ -97,7 +97,7 @@ def test_tiles_and_threads_change_nothing():
     lengths = np.random.default_rng(0).integers(1, 400, 250)
     data = em.Data(gaussian_hmm().simulate(0, lengths=lengths).y, lengths=lengths)
     fit = em.fit(gaussian_hmm(), data, algorithm=em.EM(), tol=0, max_iter=1, threads=2)
-    assert fit._fitted.blocks.tiling.tiles == 4
+    assert fit._fitted.placed.blocks.tiling.tiles == 4
     shares = gaussian_hmm().predict_proba(data)
     np.testing.assert_allclose(fit.model.family.mean, shares.T @ data.y / shares.sum(0)[:, None])
     assert fit.trace[0] == pytest.approx(gaussian_hmm().log_prob(data).sum(), rel=1e-12)
