@@ -66,11 +66,7 @@ class Attempt:
     """A problem that has been checked and laid out, with its starts ready to race."""
 
     def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        scan: Scan | None = None,
-        series: Series | None = None,
+        self, problem: Problem, options: Options, scan: Scan | None, series: Series | None = None
     ):
         """Check a problem and make its starts. With a `scan`, it holds only a few of the rows."""
         if is_traced((problem.model, problem.data)):

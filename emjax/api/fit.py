@@ -11,7 +11,6 @@ from emjax.data.streams import Stream, as_stream
 from emjax.engine.algorithms.algorithm import Algorithm
 from emjax.engine.options import DEFAULT_MAX_ITER
 from emjax.execution.checkpoints import Checkpoint, digest, digest_rows
-from emjax.execution.interrupts import run_resumably
 from emjax.execution.progress import progress_bar
 from emjax.execution.shards.processes import Processes, read_mesh
 from emjax.execution.shards.scan import Scan
@@ -115,24 +114,23 @@ def warn_of_concerns(result: Fit, options: Options) -> None:
 
 def fit_problem(problem: Problem, options: Options, scan: Scan | None = None) -> Fit:
     """Fit a checked problem, with a progress bar, checkpoints and an answer to Ctrl-C."""
-    attempt, processes = Attempt(problem, options, scan), Processes.on(read_mesh(options.mesh))
-    work, checkpoint, count = attempt.work, _checkpoint(attempt, processes), len(attempt.methods)
+    attempt = Attempt(problem, options, scan)
+    work, checkpoint, count = attempt.work, _checkpoint(attempt), len(attempt.methods)
     with progress_bar(count, options.progress) as report:
 
         def tick() -> None:
             race = work.race
             report(count - max(race.n_running, 1), max(int(race.runs.states.n_iter.max()), 0))
 
-        threads = work.placed.plan.threads
-        is_finished = run_resumably(work.job(), work, threads, tick, checkpoint, processes)
+        is_finished = work.run(tick, checkpoint)
     if not is_finished:
         raise FitInterrupted(attempt.result())
     return attempt.result()
 
 
-def _checkpoint(attempt: Attempt, processes: Processes) -> Checkpoint | None:
+def _checkpoint(attempt: Attempt) -> Checkpoint | None:
     """Check that all processes fit the same problem, and open its checkpoint if one is wanted."""
-    options, scan = attempt.options, attempt.scan
+    options, scan, processes = attempt.options, attempt.scan, attempt.work.layouts.processes
     if options.checkpoint is None and processes.count == 1:
         return None
     problem = attempt.model, attempt.task, attempt.methods

@@ -193,9 +193,9 @@ def _solve(
     is_regular = (state.status <= int(Status.MAX_ITER)) & (status < int(Status.COLLAPSED))
     converged = state.status == int(Status.CONVERGED)
     end = implicit.RunEnd(fitted.parameters(), state.log_likelihood, counts, converged, is_regular)
-    steps = gradient.fallback.steps if gradient.fallback else None
+    own = jax.lax.stop_gradient(task)
     parameters, log_likelihood = implicit.attach(
-        (model, live), end=end, fixed=task.fixed, fallback_steps=steps, refusal=_no_gradient(task)
+        (model, live), end=end, task=own, gradient=gradient
     )
     fitted = with_maximizers_of(fitted, model.updated(parameters))
     return Solution(fitted, log_likelihood, status, state.n_iter)
@@ -240,11 +240,3 @@ def _unroll(start: M, task: Task, steps: int) -> Solution[M]:
     state = judged(state, model, expectation)
     status = loop.final_status(state, frozen)
     return Solution(model, expectation.log_likelihood, status, state.n_iter)
-
-
-def _no_gradient(task: Task) -> str | None:
-    algorithm = task.algorithm
-    if algorithm.maximizes_likelihood and not algorithm.noise:
-        return None
-    name = type(algorithm).__name__
-    return f"{name} does not end at a maximum of the likelihood, so its solution has no gradient"

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from emjax.data.blocks import Blocks
+from emjax.engine.algorithms.algorithm import Task
 from emjax.engine.fallback import after_steps, only_if
+from emjax.engine.gradients import Implicit
 from emjax.families.status import FitWarning
-from emjax.models.model import M, Model
+from emjax.models.model import Model
 from emjax.numerics.conjugate_gradients import conjugate_gradients
 from emjax.parameters.coordinates import Chart, imposed
 from emjax.parameters.prior import has_prior, log_prior
@@ -27,6 +29,9 @@ from emjax.runtime.precision import epsilon, precise_rule
 from emjax.runtime.trees import Module, add, anywhere_in_batch, replace
 
 Parameters = dict[str, Array]
+Inputs = tuple[Model, Blocks]
+Answer = tuple[Parameters, Scalar]
+"""The parameters and the log-likelihood at a run's end."""
 
 _FAR = 1e-4
 """The most that an EM step may gain on each row, if a run that met its own rule is to count."""
@@ -85,50 +90,43 @@ class _Equation(Module):
 
 
 @eqx.filter_custom_jvp
-def attach(
-    inputs: tuple[M, Blocks], *, end: RunEnd, **options: object
-) -> tuple[Parameters, Scalar]:
-    """Return a run's parameters and log-likelihood, differentiable in the model and the data.
-
-    The options are `fixed`, `fallback_steps` or None, and a `refusal` to raise or None.
-    """
+def attach(inputs: Inputs, *, end: RunEnd, task: Task, gradient: Implicit) -> Answer:
+    """Return a run's parameters and log-likelihood, differentiable in the model and the data."""
     return end.parameters, end.log_likelihood
 
 
 @attach.def_jvp
 @precise_rule
 def _attach_jvp(
-    primals: tuple[tuple[M, Blocks]],
-    tangents: PyTree,
-    *,
-    end: RunEnd,
-    fixed: Fixed,
-    fallback_steps: int | None,
-    refusal: str | None,
+    primals: tuple[Inputs], tangents: PyTree, *, end: RunEnd, task: Task, gradient: Implicit
 ) -> PyTree:
-    if refusal:
-        raise TypeError(refusal)
+    algorithm, fixed, fallback = task.algorithm, task.fixed, gradient.fallback
+    if algorithm.noise or not algorithm.maximizes_likelihood:
+        raise TypeError(
+            f"{type(algorithm).__name__} does not end at a maximum of the likelihood, "
+            "so its solution has no gradient"
+        )
 
-    def problem(inputs: tuple[M, Blocks]) -> _Equation:
-        return _Equation(inputs[0], _plain(*inputs), end, fixed, fallback_steps is not None)
+    def problem(inputs: Inputs) -> _Equation:
+        return _Equation(inputs[0], _plain(*inputs), end, fixed, fallback is not None)
 
-    def as_root(inputs: tuple[M, Blocks]) -> tuple[tuple[Parameters, Scalar], Bool[Array, ""]]:
+    def as_root(inputs: Inputs) -> tuple[Answer, Bool[Array, ""]]:
         free, log_likelihood, is_maximum = _root(equation := problem(inputs))
         return (equation.at(free).parameters(), log_likelihood), is_maximum
 
-    def unrolled(inputs: tuple[M, Blocks]) -> tuple[Parameters, Scalar]:
+    def unrolled(inputs: Inputs) -> Answer:
         equation = problem(inputs)
         start = equation.holding(end.parameters)
-        return after_steps(start, equation.blocks, fixed, fallback_steps or 0)
+        return after_steps(start, equation.blocks, fixed, fallback.steps if fallback else 0)
 
-    def by_fallback() -> tuple[Parameters, Scalar]:
+    def by_fallback() -> Answer:
         found = eqx.filter_jvp(unrolled, primals, only_if(~is_maximum, tangents))[1]
         return only_if(~is_maximum, _with_zeros(found, values))
 
-    values = attach(*primals, end=end, fixed=fixed, fallback_steps=fallback_steps, refusal=None)
+    values = attach(*primals, end=end, task=task, gradient=gradient)
     (_, is_maximum), (slopes, _) = eqx.filter_jvp(as_root, primals, tangents)
     is_any_short, slopes = anywhere_in_batch(~is_maximum), _with_zeros(slopes, values)
-    if fallback_steps is None:
+    if fallback is None:
         _warn_if(is_any_short)
         return values, slopes
     others = jax.lax.cond(is_any_short, by_fallback, partial(_with_zeros, None, values))

@@ -7,7 +7,6 @@ import os
 import time
 import types
 from collections.abc import Iterable
-from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -101,18 +100,6 @@ Snapshot = dict[str, PyTree]
 """Copies of arrays, by name, which a file can hold."""
 
 
-class Resumable(Protocol):
-    """Work whose state can be copied out and put back."""
-
-    def snapshot(self) -> Snapshot:
-        """Copy all that the next round depends on."""
-        ...
-
-    def restore(self, snapshot: Snapshot) -> None:
-        """Go back to a snapshot."""
-        ...
-
-
 class Checkpoint:
     """A file that holds the state of a race. Only the first process touches it."""
 
@@ -120,16 +107,14 @@ class Checkpoint:
         self.path, self.every, self.identity, self.processes = path, every, identity, processes
         self.saved_at = time.monotonic()
 
-    def resume(self, race: Resumable) -> None:
-        """Take up the file's state; or write the first, so that a bad path fails at once."""
-        is_first = self.processes.rank == 0
-        saved = self.processes.attempt(lambda: self._read_or_begin(race) if is_first else None)[0]
-        if saved is not None:
-            race.restore(saved["race"])
+    def resume(self, first: Snapshot) -> Snapshot | None:
+        """Read the file's state; or write the `first`, so that a bad path fails at once."""
+        has_file = self.processes.rank == 0
+        return self.processes.attempt(lambda: self._read_or_begin(first) if has_file else None)[0]
 
-    def _read_or_begin(self, race: Resumable) -> Snapshot | None:
+    def _read_or_begin(self, first: Snapshot) -> Snapshot | None:
         if not os.path.exists(self.path):
-            return self._write(race)
+            return self._write(first)
         saved = archive.read(self.path, _KIND, _FORMAT)
         other_version = RefusalError(f"{self.path} is from another version of emjax; {_ADVICE}")
         if saved.get("version") != _VERSION:
@@ -139,19 +124,19 @@ class Checkpoint:
                 raise RefusalError(
                     f"{self.path} is the checkpoint of a fit with other {name}; {_ADVICE}"
                 )
-        both = saved["race"], race.snapshot()
+        both = saved["race"], first
         theirs, ours = ([(a.shape[1:], a.dtype) for a in snapshot["arrays"]] for snapshot in both)
         if theirs != ours:
             raise other_version
-        return saved
+        return saved["race"]
 
-    def save(self, race: Resumable, at_once: bool) -> None:
+    def save(self, race: Snapshot, at_once: bool) -> None:
         """Write the race's state if `at_once`, or if enough time has passed since the last."""
         is_time = at_once or time.monotonic() - self.saved_at >= self.every
         is_due = self.processes.rank == 0 and is_time
         self.processes.attempt(lambda: self._write(race) if is_due else None)
 
-    def _write(self, race: Resumable) -> None:
-        content = {"version": _VERSION, "identity": self.identity, "race": race.snapshot()}
+    def _write(self, race: Snapshot) -> None:
+        content = {"version": _VERSION, "identity": self.identity, "race": race}
         archive.write(self.path, _KIND, _FORMAT, content)
         self.saved_at = time.monotonic()

@@ -35,9 +35,7 @@ def quiet_blas(needed: bool) -> Iterator[None]:
 
 def available_threads() -> int:
     """Count the cores that affinity, a quota and OMP_NUM_THREADS allow; on an accelerator, 1."""
-    if not hardware.is_cpu():
-        return 1
-    return cores.usable()
+    return cores.usable() if hardware.is_cpu() else 1
 
 
 class Workers:

@@ -86,10 +86,8 @@ def _gaussian_of(model: Model) -> Gaussian | None:
     return family if type(family) is Gaussian else None
 
 
-def with_idle(model: Any, capacity: int | None) -> Any:
-    """Add idle components until a model on the host has `capacity` in all. With None, add none."""
-    if capacity is None:
-        return model
+def with_idle(model: Any, capacity: int) -> Any:
+    """Add idle components until a model on the host has `capacity` in all."""
     k = model.n_latent
     in_use = np.arange(capacity) < k
     padded = model.reordered(np.arange(capacity) * in_use, in_use)

@@ -4,7 +4,7 @@ A move needs nothing from a family: its partition is made into a start as any ot
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -36,7 +36,7 @@ class Moves:
         """`rival` gives the responsibilities at some other maximum."""
         self.points, self.weights, self.resp = points, weights, resp
         self.k, self.n_rows = resp.shape
-        self._rival, self.random = rival, generator
+        self._rival, self.random = cache(rival), generator
 
     def propose(self, count: int) -> Int[np.ndarray, "count rows"]:
         """Draw `count` partitions, by a random choice among the kinds of move."""
@@ -64,7 +64,8 @@ class Moves:
         """Give up a component, most often a small one, and begin it again on a patch of rows."""
         freed = self._pick(1 / (self.resp @ self.weights + self.weights.mean()))
         labels, seed = self._drawn(without=freed), self._pick(self.weights)
-        points = self._whitened_by(labels == labels[seed]) if self._coin() else self.points
+        is_local = self.random.random() < 0.5
+        points = self._whitened_by(labels == labels[seed]) if is_local else self.points
         most = self.n_rows / self.k
         size = round(np.exp(self.random.uniform(np.log(min(3, most)), np.log(most))))
         labels[np.argsort(((points - points[seed]) ** 2).sum(1))[:size]] = freed
@@ -72,7 +73,7 @@ class Moves:
 
     def cross(self) -> Labels:
         """Take a component that another maximum has and this one lacks."""
-        held, theirs = self.resp * self.weights, self._rivals_resp
+        held, theirs = self.resp * self.weights, self._rival()
         sizes = np.outer((held * self.resp).sum(1), theirs**2 @ self.weights)
         taken = theirs[self._pick(1.001 - (held @ theirs.T / np.sqrt(sizes + 1e-30)).max(0))]
         freed = self._pick((held @ (1 - taken) + self.weights.mean()) ** -2)
@@ -92,10 +93,6 @@ class Moves:
         uniforms = self.random.random(self.n_rows + 1)
         return random_partition(self.points.T, self.weights, self.k, uniforms)  # pyright: ignore
 
-    @cached_property
-    def _rivals_resp(self) -> Resp:
-        return self._rival()
-
     def _drawn(self, without: int | None = None) -> Labels:
         odds = self.resp + 1e-300
         if without is not None:
@@ -114,6 +111,3 @@ class Moves:
 
     def _pick(self, odds: np.ndarray) -> int:
         return int(self.random.choice(len(odds), p=odds / odds.sum()))
-
-    def _coin(self) -> bool:
-        return self.random.random() < 0.5

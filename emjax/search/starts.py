@@ -121,8 +121,12 @@ def _partition(
     choices = np.array([kinds.index(method) for method in methods])
     n_uniforms = partitions.n_uniforms(len(weights), k)
     uniforms = _uniforms(random, (len(methods), n_uniforms), points.dtype)
-    if is_traced(uniforms):
-        return _partitions(points, weights, choices, uniforms, k, kinds)
+
+    def traced(job: tuple[Array, Array]) -> Array:
+        return partitions.by_method(kinds, job[0], points, weights, k, job[1])
+
+    if is_traced(uniforms):  # In turn, not by vmap, under which every start would run every method.
+        return jax.lax.map(traced, (choices, uniforms))
     # Where distances are dear, some rows are enough, and in single precision.
     is_dear = points.size * k > _DEAR_DISTANCES
     rows = np.s_[:: max(len(weights) // max(2048, 32 * k), 1) if is_dear else 1]
@@ -235,22 +239,6 @@ def _responsibilities(model: RowModel, sample: Data) -> Array:
     if not _is_dear(model, sample):
         return model.row_responsibilities(Block.of(sample))
     return map_rows(model.row_responsibilities, sample, 64).T
-
-
-@compiled("k", "methods")
-def _partitions(
-    points: Array,
-    weights: Array,
-    choices: Array,
-    uniforms: Array,
-    k: int,
-    methods: tuple[str, ...],
-) -> Int[Array, "starts rows"]:
-    def partition(job: tuple[Array, Array]) -> Array:
-        return partitions.by_method(methods, job[0], points, weights, k, job[1])
-
-    # In turn, not by vmap, under which every start would run every method.
-    return jax.lax.map(partition, (choices, uniforms))
 
 
 @compiled()

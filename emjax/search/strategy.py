@@ -1,16 +1,17 @@
 """How a fit gets from its starts to a search on all the rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from emjax.data.data import Data
-from emjax.execution.checkpoints import Snapshot
+from emjax.execution.checkpoints import Checkpoint, Snapshot
+from emjax.execution.interrupts import deferred_interrupt
 from emjax.execution.layouts import Layouts
 from emjax.execution.placement import Placed
 from emjax.execution.runs import Runs
-from emjax.execution.scheduler import Job
+from emjax.execution.scheduler import Job, run_job
 from emjax.search.race import Race
 from emjax.search.search import Search, depth_for
 from emjax.search.stages import Stage
@@ -24,6 +25,7 @@ _DEPTH_IN_A_SERIES = 1 / 16
 class Strategy(ABC):
     """The runs of one fit: `Direct`, or on large data a `Ladder`."""
 
+    layouts: Layouts
     placed: Placed
     final: Search
     """The search on all the rows."""
@@ -42,6 +44,34 @@ class Strategy(ABC):
     def cut_short(self) -> Job[None]:
         """Make sure that `final` has a result, though the job may not have ended."""
         yield from ()
+
+    def run(self, tick: Callable[[], None], checkpoint: Checkpoint | None) -> bool:
+        """Run the job, with checkpoints, and say whether it ran to its end.
+
+        After Ctrl-C, the runs are as a whole round left them. All processes stop after that round.
+        """
+        if checkpoint and (saved := checkpoint.resume(self.snapshot())):
+            self.restore(saved)
+        whole, stops, processes = self.snapshot(), False, self.layouts.processes
+
+        def should_stop() -> bool:
+            nonlocal whole, stops
+            whole, stops = self.snapshot(), any(processes.gather(asked.is_set()))
+            if checkpoint and not stops:
+                checkpoint.save(whole, at_once=False)
+            return stops
+
+        with deferred_interrupt() as asked:
+            try:
+                run_job(self.job(), self.placed.plan.threads, tick, should_stop)
+            except KeyboardInterrupt:  # A second one, which may have come half way through a round.
+                if processes.count > 1 or not any(map(len, whole["traces"])):
+                    raise
+                self.restore(whole)
+                stops = True
+            if checkpoint:
+                checkpoint.save(self.snapshot(), at_once=True)
+        return not stops and (processes.count > 1 or not asked.is_set())
 
     def snapshot(self) -> Snapshot:
         """Copy all that the next round on all the rows depends on."""

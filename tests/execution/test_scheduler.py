@@ -28,7 +28,7 @@ def test_joined_jobs_advance_side_by_side_and_return_in_order():
 def test_different_models_in_one_job_end_as_they_do_alone(iris_fit):
     counts = np.random.default_rng(0).poisson(np.repeat([3, 12], 60))
     problems = (mixture(3), IRIS), (em.Mixture(em.Poisson(), 2), counts)
-    attempts = [Attempt(validate(*problem), Options()) for problem in problems]
+    attempts = [Attempt(validate(*problem), Options(), None) for problem in problems]
     run_job(together(attempt.work.job() for attempt in attempts), 2)
     assert attempts[0].result().starts == iris_fit.starts
     assert attempts[1].result().starts == em.fit(*problems[1]).starts

@@ -1,7 +1,5 @@
 """The factor of each conjugate family, and of a product of them."""
 
-from collections.abc import Iterator
-
 from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block
@@ -38,20 +36,17 @@ class ProductFactor(Factor):
         for part, group in zip(family.parts, family.groups):
             require_conjugate(part, len(group))
 
-    def _each(self, *by_part: Sums) -> Iterator[tuple]:
-        return zip(self.parts, *by_part)
-
     def imagined(self, counts: Counts) -> Sums:
         return [part.imagined(counts) for part in self.parts]
 
     def observed(self, statistics: PyTree, before: Sums) -> Sums:
-        return [part.observed(*pair) for part, *pair in self._each(statistics, before)]
+        return [part.observed(*pair) for part, *pair in zip(self.parts, statistics, before)]
 
     def means(self, sums: Sums) -> dict[str, Array]:
-        return self.family.prefixed(part.means(own) for part, own in self._each(sums))
+        return self.family.prefixed(part.means(own) for part, own in zip(self.parts, sums))
 
     def expected(self, sums: Sums) -> Expected:
-        families, by_part = zip(*(part.expected(own) for part, own in self._each(sums)))
+        families, by_part = zip(*(part.expected(own) for part, own in zip(self.parts, sums)))
 
         def offsets(block: Block) -> Array | float:
             return add(*(own(block.select(g)) for own, g in zip(by_part, self.family.groups)))
@@ -59,25 +54,25 @@ class ProductFactor(Factor):
         return self.family.with_parts(families), offsets
 
     def divergence(self, sums: Sums) -> Scalar:
-        return add(*(part.divergence(own) for part, own in self._each(sums)))
+        return add(*(part.divergence(own) for part, own in zip(self.parts, sums)))
 
     def log_evidence(self, sums: Sums) -> Float[Array, " k"]:
-        return add(*(part.log_evidence(own) for part, own in self._each(sums)))
+        return add(*(part.log_evidence(own) for part, own in zip(self.parts, sums)))
 
     def noise(self, sums: Sums) -> Sums:
-        return [part.noise(own) for part, own in self._each(sums)]
+        return [part.noise(own) for part, own in zip(self.parts, sums)]
 
     def flags(self, counts: Counts) -> list[Flag]:
         return [flag for part in self.parts for flag in part.flags(counts)]
 
     def emptied(self, sums: Sums) -> Sums:
-        return [part.emptied(own) for part, own in self._each(sums)]
+        return [part.emptied(own) for part, own in zip(self.parts, sums)]
 
     def merged(self, one: Sums, other: Sums) -> Sums:
-        return [part.merged(*pair) for part, *pair in self._each(one, other)]
+        return [part.merged(*pair) for part, *pair in zip(self.parts, one, other)]
 
     def bounded(self, leap: Sums, step: Sums) -> Sums:
-        return [part.bounded(*pair) for part, *pair in self._each(leap, step)]
+        return [part.bounded(*pair) for part, *pair in zip(self.parts, leap, step)]
 
 
 _FACTORS: dict[type, type[Factor]] = {

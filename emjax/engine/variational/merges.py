@@ -31,10 +31,7 @@ class Merge(NamedTuple):
 
 
 def best_merge(
-    field: MeanField,
-    posterior: Posterior,
-    overlaps: Float[Array, "k k"],
-    tried: Bool[Array, "k k"],
+    field: MeanField, posterior: Posterior, overlaps: Float[Array, "k k"], tried: Bool[Array, "k k"]
 ) -> Merge:
     """Pair each component with the one that it overlaps most, and merge the most alike pair.
 
