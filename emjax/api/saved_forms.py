@@ -24,58 +24,48 @@ from emjax.parameters.zeros import with_zeros
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace
 
-_COMMON = {"prior": "prior", "maximizer": "maximizer"}
-_GLM = _COMMON | {
-    "response": "response",
-    "link": "link",
-    "max_df": "max_df",
-    "intercept": "intercept",
-}
+_COMMON = ("prior", "maximizer")
+_GLM = (*_COMMON, "response", "link", "max_df", "intercept")
 
-_PLAIN: dict[str, dict[str, str]] = {
+_PLAIN: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("Poisson", "NegativeBinomial", "Bernoulli", "Binomial"), _COMMON),
-    "Multinomial": _COMMON | {"n_trials": "n_trials"},
+    "Multinomial": (*_COMMON, "n_trials"),
     "DirichletMultinomial": _COMMON,
     **dict.fromkeys(("Exponential", "Gamma", "LogNormal", "Lanes"), _COMMON),
     **dict.fromkeys(("Weibull", "Beta", "VonMises", "VonMisesFisher", "Composition"), _COMMON),
     **dict.fromkeys(("Linkage", "TwoWayTable", "IncompleteNormal"), _COMMON),
-    "Gaussian": _COMMON | {"structure": "structure"},
-    "StudentT": _COMMON | {"structure": "structure", "shared_df": "shared_df", "max_df": "max_df"},
-    "FactorAnalyzer": _COMMON | {"n_factors": "n_factors"},
-    "LocationModel": _COMMON | {"categorical": "categorical", "cells": "cells"},
+    "Gaussian": (*_COMMON, "structure"),
+    "StudentT": (*_COMMON, "structure", "shared_df", "max_df"),
+    "FactorAnalyzer": (*_COMMON, "n_factors"),
+    "LocationModel": (*_COMMON, "categorical", "cells"),
     "GLM": _GLM,
-    "Hurdle": _COMMON | {"family": "family"},
-    "Uniform": _COMMON | {"low": "low", "high": "high"},
-    "PointMass": _COMMON | {"value": "value"},
-    "Categorical": _COMMON | {"levels": "levels"},
-    "Gumbel": _COMMON | {"extreme": "extreme"},
-    "Transmitters": _COMMON
-    | {"n_transmitters": "n_transmitters", "noise": "noise", "power": "power"},
-    "StateSpace": _COMMON | {"n_states": "n_states", "structure": "structure"},
-    "MixedEffects": _COMMON | {"slopes": "slopes"},
-    "DirichletProcess": {"concentration": "concentration"},
-    "SoftmaxGate": {"maximizer": "maximizer"},
-    "Newton": {"steps": "steps", "blockwise": "blockwise"},
-    "Dirichlet": {"concentration": "concentration"},
-    "GammaPrior": {"shape": "shape", "rate": "rate"},
-    "NormalInverseWishart": {
-        "scale": "scale",
-        "df": "df",
-        "mean": "mean",
-        "shrinkage": "shrinkage",
-    },
-    "LanePrior": {"df": "df", "scale": "scale", "spacing": "spacing", "shrinkage": "shrinkage"},
+    "Hurdle": (*_COMMON, "family"),
+    "Uniform": (*_COMMON, "low", "high"),
+    "PointMass": (*_COMMON, "value"),
+    "Categorical": (*_COMMON, "levels"),
+    "Gumbel": (*_COMMON, "extreme"),
+    "Transmitters": (*_COMMON, "n_transmitters", "noise", "power"),
+    "StateSpace": (*_COMMON, "n_states", "structure"),
+    "MixedEffects": (*_COMMON, "slopes"),
+    "DirichletProcess": ("concentration",),
+    "SoftmaxGate": ("maximizer",),
+    "Newton": ("steps", "blockwise"),
+    "Dirichlet": ("concentration",),
+    "GammaPrior": ("shape", "rate"),
+    "NormalInverseWishart": ("scale", "df", "mean", "shrinkage"),
+    "LanePrior": ("df", "scale", "spacing", "shrinkage"),
 }
-"""For each class, by its public name: each saved argument, and the attribute that holds it.
+"""For each class, by its public name: the arguments that it holds in attributes of the same names.
 
-The keys are in users' files and must never change. To rename a field, change only its value here.
+These names are in users' files and must never change. A class that keeps an argument under another
+name needs a branch in `_arguments`.
 """
 
 
-_KINDS_OF_GLM: dict[type, tuple[str, dict[str, str]]] = {
+_KINDS_OF_GLM: dict[type, tuple[str, tuple[str, ...]]] = {
     glm.MultivariateGLM: ("MultivariateGLM", _GLM),
-    glm.MultinomialGLM: ("GLM", _GLM | {"levels": "levels"}),
-    glm.OrdinalGLM: ("GLM", _GLM | {"levels": "levels"}),
+    glm.MultinomialGLM: ("GLM", (*_GLM, "levels")),
+    glm.OrdinalGLM: ("GLM", (*_GLM, "levels")),
 }
 """For each class that `GLM` turns into: its saved name, and its saved arguments."""
 
@@ -110,9 +100,9 @@ def _arguments(node: Any) -> dict[str, Any] | None:
     """Give the arguments that would build `node`; None if it holds code, which is not saved."""
     name = type(node).__name__
     if name in _PLAIN and type(node) is getattr(emjax, name):
-        return {argument: getattr(node, field) for argument, field in _PLAIN[name].items()}
+        return {argument: getattr(node, argument) for argument in _PLAIN[name]}
     if kind := _KINDS_OF_GLM.get(type(node)):
-        return {argument: getattr(node, field) for argument, field in kind[1].items()}
+        return {argument: getattr(node, argument) for argument in kind[1]}
     if type(node) in (Assortment, Independent):
         parts = {"parts": dict(zip(node.part_names, map(unwrapped, node.parts)))}
         if isinstance(node, Assortment):

@@ -38,13 +38,14 @@ def read_task(
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm must be an object such as emjax.EM(), not {algorithm!r}")
     one_of("stop", stop, RULES)
-    algorithm.check(model, data, fixed)
     usual = algorithm.default_tol(stop)
     tol = usual if tol is None else tol
-    if is_traced(tol):
-        return Task(algorithm, tol.astype(float), max_iter, stop, fixed)
-    if not isinstance(tol, numbers.Real) and getattr(tol, "shape", None) != ():
-        raise TypeError(f"tol must be a number, not {tol!r}")
-    if not 0 <= float(tol) < np.inf:
-        raise RefusalError(f"tol must be finite and not negative, not {tol}")
-    return Task(algorithm, np.array(float(tol)), max_iter, stop, fixed)
+    if not is_traced(tol):
+        if not isinstance(tol, numbers.Real) and getattr(tol, "shape", None) != ():
+            raise TypeError(f"tol must be a number, not {tol!r}")
+        if not 0 <= float(tol) < np.inf:
+            raise RefusalError(f"tol must be finite and not negative, not {tol}")
+        tol = np.array(float(tol))
+    task = Task(algorithm, tol.astype(float), max_iter, stop, fixed)
+    algorithm.check(model, data, task)
+    return task

@@ -68,43 +68,33 @@ def advance(memory: Memory, blocks: Blocks, schedule: Schedule, fixed: Fixed) ->
     fraction = weight / seen
     # The average weighs each step by its number, so that the early ones fade.
     lengths = jnp.minimum(fraction * count ** (1 - schedule.decay), 1), fraction * (2 - fraction)
-    moved = Memory(model, imposed(memory.average, fixed), memory.statistics, n_rows, seen)
-    expectation = model.e_step(blocks)
-    # A batch of censored rows has other statistics than those that are kept.
-    if memory.statistics and _form(memory.statistics[0]) == _form(expectation):
-        moved = _blend_statistics(moved, expectation, blocks, lengths, count, schedule, fixed)
-    else:
-        length = jnp.minimum(lengths[0], rows / schedule.least_rows)
-        model = _towards(model, m_step(model, expectation, blocks, fixed), length, blocks, fixed)
-        average = _towards(moved.average, model, lengths[1], blocks, fixed)
-        moved = moved._replace(model=model, average=average)
-    return select(weight == 0, memory, moved)
+    average, expectation = imposed(memory.average, fixed), model.e_step(blocks)
 
-
-def _blend_statistics(
-    memory: Memory,
-    expectation: Expectation,
-    blocks: Blocks,
-    lengths: tuple[Scalar, Scalar],
-    count: Scalar,
-    schedule: Schedule,
-    fixed: Fixed,
-) -> Memory:
-    own = jax.tree.map(lambda total: total / blocks.scales.total_weight, expectation)
-    scales, models, kept = replace(blocks.scales, total_weight=memory.weight), [], []
-    for base, old, length in zip(memory[:2], memory.statistics or (), lengths):
-        new = base.recentred_expectation(own, memory.model)
-        blend = jax.tree.map(lambda a, b, length=length: a + length * (b - a), old, new)
+    def blended(base: RowModel, old: Expectation, length: Scalar) -> tuple[RowModel, Expectation]:
+        """Move the statistics behind a model towards the batch's, and make an M-step from them."""
+        own = jax.tree.map(lambda total: total / weight, expectation)
+        new = base.recentred_expectation(own, model)
+        blend = jax.tree.map(lambda a, b: a + length * (b - a), old, new)
         # Scaled up to the rows seen, so that a prior weighs what it should.
-        whole = jax.tree.map(lambda mean: mean * memory.weight, blend)
+        whole = jax.tree.map(lambda mean: mean * seen, blend)
+        scales = replace(blocks.scales, total_weight=seen)
         moved = m_step_from(base, whole, scales, fixed)
         status = worst_status(moved.flags(whole.counts, scales, fixed))
         is_degenerate = (status == int(Status.EMPTY)) | (status == int(Status.COLLAPSED))
-        waits = (memory.n_rows < schedule.least_rows) | (is_degenerate & (count < _EARLY_STEPS))
-        models.append(moved := select(waits, base, moved))
-        kept.append(moved.recentred_expectation(blend, base))
-    model = _off_the_boundary(models[0], memory.model)
-    return memory._replace(model=model, average=models[1], statistics=(kept[0], kept[1]))
+        waits = (n_rows < schedule.least_rows) | (is_degenerate & (count < _EARLY_STEPS))
+        moved = select(waits, base, moved)
+        return moved, moved.recentred_expectation(blend, base)
+
+    # A batch of censored rows has other statistics than those that are kept.
+    if (kept := memory.statistics) and _form(kept[0]) == _form(expectation):
+        stepped, of_model = blended(model, kept[0], lengths[0])
+        average, of_average = blended(average, kept[1], lengths[1])
+        stepped, kept = _off_the_boundary(stepped, model), (of_model, of_average)
+    else:
+        length = jnp.minimum(lengths[0], rows / schedule.least_rows)
+        stepped = _towards(model, m_step(model, expectation, blocks, fixed), length, blocks, fixed)
+        average = _towards(average, stepped, lengths[1], blocks, fixed)
+    return select(weight == 0, memory, Memory(stepped, average, kept, n_rows, seen))
 
 
 def _form(tree: Expectation) -> object:

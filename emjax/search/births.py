@@ -7,7 +7,9 @@ out, as if all the components were Gaussians with one covariance.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
+
+from emjax.search.aliases import ByPoint, Points, Resp
 
 _OUTLYING_SHARE, _MOST_OUTLYING = 0.1, 1024
 _NEIGHBOURS = 6
@@ -21,11 +23,7 @@ class Birth(NamedTuple):
     rows: Int[np.ndarray, " some"]
 
 
-def find_births(
-    points: Float[np.ndarray, "rows features"],
-    weights: Float[np.ndarray, " rows"],
-    resp: Float[np.ndarray, "k rows"],
-) -> list[Birth]:
+def find_births(points: Points, weights: ByPoint, resp: Resp) -> list[Birth]:
     """List new components that share few rows, the most promising first."""
     (n_rows, d), held, row = points.shape, resp * weights, weights.mean()
     sizes = held.sum(1) + row

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
 
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job
@@ -12,6 +11,7 @@ from emjax.models.nesting import with_twins
 from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
+from emjax.search.aliases import ByPoint, Labels, Points
 from emjax.search.local_races import Entrant
 from emjax.search.race import Race
 from emjax.search.search import Search
@@ -32,13 +32,8 @@ def try_splits(search: Search, smaller: Model) -> Job[None]:
 
 
 def _cut(
-    points: Float[np.ndarray, "rows features"],
-    weights: Float[np.ndarray, " rows"],
-    cells: Int[np.ndarray, " rows"],
-    n_cells: int,
-    n_wanted: int,
-    rank: int,
-) -> Int[np.ndarray, " rows"]:
+    points: Points, weights: ByPoint, cells: Labels, n_cells: int, n_wanted: int, rank: int
+) -> Labels:
     """Cut cells across their longest axes: the one of this rank by spread, then the widest."""
     cells = cells.copy()
     for new in range(n_cells, n_wanted):

@@ -7,16 +7,14 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from jaxtyping import Float, Int
+from numpy.random import Generator
 
 from emjax.numerics.partitions import random_partition
 from emjax.search import single_rows
-
-Resp = Float[np.ndarray, "k rows"]
-Labels = Int[np.ndarray, " rows"]
+from emjax.search.aliases import ByPoint, Labels, Partitions, Points, Resp
 
 
-def drawn_labels(odds: Resp, generator: np.random.Generator) -> Labels:
+def drawn_labels(odds: Resp, generator: Generator) -> Labels:
     """Draw a label for each row. The likeliest would narrow every component that overlaps."""
     totals = odds.cumsum(0)
     return (totals < generator.random(odds.shape[1]) * totals[-1]).sum(0, dtype=np.int32)
@@ -27,18 +25,18 @@ class Moves:
 
     def __init__(
         self,
-        points: Float[np.ndarray, "rows features"],
-        weights: Float[np.ndarray, " rows"],
+        points: Points,
+        weights: ByPoint,
         resp: Resp,
         rival: Callable[[], Resp],
-        generator: np.random.Generator,
+        generator: Generator,
     ):
         """`rival` gives the responsibilities at some other maximum."""
         self.points, self.weights, self.resp = points, weights, resp
         self.k, self.n_rows = resp.shape
         self._rival, self.random = cache(rival), generator
 
-    def propose(self, count: int) -> Int[np.ndarray, "count rows"]:
+    def propose(self, count: int) -> Partitions:
         """Draw `count` partitions, by a random choice among the kinds of move."""
         kinds = [self.thin, self.relabel, self.rebirth, self.rebirth, self.cross, self.split_anew]
         kinds += [self.thin, self.rebirth, self.cross, self.afresh]
@@ -99,7 +97,7 @@ class Moves:
             odds[without] = 0
         return drawn_labels(odds, self.random)
 
-    def _whitened_by(self, rows: np.ndarray) -> Float[np.ndarray, "rows features"]:
+    def _whitened_by(self, rows: np.ndarray) -> Points:
         """Give all the points in the metric of these rows' covariance."""
         centred = self.points[rows] - self.points[rows].mean(0)
         covariance = centred.T @ centred / len(centred)

@@ -1,7 +1,7 @@
 """Moves that give a spare component to a cluster too rare for a sample to show."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from emjax.data.data import Data
 from emjax.execution.runner import Runner
@@ -11,6 +11,7 @@ from emjax.families.status import RANKS, Status
 from emjax.models.model import Model
 from emjax.runtime.trees import concatenated, take
 from emjax.search import split_merge, starts
+from emjax.search.aliases import ByPoint, Points
 from emjax.search.moves import drawn_labels
 from emjax.search.winner import ranks_of
 from emjax.search.worst_rows import Scorer, Worst
@@ -68,9 +69,7 @@ def give_birth(
     return line[1:]
 
 
-def _densest_patches(
-    points: Float[np.ndarray, "rows features"], scores: Float[np.ndarray, " rows"]
-) -> list[Int[np.ndarray, " some"]]:
+def _densest_patches(points: Points, scores: ByPoint) -> list[Int[np.ndarray, " some"]]:
     """Find the places where the rows lie far more densely than their scores say they should."""
     (n_rows, d), points = points.shape, points - points.mean(0)
     lengths = (points**2).sum(1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 from numpy.random import Generator
 
 from emjax.data.data import Data
@@ -23,6 +23,7 @@ from emjax.runtime.aliases import Counts
 from emjax.runtime.precision import epsilon, to_host
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
+from emjax.search.aliases import Partitions, Resp
 from emjax.search.local_races import Entrant, race_locally
 from emjax.search.moves import Moves
 from emjax.search.race import Race
@@ -216,7 +217,7 @@ class Search:
         return self.proposals().draw(_MOVES, self._failures[self.best], generator)
 
     def _disturb(self, run: int, is_level: np.ndarray, generator: Generator) -> np.ndarray:
-        def rival() -> Float[np.ndarray, "k rows"]:
+        def rival() -> Resp:
             # Nothing is taken from the leader, so that to reach it again means something.
             may_give = ~is_level & (ranks_of(self.race.runs.statuses) < RANKS[Status.COLLAPSED])
             donors = [donor for donor in self._best_of(may_give)[:_DONORS] if donor != run]
@@ -224,9 +225,7 @@ class Search:
 
         return Moves(*self._points, self._responsibilities(run), rival, generator).propose(_MOVES)
 
-    def try_partitions(
-        self, parents: list[int], labels: Int[np.ndarray, "moves rows"]
-    ) -> Job[None]:
+    def try_partitions(self, parents: list[int], labels: Partitions) -> Job[None]:
         """Race some runs against starts from these partitions, and adopt those that gain."""
         if (groups := self.sample.groups) is not None:  # A group moves whole, with its first row.
             _, firsts, numbers = np.unique(groups, return_index=True, return_inverse=True)
@@ -281,7 +280,7 @@ class Search:
     def _points(self) -> tuple[np.ndarray, np.ndarray]:
         return starts.points_for_moves(self.model, self.sample, self.scales)
 
-    def _responsibilities(self, run: int) -> Float[np.ndarray, "k rows"]:
+    def _responsibilities(self, run: int) -> Resp:
         return starts.responsibilities(take(self.race.runs.states.model, run), self.sample)
 
 

@@ -8,8 +8,7 @@ bring, as if the rows were Gaussian (Friedman & Rubin 1967).
 import numpy as np
 from jaxtyping import Float, Int
 
-Points = Float[np.ndarray, "rows features"]
-Partitions = Int[np.ndarray, "partitions rows"]
+from emjax.search.aliases import Partitions, Points
 
 _STEPS = 32
 _SHARE_MOVED = 0.35

@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
+from emjax.search.aliases import ByPoint, Labels, Partitions, Points, Resp
 from emjax.search.births import Birth, find_births
 from emjax.search.moves import drawn_labels
 
-Points = Float[np.ndarray, "rows features"]
-Weights = Float[np.ndarray, " rows"]
 PairResp = Float[np.ndarray, "trials 2 rows"]
 
 _LEAST_RESPONSIBILITY = 0.02
@@ -34,7 +33,7 @@ class _Split(NamedTuple):
 class Proposals:
     """Partitions in which some components merge, and as many others are split or born."""
 
-    def __init__(self, points: Points, weights: Weights, resp: Float[np.ndarray, "k rows"]):
+    def __init__(self, points: Points, weights: ByPoint, resp: Resp):
         self.points, self.weights, self.resp = points, weights, resp
         self.partners, self.costs = merges(points, weights, resp)
 
@@ -49,16 +48,14 @@ class Proposals:
         """New components, the most promising first."""
         return find_births(self.points, self.weights, self.resp)
 
-    def draw_few(self, failures: int, generator: Generator) -> Int[np.ndarray, "some rows"] | None:
+    def draw_few(self, failures: int, generator: Generator) -> Partitions | None:
         """Draw as few partitions as may do, where EM is dear; or none, if none is promising."""
         gain = self.births[0].gain if self.births else -np.inf
         if not failures and gain > max(self.costs.min(), _CLEAR_GAIN * self.weights.mean()):
             return self._with_births(0, generator)[None]
         return self.draw(4, max(failures - 1, 0), generator) if self.has_spare else None
 
-    def draw(
-        self, count: int, failures: int, generator: Generator
-    ) -> Int[np.ndarray, "count rows"]:
+    def draw(self, count: int, failures: int, generator: Generator) -> Partitions:
         """Draw partitions, which after more `failures` stray further from the most promising."""
         partitions = [self._with_births(failures, generator)]
         splits = [_best_split(self.points, self.weights, own, generator) for own in self.resp]
@@ -80,7 +77,7 @@ class Proposals:
         partitions += [self._with_splits(plan, splits, generator) for plan in plans]
         return np.stack(partitions)[:count]
 
-    def _with_births(self, disorder: float, generator: Generator) -> Int[np.ndarray, " rows"]:
+    def _with_births(self, disorder: float, generator: Generator) -> Labels:
         births, freed, taken = self.births, [], set()
         for spare in _roughly_sorted(self.costs, disorder, generator):
             if len(freed) < len(births) and not (merged := {spare, self.partners[spare]}) & taken:
@@ -95,7 +92,7 @@ class Proposals:
 
     def _with_splits(
         self, plan: list[tuple[int, int]], splits: list[_Split], generator: Generator
-    ) -> Int[np.ndarray, " rows"]:
+    ) -> Labels:
         labels = self._without([freed for freed, _ in plan], generator)
         for freed, split in plan:
             rows = splits[split].leaving
@@ -105,7 +102,7 @@ class Proposals:
             labels[rows[labels[rows] == split]] = freed
         return labels
 
-    def _without(self, freed: list[int], generator: Generator) -> Int[np.ndarray, " rows"]:
+    def _without(self, freed: list[int], generator: Generator) -> Labels:
         """Draw labels, with the rows of the freed components shared among the others."""
         odds = self.resp.copy()
         for spare in freed:
@@ -115,7 +112,7 @@ class Proposals:
 
 
 def merges(
-    points: Points, weights: Weights, resp: Float[np.ndarray, "k rows"]
+    points: Points, weights: ByPoint, resp: Resp
 ) -> tuple[Int[np.ndarray, " k"], Float[np.ndarray, " k"]]:
     """Find the component that each overlaps most, and the log-likelihood lost if they merge."""
     overlaps = (resp * weights) @ resp.T
@@ -145,7 +142,7 @@ def _disjoint(
     return pairs
 
 
-def _merging_cost(points: Points, weights: Weights, pair: Float[np.ndarray, "2 rows"]) -> float:
+def _merging_cost(points: Points, weights: ByPoint, pair: Float[np.ndarray, "2 rows"]) -> float:
     rows = np.flatnonzero((both := pair.sum(0)) * (weights > 0) > _LEAST_RESPONSIBILITY)
     if len(rows) < 3:
         return 0.0
@@ -154,7 +151,7 @@ def _merging_cost(points: Points, weights: Weights, pair: Float[np.ndarray, "2 r
     return float(pairs.step((pair[:, rows] / both[rows])[None])[0][0])
 
 
-def _best_split(points: Points, weights: Weights, resp: Weights, generator: Generator) -> _Split:
+def _best_split(points: Points, weights: ByPoint, resp: ByPoint, generator: Generator) -> _Split:
     rows = np.flatnonzero(resp * (weights > 0) > _LEAST_RESPONSIBILITY)
     if len(rows) < 4:
         return _Split(-np.inf, rows[:0])
@@ -177,7 +174,7 @@ def _best_split(points: Points, weights: Weights, resp: Weights, generator: Gene
     return _Split(gains.max(), rows[generator.random(len(rows)) < resp[0, 0]])
 
 
-def _whitened(points: Points, weights: Weights) -> Points:
+def _whitened(points: Points, weights: ByPoint) -> Points:
     """Standardise as many principal components as the points can bear, the longest last."""
     centred = points - weights @ points / weights.sum()
     variances, axes = np.linalg.eigh(centred.T * weights @ centred / weights.sum())
@@ -189,7 +186,7 @@ def _whitened(points: Points, weights: Weights) -> Points:
 class _Pairs:
     """EM for several pairs of Gaussians on the same standardised points."""
 
-    def __init__(self, z: Points, weights: Weights):
+    def __init__(self, z: Points, weights: ByPoint):
         self.d, self.weights, self.row = z.shape[1], weights, weights.mean()
         augmented = np.c_[z, np.ones(len(z))]
         self.products = (augmented[:, :, None] * augmented[:, None]).reshape(len(z), -1)

@@ -90,7 +90,7 @@ class Algorithm(Module):
     noise: ClassVar[float] = 0
     """How far apart, in log-likelihood, its random draws may leave two runs at one maximum."""
 
-    def check(self, model: Model, data: Data, fixed: Fixed) -> None:
+    def check(self, model: Model, data: Data, task: Task) -> None:
         """Raise if the algorithm makes no sense for this problem."""
         require_e_step(model, type(self).__name__)
         if isinstance(model.prior, DirichletProcess):

@@ -4,7 +4,6 @@ from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation
 from emjax.engine.algorithms.algorithm import Algorithm, Evaluation, Proposal, Task
 from emjax.models.model import M, Model
-from emjax.parameters.restrictions import Fixed
 from emjax.runtime.trees import replace
 
 
@@ -26,7 +25,7 @@ class ClassificationEM(Algorithm):
     maximizes_likelihood = False
     rows = "whole"
 
-    def check(self, model: Model, data: Data, fixed: Fixed) -> None:
+    def check(self, model: Model, data: Data, task: Task) -> None:
         if not model.traits.has_selector:
             raise TypeError(
                 f"ClassificationEM needs a Mixture or an HMM; {model.describe()} has no classes"

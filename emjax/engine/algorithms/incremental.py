@@ -15,7 +15,6 @@ from emjax.families.elliptical.base import structure_of
 from emjax.models.mixture import Mixture
 from emjax.models.model import M, Model
 from emjax.models.row_model import RowModel
-from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, replace, select
@@ -56,7 +55,7 @@ class IncrementalEM(Algorithm):
     def __init__(self, *, blocks: int | None = None):
         self.blocks = None if blocks is None else whole_number("blocks", blocks, 1)
 
-    def check(self, model: Model, data: Data, fixed: Fixed) -> None:
+    def check(self, model: Model, data: Data, task: Task) -> None:
         if not isinstance(model, Mixture) or data.groups is not None:
             raise TypeError("IncrementalEM needs a Mixture of independent rows, without groups")
         if data.censoring or data.truncation:

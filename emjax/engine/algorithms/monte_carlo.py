@@ -12,7 +12,6 @@ from emjax.models.latent.sampling import CHAINS, Sampler
 from emjax.models.model import M, Model
 from emjax.numerics.draws import split_raw
 from emjax.numerics.linalg import solve_by_magnitude
-from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module
@@ -59,7 +58,7 @@ class MonteCarloEM(Algorithm):
         self.draws = whole_number("draws", draws, 1)
         self.max_draws = whole_number("max_draws", max_draws, self.draws)
 
-    def check(self, model: Model, data: Data, fixed: Fixed) -> None:
+    def check(self, model: Model, data: Data, task: Task) -> None:
         require_draws(model, "MonteCarloEM", data)
 
     def default_tol(self, stop: str) -> float:

@@ -14,7 +14,6 @@ from emjax.families.flags import worst_status
 from emjax.models.abilities import DrawsMissing
 from emjax.models.model import Model
 from emjax.numerics.draws import split_raw
-from emjax.parameters.restrictions import Fixed
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.trees import Module, anywhere_in_batch, select
 
@@ -48,8 +47,8 @@ class StochasticEM(Algorithm):
     def __init__(self, *, steps: int = 200):
         self.steps = whole_number("steps", steps, 1)
 
-    def check(self, model: Model, data: Data, fixed: Fixed) -> None:
-        super().check(model, data, fixed)
+    def check(self, model: Model, data: Data, task: Task) -> None:
+        super().check(model, data, task)
         if not isinstance(model, DrawsMissing):
             raise TypeError(
                 f"StochasticEM needs missing data to draw, and {model.describe()} has none"

@@ -1,6 +1,6 @@
 """Variational Bayes for mixtures of conjugate families."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,6 @@ from emjax.families.flags import Flag
 from emjax.models.mixture import Mixture
 from emjax.models.model import M, Model
 from emjax.parameters.prior import has_general_prior
-from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.parameters.zeros import given_zeros
 from emjax.runtime.aliases import Counts, Scalar
@@ -77,7 +76,7 @@ class Variational(Algorithm):
     maximizes_likelihood = False
     rows = "padded"
 
-    def check(self, model: Model, data: Data, fixed: Fixed) -> None:
+    def check(self, model: Model, data: Data, task: Task) -> None:
         if not isinstance(model, Mixture):
             raise TypeError(
                 f"Variational needs a Mixture, not {model.describe()}; "
@@ -87,11 +86,11 @@ class Variational(Algorithm):
             raise TypeError("Variational has no conjugate update for a gate")
         if has_general_prior(model):
             raise TypeError("Variational needs conjugate priors, not a function as prior")
-        if fixed.restrictions:
+        if task.fixed.restrictions:
             raise TypeError(
                 "Variational has no conjugate update for entries that are shared or partly fixed"
             )
-        for name in given_zeros(model).keys() - set(fixed):
+        for name in given_zeros(model).keys() - set(task.fixed):
             raise TypeError(f"Variational has no conjugate update that keeps the zeros of {name}")
         require_conjugate(model.components, data.n_columns)
         for name in EXTRAS:
@@ -104,7 +103,7 @@ class Variational(Algorithm):
         """Any component may stay empty, so their number is only a cap."""
 
     def first(self, start: M, task: Task, key: PRNGKeyArray) -> Proposal[M]:
-        field, k = _field(start, task), start.n_latent
+        field, k = MeanField(start, task), start.n_latent
         posterior, no = field.imagined(), jnp.array(False)
         no_pair = jnp.zeros((k, k), bool)
         trial = _Trial(no_pair, jnp.int32(0), jnp.zeros_like(task.tol))
@@ -113,18 +112,22 @@ class Variational(Algorithm):
         return Proposal(field.mean(posterior), True, memory)
 
     def e_step(self, proposal: Proposal, task: Task) -> Expectation:
-        return _field(proposal.model, task).e_step(proposal.memory.posterior, task.blocks)
+        return MeanField(proposal.model, task).e_step(proposal.memory.posterior, task.blocks)
 
     def penalty(self, proposal: Proposal, expectation: Expectation, task: Task) -> Scalar:
-        return -_field(proposal.model, task).divergence(proposal.memory.posterior)
+        return -MeanField(proposal.model, task).divergence(proposal.memory.posterior)
 
     def flags(self, model: Model, counts: Counts, task: Task) -> list[Flag]:
         # Under proper priors nothing collapses, and an empty component is an answer.
-        return _field(model, task).factor.flags(counts)
+        return MeanField(model, task).factor.flags(counts)
 
     def next(self, evaluation: Evaluation[M], task: Task) -> Proposal[M]:
         known: _Memory = evaluation.proposal.memory
-        field, kept, trial = _field(evaluation.proposal.model, task), evaluation.kept, known.trial
+        field, kept, trial = (
+            MeanField(evaluation.proposal.model, task),
+            evaluation.kept,
+            known.trial,
+        )
         stepped = field.m_step(known.posterior, evaluation.expectation)
         gain = evaluation.gain / field.unit
         fallback, was_trial = select(kept, stepped, known.fallback), trial.age > 0
@@ -179,10 +182,6 @@ class Variational(Algorithm):
 @compiled()
 def _flags(model: Model, counts: Counts, task: Task) -> list[Flag]:
     return task.algorithm.flags(model, counts, task)
-
-
-def _field(model: Any, task: Task) -> MeanField:
-    return MeanField(model, task.blocks.scales, task.fixed)
 
 
 def _may_merge(model: Model, task: Task) -> bool:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from emjax.data.blocks import Block, Blocks
 from emjax.data.responsibilities import Expectation
+from emjax.engine.algorithms.algorithm import Task
 from emjax.engine.variational.catalogue import factor_of
 from emjax.engine.variational.dirichlet import Shares, Sticks
 from emjax.engine.variational.factor import Sums
@@ -15,8 +16,6 @@ from emjax.families.kernels import Kernel, with_kernel
 from emjax.models import membership
 from emjax.numerics.special import per_component, safe_log
 from emjax.parameters.dirichlet import DirichletProcess
-from emjax.parameters.restrictions import Fixed
-from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import replace
 
@@ -38,10 +37,10 @@ class MeanField:
     The steps and `divergence` are for the posterior whose means the mixture holds.
     """
 
-    def __init__(self, model: Any, scales: Scales, fixed: Fixed):
-        self.model, self.scales, self.fixed = model, scales, fixed
-        self.factor = factor_of(model.components, scales, fixed)
-        self.unit = jnp.maximum(scales.row_weight, 1)
+    def __init__(self, model: Any, task: Task):
+        self.model, self.scales, self.fixed = model, task.blocks.scales, task.fixed
+        self.factor = factor_of(model.components, self.scales, self.fixed)
+        self.unit = jnp.maximum(self.scales.row_weight, 1)
         """How many rows each stands for, in a sample of large data.
 
         A sample's posterior is that of its own rows. Counted as all the rows, each chance
