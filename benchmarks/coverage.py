@@ -8,7 +8,7 @@ import numpy as np
 
 import emjax as em
 from benchmarks.harness import print_table
-from emjax.inference.wald import wald_intervals
+from emjax.inference.estimates import wald_intervals
 from emjax.models.model import as_model
 
 SETS = 2000

@@ -1,9 +1,9 @@
 from . import datasets as datasets
 from . import plot as plot
 from . import sklearn as sklearn
+from .api.augmentation import PosteriorDraws as PosteriorDraws
 from .api.augmentation import sample_posterior as sample_posterior
 from .api.fit import fit as fit
-from .api.initialize import initialize as initialize
 from .api.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
 from .api.online import OnlineEM as OnlineEM
 from .api.online import fit_online as fit_online
@@ -13,6 +13,7 @@ from .api.saving import load as load
 from .api.saving import save as save
 from .api.selection import select as select
 from .api.solve import Solution as Solution
+from .api.solve import initialize as initialize
 from .api.solve import solve as solve
 from .api.solve import step as step
 from .api.three_step import three_step as three_step
@@ -65,7 +66,6 @@ from .families.student_t import StudentT as StudentT
 from .families.von_mises import VonMises as VonMises
 from .families.von_mises_fisher import VonMisesFisher as VonMisesFisher
 from .families.weibull import Weibull as Weibull
-from .inference.draws import PosteriorDraws as PosteriorDraws
 from .inference.errors import standard_errors as standard_errors
 from .models.gates import SoftmaxGate as SoftmaxGate
 from .models.hmm.model import HMM as HMM

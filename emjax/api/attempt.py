@@ -30,7 +30,6 @@ from emjax.runtime.precision import cast, full_precision, to_host
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 from emjax.search.ladder import Ladder
-from emjax.search.stages import on_all_rows
 from emjax.search.starts import plan_methods
 from emjax.search.strategy import Direct
 
@@ -95,8 +94,7 @@ class Attempt:
         """Report the best run so far. Raise if none has a finite likelihood."""
         run_job(self.work.cut_short(), self.threads)
         search, given, names = self.work.final, self.problem.given, self.problem.names
-        stages = on_all_rows([*self.work.stages, search.stage()])
-        outcomes, traces = outcomes_of(stages, self.methods)
+        outcomes, traces = outcomes_of([*self.work.stages, search.stage()], self.methods)
         best, (start, model, counts) = search.best, search.ending()
         winner = search.origins[best]
         if outcomes[winner].status == Status.NON_FINITE:

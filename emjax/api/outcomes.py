@@ -7,8 +7,8 @@ import numpy as np
 
 from emjax.families.status import Status
 from emjax.inference.tables import align
-from emjax.search.stages import Stage
-from emjax.search.winner import best_first
+from emjax.search.race import best_first
+from emjax.search.search import Stage
 
 _MAXIMA_SHOWN = 12
 
@@ -62,7 +62,7 @@ def outcomes_of(
 ) -> tuple["Outcomes", tuple[np.ndarray, ...]]:
     """Give each start the outcome and trace of its best descendant on the most rows."""
     outcomes, traces = {}, {}
-    for stage in stages:
+    for stage in _on_all_rows(stages):
         for run in best_first(stage.statuses, stage.objectives)[::-1]:
             origin, trace = stage.origins[run], stage.traces[run]
             end = Status(stage.statuses[run]), float(stage.objectives[run]), len(trace) - 1
@@ -70,6 +70,22 @@ def outcomes_of(
             traces[origin] = trace
     origins = sorted(outcomes)
     return Outcomes(outcomes[i] for i in origins), tuple(traces[i] for i in origins)
+
+
+def _on_all_rows(stages: list[Stage]) -> list[Stage]:
+    """Shift the objectives and traces of each sample to estimate those on all the rows.
+
+    A sample misses the level of the log-likelihood by far more than it misses a difference.
+    """
+    shifted = stages[-1:]
+    for stage in stages[-2::-1]:
+        later = shifted[0]
+        objectives = (later.objectives - later.gains)[stage.followed] + stage.gaps
+        with np.errstate(invalid="ignore"):
+            shifts = np.nan_to_num(objectives - stage.objectives, posinf=0, neginf=0)
+        traces = [trace + shift for trace, shift in zip(stage.traces, shifts)]
+        shifted.insert(0, stage._replace(objectives=stage.objectives + shifts, traces=traces))
+    return shifted
 
 
 class Outcomes(tuple[Outcome, ...]):

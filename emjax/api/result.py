@@ -14,16 +14,12 @@ from emjax.families.fittable import F
 from emjax.families.status import Status
 from emjax.inference import derived
 from emjax.inference.bootstrap import Bootstrap, bootstrap
-from emjax.inference.covariance import Covariance
 from emjax.inference.derived import Derived, MissingInformation
-from emjax.inference.diagnostics import Diagnostics, diagnose
+from emjax.inference.diagnostics import Diagnostics, diagnose, quantile_residuals
 from emjax.inference.errors import METHODS, warn_of_missing
-from emjax.inference.estimates import Estimates
-from emjax.inference.fitted import Fitted
+from emjax.inference.estimates import Covariance, Estimates, Intervals, read_level, wald_intervals
+from emjax.inference.fitted import Fitted, Saved
 from emjax.inference.profile import profile_intervals, profile_likelihood
-from emjax.inference.residuals import quantile_residuals
-from emjax.inference.saved import Saved
-from emjax.inference.wald import Intervals, read_level, wald_intervals
 from emjax.models.checks import shaped
 from emjax.models.fixing import as_spelt
 from emjax.models.model import as_model

@@ -12,8 +12,8 @@ from emjax.api.result import Fit
 from emjax.data.data import Names
 from emjax.families.fittable import Fittable
 from emjax.families.status import Status
-from emjax.inference.covariance import Covariance
-from emjax.inference.saved import Saved
+from emjax.inference.estimates import Covariance
+from emjax.inference.fitted import Saved
 from emjax.models.checks import shaped
 from emjax.models.latent.engine import with_own_shapes
 from emjax.models.model import Model, as_model

@@ -1,4 +1,4 @@
-"""One step, and one whole run, as pure functions."""
+"""One start, one step and one whole run, as pure functions."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -23,19 +23,21 @@ from emjax.families.fittable import F
 from emjax.families.status import Status
 from emjax.models.latent.engine import require_e_step
 from emjax.models.model import M, block_rows_for
-from emjax.models.problem import validate
+from emjax.models.problem import check_row_count, validate
+from emjax.numerics import partitions
 from emjax.parameters.coordinates import imposed
 from emjax.parameters.parametrised import is_complete, require_parameters
 from emjax.parameters.priming import primed, with_maximizers_of
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime.aliases import UserData
-from emjax.runtime.arguments import as_key, whole_number
+from emjax.runtime.arguments import as_key, one_of, whole_number
+from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import Module, is_traced, replace, take
 from emjax.runtime.user_code import own_changes_ignored
-from emjax.search.starts import draw_starts, plan_methods
-from emjax.search.winner import best_first, ranks_of
+from emjax.search.race import best_first, ranks_of
+from emjax.search.starts import GIVEN, draw_starts, plan_methods
 
 
 class Solution(Module, Generic[F]):
@@ -63,6 +65,34 @@ class Solution(Module, Generic[F]):
     def converged(self) -> Bool[Array, ""]:
         """Whether the stopping rule was met at a regular maximum."""
         return self.status == int(Status.CONVERGED)
+
+
+def initialize(model: F, data: UserData, key: PRNGKeyArray | int, *, init: str = "kmeans") -> F:
+    """Fill in the parameters that `model` lacks. Works under `jit` and `vmap`.
+
+    Args:
+        model: Parameters that it has are kept. Given means decide the partition by themselves.
+        data: The observations.
+        key: A JAX random key, or an integer seed.
+        init: How to partition the rows: "kmeans", "kmeans++", "whitened_kmeans", "random_rows",
+            "random_partition", "hierarchical" or, for rows in time order, "smoothed_kmeans".
+
+    Returns:
+        A model of the same kind, with every parameter.
+
+    Examples:
+        >>> import emjax as em
+        >>> start = em.initialize(em.Mixture(em.Poisson(), 2), [1, 2, 3, 11, 12, 13] * 20, 0)
+        >>> start.weights.shape
+        (2,)
+    """
+    problem = validate(model, data)
+    check_row_count(problem.model, problem.data)
+    method = one_of("init", init, partitions.METHODS)
+    method = GIVEN if problem.model.is_anchored() else method
+    arguments = problem.model, problem.data, as_key(key)
+    start = call(_initialize, problem.data.y, *arguments, method=method)
+    return start.named(problem.names).presented()
 
 
 def step(
@@ -240,3 +270,10 @@ def _unroll(start: M, task: Task, steps: int) -> Solution[M]:
     state = judged(state, model, expectation)
     status = loop.final_status(state, frozen)
     return Solution(model, expectation.log_likelihood, status, state.n_iter)
+
+
+@compiled("method")
+def _initialize(model: M, data: Data, key: PRNGKeyArray, method: str) -> M:
+    data = data.with_masked_rows_filled()
+    scales = model.cut(data, block_rows_for(model, data.header())).scales
+    return take(draw_starts(model, data, scales, key, (method,)), 0)

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from emjax.api import third_step_doubts
 from emjax.api.result import Fit
-from emjax.api.three_step_result import ThreeStep, WaldTest, wald_test
+from emjax.api.three_step_result import NO_VARIANCE, ThreeStep, WaldTest, doubts_about, wald_test
 from emjax.data import alignment
 from emjax.data.data import Data
 from emjax.data.moments import scales_of
@@ -106,7 +105,7 @@ def three_step(
         estimate, doubts = solved.model, []
         is_normal = model.components.parameter_names() == ("mean", "covariance")
         if is_normal and np.isnan(errors["mean"]).any():
-            doubts.append(third_step_doubts.NO_VARIANCE[method])
+            doubts.append(NO_VARIANCE[method])
             if method == "bch":  # Its means, and their errors, are the same under any variance.
                 solved, geometry, loadings, errors = solve(problem.fixed.holding("covariance"))
                 estimate, loadings, errors = _without("covariance", solved.model, loadings, errors)
@@ -117,7 +116,7 @@ def three_step(
             name: _test_of_means(cells, assigned, rows.weights, table, variance, fitted.df)
             for name, cells in result._untestable_outcomes(np.asarray(rows.y)).items()
         }
-    doubts += third_step_doubts.of(result, solved, geometry, np.asarray(rows.y))
+    doubts += doubts_about(result, solved, geometry, np.asarray(rows.y))
     for doubt in doubts:
         warn(doubt)
     return dataclasses.replace(result, _tests_of_means=tests, _doubts=tuple(doubts))

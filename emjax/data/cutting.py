@@ -6,7 +6,7 @@ packed whole into blocks (`packing`), and sequences lie in tiles (`tiling`) or i
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 
 import jax
@@ -20,7 +20,7 @@ from emjax.data.moments import scales_of
 from emjax.data.packing import Packing, Places
 from emjax.data.tiling import in_segments, lay_out, tile_edges
 from emjax.runtime import hardware
-from emjax.runtime.trees import array_module, assembled, is_traced, replace
+from emjax.runtime.trees import array_module, assembled, is_traced, replace, take
 
 _ALIGNMENT = 64  # XLA reads a host buffer in place only if it is aligned to this many bytes.
 _BLOCK_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Block)}
@@ -187,3 +187,8 @@ def _fold_on_host(
     by_row[whole:count] = padding
     by_row[whole : whole + 1, : len(rows) % size] = rows[whole * size :]
     return folded
+
+
+def in_slices(data: Data, size: int = 2**16) -> Iterator[Data]:
+    """Yield views of independent rows, so many at a time."""
+    return (take(data, slice(first, first + size)) for first in range(0, data.n_rows, size))

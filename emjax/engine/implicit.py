@@ -15,12 +15,14 @@ from jaxtyping import Array, Bool, PyTree
 
 from emjax.data.blocks import Blocks
 from emjax.engine.algorithms.algorithm import Task
-from emjax.engine.fallback import after_steps, only_if
 from emjax.engine.gradients import Implicit
+from emjax.engine.m_step import m_step
 from emjax.families.status import FitWarning
 from emjax.models.model import Model
 from emjax.numerics.conjugate_gradients import conjugate_gradients
+from emjax.numerics.gradient_steps import Optax
 from emjax.parameters.coordinates import Chart, imposed
+from emjax.parameters.priming import primed
 from emjax.parameters.prior import has_prior, log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime import hardware
@@ -117,11 +119,11 @@ def _attach_jvp(
     def unrolled(inputs: Inputs) -> Answer:
         equation = problem(inputs)
         start = equation.holding(end.parameters)
-        return after_steps(start, equation.blocks, fixed, fallback.steps if fallback else 0)
+        return _after_steps(start, equation.blocks, fixed, fallback.steps if fallback else 0)
 
     def by_fallback() -> Answer:
-        found = eqx.filter_jvp(unrolled, primals, only_if(~is_maximum, tangents))[1]
-        return only_if(~is_maximum, _with_zeros(found, values))
+        found = eqx.filter_jvp(unrolled, primals, _only_if(~is_maximum, tangents))[1]
+        return _only_if(~is_maximum, _with_zeros(found, values))
 
     values = attach(*primals, end=end, task=task, gradient=gradient)
     (_, is_maximum), (slopes, _) = eqx.filter_jvp(as_root, primals, tangents)
@@ -130,7 +132,7 @@ def _attach_jvp(
         _warn_if(is_any_short)
         return values, slopes
     others = jax.lax.cond(is_any_short, by_fallback, partial(_with_zeros, None, values))
-    return values, add(only_if(is_maximum, slopes), others)
+    return values, add(_only_if(is_maximum, slopes), others)
 
 
 def _plain(model: Model, blocks: Blocks) -> Blocks:
@@ -173,7 +175,7 @@ def _root_jvp(primals: tuple[_Equation], tangents: tuple[_Equation]) -> PyTree:
     # One linearisation serves the push and the information, so the pass is compiled once.
     (score, _), linear = jax.linearize(score_at, free, inputs)
     is_maximum, is_open = _is_maximum(frozen, jax.lax.stop_gradient(score)), frozen.is_open()
-    changes = only_if(is_maximum, changes) if equation.has_fallback else changes
+    changes = _only_if(is_maximum, changes) if equation.has_fallback else changes
     push, rise = _restricted(partial(linear, jnp.zeros_like(free)), jax.tree.leaves(changes))
     if not free.size:
         return (free, log_likelihood, is_maximum), (push, rise, None)
@@ -235,3 +237,45 @@ def _warn() -> None:
         "gradient=emjax.Implicit(fallback=emjax.Unrolled(3))."
     )
     warnings.warn(message, FitWarning, stacklevel=1)
+
+
+def _after_steps(start: Model, blocks: Blocks, fixed: Fixed, steps: int) -> Answer:
+    """Give the parameters after so many plain EM steps, and their log-likelihood."""
+
+    def advance(carry: tuple, _: None) -> tuple[tuple, None]:
+        model = carry[0]
+        expectation = model.e_step(blocks)
+        following = m_step(model, expectation, blocks, fixed)
+        return (following, model.parameters(), expectation.log_likelihood), None
+
+    # One more turn evaluates the last step, so that the code holds a single E-step.
+    first = _reversible(start), start.parameters(), jnp.zeros_like(blocks.scales.total_weight)
+    turn = jax.checkpoint(advance, prevent_cse=False)
+    return jax.lax.scan(turn, first, length=steps + 1)[0][1:]
+
+
+def _reversible(model: Model) -> Model:
+    """Prime a model, with M-steps that can all be differentiated in reverse mode."""
+
+    def is_optax(node: object) -> bool:
+        return isinstance(node, Optax)
+
+    model = primed(model)
+    made = jax.tree.map(lambda n: n.reversible() if is_optax(n) else n, model, is_leaf=is_optax)
+    return primed(made)
+
+
+def _only_if(is_used: Bool[Array, ""], tangents: Tree) -> Tree:
+    """Pass tangents, or in reverse mode cotangents, where they are used and finite. Else give 0.
+
+    Dropping what is not finite is not linear, so JAX could not transpose it. It is therefore
+    declared a linear solve of the identity, since JAX does not check that a solver is linear.
+    """
+
+    def drop(_: object, leaf: Array) -> Array:
+        return jnp.where(is_used & jnp.isfinite(leaf), leaf, 0)
+
+    # Leaf by leaf, since one system cannot mix tangents with the known zeros of fixed parameters.
+    return jax.tree.map(
+        lambda leaf: jax.lax.custom_linear_solve(lambda x: x, leaf, drop, symmetric=True), tangents
+    )

@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from emjax.data.capacity import (
@@ -15,12 +16,11 @@ from emjax.data.capacity import (
     next_power_of_two,
     with_repeats_merged,
 )
-from emjax.data.cutting import uncut
+from emjax.data.cutting import in_slices, uncut
 from emjax.data.data import Data
 from emjax.data.moments import moments_of, scales_of
 from emjax.data.patterns import by_pattern
 from emjax.engine.algorithms.algorithm import Task
-from emjax.execution.borrowing import Borrowed, is_dear_to_copy
 from emjax.execution.plan import Plan, make_plan, may_pad, plan_with_capacity
 from emjax.execution.runner import Runner
 from emjax.execution.shards.mesh import shard
@@ -37,6 +37,24 @@ from emjax.runtime import hardware
 from emjax.runtime.precision import full_precision, to_host
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
+
+_LEAST_BYTES = 10**8
+
+
+class Borrowed:
+    """Arrays that are still the user's, with a checksum that tells if they have been changed."""
+
+    def __init__(self, data: Data):
+        self._data, self._checksum = data, _checksum(data)
+
+    def checked(self) -> Data:
+        """Give the rows. Raise if they are no longer those that were fitted."""
+        if _checksum(self._data) != self._checksum:
+            raise RefusalError(
+                "the data have been changed since the fit, which keeps no copy of so many rows; "
+                "ask for this before changing them, or fit a copy"
+            )
+        return self._data
 
 
 class Placed(NamedTuple):
@@ -120,7 +138,7 @@ def can_borrow(model: Model, data: Data, task: Task) -> bool:
     Newton's steps and missing cells make each pass dear enough to repay the copy.
     """
     is_cheap = model.traits.has_closed_form and not data.has_missing and data.unit == "row"
-    return may_pad(model, task) and hardware.is_cpu() and is_cheap and is_dear_to_copy(data)
+    return may_pad(model, task) and hardware.is_cpu() and is_cheap and _is_dear_to_copy(data)
 
 
 def place_borrowed(model: Model, data: Data, task: Task, n_starts: int, threads: int) -> Placed:
@@ -156,4 +174,18 @@ def as_a_step(data: Data, batch_rows: int) -> Data:
 
 
 def _kept(data: Data) -> Data | Borrowed:
-    return Borrowed(data) if is_dear_to_copy(data) else to_host(data)
+    return Borrowed(data) if _is_dear_to_copy(data) else to_host(data)
+
+
+def _is_dear_to_copy(data: Data) -> bool:
+    """Say whether some rows take too much memory to be copied lightly."""
+    return sum(array.nbytes for array in jax.tree.leaves(data)) >= _LEAST_BYTES
+
+
+def _checksum(data: Data) -> int:
+    sums = (
+        np.add.reduce(array.view(f"u{array.itemsize}"), None, np.uint64)
+        for rows in in_slices(data, 2**12)
+        for array in jax.tree.leaves(rows)
+    )
+    return hash(tuple(map(int, sums)))

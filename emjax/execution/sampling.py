@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from emjax.data.cutting import in_slices
 from emjax.data.data import Data
 from emjax.data.reservoir import Reservoir
 from emjax.engine.algorithms.algorithm import Task
-from emjax.execution.borrowing import in_slices
 from emjax.execution.plan import iteration_milliseconds
 from emjax.models.model import Model
 from emjax.models.switching import Switching

@@ -11,10 +11,9 @@ from jaxtyping import PyTree
 from emjax.execution.replicates import Chunk, Replicates, for_replicates, units_and_weights
 from emjax.execution.scheduler import Job
 from emjax.families.status import Status, warn
-from emjax.inference.estimates import Estimates
+from emjax.inference.estimates import Estimates, Intervals, read_level
 from emjax.inference.fitted import Fitted
 from emjax.inference.tables import Reported, Summary, report
-from emjax.inference.wald import Intervals, read_level
 from emjax.models.latent.engine import require_rows
 from emjax.models.switching import Switching
 from emjax.runtime.aliases import Tree, UserData

@@ -9,10 +9,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from emjax.families.status import warn
+from emjax.inference.estimates import half_width
 from emjax.inference.fitted import Fitted
 from emjax.inference.information import em_jacobian
 from emjax.inference.inverse import InverseInformation, by_parameter
-from emjax.inference.wald import half_width
 from emjax.models.latent.engine import require_e_step
 from emjax.models.model import Model
 from emjax.parameters.coordinates import Chart

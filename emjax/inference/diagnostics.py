@@ -1,4 +1,4 @@
-"""The figures by which a study reports its classes."""
+"""How well a fit describes its rows: the figures that are reported of classes, and residuals."""
 
 import math
 from dataclasses import dataclass
@@ -8,11 +8,14 @@ import scipy
 from jaxtyping import Float
 
 from emjax.data.blocks import Block
+from emjax.data.data import Data
 from emjax.inference import items
 from emjax.inference.classes import Membership
 from emjax.inference.fitted import Fitted
 from emjax.inference.tables import Reported, Rows, Summary, report
 from emjax.models.mixture import Mixture
+from emjax.models.model import Model
+from emjax.models.tails import predictive_tails
 from emjax.parameters.parametrised import n_free
 from emjax.runtime.precision import full_precision
 
@@ -110,3 +113,20 @@ def _pair_rows(residuals: np.ndarray, names: tuple[str, ...]) -> Rows:
     largest = sorted(pairs, key=lambda pair: -residuals[pair])[:_PAIRS_SHOWN]
     rows = ([f"{names[a]}, {names[b]}", f"{residuals[a, b]:.3f}"] for a, b in largest)
     return [["pair", "bivariate residual"], *rows]
+
+
+def quantile_residuals(model: Model, data: Data, seed: int) -> Float[np.ndarray, "rows columns"]:
+    """Compute a quantile residual (Dunn & Smyth 1996) for each cell, or NaN if it is unobserved."""
+    below, up_to, from_on, above = (np.asarray(t, float) for t in predictive_tails(model, data))
+    # A count or an interval has a range of probabilities, from which one is drawn.
+    share = np.random.default_rng(seed).uniform(1e-12, 1, below.shape)
+    first, second = np.log1p(-share), np.log(share)
+    with np.errstate(invalid="ignore"):
+        lower = np.logaddexp(first + below, second + up_to)
+        upper = np.logaddexp(first + from_on, second + above)
+        # The smaller tail holds the digits.
+        signs = np.where(lower < upper, 1, -1)
+        residuals = scipy.special.ndtri_exp(np.minimum(lower, upper)) * signs
+    if data.weights is not None:
+        residuals[np.asarray(data.weights) == 0] = np.nan
+    return residuals

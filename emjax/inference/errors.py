@@ -30,7 +30,7 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 METHODS = ("observed", "louis", "outer_product", "sandwich")
-MAX_PARAMETERS = 10_000
+_MOST_PARAMETERS = 10_000
 
 Clusters = Int[Array, " rows"] | Design | None
 
@@ -64,7 +64,8 @@ def standard_errors(
     """
     problem = validate(model, data, fixed)
     require_parameters(problem.model)
-    check_size(n_free(problem.model, problem.data.header(), problem.fixed))
+    if excess := describe_excess(n_free(problem.model, problem.data.header(), problem.fixed)):
+        raise RefusalError(excess)
     clusters = problem.given.source.matched(clusters, "clusters", problem.given.n_rows)
     with naming_given_rows(problem.given) as given:
         clusters = read_clusters(problem.model, problem.data, method, clusters, given.design)
@@ -76,13 +77,10 @@ def standard_errors(
     return errors
 
 
-def check_size(n_parameters: int) -> None:
-    """Raise if a model has too many free parameters for an information matrix."""
-    if n_parameters > MAX_PARAMETERS:
-        raise RefusalError(
-            f"standard errors are limited to {MAX_PARAMETERS:,} free parameters, "
-            f"and this model has {n_parameters:,}"
-        )
+def describe_excess(count: int) -> str | None:
+    """Say so if a model has too many free parameters for an information matrix."""
+    limit = f"Standard errors are limited to {_MOST_PARAMETERS:,} free parameters"
+    return f"{limit}, and this model has {count:,}." if count > _MOST_PARAMETERS else None
 
 
 def needs_rows(method: str) -> bool:

@@ -1,17 +1,51 @@
-"""A model's estimates with their errors and intervals, entry by entry."""
+"""A model's estimates with their errors, Wald intervals and covariance, entry by entry."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+import scipy
+from jaxtyping import ArrayLike, DTypeLike
 
-from emjax.inference.inverse import Errors
-from emjax.inference.tables import frame, to_precision_of
-from emjax.inference.wald import Intervals
+from emjax.inference.inverse import Errors, Loadings
+from emjax.inference.tables import align, frame, html_table, to_precision_of
 from emjax.models.model import Model
-from emjax.parameters.entries import Entry, entries, labelled
+from emjax.numerics.linalg import symmetric
+from emjax.parameters.entries import Entry, entries, flat_places, labelled
 from emjax.parameters.scales import Header
 from emjax.runtime.aliases import UserData
+from emjax.runtime.refusals import RefusalError
+
+Intervals = dict[str, np.ndarray]
+"""For each parameter, an array of its shape with a last axis for the two ends."""
+
+
+def read_level(level: float) -> float:
+    """Check that a confidence level lies between 0 and 1."""
+    if not 0 < level < 1:
+        raise RefusalError(f"level must lie between 0 and 1, not {level}")
+    return level
+
+
+def half_width(level: float, df: int | None = None) -> float:
+    """Give an interval's half-width in standard errors: normal, or t on `df` degrees of freedom."""
+    tail = (1 + read_level(level)) / 2
+    return NormalDist().inv_cdf(tail) if df is None else float(scipy.special.stdtrit(df, tail))
+
+
+def wald_intervals(
+    model: Model, errors: Mapping[str, ArrayLike], level: float, df: int | None = None
+) -> Intervals:
+    """Form Wald intervals, each on a scale that keeps it within its parameter's constraint."""
+    z, constraints, intervals = half_width(level, df), model.constraints(None), {}
+    for name, values in model.parameters().items():
+        values, margin = np.asarray(values, np.float64), z * np.asarray(errors[name], np.float64)
+        with np.errstate(all="ignore"):
+            ends = np.where(margin == 0, values, constraints[name].interval(values, margin))
+        intervals[name] = np.moveaxis(ends, 0, -1)
+    return intervals
 
 
 class Estimates(NamedTuple):
@@ -68,3 +102,59 @@ def _cells(value: float, uncertainty: list[float]) -> list[str]:
     if not error > 0:
         return [f"{value:.6g}", "fixed" if error == 0 else "none", "", ""]
     return [to_precision_of(error, number) for number in (value, *uncertainty)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Covariance:
+    """The covariance of the estimates. Index it by two names, or use it as an array.
+
+    Attributes:
+        names: The name of each distinct entry, such as "mean[0, waiting]".
+        matrix: The covariances, of shape `(entries, entries)`. It is singular where entries are
+            tied, as mixing weights that sum to one are.
+    """
+
+    names: tuple[str, ...]
+    matrix: np.ndarray
+
+    @staticmethod
+    def of(model: Model, chosen: list[Entry], loadings: Loadings) -> "Covariance":
+        """Build the covariance of some of a model's entries from the loadings of all of them."""
+        by_name = flat_places(model)
+        places = np.array([by_name[entry.name][entry.place] for entry in chosen], int)
+        own = Loadings(loadings.factor[places], loadings.reach[places])
+        matrix = symmetric(own.covariance())  # Its two triangles round differently.
+        return Covariance(tuple(map(str, chosen)), np.asarray(matrix))
+
+    def __getitem__(self, pair: tuple[str, str]) -> float:
+        if unknown := [name for name in pair if name not in self.names]:
+            raise KeyError(f"no entry is named {unknown[0]!r}; see names")
+        return float(self.matrix[*map(self.names.index, pair)])
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.matrix, dtype, copy=copy)
+
+    def _rows(self) -> list[list[str]]:
+        cells = ([name, *(f"{v:.3g}" for v in row)] for name, row in zip(self.names, self.matrix))
+        return [["", *self.names], *cells]
+
+    def __repr__(self) -> str:
+        if len(self.names) > 8:
+            return f"<Covariance of {len(self.names)} entries>"
+        return "\n".join(align(self._rows()))
+
+    def _repr_html_(self) -> str | None:
+        return html_table(self._rows()) if len(self.names) <= 60 else None
+
+    def to_frame(self, library: str = "pandas") -> UserData:
+        """Convert the matrix to a data frame.
+
+        Args:
+            library: "pandas" or "polars".
+
+        Returns:
+            A frame with a row and a column for each entry. The rows' names are the index in
+            pandas, and the first column in Polars.
+        """
+        table = frame({"name": self.names} | dict(zip(self.names, self.matrix.T)), library)
+        return table.set_index("name") if library == "pandas" else table

@@ -1,9 +1,9 @@
-"""A fitted model with its data: what every kind of inference starts from."""
+"""What inference starts from: a fitted model with its data, or with its saved results."""
 
 import dataclasses
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Generic
+from typing import Generic, NoReturn
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from emjax.execution.passes import Passes
 from emjax.execution.placement import Placed
 from emjax.families.regression.design import term_names
 from emjax.inference import errors, information
-from emjax.inference.covariance import Covariance
+from emjax.inference.estimates import Covariance
 from emjax.inference.information import Square
 from emjax.inference.inverse import Errors, Geometry, Inversion, geometry_of, invert
 from emjax.models.model import M, Model
@@ -150,13 +150,11 @@ class Fitted(Generic[M]):
 
     def reason_for_no_errors(self) -> str | None:
         """Say why this fit can have no standard errors, if that is so."""
-        too_many = f"No standard errors above {errors.MAX_PARAMETERS:,} parameters."
         reason = self.task.algorithm.reason_for_no_errors()
-        return reason or (too_many if self.n_parameters > errors.MAX_PARAMETERS else None)
+        return reason or errors.describe_excess(self.n_parameters)
 
     def inverse_information(self, method: str = "observed", clusters: UserData = None) -> Inversion:
         """Invert the information by `method`. Without clusters, the result is cached."""
-        errors.check_size(self.n_parameters)
         if reason := self.reason_for_no_errors():
             raise RefusalError(reason)
         if clusters is None and method in self._inverses:
@@ -193,3 +191,48 @@ class Fitted(Generic[M]):
             observed = partial(information.observed_information, model, fixed=self.fixed)
             self._matrices[by_louis] = self.passes.total(partial(observed, by_louis=by_louis))
         return self._matrices[by_louis]
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """The stored results of a fit. It answers as `Fitted` does, as far as it can without data."""
+
+    model: Model
+    header: Header
+    fixed: Fixed
+    _findings: list[str]
+    _no_errors_because: str | None
+    _errors: Errors | None
+    _covariance: Covariance | None
+    n_parameters: int
+    n_observations: float
+    log_certainty: float
+    survey: str | None = None
+    df: int | None = None
+    occupied: tuple[int, ...] | None = None
+
+    def findings(self, columns: ColumnNames) -> list[str]:
+        """Give the saved descriptions of the model's flags."""
+        return self._findings
+
+    def reason_for_no_errors(self) -> str | None:
+        """Say why no standard errors were saved, if none were."""
+        return self._no_errors_because
+
+    def errors(self, method: str, clusters: UserData) -> Errors:
+        """Give the saved standard errors. Raise if others are asked for."""
+        if self._errors is None or method != "observed" or clusters is not None:
+            self.live()
+        return self._errors
+
+    def covariance(self, method: str, clusters: UserData) -> Covariance:
+        """Give the saved covariance matrix. Raise if there is none, or another is asked for."""
+        self.errors(method, clusters)
+        return self._covariance or self.live()
+
+    def live(self) -> NoReturn:
+        """Refuse work that needs the data."""
+        raise RefusalError(
+            "this needs the data, which a saved fit does not hold; "
+            "emjax.fit(fit.model, data, fixed=fit.fixed) gives a fit that does"
+        )

@@ -1,7 +1,7 @@
 """The inverse of an information matrix, as far as it has one, carried to any function."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -130,7 +130,7 @@ def invert(
     return result, loadings, by_parameter(loadings.errors(), like)
 
 
-def by_parameter(numbers: Float[Array, " entries"], like: Model) -> Errors:
+def by_parameter(numbers: Any, like: Model) -> dict[str, Any]:
     """Arrange a number for each flattened entry in the keys and shapes of a model's parameters."""
     places = flat_places(like)
     return {name: numbers[places[name], ...] for name in like.parameter_names()}

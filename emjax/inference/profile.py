@@ -17,8 +17,8 @@ from emjax.engine.options import DEFAULT_MAX_ITER
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import run_job, together
 from emjax.families.status import Status, warn
+from emjax.inference.estimates import Intervals, half_width
 from emjax.inference.fitted import Fitted
-from emjax.inference.wald import Intervals, half_width
 from emjax.models.model import Model, objective_on
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.entries import entries, flat_places

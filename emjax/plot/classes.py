@@ -5,8 +5,8 @@ import scipy
 from matplotlib.axes import Axes
 
 from emjax.api.result import Fit
+from emjax.inference.diagnostics import quantile_residuals
 from emjax.inference.items import items_of
-from emjax.inference.residuals import quantile_residuals
 from emjax.models.model_stack import ModelStack
 from emjax.models.row_model import RowModel
 from emjax.plot.common import GREY, MOST_POINTS, axes_for, colours, finish, literal, position_of

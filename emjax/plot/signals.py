@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from emjax.api.result import Fit
 from emjax.data.data import Data
-from emjax.inference.wald import half_width
+from emjax.inference.estimates import half_width
 from emjax.models.checks import conform
 from emjax.models.model import as_model
 from emjax.models.state_space.model import StateSpace

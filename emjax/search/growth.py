@@ -12,8 +12,7 @@ from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
 from emjax.search.aliases import ByPoint, Labels, Points
-from emjax.search.local_races import Entrant
-from emjax.search.race import Race
+from emjax.search.race import Entrant, Race
 from emjax.search.search import Search
 
 _SPLITS, _TWINS_AT_ONCE, _MOST_TWINS = 3, 4, 8

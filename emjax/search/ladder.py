@@ -11,19 +11,16 @@ from emjax.execution.layouts import Layouts
 from emjax.execution.runner import ROUGH_TOL, Runner
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, Round
-from emjax.families.status import RANKS
+from emjax.families.status import RANKS, Status
 from emjax.models.model import Model
 from emjax.parameters.parametrised import n_free
 from emjax.runtime.aliases import Scalar
 from emjax.runtime.trees import concatenated, replace, take
 from emjax.search import nudges, starts
-from emjax.search.finalists import choose_finalists
-from emjax.search.race import Pace, Race
-from emjax.search.rare_clusters import give_birth
-from emjax.search.search import ON_A_SAMPLE, Search
-from emjax.search.stages import Stage
+from emjax.search.race import Entrant, Pace, Race
+from emjax.search.rare_clusters import N_WORST, Scorer, Worst, find_worst, give_birth
+from emjax.search.search import ON_A_SAMPLE, Search, Stage
 from emjax.search.strategy import Strategy
-from emjax.search.worst_rows import N_WORST, Scorer, Worst, find_worst
 
 _MOST_FOR_A_SAMPLE, _MOST_FOR_ALL_ROWS = 6, 3
 _GROWTH = 4
@@ -32,6 +29,7 @@ _BRISK_MILLISECONDS = 2
 """If an iteration on a sample takes longer, rounds are short and most runs are soon dropped."""
 _DEAR_MILLISECONDS = 500
 """If an iteration on all the rows takes this long, a larger sample pays by saving one or two."""
+_LEAST_STEPS = 5
 
 
 class Ladder(Strategy):
@@ -129,7 +127,7 @@ class Ladder(Strategy):
     def _is_in_doubt(self) -> bool:
         """Say whether the latest sample has rival maxima, or too few rows for some component."""
         search = self.search
-        if len(choose_finalists(search, self._chance(), 2).entrants) > 1:
+        if len(_finalists(search, self._chance(), 2)) > 1:
             return True
         return self.depth is not None and search.proposals().has_spare
 
@@ -138,10 +136,10 @@ class Ladder(Strategy):
     ) -> Search:
         """Record how the latest sample's runs ended, and enter the best of them on other rows."""
         before = self.search
-        entrants, followed, gaps = choose_finalists(before, self._chance(), most)
-        stage = before.stage()._replace(sample_rows=self.n_rows, followed=followed, gaps=gaps)
+        entrants = _finalists(before, self._chance(), most)
+        stage = _stage_of(before, entrants)._replace(sample_rows=self.n_rows)
         self._climbed = [*self._climbed, stage._replace(n_promoted=len(entrants) + len(born))]
-        models = [self.runner.unpadded(e.state.model) for e in entrants] + born
+        models = [self.runner.unpadded(take(e.runs.states.model, e.run)) for e in entrants] + born
         parents = [entrant.parent for entrant in entrants] + [entrants[0].parent] * len(born)
         moves = [e.runs is not before.race.runs for e in entrants] + [*range(1, len(born) + 1)]
         search = self._search(runner, _stacked(runner, map(self._freed, models)), depth)
@@ -186,3 +184,43 @@ def _pace_for(runner: Runner, is_on_sample: bool) -> Pace:
         survival = 0.25 if cost > 2 * _BRISK_MILLISECONDS else 0.5
         pace = pace._replace(round_length=2, survival=survival)
     return pace._replace(closeness=3 * float(runner.task.tol)) if is_on_sample else pace
+
+
+def _finalists(search: Search, chance: float, most: int) -> list[Entrant]:
+    """Choose the best runs that are unlike each other and within `chance` of the leader."""
+    race = search.race
+    own = [Entrant(race.runs, run, run) for run in range(len(race.runs))]
+    chosen = [own[search.best]]
+    # On more rows, a spurious component may turn out to be real.
+    worst_rank = RANKS[Status.SPURIOUS]
+    floor = race.objectives[search.best] - chance * race.unit
+    close = [e for e in own + search.also_rans if e.objective > floor and e.rank <= worst_rank]
+    close = list(filter(_has_settled, close))
+    for entrant in sorted(close, key=lambda entrant: (entrant.rank, -entrant.objective)):
+        if len(chosen) < most and not any(_are_alike(entrant, other, race) for other in chosen):
+            chosen.append(entrant)
+    return chosen
+
+
+def _stage_of(search: Search, finalists: list[Entrant]) -> Stage:
+    """Record how the runs ended, each measured by the nearest finalist that is not below it."""
+    race = search.race
+    places = np.array([place for place, e in enumerate(finalists) if e.runs is race.runs])
+    with np.errstate(invalid="ignore"):
+        gaps = race.objectives[:, None] - [finalists[place].objective for place in places]
+        gaps = np.where(np.abs(gaps) <= race.margin(search.best), 0, gaps)
+    nearest = np.where(gaps <= 0, gaps, -np.inf).argmax(1)
+    gaps = gaps[np.arange(len(gaps)), nearest]
+    return search.stage()._replace(followed=places[nearest], gaps=gaps)
+
+
+def _has_settled(entrant: Entrant) -> bool:
+    """Rule out a run that was dropped so early that it may only be on its way to the leader."""
+    runs, run, _ = entrant
+    return runs.states.n_iter[run] >= _LEAST_STEPS or not runs.unfinished()[run]
+
+
+def _are_alike(one: Entrant, other: Entrant, race: Race) -> bool:
+    """Tell by the sizes of their components whether two runs differ in only a few rows."""
+    sizes = [np.sort(entrant.runs.states.counts[entrant.run]) for entrant in (one, other)]
+    return np.allclose(sizes[0], sizes[1], 0.05, 2 * race.unit)

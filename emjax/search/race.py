@@ -1,6 +1,10 @@
-"""The race between starts: which keep running after each round, and which wins."""
+"""The race between starts: which keep running after each round, and which wins.
 
-from typing import NamedTuple
+`best_first` picks every winner: on the host for `fit`, and under `jit` for `solve`.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,9 +13,11 @@ from jaxtyping import Bool, Float, Int
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, Round
 from emjax.families.status import RANKS, Status
-from emjax.search.winner import best_first, ranks_of
+from emjax.models.model import Model
+from emjax.runtime.trees import array_module, take
 
 _SAME_MAXIMUM = 1e-3
+_ROUGH_LENGTH, _ROUGH_PATIENCE = 16, 100
 
 
 class Pace(NamedTuple):
@@ -130,3 +136,68 @@ class Race:
 
     def _leaders(self) -> Int[np.ndarray, " runs"]:
         return np.repeat(self.winners(), len(self.runs) // self.n_groups)
+
+
+class Entrant(NamedTuple):
+    """A run of a race or of one of its local races."""
+
+    runs: Runs
+    run: int
+    parent: int
+    """The run of the race that it is, or was moved from."""
+
+    @property
+    def objective(self) -> float:
+        """Its latest objective."""
+        return self.runs.states.objective[self.run]
+
+    @property
+    def rank(self) -> int:
+        """How irregular it is."""
+        return RANKS[self.runs.statuses[self.run]]
+
+
+def race_locally(
+    race: Race, parents: Sequence[int], moves: Model, seed: int, is_rough: bool
+) -> Job[tuple[list[Entrant], list[Entrant]]]:
+    """Race each parent against equally many `moves` from it. Return those that won, and all.
+
+    If the local race `is_rough`, only the moves that get ahead are run to the race's own tolerance.
+    """
+    runs, pace = race.runs, race.pace
+    runner = runs.runner.rough if is_rough else runs.runner
+    if is_rough:
+        length, patience = (
+            min(pace.round_length, _ROUGH_LENGTH),
+            min(pace.patience, _ROUGH_PATIENCE),
+        )
+        pace = pace._replace(round_length=length, patience=patience, most_while_collapsed=0)
+    # Each parent races beside its moves, so that those with no hope against it are dropped.
+    places = np.arange(len(jax.tree.leaves(moves)[0])).reshape(len(parents), -1)
+    starts = take(moves, np.c_[places[:, 0], places].ravel())
+    entered = Runs(starts, runner, seed, runs.data_sets[parents[0]])
+    local_race = Race(entered, len(parents), pace)
+    holders = local_race.members[:, 0]
+    for holder, parent in zip(holders, parents):
+        entered.adopt(holder, runs, parent)
+    entered.states.status[holders] = Status.CONVERGED  # A parent that was dropped stays put.
+    yield from local_race.job()
+    if runner is not runs.runner:
+        opponents = np.repeat(holders, local_race.members.shape[1])
+        entered.reopen(local_race.is_clearly_ahead(np.arange(len(entered)), opponents), runs.runner)
+        yield from local_race.job()
+    winners = local_race.winners()
+    results = zip(winners, parents, local_race.is_clearly_ahead(winners, holders))
+    won = [Entrant(entered, run, parent) for run, parent, has_won in results if has_won]
+    groups = zip(local_race.members[:, 1:], parents)
+    return won, [Entrant(entered, run, parent) for own, parent in groups for run in own]
+
+
+def ranks_of(statuses: Any) -> Any:
+    """Rank runs by how regular their ends are. A lower rank beats any likelihood."""
+    return array_module(statuses).asarray(RANKS)[statuses]
+
+
+def best_first(statuses: Any, objectives: Any) -> Any:
+    """Order runs along the last axis: the most regular first, and of those the highest."""
+    return array_module(statuses, objectives).lexsort((-objectives, ranks_of(statuses)))

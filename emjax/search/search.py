@@ -5,11 +5,11 @@ came from, so each start is a line of descent, and lines that meet count as agre
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from numpy.random import Generator
 
 from emjax.data.data import Data
@@ -24,12 +24,9 @@ from emjax.runtime.precision import epsilon, to_host
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
 from emjax.search.aliases import Partitions, Resp
-from emjax.search.local_races import Entrant, race_locally
 from emjax.search.moves import Moves
-from emjax.search.race import Race
+from emjax.search.race import Entrant, Race, best_first, race_locally, ranks_of
 from emjax.search.split_merge import Proposals
-from emjax.search.stages import Stage
-from emjax.search.winner import best_first, ranks_of
 
 ON_A_SAMPLE = 0
 """The depth of a search on a sample, where random moves would only fit its noise."""
@@ -67,6 +64,26 @@ def may_gain(race: Race, model: Model) -> Bool[np.ndarray, " groups"]:
     """Mark the groups of a finished race in which a search would have moves to try."""
     is_disputed = race.agreeing()[race.members].mean(1) < _CONSENSUS
     return (is_disputed | (model.unit == "sequence")) & (race.members.shape[1] > 1)
+
+
+class Stage(NamedTuple):
+    """How the runs on one set of rows ended. Each array has an entry for each run."""
+
+    sample_rows: int | None
+    """The size of the sample, or None for all the rows."""
+    origins: Int[np.ndarray, " runs"]
+    """The start that each run descends from."""
+    statuses: Int[np.ndarray, " runs"]
+    objectives: Float[np.ndarray, " runs"]
+    gains: Float[np.ndarray, " runs"]
+    """How much of its objective each run owes to moves on these rows."""
+    traces: list[np.ndarray]
+    followed: Int[np.ndarray, " runs"] | None = None
+    """The run of the next stage by which each is measured: its own, if it went on."""
+    gaps: Float[np.ndarray, " runs"] | None = None
+    """How far above that run it ended here: exactly 0 if they reached the same maximum."""
+    n_promoted: int = 0
+    """How many runs began the next stage."""
 
 
 class Search:

@@ -11,7 +11,6 @@ from jaxtyping import Float, Int
 from numpy.random import Generator
 
 from emjax.search.aliases import ByPoint, Labels, Partitions, Points, Resp
-from emjax.search.births import Birth, find_births
 from emjax.search.moves import drawn_labels
 
 PairResp = Float[np.ndarray, "trials 2 rows"]
@@ -22,12 +21,16 @@ _SPLIT_STEPS = (5, 3), (8, 1)
 """So many steps, after which so many of the trial splits are kept."""
 _PATCHES = 8
 _LEAST_ROWS, _CLEAR_GAIN = 12, 25
+_OUTLYING_SHARE, _MOST_OUTLYING = 0.1, 1024
+_NEIGHBOURS = 6
+_BIRTH_STEPS = 3
 
 
-class _Split(NamedTuple):
+class Birth(NamedTuple):
+    """The log-likelihood that a new component would gain beyond chance, and the rows it takes."""
+
     gain: float
-    leaving: Int[np.ndarray, " some"]
-    """The rows of the half that becomes a new component."""
+    rows: Int[np.ndarray, " some"]
 
 
 class Proposals:
@@ -91,14 +94,14 @@ class Proposals:
         return labels
 
     def _with_splits(
-        self, plan: list[tuple[int, int]], splits: list[_Split], generator: Generator
+        self, plan: list[tuple[int, int]], splits: list[Birth], generator: Generator
     ) -> Labels:
         labels = self._without([freed for freed, _ in plan], generator)
         for freed, split in plan:
-            rows = splits[split].leaving
+            rows = splits[split].rows
             if split == self.partners[freed]:
                 both = self.resp[freed] + self.resp[split]
-                rows = _best_split(self.points, self.weights, both, generator).leaving
+                rows = _best_split(self.points, self.weights, both, generator).rows
             labels[rows[labels[rows] == split]] = freed
         return labels
 
@@ -151,10 +154,10 @@ def _merging_cost(points: Points, weights: ByPoint, pair: Float[np.ndarray, "2 r
     return float(pairs.step((pair[:, rows] / both[rows])[None])[0][0])
 
 
-def _best_split(points: Points, weights: ByPoint, resp: ByPoint, generator: Generator) -> _Split:
+def _best_split(points: Points, weights: ByPoint, resp: ByPoint, generator: Generator) -> Birth:
     rows = np.flatnonzero(resp * (weights > 0) > _LEAST_RESPONSIBILITY)
     if len(rows) < 4:
-        return _Split(-np.inf, rows[:0])
+        return Birth(-np.inf, rows[:0])
     own = (weights * resp)[rows]
     z = _whitened(points[rows], own)
     # Two clusters show as the longest axis if far apart, as a skew if unequal, or as flatness.
@@ -171,7 +174,7 @@ def _best_split(points: Points, weights: ByPoint, resp: ByPoint, generator: Gene
         for _ in range(n_steps):
             gains, resp = pairs.step(resp)
         resp = resp[np.argsort(-gains)[:n_kept]]
-    return _Split(gains.max(), rows[generator.random(len(rows)) < resp[0, 0]])
+    return Birth(gains.max(), rows[generator.random(len(rows)) < resp[0, 0]])
 
 
 def _whitened(points: Points, weights: ByPoint) -> Points:
@@ -210,3 +213,48 @@ class _Pairs:
         resp = np.stack([1 / (1 + odds), odds / (1 + odds)], 1)
         mixed = np.maximum(first, second) - np.log(resp.max(1))
         return mixed @ self.weights - self.baseline, resp
+
+
+def find_births(points: Points, weights: ByPoint, resp: Resp) -> list[Birth]:
+    """List new components that share few rows, the most promising first.
+
+    No split finds a cluster whose rows are scattered over the edges of the others. So centres are
+    tried among the rows that lie furthest out, as if all were Gaussians with one covariance.
+    """
+    (n_rows, d), held, row = points.shape, resp * weights, weights.mean()
+    sizes = held.sum(1) + row
+    means, labels = held @ points / sizes[:, None], resp.argmax(0)
+    residuals = points - means[labels]
+    variances, axes = np.linalg.eigh(residuals.T * weights @ residuals / weights.sum())
+    whitener = axes / np.sqrt(np.abs(variances) + 1e-6 * variances[-1] + 1e-12)
+    z = (points @ whitener).astype(np.float32)
+    lengths, distances = (z**2).sum(1), ((z - (means @ whitener)[labels]) ** 2).sum(1)
+
+    count = min(int(_OUTLYING_SHARE * n_rows) + _NEIGHBOURS, _MOST_OUTLYING, n_rows)
+    outlying = np.argsort(np.where(weights > 0, -distances, 0))[:count]
+    apart = lengths[outlying] - 2 * z[outlying] @ z[outlying].T
+    neighbours = outlying[np.argpartition(apart, min(_NEIGHBOURS, count - 1))[:, :_NEIGHBOURS]]
+    centres = z[neighbours].mean(1)
+    spreads = lengths[neighbours].mean(1) - (centres**2).sum(1)
+    centres = centres[np.argsort(spreads - distances[neighbours].mean(1))[: 3 * len(resp) + 8]]
+
+    # Only rows on the outer half of their components can gain much by leaving.
+    near = np.flatnonzero(distances >= np.median(distances))
+    z, own = z[near], (weights[near] / row).astype(np.float32)
+    against = np.float32((lengths - distances)[near] / 2 + np.log(sizes[labels[near]] / row))
+    born, odds = np.full(len(centres), _NEIGHBOURS, np.float32), np.zeros((0, len(near)))
+    for _ in range(_BIRTH_STEPS):
+        log_odds = centres @ z.T - against + (np.log(born) - (centres**2).sum(1) / 2)[:, None]
+        odds = np.exp(np.clip(log_odds, -30, 60))
+        shares = odds / (1 + odds) * own
+        born = shares.sum(1) + 1e-9
+        centres = shares @ z / born[:, None]
+    gains = (np.log1p(odds) @ own - born - (d + 1)) * row
+
+    births, is_taken = [], np.zeros(len(near), bool)
+    for number in np.argsort(-gains):
+        joins = odds[number] > 1
+        if 2 * (joins & is_taken).sum() < joins.sum() >= _NEIGHBOURS:
+            births.append(Birth(float(gains[number]), near[joins]))
+            is_taken |= joins
+    return births

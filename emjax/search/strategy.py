@@ -13,8 +13,7 @@ from emjax.execution.placement import Placed
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, run_job
 from emjax.search.race import Race
-from emjax.search.search import Search, depth_for
-from emjax.search.stages import Stage
+from emjax.search.search import Search, Stage, depth_for
 from emjax.search.starts import make_starts, sample_for_starts
 
 _FIRST_STARTS = 8

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal, norm
 
 import emjax as em
 from emjax.data.patterns import by_pattern
-from emjax.execution import borrowing
+from emjax.execution import placement
 from tests.helpers import assert_same, iris_start
 
 ONE_STEP = {"algorithm": em.EM(), "tol": 0, "max_iter": 1}
@@ -83,7 +83,7 @@ def test_a_large_array_is_not_copied_and_still_serves_inference(monkeypatch):
     model = em.Mixture(em.Gaussian("diag", mean=[0, 4], covariance=[1, 1]), weights=[0.4, 0.6])
     y = model.sample(0, 1_500_000)
     copied = em.fit(model, y)
-    monkeypatch.setattr(borrowing, "_LEAST_BYTES", 10**6)
+    monkeypatch.setattr(placement, "_LEAST_BYTES", 10**6)
     em.fit(model, y, max_iter=0)  # Compiling would count as memory.
     tracemalloc.start()
     fit = em.fit(model, y)

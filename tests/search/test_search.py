@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.search import search, single_rows
-from emjax.search.births import find_births
+from emjax.search import search
+from emjax.search.moves import worth_of_rows
+from emjax.search.split_merge import find_births
 from tests.helpers import IRIS, IRIS_MAXIMUM, log_likelihood, mixture, two_clusters
 
 
@@ -93,7 +94,7 @@ def test_the_worth_of_a_row_is_what_it_adds_to_a_cells_likelihood():
         covariance = np.cov(points[rows].T, bias=True)
         return rows.sum() * (np.log(rows.sum()) - np.linalg.slogdet(covariance)[1] / 2)
 
-    worth = single_rows.worth(points, labels[None], 3, np.arange(5))[0]
+    worth = worth_of_rows(points, labels[None], 3, np.arange(5))[0]
     for row, cell in np.ndindex(5, 3):
         is_row = np.arange(600) == row
         expected = height((labels == cell) | is_row) - height((labels == cell) & ~is_row)
