@@ -1,4 +1,8 @@
-"""Data augmentation (Tanner & Wong 1987): EM's two steps, each made a draw."""
+"""Data augmentation (Tanner & Wong 1987): EM's two steps, each made a draw.
+
+A model with classes draws the rows' labels, and its ordinary E-step on labelled data gives the
+statistics from which the parameters are drawn.
+"""
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping

@@ -1,4 +1,9 @@
-"""The candidates of a selection: how they share the starts, and start from smaller ones."""
+"""The candidates of a selection: how they share the starts, and start from smaller ones.
+
+Candidates are padded to one capacity, and a Gaussian's structure is made a value too
+(`models/idle.py`), so that they share compiled code. Those of one size share their partitions.
+Last, each is started from those that it contains, and fails if it still ends lower.
+"""
 
 import itertools
 import math

@@ -1,4 +1,10 @@
-"""`unconstrain`: a model as unbounded numbers, for optimisers and samplers."""
+"""`unconstrain`: a model as unbounded numbers, for optimisers and samplers.
+
+It needs maps that reach the whole of a parameter's set and never leave it.
+`parameters/bijections.py` has those of the usual constraints. Any other follows its `displace`,
+whose Jacobian is found by differentiation. The model has not met its data, so `models/blanks.py`
+makes blank rows that it could read.
+"""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -1,6 +1,14 @@
 """Derivatives of a maximum, from the equation that the score there is zero.
 
 No M-step is differentiated, so every model has them, and repeated eigenvalues do no harm.
+
+That equation needs only the likelihood, unlike EM's fixed point, so it serves every algorithm that
+ends at a maximum. It is solved by conjugate gradients. Free coordinates are nearly whitened by the
+complete information, so the components' counts make a good preconditioner.
+
+For a run that reached no maximum, a fallback differentiates a few EM steps from its end, within a
+`cond` that runs only if some run of the batch needs it. Each way lies between masks, so the NaN of
+one cannot reach a run that took the other.
 """
 
 import warnings

@@ -1,4 +1,13 @@
-"""The one iteration loop. It reports trouble as a status, since nothing can raise under vmap."""
+"""The one iteration loop. It reports trouble as a status, since nothing can raise under vmap.
+
+An iteration is one pass over the rows. `advance` takes the E-step of a proposal and returns the
+next state, however that E-step was made. `solve` and small fits iterate in compiled code. Large
+fits return to the host after each pass, so that threads can share the rows.
+
+The loop is the safeguard, and an algorithm only chooses proposals: one that is not an EM step is
+kept only if it ascends. The log-likelihood that is reported is always that of parameters that were
+evaluated.
+"""
 
 from typing import Generic
 

@@ -1,4 +1,7 @@
-"""Data sets like the one that was fitted, laid out for batches of runs."""
+"""Data sets like the one that was fitted, laid out for batches of runs.
+
+Each replicate is a run with its own data, so a batch holds as many data sets as runs.
+"""
 
 import itertools
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""Several runs of one model, kept on the host between rounds."""
+"""Several runs of one model, kept on the host between rounds.
+
+`Runs` holds states and a `Runner` holds data, so a run moves to other rows by beginning a new
+`Runs` from its model.
+"""
 
 import copy
 from typing import Any

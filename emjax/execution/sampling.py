@@ -1,4 +1,9 @@
-"""When starts are tried on a sample of the rows, and how large it is."""
+"""When starts are tried on a sample of the rows, and how large it is.
+
+Rows are drawn by priority (`data/reservoir.py`). That takes one pass, nests the samples, and gives
+a stream the same sample as its rows would get in memory. A sample's weights add up to those of all
+the rows, so priors keep their strength, and `Scales.row_weight` scales every tolerance.
+"""
 
 import math
 

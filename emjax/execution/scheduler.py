@@ -3,6 +3,11 @@
 A job is a generator. It yields the runs that it wants advanced by one round, finds them advanced
 when it resumes, and in the end returns its result. So a job decides which runs to make, of any
 models and on any data, and the scheduler decides how to batch them and on which threads.
+
+`fit`, `select`, the bootstrap, likelihood-ratio tests and profiles each hand `run_job` a job. Runs
+that share a `Runner` are packed into batches, whichever job they are from. A batch runs until its
+slowest run ends, so a round has at most 64 iterations, after which the runs that are still wanted
+are packed anew.
 """
 
 import itertools

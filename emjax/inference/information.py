@@ -1,4 +1,9 @@
-"""Information matrices in free coordinates, by automatic differentiation."""
+"""Information matrices in free coordinates, by automatic differentiation.
+
+Louis's identity needs the variance of the complete-data score. That equals the derivative of the
+score's expectation by the parameters that the expectation is taken under (Oakes 1999), which is how
+it is found wherever there is an E-step, for an HMM too.
+"""
 
 from collections.abc import Callable
 from functools import partial

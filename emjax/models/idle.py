@@ -3,6 +3,10 @@
 An idle component is a copy of the first one, with probability zero. EM keeps a probability of
 zero, so the fit is the same as without it. Idle components cost arithmetic, so only small fits
 get them, and the candidates of `select`.
+
+Among several Gaussian candidates, the covariance structure is a value too: the covariances are
+stored unrestricted, and a `switch` in the M-step restricts them. A batch holds one structure, so
+only one branch runs.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""The search on large data: on a sample, on a larger one if in doubt, and last on all the rows."""
+"""The search on large data: on a sample, on a larger one if in doubt, and last on all the rows.
+
+There are up to three samples, with a `Search` on each. What a sample never held has probability
+zero, which EM would keep, so a finalist's zeros are lifted before it meets more rows.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 

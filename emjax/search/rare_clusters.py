@@ -1,6 +1,9 @@
 """Moves that give a spare component to a cluster too rare for a sample to show.
 
 They look among the rows that the leader explains worst, which a small sample would miss.
+
+A sample can overfit noise and miss a rare cluster. So such a cluster is judged by its gain on the
+worst rows, which are all present.
 """
 
 from collections.abc import Iterable

@@ -2,6 +2,11 @@
 
 Moves are tried from the ends of the best runs. One that gains takes the place of the run that it
 came from, so each start is a line of descent, and lines that meet count as agreeing.
+
+A move is only a new partition of the sample that the starts came from, so it reuses their compiled
+code. Moves are proposed in NumPy, and EM judges them in a local race, at a loose tolerance until
+one gets ahead. Budgets are counted in the plan's estimate of an iteration's cost, so a fit does not
+depend on the machine's speed.
 """
 
 from functools import cached_property

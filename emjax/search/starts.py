@@ -1,4 +1,7 @@
-"""Starting values: a partition of a sample of the rows, then the model's own first estimate."""
+"""Starting values: a partition of a sample of the rows, then the model's own first estimate.
+
+Every start is made here: on the host for `fit`, and under `jit` for `solve`.
+"""
 
 import itertools
 import sys

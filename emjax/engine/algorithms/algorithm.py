@@ -1,4 +1,9 @@
-"""What the loop asks of an algorithm."""
+"""What the loop asks of an algorithm.
+
+An algorithm is a state machine that makes one proposal for each pass. So it runs the same in
+compiled code, on threads and on a stream, and the compiled code holds just one copy of the E-step.
+It also gives the part of its objective that is no sum over rows, and the flags that bear on a run.
+"""
 
 from abc import abstractmethod
 from typing import Any, ClassVar, Generic, Literal, NamedTuple

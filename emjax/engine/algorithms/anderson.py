@@ -2,6 +2,9 @@
 
 An EM step is a function of the point that it starts from. Recent steps give its secants, and the
 leap goes to where they say that it vanishes.
+
+The least squares weigh each coordinate by the complete-data information. Without that, a
+probability on its way to zero takes the longest steps of all, and the leaps serve it alone.
 """
 
 import jax

@@ -1,4 +1,7 @@
-"""Classification EM, after Celeux & Govaert (1992)."""
+"""Classification EM, after Celeux & Govaert (1992).
+
+It labels the rows and makes the ordinary E-step on labelled data, so needs nothing from a family.
+"""
 
 from emjax.data.data import Data
 from emjax.data.responsibilities import Expectation

@@ -1,4 +1,8 @@
-"""Monte Carlo EM (Wei & Tanner 1990), with a sample that grows as in Booth & Hobert (1999)."""
+"""Monte Carlo EM (Wei & Tanner 1990), with a sample that grows as in Booth & Hobert (1999).
+
+No sample is stored: each draw adds only its score. The M-step maximises over the last draw of each
+chain, tilted to have the slope of the whole sample (`models/latent/sampling.py`).
+"""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -1,4 +1,8 @@
-"""Stochastic EM, after Celeux & Diebolt (1985)."""
+"""Stochastic EM, after Celeux & Diebolt (1985).
+
+A model with classes draws the rows' labels and makes the ordinary E-step on labelled data, so this
+needs nothing from a family.
+"""
 
 from typing import Any
 

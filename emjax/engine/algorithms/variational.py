@@ -1,4 +1,12 @@
-"""Variational Bayes for mixtures of conjugate families."""
+"""Variational Bayes for mixtures of conjugate families.
+
+The model is an ordinary `Mixture` of posterior means, and the posterior lies in the proposal's
+memory, so starts, moves and samples need to know nothing of it. A start becomes the posterior after
+rows with just the statistics that it expects.
+
+Merges and deletions are proposals, as leaps are. So they run under `jit` and on streams, and the
+loop keeps only those that raise the bound.
+"""
 
 from typing import NamedTuple
 

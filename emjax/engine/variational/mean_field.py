@@ -1,4 +1,8 @@
-"""The two steps of variational Bayes for a mixture, and the bound that they raise."""
+"""The two steps of variational Bayes for a mixture, and the bound that they raise.
+
+A conjugate family's expected log-density is an ordinary log-density plus an offset, so the E-step
+uses the family's own kernel.
+"""
 
 from typing import Any, NamedTuple
 
