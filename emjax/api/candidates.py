@@ -2,7 +2,7 @@
 
 Candidates are padded to one capacity, and a Gaussian's structure is made a value too
 (`models/idle.py`), so that they share compiled code. Those of one size share their partitions.
-Last, each is started from those that it contains, and fails if it still ends lower.
+Last, they are started from those that they contain, and fail if they still end lower.
 """
 
 import itertools
@@ -149,11 +149,12 @@ class Contest(NamedTuple):
         progress = self.options.progress
         with progress_bar(len(entries), progress, "model") as report, silenced(progress is False):
             yield from together(fitted(entry, is_staged) for entry in entries)
+            hopeful = list(attempts)
             if is_staged:
                 hopeful = self._could_win({entry: results[entry] for entry in attempts})
                 yield from together(fitted(entry, False) for entry in hopeful)
             growing = Growing(attempts, fits)
-            yield from growing.job()
+            yield from growing.job(hopeful)
             for entry, fit in fits.items():
                 reason = growing.shortfall(entry)
                 results[entry] = Failure(*entry, reason) if reason else judged(entry, fit)
@@ -198,18 +199,18 @@ class Growing:
             for name, model in models.items()
         }
 
-    def job(self) -> Job[None]:
-        """Try a few splits of each smaller fit, and then try harder for any that lag."""
-        yield from together(self._refitted(entry, self._split) for entry in self.attempts)
+    def job(self, hopeful: list[Entry]) -> Job[None]:
+        """Split smaller fits for those that could win or that lag. Then try harder for the last."""
+        due = [entry for entry in self.attempts if entry in hopeful or self._ahead_of(entry)]
+        yield from together(self._refitted(entry, self._split) for entry in due)
         tried: set[tuple[Entry, float]] = set()
         while True:  # One that catches up may leave a larger one behind in its turn.
-            ahead = {entry: self._highest_within(entry) for entry in self.attempts}
-            lagging = [(e, s) for e, s in ahead.items() if s and self._lags(e, s)]
-            due = {(entry, self.fits[s].log_likelihood) for entry, s in lagging} - tried
-            if not due:
+            ahead = {entry: self._ahead_of(entry) for entry in self.attempts}
+            lagging = {(e, self.fits[s].log_likelihood) for e, s in ahead.items() if s} - tried
+            if not lagging:
                 return
-            tried |= due
-            yield from together(self._refitted(entry, self._catch_up) for entry, _ in sorted(due))
+            tried |= lagging
+            yield from together(self._refitted(e, self._catch_up) for e, _ in sorted(lagging))
 
     def shortfall(self, entry: Entry) -> str | None:
         """Say so if a regular fit is worse, beyond tolerance, than one that it contains."""
@@ -254,10 +255,14 @@ class Growing:
         within = [e for e in self._regular() if e[0] in names and e[1] <= entry[1] and e != entry]
         return max(within, key=lambda e: self.fits[e].log_likelihood, default=None)
 
-    def _lags(self, entry: Entry, smaller: Entry) -> bool:
+    def _ahead_of(self, entry: Entry) -> Entry | None:
+        """Find the best fit that this one contains, if this one is lower or is not regular."""
+        if (smaller := self._highest_within(entry)) is None:
+            return None
         fit, search = self.fits[entry], self.attempts[entry].work.final
         gap = self.fits[smaller].log_likelihood - fit.log_likelihood
-        return bool(RANKS[fit.status] or gap > 10 * search.race.runs.states.rounding[search.best])
+        is_lower = gap > 10 * search.race.runs.states.rounding[search.best]
+        return smaller if RANKS[fit.status] or is_lower else None
 
 
 def _is_comparable(attempt: Attempt) -> bool:
