@@ -286,7 +286,7 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
         rows = self.view(block)
         return self.each(lambda model: getattr(model, method)(rows, model.evidence(rows)[0]))
 
-    def _mixed(self, mix: Callable, of_family: Callable, block: Block) -> Tree:
+    def _mixed(self, mix: Callable[..., Tree], of_family: Callable, block: Block) -> Tree:
         if self.model.unit == "sequence" or not isinstance(self.model, RowModel):
             raise TypeError(
                 f"a mixture of {self.describe()} gives no distribution of a single step; "
