@@ -130,7 +130,7 @@ def test_a_fit_with_shared_parameters_is_a_maximum_among_those_that_share_them(s
     with jax.enable_x64(True):
         free, constrain = em.unconstrain(fit.model)
         slopes = jax.grad(lambda free: constrain(free).log_prob(data).sum())(free)
-    assert max(abs(slope).max() for slope in jax.tree.leaves(slopes)) < 1e-3
+    assert max(abs(np.asarray(slope)).max() for slope in jax.tree.leaves(slopes)) < 1e-3
     for name in [shared] if isinstance(shared, str) else shared:
         value = fit.model.parameters()[name.partition("[")[0]]
         assert_array_equal(value[0, 0], value[1, 0])
