@@ -16,13 +16,17 @@ from emjax.data.cutting import stack_with_capacity
 from emjax.data.data import Data
 from emjax.data.tiling import Tiling
 from emjax.parameters.scales import Scales
+from emjax.runtime import hardware
 from emjax.runtime.trees import replace, take
 
 SMALL_CAPACITIES = (1024, 8192)
 """For independent rows. Beyond these, the capacity is the next power of two."""
 
+FEW_STATES = 9
+"""A small chain with no more joins its segments exactly, so they can be many and short."""
+
 _CHAIN_CAPACITIES = (4096, 16384)
-_STEPS_IN_A_SEGMENT = 128
+_SEGMENTS, _STEPS_IN_A_SEGMENT = 128, 128
 _PROBED_ROWS = 1024
 
 
@@ -53,20 +57,25 @@ def is_small(data: Data, capacity: int | None) -> bool:
     return capacity is not None and (data.positions is not None or capacity in SMALL_CAPACITIES)
 
 
-def block_rows_in(data: Data, capacity: int, usual: int) -> int:
+def block_rows_in(data: Data, capacity: int, usual: int, n_states: int = 1) -> int:
     """Choose blocks short enough that a pass over small data costs what their real size does."""
     if data.positions is not None:
-        return capacity // _STEPS_IN_A_SEGMENT
+        return _SEGMENTS if n_states <= FEW_STATES else capacity // _STEPS_IN_A_SEGMENT
+    if not hardware.is_cpu():
+        return min(usual, capacity)
     return min(usual, max(capacity // 32, 64)) if capacity in SMALL_CAPACITIES else usual
 
 
 def cut_with_capacity(data: Data, scales: Scales, block_rows: int, capacity: int) -> Blocks:
     """Cut data on the host into blocks whose shape follows from `capacity` alone."""
+    # An accelerator waits for the host in a loop of unknown length, which is dearer than padding.
+    reads_all = not hardware.is_cpu() and (is_small(data, capacity) or block_rows == capacity)
+    data = data.padded(capacity) if reads_all else data
     stack, n_filled = stack_with_capacity(data, block_rows, capacity)
     if is_small(data, capacity):  # The same code then serves data with weights and without.
         stack = replace(stack, is_masked=False)
     tiling = None if data.positions is None else Tiling(1, capacity // block_rows)
-    return Blocks(stack, scales, tiling=tiling, n_filled=n_filled)
+    return Blocks(stack, scales, tiling=tiling, n_filled=None if reads_all else n_filled)
 
 
 def with_repeats_merged(data: Data) -> Data:

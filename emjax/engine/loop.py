@@ -31,7 +31,7 @@ from emjax.runtime.loops import in_strides
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import Module, replace, select, take
 
-HISTORY = 64
+HISTORY = 128
 """How many objectives a state remembers, and so the longest round that can be traced."""
 
 LEAST_HISTORY = 11

@@ -21,7 +21,7 @@ from emjax.runtime.archive import AnyPath
 from emjax.runtime.refusals import RefusalError
 
 _KIND, _FORMAT = "emjax checkpoint", 2
-_VERSION = 3
+_VERSION = 4
 """Raise it whenever a released checkpoint could no longer be resumed, so that one is told why."""
 _ROWS_AT_ONCE = 2**16
 _ADVICE = "give another path, or delete it to begin again"

@@ -8,7 +8,6 @@ import numpy as np
 from emjax.data.capacity import block_rows_in, capacity_for, is_small
 from emjax.data.cutting import can_share
 from emjax.data.data import Data
-from emjax.engine import loop
 from emjax.engine.algorithms.algorithm import Task
 from emjax.models.idle import Padding, can_idle, usual_capacity
 from emjax.models.model import Model, block_rows_for, most_copies
@@ -17,11 +16,13 @@ from emjax.runtime import hardware
 from emjax.runtime.compiling import Effort
 
 _WORK_PER_MILLISECOND = 1e7
-_DEAR = 8
+_DEAR = 6
 """About how much more an iteration costs with Newton steps or missing cells."""
 
 USUAL_STARTS, _MANY_STARTS = 32, 128
-_SMALL_WIDTH = 8
+_QUEUE = 64
+_LANES, _LANES_IF_DEAR, _DEAR_MILLISECONDS = 8, 4, 0.15
+"""Lanes share an iteration's fixed cost, but stand idle beside the last run of a queue."""
 _BRIEF_MILLISECONDS = 0.3
 """Code is left unoptimised only if a pass for all the starts takes less than this."""
 _MOST_IDLE_MILLISECONDS = 48.0
@@ -32,7 +33,7 @@ class Plan(NamedTuple):
     """How to lay out the work. It depends on shapes alone, and never on the values."""
 
     width: int
-    """The number of runs in one batch."""
+    """The number of runs that iterate side by side."""
     block_rows: int
     n_shares: int
     """How many threads can split one pass. With 1, a whole round runs in one compiled call."""
@@ -49,6 +50,18 @@ class Plan(NamedTuple):
     """The form in which models are run."""
     has_cheap_idle: bool = False
     """Whether idle components cost so little that errors and replicates get them too."""
+    queue: int | None = None
+    """The number of runs in a batch, if they are more than `width` and take turns in its lanes."""
+
+    @property
+    def has_lanes(self) -> bool:
+        """Whether a run that pauses makes way for another within one compiled call."""
+        return self.queue is not None
+
+    @property
+    def batch_size(self) -> int:
+        """The number of runs that one compiled call advances."""
+        return self.queue or self.width
 
     def own_padding(self, model: Model) -> Padding:
         """Choose the padding for work on one estimate, which shares nothing with a series."""
@@ -67,7 +80,8 @@ def make_plan(
     # enough runs to share the features, and each idle run is dear.
     widest = 16 if is_large else int(np.clip(1 / milliseconds, 4, 64))
     if data.positions is not None and is_large:
-        widest = 1  # The segments of a tile already fill the vector units.
+        # The segments of a chain's tile already fill the vector units. A filter's steps do not.
+        widest = 1 if model.traits.repays_tuning else 8
     widest = most_copies(model, data.n_rows, min(hardware.widened(widest), 1024))
     n_batches = threads * math.ceil(n_starts / (threads * widest))
     width = math.ceil(n_starts / n_batches)
@@ -76,7 +90,7 @@ def make_plan(
     # An accelerator fills itself, and would only wait for the host after every pass.
     if not (is_shareable and hardware.is_cpu() and can_share(data, n_shares)):
         n_shares = 1
-    round_length = 16 if milliseconds > 0.1 or n_starts > 512 else loop.HISTORY
+    round_length = 16 if milliseconds > 0.1 or n_starts > 512 else 64
     block_rows = block_rows_for(model, data.header(), width)
     is_brief = milliseconds * max(n_starts, USUAL_STARTS) < _BRIEF_MILLISECONDS
     # Unoptimised, Newton's steps lose more time in one fit than they save in compiling.
@@ -94,42 +108,59 @@ def may_pad(model: Model, task: Task) -> bool:
 
 def plan_with_capacity(model: Model, data: Data, task: Task, n_starts: int, threads: int) -> Plan:
     """Lay out a fit in memory so that, as far as possible, other sizes share its code."""
-    capacity = capacity_for(data) if may_pad(model, task) and hardware.is_cpu() else None
+    capacity = capacity_for(data) if may_pad(model, task) else None
     plan = make_plan(model, data, task, n_starts, threads)
     if capacity is None:
         return plan
     if not is_small(data, capacity):
-        return plan._replace(row_capacity=capacity)
+        return plan._replace(row_capacity=capacity, block_rows=min(plan.block_rows, capacity))
     if n_starts >= _MANY_STARTS:  # They repay code that is made for their exact sizes.
         return plan
     # Plan for a usual size within the capacity, so that all sizes get the same plan.
     usual_rows, plan = capacity // 4, plan._replace(row_capacity=capacity)
     padding = Padding()
-    if can_idle(model) and not task.fixed.restrictions:
+    # A chain's work grows with the cube of its states, so only the smallest share their code.
+    is_few = data.positions is None or model.n_latent <= usual_capacity(1)
+    if is_few and can_idle(model) and not task.fixed.restrictions:
         padded = model.resized(usual_capacity(model.n_latent))  # pyright: ignore[reportAttributeAccessIssue]
         # Newton's steps cost more for each component than its share of a pass suggests.
-        dearness = _dearness(model, data) ** 1.5
+        dearness = _dearness(model, data) ** 1.75
         milliseconds = USUAL_STARTS * dearness * _milliseconds(padded, data, usual_rows)
         if padded.n_latent * milliseconds < _MOST_IDLE_MILLISECONDS:
             model, padding = padded, Padding(padded.n_latent)
     if _milliseconds(model, data, capacity) > 4 and data.positions is None:  # Many columns.
-        return plan._replace(block_rows=block_rows_in(data, capacity, plan.block_rows))
-    width = 1 if n_starts == 1 else _SMALL_WIDTH
+        return plan._replace(
+            block_rows=block_rows_in(data, capacity, plan.block_rows, model.n_latent)
+        )
     cost, plan = plan.milliseconds, make_plan(model, data, task, USUAL_STARTS, threads, usual_rows)
-    block_rows = block_rows_in(data, capacity, block_rows_for(model, data.header(), width))
-    # On short blocks, the full effort takes half as long again to compile, and runs no faster.
-    is_light = plan.effort is Effort.LEAST and model.n_latent <= usual_capacity(1)
-    effort = Effort.LEAST if is_light else Effort.MODEST
-    plan = plan._replace(width=width, block_rows=block_rows, n_shares=1, effort=effort)
+    if n_starts > 1:
+        plan = in_lanes(plan, model, data, usual_rows)
+    else:
+        is_brief = _milliseconds(model, data, usual_rows) < _BRIEF_MILLISECONDS
+        plan = plan._replace(width=1, n_shares=1, effort=Effort.LEAST if is_brief else Effort.LIGHT)
+    usual_block = block_rows_for(model, data.header(), plan.width)
+    plan = plan._replace(block_rows=block_rows_in(data, capacity, usual_block, model.n_latent))
     plan = plan._replace(padding=padding, has_cheap_idle=padding.capacity is not None)
     return plan._replace(milliseconds=cost, row_capacity=capacity)
 
 
+def in_lanes(plan: Plan, model: Model, data: Data, n_rows: int) -> Plan:
+    """Adapt a plan to many runs on so few rows that they are best queued for a few lanes."""
+    is_dear = iteration_milliseconds(model, data, n_rows) > _DEAR_MILLISECONDS
+    width = min(hardware.widened(_LANES_IF_DEAR if is_dear else _LANES), _QUEUE)
+    return plan._replace(width=width, queue=_QUEUE, n_shares=1, effort=Effort.LIGHT)
+
+
 def iteration_milliseconds(model: Model, data: Data, n_rows: int) -> float:
-    """Estimate the time of one run's iteration over so many rows like these, M-step included."""
-    beside_the_pass = 0.04 + 3e-4 * min(n_free(model, data.header()), 1000)
-    chain = 0 if data.positions is None else 0.2
-    return _dearness(model, data) * (_milliseconds(model, data, n_rows) + beside_the_pass) + chain
+    """Estimate the time of one run's iteration over so many rows like these, on one core.
+
+    `benchmarks/estimates.py` holds it against the clock.
+    """
+    beside_the_pass = 0.01 + 2e-4 * min(n_free(model, data.header()), 1000)
+    one_pass = _milliseconds(model, data, n_rows)
+    if data.positions is not None:  # Small data take several sweeps, to join their short segments.
+        one_pass += 0.04 + min(2 * one_pass, 1)
+    return _dearness(model, data) * (one_pass + beside_the_pass)
 
 
 def _dearness(model: Model, data: Data) -> int:

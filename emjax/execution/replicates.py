@@ -18,7 +18,7 @@ from emjax.data.capacity import block_rows_in, capacity_for, is_small, next_powe
 from emjax.data.data import Data
 from emjax.data.survey import Design
 from emjax.engine.algorithms.algorithm import Task
-from emjax.execution.plan import Plan, make_plan
+from emjax.execution.plan import Plan, in_lanes, make_plan
 from emjax.execution.progress import progress_bar
 from emjax.execution.runner import ReplicateRunner
 from emjax.execution.scheduler import Job, run_job, together
@@ -35,6 +35,7 @@ _CHUNK_FLOATS = 2**23
 _DRAWN_ROWS = 128
 _MATCHED_ROWS = 2048
 _PADDED_CHUNK = 64
+_MOST_MILLISECONDS_IN_LANES = 0.5
 
 
 class Chunk(NamedTuple):
@@ -114,10 +115,14 @@ class Replicates:
         """Lay out fits to some data sets, each from so many starts."""
         first, count, threads = take(sets, 0), len(sets.y), available_threads()
         if not self._skips_padding:
-            return make_plan(model, first, task, count * n_starts, threads)
+            plan = make_plan(model, first, task, count * n_starts, threads)
+            is_small_work = (
+                plan.milliseconds < _MOST_MILLISECONDS_IN_LANES and count * n_starts > 16
+            )
+            return in_lanes(plan, model, first, first.n_rows) if is_small_work else plan
         plan = make_plan(model, first, task, 1024, threads, first.n_rows // 4)
         block_rows = block_rows_in(first, first.n_rows, 64)
-        return plan._replace(width=min(count, 16), block_rows=block_rows)
+        return in_lanes(plan, model, first, first.n_rows // 4)._replace(block_rows=block_rows)
 
     def runner(self, task: Task, blocks: Blocks, plan: Plan) -> ReplicateRunner:
         """Make the runner of a task on the blocks of some data sets."""

@@ -9,11 +9,11 @@ larger samples and all the rows.
 import copy
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 
 from emjax.data.blocks import Blocks
 from emjax.data.responsibilities import Expectation
@@ -21,19 +21,53 @@ from emjax.engine import loop
 from emjax.engine.algorithms.algorithm import Task
 from emjax.engine.loop import State
 from emjax.engine.m_step import OnlyScales, reads_rows
+from emjax.execution.lanes import take_turns
 from emjax.execution.plan import Plan
 from emjax.execution.workers import Workers
+from emjax.families.status import Status
 from emjax.models.model import M, Model
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Tree
 from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.loops import in_strides
-from emjax.runtime.precision import to_host
-from emjax.runtime.trees import add, concatenated, replace, select, take
+from emjax.runtime.precision import fetched, to_host
+from emjax.runtime.trees import add, array_module, concatenated, replace, select, take
 
 ROUGH_TOL = 1e-2
 """The gain that may be left in a run whose only purpose is to show where it leads."""
 _MOST_ROUGH_ITERATIONS = 256
+_ITERATIONS_IN_A_TURN = 4
+
+
+class Bar(NamedTuple):
+    """What each of some runs must have a hope of reaching, to be worth advancing."""
+
+    height: Float[np.ndarray, " runs"]
+    patience: Float[np.ndarray, " runs"]
+    """A run has no hope if so many iterations at its present pace would leave it below."""
+    window: Int[np.ndarray, " runs"]
+    """How many of the latest iterations show that pace. A leap that is rejected gains nothing."""
+    worst_status: Int[np.ndarray, " runs"]
+
+    @staticmethod
+    def at(
+        heights: Float[np.ndarray, " runs"],
+        patience: float = 1,
+        window: int = 1,
+        worst_status: ArrayLike = Status.NON_FINITE,
+    ) -> "Bar":
+        """Set these heights, with the other terms broadcast to each."""
+        whole = (np.full(len(heights), value, np.int32) for value in (window, worst_status))
+        return Bar(heights, np.full_like(heights, patience), *whole)
+
+    def is_in_reach(self, states: State, statuses: Any) -> Any:
+        """Mark the runs that have a hope: on the host, or in compiled code."""
+        xp, history = array_module(states.history), states.history
+        earlier = xp.take_along_axis(history, history.shape[1] - 1 - self.window[:, None], 1)[:, 0]
+        with np.errstate(invalid="ignore"):
+            pace = xp.abs(states.objective - earlier) / self.window.astype(history.dtype)
+            reach = states.objective + self.patience * pace + 10 * states.rounding
+            return ~(reach < self.height) & (statuses <= self.worst_status)
 
 
 class Batch(NamedTuple):
@@ -41,7 +75,9 @@ class Batch(NamedTuple):
 
     states: State
     until: Int[np.ndarray, " runs"]
-    """The iteration at which each run is to pause."""
+    """The iteration at which each run is to pause; -1 for one that only fills the batch."""
+    bar: Bar
+    """Where runs take turns in lanes, one that cannot reach this pauses sooner."""
     data_sets: Int[np.ndarray, " runs"]
     """Which data set each run is fitted to, if the runner has several."""
 
@@ -87,7 +123,7 @@ class Runner:
 
     def scales(self, data_set: int = 0) -> Scales:
         """Return, on the host, the scales of one data set."""
-        return jax.device_get(self.task_for(data_set).blocks.scales)
+        return fetched(self.task_for(data_set).blocks.scales)
 
     def padded(self, model: M) -> M:
         """Put a model on the host into the form in which it is run here."""
@@ -99,24 +135,32 @@ class Runner:
 
     def begin(self, starts: Model, data_sets: np.ndarray, seeds: np.ndarray) -> State:
         """Make the states before the first pass. `seeds` has two numbers for each start."""
-        states, runs, width = [], np.arange(len(seeds)), self.plan.width
+        states, runs, width = [], np.arange(len(seeds)), self.plan.batch_size
         for first in runs[::width]:
             batch = np.resize(runs[first : first + width], width)
             task = self.task_for(data_sets[batch])
-            states.append(_begin.at(Effort.LEAST, take(starts, batch), task, seeds[batch]))
-        return take(concatenated(jax.device_get(states)), slice(len(runs)))
+            states.append(
+                _begin.at(
+                    Effort.LIGHT if self.plan.has_lanes else Effort.LEAST,
+                    take(starts, batch),
+                    task,
+                    seeds[batch],
+                )
+            )
+        return take(concatenated(fetched(states)), slice(len(runs)))
 
-    def width_for(self, n_chosen: int, n_runs: int) -> int:
+    def batch_size(self, n_chosen: int, n_runs: int) -> int:
         """Choose how many runs make a batch, when `n_chosen` of `n_runs` are to advance."""
         plan = self.plan
         are_few = plan.n_shares > 1 and n_chosen <= plan.width * plan.threads // 2
-        return 1 if are_few else plan.width
+        return 1 if are_few else plan.batch_size
 
     def advance(self, batch: Batch, workers: Workers, tick: Callable[[], None]) -> Progress:
         """Take a batch to its pause; or through one pass, if `workers` are to share its rows."""
         if self.plan.n_shares == 1:
             task = self.task_for(batch.data_sets)
-            return run.at(self.plan.effort, batch.states, task, batch.until)
+            lanes = self.plan.width if self.plan.has_lanes else None
+            return run.at(self.plan.effort, batch.states, task, batch.until, batch.bar, lanes=lanes)
         on_share = partial(e_step.at, Effort.FULL, batch.states, self.task.on(None))
         return self.finish_pass(batch, add(*to_host(workers.map(on_share, self.shares))))
 
@@ -146,9 +190,13 @@ class ReplicateRunner(Runner):
         return self.task.on(take(self.task.blocks, data_sets))
 
 
+def _has_data_for_each(task: Task) -> bool:
+    return task.blocks.scales.total_weight.ndim > 0
+
+
 def _over_runs(function: Callable[..., Tree], task: Task, *by_run: PyTree) -> Tree:
     """Map `function(task, ...)` over runs, and over the task's blocks if each run has its own."""
-    has_own = task.blocks.scales.total_weight.ndim > 0
+    has_own = _has_data_for_each(task)
 
     def one(blocks: Blocks | None, *own: PyTree) -> Tree:
         return function(task.on(blocks) if has_own else task, *own)
@@ -167,14 +215,28 @@ def _begin(starts: Model, task: Task, seeds: UInt32[Array, "runs 2"]) -> State:
     return _over_runs(one, task, starts, seeds)
 
 
-@compiled()
-def run(states: State, task: Task, until: Int[Array, " runs"]) -> Progress:
-    """Iterate until every run has ended or reached its pause."""
+@compiled("lanes")
+def run(
+    states: State, task: Task, until: Int[Array, " runs"], bar: Bar, lanes: int | None
+) -> Progress:
+    """Iterate until every run has ended or reached its pause: all at once, or in so many lanes."""
 
     def iterate(task: Task, state: State, until: Array) -> State:
         following = loop.advance(state, loop.e_step(state, task), task)
         return select(loop.is_due(state, until), following, state)
 
+    def statuses_of(states: State, task: Task) -> Array:
+        return _over_runs(lambda task, state: loop.final_status(state, task), task, states)
+
+    def turn(some: tuple[State, Array], places: Array) -> tuple[tuple[State, Array], Array]:
+        own = task.on(take(task.blocks, places)) if _has_data_for_each(task) else task
+        step, pauses = partial(_over_runs, iterate, own), until[places]
+        moved = jax.lax.fori_loop(0, _ITERATIONS_IN_A_TURN, lambda _, s: step(s, pauses), some[0])
+        found = moved, statuses_of(moved, own)
+        return found, loop.is_due(moved, pauses) & take(bar, places).is_in_reach(*found)
+
+    if lanes:  # Every run that does not rest gets a turn, which finds its status.
+        return Progress(*take_turns(turn, (states, states.status), until >= 0, lanes))
     # `vmap` goes inside the loop. Around it, JAX would trace the body several times more.
     states = in_strides(
         lambda states: loop.is_due(states, until).any(),
@@ -182,8 +244,7 @@ def run(states: State, task: Task, until: Int[Array, " runs"]) -> Progress:
         states,
         loop.turns_per_test(states, task),
     )
-    statuses = _over_runs(lambda task, state: loop.final_status(state, task), task, states)
-    return Progress(states, statuses)
+    return Progress(states, statuses_of(states, task))
 
 
 @compiled()

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike
 
 from emjax.engine.loop import RUNNING, State, is_due
 from emjax.execution.checkpoints import Snapshot
-from emjax.execution.runner import Batch, Runner
+from emjax.execution.runner import Bar, Batch, Runner
 from emjax.families.status import Status
 from emjax.models.model import Model
 from emjax.runtime.precision import to_host
@@ -38,11 +38,12 @@ class Runs:
     def __len__(self) -> int:
         return len(self.statuses)
 
-    def next_batch(self, chosen: np.ndarray, length: int) -> Batch:
+    def next_batch(self, chosen: np.ndarray, length: int, bar: Bar | None) -> Batch:
         """Copy out the chosen runs, with the iterations at which their next round ends."""
         states, runner = take(self.states, chosen), self.runner
         until = np.minimum(states.n_iter + length, int(runner.task.max_iter))
-        return Batch(states, until, self.data_sets[chosen])
+        bar = bar or Bar.at(np.full_like(states.objective, -np.inf))
+        return Batch(states, until, bar, self.data_sets[chosen])
 
     def record(self, chosen: np.ndarray, states: State, statuses: np.ndarray) -> None:
         """Take in the chosen runs as a round has left them."""
@@ -61,11 +62,13 @@ class Runs:
         """Give one run's objective at its start and after each iteration."""
         return np.concatenate([self.states.objective[:0], *self.traces[run]])
 
-    def extend(self, other: "Runs") -> None:
-        """Add further runs of the same model, on the same runner."""
-        both = [(runs.states, runs.starts, runs.statuses, runs.data_sets) for runs in (self, other)]
-        self.states, self.starts, self.statuses, self.data_sets = concatenated(both)
-        self.traces += other.traces
+    def joined(self, other: "Runs") -> "Runs":
+        """Copy these runs, followed by others of the same model on the same runner."""
+        runs = copy.copy(self)
+        both = [(own.states, own.starts, own.statuses, own.data_sets) for own in (self, other)]
+        runs.states, runs.starts, runs.statuses, runs.data_sets = concatenated(both)
+        runs.traces = list(map(list, self.traces + other.traces))
+        return runs
 
     def only(self, chosen: np.ndarray) -> "Runs":
         """Copy out some of the runs."""

@@ -22,10 +22,10 @@ import numpy as np
 from jaxtyping import Int
 
 from emjax.engine.loop import State
-from emjax.execution.runner import Batch, Runner
+from emjax.execution.runner import Bar, Batch, Runner
 from emjax.execution.runs import Runs
 from emjax.execution.workers import Workers, quiet_blas
-from emjax.runtime.precision import full_precision
+from emjax.runtime.precision import fetched, full_precision
 from emjax.runtime.trees import concatenated, take
 
 Result = TypeVar("Result")
@@ -38,6 +38,8 @@ class Round(NamedTuple):
     chosen: Int[np.ndarray, " chosen"]
     length: int
     """The most iterations that each is to make."""
+    bar: Bar | None = None
+    """One that has no hope of reaching this may be paused sooner."""
 
 
 Job = Generator[list[Round], None, Result]
@@ -87,7 +89,7 @@ def run_job(
             while (progress := runner.advance(batch, sharers, tick)).is_due:
                 batch = batch._replace(states=progress.states)
                 tick()
-            return jax.device_get(progress[:2])
+            return fetched(progress[:2])
 
         for number in itertools.count():
             try:
@@ -104,7 +106,7 @@ def run_job(
                 limits.enter_context(quiet_blas(is_quiet := True))  # For the job's own work too.
             results = iter(workers.map(partial(run_batch, sharers), every))
             for group, pairs in zip(groups, work):
-                _record(group, concatenated([next(results) for _ in pairs]))
+                _record(group, [next(results) for _ in pairs])
             tick()
 
 
@@ -118,15 +120,37 @@ def _grouped(rounds: list[Round]) -> list[list[Round]]:
 
 
 def _batches(group: list[Round]) -> list[tuple[Runner, Batch]]:
-    """Pack a group's runs into batches of one width. The last is filled with repeats."""
-    runner, whole = group[0].runs.runner, concatenated([r.next_batch(c, n) for r, c, n in group])
-    runs = np.arange(len(whole.until))
-    width = runner.width_for(len(runs), sum(len(request.runs) for request in group))
-    return [(runner, take(whole, np.resize(runs[i : i + width], width))) for i in runs[::width]]
+    """Deal a group's runs into batches of one size, which are filled up with runs that rest."""
+    runner, whole = (
+        group[0].runs.runner,
+        concatenated([own.next_batch(*rest) for own, *rest in group]),
+    )
+    count = len(whole.until)
+    size = runner.batch_size(count, sum(len(request.runs) for request in group))
+    n_batches = -(-count // size)
+    if runner.plan.has_lanes and count > runner.plan.width < size:
+        # An even number for two threads. With any other, the same batches give the same rounding.
+        n_batches += n_batches % 2
+
+    def batch(runs: np.ndarray) -> Batch:
+        filled = take(whole, np.resize(runs, size))
+        filled.until[len(runs) :] = -1
+        return filled
+
+    return [(runner, batch(np.arange(first, count, n_batches))) for first in range(n_batches)]
 
 
-def _record(group: list[Round], results: tuple[State, np.ndarray]) -> None:
-    first = 0
-    for runs, chosen, _ in group:
+def _record(group: list[Round], batches: list[tuple[State, np.ndarray]]) -> None:
+    count = sum(len(request.chosen) for request in group)
+
+    def undealt(*leaves: np.ndarray) -> np.ndarray:
+        whole = np.empty((count, *leaves[0].shape[1:]), leaves[0].dtype)
+        for first, leaf in enumerate(leaves):
+            own = whole[first :: len(leaves)]
+            own[:] = leaf[: len(own)]
+        return whole
+
+    results, first = jax.tree.map(undealt, *batches), 0
+    for runs, chosen, *_ in group:
         runs.record(chosen, *take(results, slice(first, first + len(chosen))))
         first += len(chosen)

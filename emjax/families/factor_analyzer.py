@@ -227,7 +227,7 @@ class _Kernel:
 
     def log_densities(self, block: Block) -> ByComponent:
         _, factors, residuals = self.split(block)
-        distances = (residuals**2 / self.stack.noise[..., None]).sum(1) + (factors**2).sum(1)
+        distances = (residuals**2 * (1 / self.stack.noise)[..., None]).sum(1) + (factors**2).sum(1)
         return -(distances + self.log_determinant[:, None]) / 2 - len(block.y) * HALF_LOG_TWO_PI
 
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:

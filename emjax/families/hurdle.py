@@ -20,7 +20,7 @@ from emjax.families.directional import Directional
 from emjax.families.distribution import ByCell, HasTails, Positions, marginal_of
 from emjax.families.family import Family
 from emjax.families.flags import Flag
-from emjax.families.kernels import recentred
+from emjax.families.kernels import ReadsScales, recentred
 from emjax.families.nonzero import Rest, ZeroTruncated, rest_of
 from emjax.families.regression.glm import GLM
 from emjax.families.support import Support, from_cells
@@ -78,7 +78,8 @@ class Hurdle(Components, HasTails):
     @property
     def has_closed_form(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         """Whether the M-step is a short formula."""
-        return self.family.has_closed_form and type(self._rest) is not ZeroTruncated
+        has_sums = self.family.has_closed_form and not isinstance(self.family, ReadsScales)
+        return has_sums and type(self._rest) is not ZeroTruncated
 
     @property
     def is_discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]

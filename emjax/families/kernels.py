@@ -81,8 +81,9 @@ class DensityKernel:
 class _Censorable:
     """A family's own kernel, but in which a censored cell has the probability of its range."""
 
-    def __init__(self, stack: "Components"):
-        self.stack, self.exact = stack, stack.kernel()
+    def __init__(self, stack: "Components", scales: Scales | None):
+        self.stack = stack
+        self.exact = stack.kernel_in(scales) if isinstance(stack, ReadsScales) else stack.kernel()
 
     def log_densities(self, block: Block) -> ByComponent:
         if block.censoring is None:
@@ -101,17 +102,21 @@ class _Censorable:
         return Expectation(sums.counts, sums, log_likelihood, cancelled)
 
 
-class Delegating(Module):
-    """A family that only hands rows on to its members, each of which deals with any censoring."""
+class ReadsScales(Module):
+    """A family whose statistics need the location and units of the data."""
 
     def kernel_in(self, scales: Scales | None) -> Kernel:
         """Give its kernel. A pass that is to take statistics gives the `scales` of the data."""
         return self.kernel()  # pyright: ignore[reportAttributeAccessIssue]
 
 
+class Delegating(ReadsScales):
+    """A family that only hands rows on to its members, each of which deals with any censoring."""
+
+
 def kernel_of(stack: "Components", scales: Scales | None = None) -> Kernel:
     """Give the kernel through which a model reads a family, whether or not rows are censored."""
-    return stack.kernel_in(scales) if isinstance(stack, Delegating) else _Censorable(stack)
+    return stack.kernel_in(scales) if isinstance(stack, Delegating) else _Censorable(stack, scales)
 
 
 def with_kernel(stack: "Components", run: Callable[[Kernel], Tree], blocks: Blocks) -> Tree:

@@ -10,6 +10,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from emjax.data.blocks import Block, Blocks
@@ -17,6 +18,7 @@ from emjax.data.cutting import map_rows
 from emjax.data.data import Data
 from emjax.data.survey import Design
 from emjax.engine.m_step import m_step
+from emjax.inference.by_component import COMMON, information_by_component, owners_of
 from emjax.models.latent.sampling import Sampler
 from emjax.models.model import Model, block_rows_for, most_copies
 from emjax.parameters.coordinates import Chart
@@ -33,6 +35,7 @@ Square = Float[Array, "free free"]
 DIRECTIONS_PER_PASS = 32
 
 _BRIEF_WORK = 3e7
+_MANY_COORDINATES = 400
 
 
 @compiled("fixed", "by_louis")
@@ -46,6 +49,12 @@ def observed_information(
         drawn = Sampler(model, blocks, fixed).averaged_information(jax.random.key(0))
         return drawn - prior_information(model, blocks.scales, fixed)
 
+    def of_shard(shard: Blocks) -> Square:
+        owners = owners_of(chart, shard.stack, fixed)
+        if by_louis or model.n_latent < 2 or np.count_nonzero(owners != COMMON) < _MANY_COORDINATES:
+            return _sized(shard, chart).sum_differentiably(of_blocks)
+        return information_by_component(chart, shard, owners)
+
     def of_blocks(blocks: Blocks) -> Square:
         def expected_score(free: Free) -> Free:
             """Give the expected complete-data score. Louis's (1982) identity is its slope."""
@@ -54,7 +63,7 @@ def observed_information(
         score = jax.grad(lambda free: chart.at(free).log_likelihood(blocks))
         return -jacobian_of(expected_score if by_louis else score, chart, blocks.tile_rows)
 
-    return blocks.total(lambda shard: _sized(shard, chart).sum_differentiably(of_blocks))
+    return blocks.total(of_shard)
 
 
 @compiled("fixed")

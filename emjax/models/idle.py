@@ -26,8 +26,9 @@ from emjax.runtime.trees import replace
 
 
 def usual_capacity(count: int) -> int:
-    """Round a number of components up to 4, 9, 16 and so on."""
-    return max(math.isqrt(count - 1) + 1, 2) ** 2
+    """Round a number of components up to 4, 6, 9, 12, 16, 20 and so on."""
+    side = max(math.isqrt(count - 1) + 1, 2)
+    return side * (side - 1) if 4 < count <= side * (side - 1) else side**2
 
 
 def can_idle(model: Any) -> bool:

@@ -131,7 +131,8 @@ class Mixture(Switching[Gate], Classifying):
 
     # The likelihood and the two steps
 
-    def _log_joint(self, block: Block) -> ByComponent:
+    def log_joint(self, block: Block) -> ByComponent:
+        """Compute the joint log-density of each row, or its group, with each component."""
         log_densities = kernel_of(self.components).log_densities(block)
         return membership.log_joint(self.gate.log_weights(block), log_densities, block)
 
@@ -139,9 +140,7 @@ class Mixture(Switching[Gate], Classifying):
         return self.given_own_label(self.gate.log_weights(block), block)
 
     def row_log_prob(self, block: Block) -> ByRow:
-        log_prob = jnp.where(
-            membership.leads(block), jax.nn.logsumexp(self._log_joint(block), 0), 0
-        )
+        log_prob = jnp.where(membership.leads(block), jax.nn.logsumexp(self.log_joint(block), 0), 0)
         return log_prob if block.truncation is None else log_prob - self.row_log_chance_seen(block)
 
     def row_log_chance_seen(self, block: Block) -> ByRow:
@@ -178,7 +177,7 @@ class Mixture(Switching[Gate], Classifying):
         return log_joint, n_left_out > 0
 
     def row_responsibilities(self, block: Block, evidence: PyTree = None) -> ByComponent:
-        log_joint = self._log_joint(block) if evidence is None else evidence
+        log_joint = self.log_joint(block) if evidence is None else evidence
         # A row that no component can produce says nothing about which did.
         possible = (log_joint > -jnp.inf).any(0)
         return jax.nn.softmax(jnp.where(possible, log_joint, self.gate.log_weights(block)), 0)

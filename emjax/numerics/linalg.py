@@ -18,6 +18,7 @@ Factors = tuple[Square, Square]
 
 _LARGEST_ELIMINATED = 8
 """Up to this size, eliminating a whole stack at once beats one LAPACK call to a matrix."""
+_LARGEST_SUMMED = 6
 _FEW_PRODUCTS = 16
 
 
@@ -69,6 +70,13 @@ def outer(a: Float[Array, "*batch m"], b: Float[Array, "*batch n"]) -> Float[Arr
 def sum_of_products(a: Float[Array, "m rows"], b: Float[Array, "n rows"]) -> Float[Array, "m n"]:
     """Compute `a @ b.T`; for a very small result, row by row, which is far quicker."""
     return jnp.stack([b @ row for row in a]) if len(a) * len(b) <= _FEW_PRODUCTS else a @ b.T
+
+
+def matmul(a: Square, b: Square) -> Square:
+    """Compute `a @ b`. For tiny matrices, a library's product of each pair is mostly its call."""
+    if a.shape[-1] > _LARGEST_SUMMED:
+        return a @ b
+    return (a[..., None] * b[..., None, :, :]).sum(-2)
 
 
 def symmetric(matrices: Square) -> Square:

@@ -63,14 +63,17 @@ def kmeans(points: Points, weights: ByRow, k: int, uniforms: Uniforms, steps: Wh
         best = (options @ weights).argmin()
         return options[best], _set(state[1], np.s_[:, number], candidates[:, best])
 
-    def improve(_: Whole, labels: Labels) -> Labels:
-        cells = xp.where(labels == np.arange(k, dtype=np.int32)[:, None], weights, 0)
+    def improve(both: tuple[Labels, Labels]) -> tuple[Labels, Labels]:
+        cells = xp.where(both[1] == np.arange(k, dtype=np.int32)[:, None], weights, 0)
         sizes = cells.sum(1)
-        return nearest(points, points @ cells.T / xp.where(sizes > 0, sizes, 1))
+        return both[1], nearest(points, points @ cells.T / xp.where(sizes > 0, sizes, 1))
 
     first = points[:, _draw(weights, draws[0, :1])]
     state = _squared_distances(points, first)[0], xp.tile(first, k)
-    return _repeat(0, steps, improve, nearest(points, _repeat(1, k, add_centre, state)[1]))
+    labels = nearest(points, _repeat(1, k, add_centre, state)[1])
+    return _repeat_while(
+        lambda both: (both[0] != both[1]).any(), improve, (labels - 1, labels), steps
+    )[1]
 
 
 def _unchanged(points: Points, weights: ByRow, uniforms: Uniforms) -> Points:
@@ -99,7 +102,7 @@ def _smoothed(points: Points, weights: ByRow, uniforms: Uniforms) -> Points:
 
 
 def hierarchical(points: Points, weights: ByRow, k: int, uniforms: Uniforms) -> Labels:
-    """Cluster by Ward's method, on a subsample if the rows are many: its cost is cubic."""
+    """Cluster by Ward's method, on a subsample if the rows are many: it compares all pairs."""
     xp = array_module(points)
     n = len(weights)
     m = min(n, max(256, min(8 * k, 512), 2 * k))
@@ -157,6 +160,23 @@ def _repeat(first: int, last: Whole, body: Callable[..., Tree], state: Tree) -> 
     return state
 
 
+def _repeat_while(
+    goes_on: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree, most: Whole
+) -> Tree:
+    """Loop as `_repeat` does, for at most so many turns."""
+    if is_traced(state):
+        return jax.lax.while_loop(
+            lambda pair: (pair[0] < most) & goes_on(pair[1]),
+            lambda pair: (pair[0] + 1, body(pair[1])),
+            (jnp.int32(0), state),
+        )[1]
+    for _ in range(most):
+        if not goes_on(state):
+            break
+        state = body(state)
+    return state
+
+
 def _set(array: Array, index: Index, values: ArrayLike) -> Array:
     """Set some entries of an array: in place, if it is NumPy's."""
     if isinstance(array, jax.Array):
@@ -166,33 +186,46 @@ def _set(array: Array, index: Index, values: ArrayLike) -> Array:
 
 
 def _ward(points: Points, weights: ByRow, k: int) -> Labels:
+    """Build Ward's tree, and cut it into `k` cells.
+
+    Two clusters that are each other's nearest stay so whatever else merges (Murtagh 1983). So all
+    such pairs merge at once, and a few rounds make the tree that single merges would.
+    """
     xp, m = array_module(points), len(weights)
     index = xp.arange(m, dtype=np.int32)
+
+    def merge(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        centres, sizes, parents, heights = state
+        live = np.flatnonzero(sizes) if xp is np else index  # Compiled code keeps its shapes.
+        own, size, places = centres[:, live], sizes[live], index[: len(live)]
+        # Equal rows must pair off, and not all wait for the first of them.
+        distances = _squared_distances(own, own) + 1e-15 * (places[:, None] ^ places).astype(
+            size.dtype
+        )
+        costs = xp.maximum(distances, distances.T) * (size[:, None] * size)
+        is_pair = (size[:, None] * size > 0) & (places[:, None] != places)
+        costs = xp.where(is_pair, costs / xp.where(is_pair, size[:, None] + size, 1), np.inf)
+        least = costs.min(1)  # XLA finds a minimum many times more quickly than its place.
+        other = xp.where(costs == least[:, None], places, 0).max(1)
+        is_mutual = (other[other] == places) & (least < np.inf)
+        ends = is_mutual & (other < places)
+        gained = xp.where(is_mutual, size[other], 0)
+        own += (own[:, other] - own) * (gained / xp.where(is_mutual, size + gained, 1))
+        return (
+            _set(centres, np.s_[:, live], own),
+            _set(sizes, live, xp.where(ends, 0, size + gained)),
+            _set(parents, live, xp.where(ends, live[other], parents[live]).astype(np.int32)),
+            _set(heights, live, xp.where(ends, least, heights[live])),
+        )
+
     # Weightless rows get a trace of weight, so they merge first and at no cost.
     sizes = xp.maximum(weights / weights.max(), 1e-12)
-
-    def merging_costs(centres: Centres, sizes: ByRow, of: Array) -> Array:
-        distances = _squared_distances(centres, centres[:, of])
-        costs = distances * sizes[of, None] * sizes / (sizes[of, None] + sizes)
-        return xp.where((sizes > 0) & (index != of[:, None]), costs, np.inf)
-
-    def merge(_: Whole, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        costs, centres, sizes, owner = state
-        # XLA finds a minimum many times more quickly than its place.
-        a = costs.min(1).argmin().astype(np.int32)
-        b = costs[a].argmin().astype(np.int32)
-        size = sizes[a] + sizes[b]
-        centre = (sizes[a] * centres[:, a] + sizes[b] * centres[:, b]) / size
-        centres = _set(centres, np.s_[:, a], centre)
-        sizes = _set(_set(sizes, a, size), b, 0)
-        new = merging_costs(centres, sizes, a[None])[0]
-        for place, values in (a, new), (b, np.inf):
-            costs = _set(_set(costs, place, values), np.s_[:, place], values)
-        return costs, centres, sizes, xp.where(owner == b, a, owner)
-
-    state = merging_costs(points, sizes, index), points, sizes, index
-    _, _, sizes, owner = _repeat(0, m - k, merge, state)
-    return xp.cumsum(sizes > 0, dtype=np.int32)[owner] - 1
+    first = points.copy(), sizes, index.copy(), xp.full_like(sizes, np.inf)
+    *_, parents, heights = _repeat_while(lambda state: (state[1] > 0).sum() > 1, merge, first, m)
+    is_root = xp.argsort(xp.argsort(-heights, stable=True)) < k
+    owners = xp.where(is_root, index, parents)
+    owners = _repeat(0, m.bit_length(), lambda _, owners: owners[owners], owners)
+    return xp.cumsum(is_root, dtype=np.int32)[owners] - 1
 
 
 def _n_candidates(k: int) -> int:

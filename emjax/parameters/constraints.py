@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from emjax.numerics.linalg import contrasts, factorize, symmetric, unpacked, with_diagonal
+from emjax.numerics.linalg import contrasts, factorize, matmul, symmetric, unpacked, with_diagonal
 from emjax.numerics.special import quotient
 from emjax.runtime.aliases import Free
 from emjax.runtime.trees import Module, array_module
@@ -367,11 +367,11 @@ class PositiveDefinite(Constraint):
 
     def displace(self, value: Array, free: Free) -> Array:
         step = with_diagonal(jnp.exp, unpacked(free, value.shape))
-        factor = factorize(value)[0] @ step
-        return symmetric(factor @ factor.mT)
+        factor = matmul(factorize(value)[0], step)
+        return symmetric(matmul(factor, factor.mT))
 
     def difference(self, value: Array, other: Array) -> Free:
-        step = with_diagonal(jnp.log, factorize(value)[1] @ factorize(other)[0])
+        step = with_diagonal(jnp.log, matmul(factorize(value)[1], factorize(other)[0]))
         return step[..., *np.tril_indices(value.shape[-1])].ravel()
 
     def over_information(self, value: Array, slope: Free) -> Free:

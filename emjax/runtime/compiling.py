@@ -1,10 +1,10 @@
 """Programs that are compiled once: found in memory, or else on disk, and only then built.
 
 On small data XLA's optimiser takes a hundred times as long as the fit. Each program therefore gets
-one of three efforts: the least for small inputs and closed-form M-steps, the most for a pass over
-large inputs, and a modest one for the rest. The choice follows shapes and never past timings, since
-it changes the rounding. Under a caller's `jit`, and in `solve`, the caller's settings rule. An
-option that XLA no longer knows is left out.
+one of four efforts: the least for one pass over small inputs, a light one for loops over them, the
+most for a pass over large inputs, and a modest one for the rest. The choice follows shapes and
+never past timings, since it changes the rounding. Under a caller's `jit`, and in `solve`, the
+caller's settings rule. An option is left out if XLA no longer knows it, or if XLA_FLAGS sets it.
 
 `tests/runtime/test_compiling_once.py` holds a first fit to a budget of programs and equations.
 """
@@ -13,6 +13,7 @@ import functools
 import gc
 import inspect
 import math
+import os
 import re
 import threading
 import uuid
@@ -53,6 +54,16 @@ class Effort(Enum):
         ("xla_backend_optimization_level", 0),
         ("xla_llvm_disable_expensive_passes", True),
         ("xla_cpu_parallel_codegen_split_count", 2),
+        *_OLDER_EMITTERS,
+    )
+    LIGHT = (
+        ("xla_backend_optimization_level", 1),
+        ("xla_llvm_disable_expensive_passes", True),
+        ("xla_cpu_parallel_codegen_split_count", 2),
+        ("xla_cpu_prefer_vector_width", 512),
+        # Batches have a thread each, and handing their tiny operations to others only costs time.
+        ("xla_cpu_enable_concurrency_optimized_scheduler", False),
+        ("xla_cpu_multi_thread_eigen", False),
         *_OLDER_EMITTERS,
     )
     MODEST = tuple(_OLDER_EMITTERS)
@@ -200,13 +211,17 @@ def _effort_for(arguments: tuple) -> Effort:
 
 def _compile(lowered: jax.stages.Lowered, effort: Effort) -> jax.stages.Compiled:
     try:
-        return lowered.compile(dict[str, Any](effort.value))
+        return lowered.compile(dict[str, Any](filter(_is_open, effort.value)))
     except jax.errors.JaxRuntimeError:
         return lowered.compile(_options(effort))
 
 
 def _options(effort: Effort) -> dict[str, Any]:
-    return dict(filter(_is_known, effort.value))
+    return dict(filter(_is_known, filter(_is_open, effort.value)))
+
+
+def _is_open(option: tuple[str, Any]) -> bool:
+    return f"--{option[0]}=" not in os.environ.get("XLA_FLAGS", "")
 
 
 @functools.cache

@@ -117,6 +117,11 @@ def to_host(tree: Tree) -> Tree:
     return jax.tree.map(np.array, tree)
 
 
+def fetched(tree: Tree) -> Tree:
+    """Wait for a call's results, and view them as NumPy arrays that must not be changed."""
+    return jax.tree.map(np.asarray, tree) if hardware.is_cpu() else jax.device_get(tree)
+
+
 def call(function: Callable[..., Tree], leading: Any, *arguments: PyTree, **static: object) -> Tree:
     """Run a compiled function in the precision that the array `leading` asks for.
 

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from emjax.engine.loop import HISTORY
+from emjax.execution.runner import Bar
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, Round
 from emjax.families.status import RANKS, Status
@@ -72,9 +74,14 @@ class Race:
         runs, length = self.runs, self.pace.round_length
         while len(chosen := np.flatnonzero(self.contenders())):
             self.n_running = len(chosen)
-            is_first_cut = self.pace.survival < 0.5 and runs.states.n_iter.max() < 0
-            yield [Round(runs, chosen, 1 if is_first_cut else length)]
-        if runs.runner.plan.n_shares > 1 and runs.runner.width_for(self.n_running, 0) > 1:
+            made = runs.states.n_iter[chosen].max()
+            own = 1 if self.pace.survival < 0.5 and made < 0 else length
+            if runs.runner.plan.has_lanes and self.pace.survival == 1:
+                own = int(
+                    np.clip(made, length, HISTORY)
+                )  # There the bar drops runs within a round.
+            yield [Round(runs, chosen, own, self.bar_of(chosen))]
+        if runs.runner.plan.n_shares > 1 and runs.runner.batch_size(self.n_running, 0) > 1:
             # A round that changes nothing compiles the narrow batch, for later fits of this shape.
             yield [Round(runs, np.flatnonzero(~runs.unfinished())[:1], length)]
         if self.members.shape[1] > 1 and not runs.states.model.traits.has_likelihood:
@@ -98,41 +105,50 @@ class Race:
             are_level = np.abs(self.objectives - self.objectives[best]) <= self.margin(best)
         return are_level & (statuses == statuses[best])
 
-    def is_clearly_ahead(self, run: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """Say whether one run beats another by more than rounding and the stopping rule explain."""
-        ranks = ranks_of(self.runs.statuses)
+    def is_passed_by(
+        self, others: Runs, own: Int[np.ndarray, " others"]
+    ) -> Bool[np.ndarray, " others"]:
+        """Say whether each of `others` beats a run by more than rounding and stopping explain."""
+        theirs, ours = ranks_of(others.statuses), ranks_of(self.runs.statuses[own])
         with np.errstate(invalid="ignore"):
-            is_higher = self.objectives[run] - self.objectives[other] > self.margin(other)
+            is_higher = others.states.objective - self.objectives[own] > self.margin(own)
         # Among collapsed runs, a higher likelihood means nothing.
-        is_comparable = (ranks[run] == ranks[other]) & (ranks[other] < RANKS[Status.COLLAPSED])
-        return (ranks[run] < ranks[other]) | (is_comparable & is_higher)
+        is_comparable = (theirs == ours) & (ours < RANKS[Status.COLLAPSED])
+        return (theirs < ours) | (is_comparable & is_higher)
 
     def contenders(self) -> Bool[np.ndarray, " runs"]:
         """Mark the runs to advance. One that was dropped resumes if its leader degenerates."""
         states, statuses = self.runs.states, self.runs.statuses
-        if self.drops_none or states.n_iter.max() < self.task.algorithm.head_start():
+        if self._is_patient():
             return self.runs.unfinished()
-        ranks, leaders, history = ranks_of(statuses), self._leaders(), states.history
-        window = max(self.pace.round_length // 2, 2)  # A leap that is rejected gains nothing.
-        with np.errstate(invalid="ignore"):
-            pace = np.abs(history[:, -1] - history[:, -1 - window]) / window
-            reach = (
-                history[:, -1] + self.pace.patience * pace + 10 * states.rounding + 0.01 * self.unit
-            )
-        is_behind = (reach < history[leaders, -1]) & (ranks >= ranks[leaders])
+        history = states.history
+        is_behind = ~self.bar_of(np.s_[:]).is_in_reach(states, statuses)
         if self.pace.survival < 1:
             rounds = -(-(states.n_iter + 1) // self.pace.round_length)
             places = best_first(statuses[self.members], history[self.members, -1]).argsort()
             n_survivors = np.maximum(len(places[0]) * self.pace.survival**rounds, 2)
             is_behind |= places.ravel() >= n_survivors
-        is_lost = (ranks > ranks[leaders]) | (states.n_iter >= self.pace.most_while_collapsed)
+        is_lost = states.n_iter >= self.pace.most_while_collapsed
         has_collapsed = (statuses == Status.COLLAPSED) & is_lost
         return self.runs.unfinished() & ~is_behind & ~has_collapsed
+
+    def bar_of(self, runs: np.ndarray | slice) -> Bar:
+        """Set each of these runs its leader's height. None may collapse, unless its leader has."""
+        leaders, is_patient = self._leaders()[runs], self._is_patient()
+        heights = self.runs.states.objective[leaders] - (np.inf if is_patient else 0.01 * self.unit)
+        may_collapse = (
+            ranks_of(self.runs.statuses[leaders]) >= RANKS[Status.COLLAPSED]
+        ) | is_patient
+        worst = np.where(may_collapse, Status.NON_FINITE, Status.SPURIOUS)
+        return Bar.at(heights, self.pace.patience, max(self.pace.round_length // 2, 2), worst)
 
     def margin(self, runs: np.ndarray | int) -> np.ndarray:
         """Give the difference from each of these runs' objectives that does not count as one."""
         least = self.task.algorithm.noise or self.pace.closeness
         return least * self.unit + 10 * self.runs.states.rounding[runs]
+
+    def _is_patient(self) -> bool:
+        return self.drops_none or self.runs.states.n_iter.max() < self.task.algorithm.head_start()
 
     def _leaders(self) -> Int[np.ndarray, " runs"]:
         return np.repeat(self.winners(), len(self.runs) // self.n_groups)
@@ -182,12 +198,12 @@ def race_locally(
         entered.adopt(holder, runs, parent)
     entered.states.status[holders] = Status.CONVERGED  # A parent that was dropped stays put.
     yield from local_race.job()
+    opponents = np.repeat(holders, local_race.members.shape[1])
     if runner is not runs.runner:
-        opponents = np.repeat(holders, local_race.members.shape[1])
-        entered.reopen(local_race.is_clearly_ahead(np.arange(len(entered)), opponents), runs.runner)
+        entered.reopen(local_race.is_passed_by(entered, opponents), runs.runner)
         yield from local_race.job()
     winners = local_race.winners()
-    results = zip(winners, parents, local_race.is_clearly_ahead(winners, holders))
+    results = zip(winners, parents, local_race.is_passed_by(entered, opponents)[winners])
     won = [Entrant(entered, run, parent) for run, parent, has_won in results if has_won]
     groups = zip(local_race.members[:, 1:], parents)
     return won, [Entrant(entered, run, parent) for own, parent in groups for run in own]

@@ -31,8 +31,8 @@ from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.trees import concatenated, replace, take
 from emjax.search import split_merge, starts
 from emjax.search.aliases import ByPoint, Points
-from emjax.search.moves import drawn_labels
 from emjax.search.race import ranks_of
+from emjax.search.split_merge import drawn_labels
 
 N_WORST = 512
 _USUAL_DEPTH = 12

@@ -15,8 +15,9 @@ from emjax.models.model import Model
 from emjax.runtime.compiling import compiled
 from emjax.runtime.trees import take
 from emjax.search.growth import catch_up
+from emjax.search.patience import depth_for
 from emjax.search.race import Race
-from emjax.search.search import Search, depth_for, may_gain
+from emjax.search.search import Search, may_gain
 from emjax.search.starts import draw_starts, sample_for_starts
 
 _SEARCHES_AT_ONCE = 64

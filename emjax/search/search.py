@@ -3,10 +3,9 @@
 Moves are tried from the ends of the best runs. One that gains takes the place of the run that it
 came from, so each start is a line of descent, and lines that meet count as agreeing.
 
-A move is only a new partition of the sample that the starts came from, so it reuses their compiled
-code. Moves are proposed in NumPy, and EM judges them in a local race, at a loose tolerance until
-one gets ahead. Budgets are counted in the plan's estimate of an iteration's cost, so a fit does not
-depend on the machine's speed.
+A move is only a new partition of the sample that the starts came from. Where the rows show which
+components to split and merge, a few such moves are raced against the leader. The random moves of
+`descent.py` follow, and last the nudges.
 """
 
 from functools import cached_property
@@ -19,55 +18,40 @@ from numpy.random import Generator
 
 from emjax.data.data import Data
 from emjax.execution.checkpoints import Snapshot
-from emjax.execution.plan import USUAL_STARTS
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, Round
 from emjax.families.status import RANKS, Status
 from emjax.models.model import Model
 from emjax.runtime.aliases import Counts
-from emjax.runtime.precision import epsilon, to_host
+from emjax.runtime.precision import to_host
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
 from emjax.search.aliases import Partitions, Resp
-from emjax.search.moves import Moves
-from emjax.search.race import Entrant, Race, best_first, race_locally, ranks_of
+from emjax.search.descent import Descent
+from emjax.search.patience import CONSENSUS
+from emjax.search.race import Entrant, Race, race_locally
 from emjax.search.split_merge import Proposals
 
 ON_A_SAMPLE = 0
 """The depth of a search on a sample, where random moves would only fit its noise."""
 
-_MOVES = starts.PER_CALL
+_MOVES = 8
 
 _LEAST_COMPONENTS, _LEAST_ROWS_EACH = 4, 40
 """From these sizes up, the rows show which components to split and merge."""
+_MANY_COMPONENTS = 16
 _ENOUGH_AGREEMENT = 3
 _FAILURES_ON_A_SAMPLE = 3
 
-_CONSENSUS = 0.6
-"""If this share of the different starts agree, no random move is tried."""
-_MOST_FAILURES = 24
-"""So many local races without a gain end the search if few starts agree; twice that if none do."""
-_FAILURES_OF_A_RIVAL, _DONORS = 3, 12
-_RACES_OF_WORK, _LEAST_WORK, _MOST_WORK = 10, 10_000, 30_000
-"""The budget, in the plan's milliseconds: so many times the work of the race, within limits."""
-_WORK_OF_PROPOSING = 40
-_DEEPEST = 4
-
 _MOST_NUDGES = 8
 
-_COUNTERS = "origins", "n_moves", "_gains", "_failures", "_n_local_races", "_work", "_is_new"
+_COUNTERS = "origins", "n_moves", "_gains", "_failures", "_n_local_races"
 """With the runs, these decide every choice. Each has an entry for each run."""
-
-
-def depth_for(n_starts: int) -> float | None:
-    """Scale the random moves to the number of starts. Whoever asks for few is in a hurry."""
-    share = n_starts / USUAL_STARTS
-    return min(share**2, share**0.5, _DEEPEST) if n_starts > 1 else None
 
 
 def may_gain(race: Race, model: Model) -> Bool[np.ndarray, " groups"]:
     """Mark the groups of a finished race in which a search would have moves to try."""
-    is_disputed = race.agreeing()[race.members].mean(1) < _CONSENSUS
+    is_disputed = race.agreeing()[race.members].mean(1) < CONSENSUS
     return (is_disputed | (model.unit == "sequence")) & (race.members.shape[1] > 1)
 
 
@@ -113,9 +97,8 @@ class Search:
         self.origins = np.arange(count)
         """The start that each run descends from."""
         self.n_moves, self._failures, self._n_local_races = np.zeros((3, count), int)
-        self._gains, self._work = np.zeros((2, count))
-        self._is_new = np.zeros(count, bool)
-        """Whether each run's start differed from those before it."""
+        self._gains = np.zeros(count)
+        self._descent: Descent | None = None
         self.also_rans: list[Entrant] = []
         """On a sample, the runs of all the moves. More rows may prefer one that lost."""
         self._assessed: tuple[tuple[int, float], Proposals] | None = None
@@ -134,7 +117,7 @@ class Search:
 
     def extend(self, runs: Runs, origins: Int[np.ndarray, " runs"]) -> None:
         """Enter further starts."""
-        self.race.runs.extend(runs)
+        self.race.runs, self._descent = self.race.runs.joined(runs), None
         for name in _COUNTERS:
             setattr(self, name, np.pad(getattr(self, name), (0, len(runs))))
         self.origins[-len(runs) :] = origins
@@ -170,11 +153,19 @@ class Search:
 
     def snapshot(self) -> Snapshot:
         """Copy all that the next round depends on."""
-        return self.race.runs.snapshot() | {name: getattr(self, name).copy() for name in _COUNTERS}
+        counters = {name: getattr(self, name).copy() for name in _COUNTERS}
+        return (
+            self.race.runs.snapshot()
+            | counters
+            | {"descent": self._descent and self._descent.snapshot()}
+        )
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go back to a snapshot."""
         self.race.runs.restore(snapshot)
+        self._descent = snapshot["descent"] and self._new_descent()
+        if self._descent:
+            self._descent.restore(snapshot["descent"])
         for name in _COUNTERS:
             setattr(self, name, np.array(snapshot[name]))
 
@@ -183,28 +174,31 @@ class Search:
     def _move_on(self) -> Job[None]:
         if self.model.is_anchored() or (k := int(self.model.n_in_use())) == 1:
             return
-        if self.race.runs.runner.plan.has_cheap_idle:
-            self._responsibilities(self.best)  # Compile this now, for later fits of this shape.
-        if not self._n_local_races.any():
-            self._is_new = _are_new(self.race.runs)
+        descent = self._descent = self._descent or self._new_descent()
         while True:
-            generator = np.random.default_rng([self.seed, self._n_local_races.sum()])
-            is_level, best = self.race.agreeing(), self.best
-            n_agreed = 0 if RANKS[self.race.runs.statuses[best]] else self._is_new[is_level].sum()
-            failures = self._failures[is_level].sum()
-            if n_agreed < _ENOUGH_AGREEMENT and failures < self._tries_at_splitting(k):
-                parents, partitions = [best], self._split_and_merge(generator)
-            elif parents := self._runs_to_disturb(is_level, n_agreed, failures):
-                partitions = np.vstack([self._disturb(run, is_level, generator) for run in parents])
+            failures = self._failures[self.race.agreeing()].sum()
+            if descent.n_agreed() < _ENOUGH_AGREEMENT and failures < self._tries_at_splitting(k):
+                generator = np.random.default_rng([self.seed, self._n_local_races.sum()])
+                if (partitions := self._split_and_merge(generator)) is None:
+                    return
+                yield from self.try_partitions([self.best], partitions)
+            elif (count := descent.broods_due()) or descent.children:
+                self.adopt((yield from descent.generation(count)))
             else:
                 return
-            if partitions is None:
-                return
-            yield from self.try_partitions(parents, partitions)
+
+    def _new_descent(self) -> Descent:
+        depth, k = self.depth or 0, int(self.model.n_in_use())
+        # A random move seldom finds which of so many components is amiss, and the rows show it.
+        is_plain = k >= _MANY_COMPONENTS and self._are_well_filled(k) and depth <= 1
+        is_plain &= not RANKS[self.race.runs.statuses[self.best]]
+        return Descent(self.race, self.model, self.sample, self.seed, 0 if is_plain else depth)
+
+    def _are_well_filled(self, k: int) -> bool:
+        return self.scales.total_weight >= _LEAST_ROWS_EACH * k * self.scales.row_weight
 
     def _tries_at_splitting(self, k: int) -> int:
-        rows_each = self.scales.total_weight / (k * self.scales.row_weight)
-        is_small = k < _LEAST_COMPONENTS or rows_each < _LEAST_ROWS_EACH
+        is_small = k < _LEAST_COMPONENTS or not self._are_well_filled(k)
         if is_small or self.n_moves[self.best] >= 2 * k:
             return 0
         counts = self.race.runs.states.counts[self.best]
@@ -212,40 +206,12 @@ class Search:
             return 1  # Such a run has spare components for every split.
         return int(np.clip(k // 3, 1, _FAILURES_ON_A_SAMPLE if self.depth == ON_A_SAMPLE else 8))
 
-    def _runs_to_disturb(self, is_level: np.ndarray, n_agreed: int, failures: int) -> list[int]:
-        """List the leader and its best rival that is not worn out; or none, to end the search."""
-        runs, depth = self.race.runs, self.depth or 0
-        if not n_agreed and depth < 1:  # A regular maximum that no start found takes a full search.
-            return []
-        doubt = max(1 - n_agreed / self._is_new.sum() / _CONSENSUS, 0)
-        patience = round(_MOST_FAILURES * depth * doubt**2)
-        race = len(runs) * np.median(runs.states.n_iter) * runs.runner.plan.milliseconds
-        budget = depth * np.clip(_RACES_OF_WORK * race, _LEAST_WORK, _MOST_WORK)
-        if failures >= patience * (2 if n_agreed == 1 else 1) or self._work.sum() >= budget:
-            return []
-        is_rival = self._is_new & ~is_level & (self._failures < _FAILURES_OF_A_RIVAL)
-        is_rival &= (ranks_of(runs.statuses) <= RANKS[Status.COLLAPSED]) & (patience > 2)
-        return [self.best, *self._best_of(is_rival)[:1]]
-
-    def _best_of(self, chosen: Bool[np.ndarray, " runs"]) -> list[int]:
-        order = best_first(self.race.runs.statuses, self.race.objectives)
-        return order[chosen[order]].tolist()
-
     # The moves
 
     def _split_and_merge(self, generator: Generator) -> np.ndarray | None:
         if self.race.pace.is_brisk:
             return self.proposals().draw_few(self._failures[self.best], generator)
         return self.proposals().draw(_MOVES, self._failures[self.best], generator)
-
-    def _disturb(self, run: int, is_level: np.ndarray, generator: Generator) -> np.ndarray:
-        def rival() -> Resp:
-            # Nothing is taken from the leader, so that to reach it again means something.
-            may_give = ~is_level & (ranks_of(self.race.runs.statuses) < RANKS[Status.COLLAPSED])
-            donors = [donor for donor in self._best_of(may_give)[:_DONORS] if donor != run]
-            return self._responsibilities(generator.choice(donors or [run]))
-
-        return Moves(*self._points, self._responsibilities(run), rival, generator).propose(_MOVES)
 
     def try_partitions(self, parents: list[int], labels: Partitions) -> Job[None]:
         """Race some runs against starts from these partitions, and adopt those that gain."""
@@ -258,9 +224,6 @@ class Search:
         won, entrants = yield from race_locally(self.race, parents, moves, self.seed, is_rough=True)
         self._failures[parents] += 1
         self._n_local_races[parents] += 1
-        self._work[parents] += _WORK_OF_PROPOSING
-        for runs, run, parent in entrants:
-            self._work[parent] += runs.states.n_iter[run] * runs.runner.plan.milliseconds
         self.also_rans += entrants if self.depth == ON_A_SAMPLE else []
         self.adopt(won)
 
@@ -297,6 +260,8 @@ class Search:
             self.n_moves[parent] += 1
             if not winner.rank:  # A higher chance pattern is no reason to go on.
                 self._failures[parent] = 0
+                if self._descent:
+                    self._descent.failures[parent] = 0
 
     @cached_property
     def _points(self) -> tuple[np.ndarray, np.ndarray]:
@@ -304,11 +269,3 @@ class Search:
 
     def _responsibilities(self, run: int) -> Resp:
         return starts.responsibilities(take(self.race.runs.states.model, run), self.sample)
-
-
-def _are_new(runs: Runs) -> Bool[np.ndarray, " runs"]:
-    """Tell starts apart by their likelihoods, since two methods often give one partition."""
-    firsts = np.array([runs.trace(run)[0] for run in range(len(runs))])
-    order, is_new = np.argsort(firsts, kind="stable"), np.ones(len(runs), bool)
-    is_new[order[1:]] = ~np.isclose(firsts[order[1:]], firsts[order[:-1]], 100 * epsilon(firsts), 0)
-    return is_new

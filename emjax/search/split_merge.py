@@ -11,7 +11,6 @@ from jaxtyping import Float, Int
 from numpy.random import Generator
 
 from emjax.search.aliases import ByPoint, Labels, Partitions, Points, Resp
-from emjax.search.moves import drawn_labels
 
 PairResp = Float[np.ndarray, "trials 2 rows"]
 
@@ -112,6 +111,12 @@ class Proposals:
             odds[self.partners[spare]] += 1e-3 * odds[spare]
             odds[spare] = 0
         return drawn_labels(odds, generator)
+
+
+def drawn_labels(odds: Resp, generator: Generator) -> Labels:
+    """Draw a label for each row. The likeliest would narrow every component that overlaps."""
+    totals = odds.cumsum(0)
+    return (totals < generator.random(odds.shape[1]) * totals[-1]).sum(0, dtype=np.int32)
 
 
 def merges(

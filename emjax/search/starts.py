@@ -29,6 +29,8 @@ from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import Tree
 from emjax.runtime.arguments import one_of
 from emjax.runtime.compiling import Effort, compiled
+from emjax.runtime.loops import Length, map_over
+from emjax.runtime.precision import fetched
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, concatenated, is_traced, is_transformed, take
 
@@ -38,8 +40,7 @@ Labels = Int[Array | np.ndarray, "starts rows"]
 
 GIVEN, OWN = "given", "initial"
 
-PER_CALL = 8
-_MOST_FEATURES = 128
+_PER_CALL = 32
 _LEFT_OUT = 0.02
 _DEAR_DISTANCES = 2**20
 """From this many rows times features times components, the work is worth threads and tuning."""
@@ -101,7 +102,7 @@ def make_starts(
         key = jax.random.key(random.integers(2**31)) if is_on_host else random
         return _own_starts(model, sample, scales, jax.random.split(key, len(methods)))
     if not _has_choices(model) or methods[0] == GIVEN:
-        return _from_labels(model, _with_capacity(model, sample), scales, None)
+        return _from_labels(model, with_capacity(model, sample), scales, None)
     (points, weights), k = embedded(model, sample, scales), int(model.n_in_use())
     divide = partial(_partition, points, weights, k, methods, random, threads)
     if known is None or not isinstance(random, np.random.Generator):
@@ -149,18 +150,20 @@ def _partition(
 
 def embedded(model: Model, sample: Data, scales: Scales) -> tuple[Array, Array]:
     """Give a sample's rows as points to partition, of shape `(features, rows)`, and weights."""
-    found = _embedded(model, _with_capacity(model, sample), scales)
-    return found if is_traced(found) else take(jax.device_get(found), np.s_[..., : sample.n_rows])
+    found = _embedded(model, with_capacity(model, sample), scales)
+    return found if is_traced(found) else take(fetched(found), np.s_[..., : sample.n_rows])
 
 
-def points_for_moves(model: Model, sample: Data, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
+def points_for_moves(
+    model: Model, sample: Data, scales: Scales, most_features: int = 128
+) -> tuple[np.ndarray, np.ndarray]:
     """Give a sample's rows as points of shape `(rows, features)`, and their weights, on the host.
 
     Moves factorise the points' covariances, so very many features are projected onto fewer.
     """
     points, weights = (np.asarray(array, float) for array in embedded(model, sample, scales))
-    if len(points) > _MOST_FEATURES:
-        directions = np.random.default_rng(0).normal(size=(_MOST_FEATURES, len(points)))
+    if len(points) > most_features:
+        directions = np.random.default_rng(0).normal(size=(most_features, len(points)))
         points = directions @ points / len(points) ** 0.5
     return points.T, weights
 
@@ -169,20 +172,31 @@ def from_labels(model: M, sample: Data, scales: Scales, labels: Labels, threads:
     """Make a start from each partition of the sample in `labels`."""
     if is_traced(labels):
         return _from_labels(model, sample, scales, labels)
-    sample, count = _with_capacity(model, sample), len(labels)
-    size = 1 if (is_dear := _is_dear(model, sample)) else PER_CALL
-    labels = np.pad(labels, ((0, -count % size), (0, sample.n_rows - labels.shape[1])), "edge")
-    make = partial(_from_labels.at, Effort.FULL if is_dear else None, model, sample, scales)
-    made = _each(make, np.split(labels, len(labels) // size), is_dear, threads)
-    return take(concatenated(jax.device_get(made)), slice(count))
+    sample, count = with_capacity(model, sample), len(labels)
+    size = 1 if (is_dear := _is_dear(model, sample)) else _PER_CALL
+    padding = (0, -count % size), (0, sample.n_rows - labels.shape[1])
+    parts = np.split(np.pad(labels, padding, "edge"), -(-count // size))
+    effort = effort_for(model, sample)
+
+    def make(part: int) -> M:
+        wanted = np.int32(min(count - part * size, size))
+        return _from_labels.at(effort, model, sample, scales, parts[part], wanted)
+
+    made = _each(make, range(len(parts)), is_dear, threads)
+    return take(concatenated(fetched(made)), slice(count))
 
 
 def responsibilities(model: Model, sample: Data) -> Float[np.ndarray, "k rows"]:
     """Compute, on the host, the responsibilities of the components in use for a sample's rows."""
     sample = sample.only(np.arange(sample.n_rows))  # This numbers any groups anew.
-    effort = Effort.FULL if _is_dear(model, padded := _with_capacity(model, sample)) else None
+    effort = Effort.FULL if _is_dear(model, padded := with_capacity(model, sample)) else None
     resp = _responsibilities.at(effort, model, padded)
     return np.array(resp, float)[: int(model.n_in_use()), : sample.n_rows]
+
+
+def effort_for(model: Model, sample: Data) -> Effort:
+    """Choose how hard to optimise code that makes many starts from a padded sample."""
+    return Effort.FULL if _is_dear(model, sample) else Effort.LIGHT
 
 
 def _has_choices(model: Model) -> bool:
@@ -200,14 +214,14 @@ def _each(
         return workers.map(function, items)
 
 
-def _with_capacity(model: Model, sample: Data) -> Data:
+def with_capacity(model: Model, sample: Data) -> Data:
     """Pad a sample on the host to one of a few lengths, so that other samples share its code."""
     if is_transformed(sample):
         return sample
     if sample.n_rows >= 4096 and sample.n_rows % 1024 == 0:  # As a sample of large data is.
         return sample.padded(sample.n_rows)
     most = samples.size_for(model.n_latent, sys.maxsize, sample.n_columns)
-    is_short = sample.n_rows <= SMALL_CAPACITIES[0] and sample.positions is None
+    is_short = sample.n_rows <= SMALL_CAPACITIES[0]
     return sample.padded(SMALL_CAPACITIES[0] if is_short else max(most, sample.n_rows))
 
 
@@ -245,11 +259,13 @@ def _responsibilities(model: RowModel, sample: Data) -> Array:
 
 
 @compiled()
-def _from_labels(model: Any, sample: Data, scales: Scales, labels: Labels | None) -> Any:
-    """Make a start from each partition in `labels`; with None, one from the given parameters."""
+def _from_labels(
+    model: Any, sample: Data, scales: Scales, labels: Labels | None, count: Length = None
+) -> Any:
+    """Make starts from the first `count` partitions; with none, one from the given parameters."""
     block = Block.of(sample)
     if labels is not None:
-        return jax.lax.map(lambda own: model.start(block, own, scales), labels)
+        return map_over(lambda own: model.start(block, own, scales), labels, count)
     if model.n_latent > 1 and (anchors := model.anchors(scales)) is not None:
         own = partitions.nearest(model.embed(block, scales), anchors)
     else:  # Only the weights can be missing, and they start equal.

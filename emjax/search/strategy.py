@@ -12,8 +12,9 @@ from emjax.execution.layouts import Layouts
 from emjax.execution.placement import Placed
 from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job, run_job
+from emjax.search.patience import depth_for
 from emjax.search.race import Race
-from emjax.search.search import Search, Stage, depth_for
+from emjax.search.search import Search, Stage
 from emjax.search.starts import make_starts, sample_for_starts
 
 _FIRST_STARTS = 8

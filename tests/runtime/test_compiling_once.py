@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import emjax as em
-from emjax.runtime import code_space
+from emjax.engine import loop
+from emjax.runtime import code_space, hardware
 from emjax.runtime.compiling import Program
 from tests.helpers import mixture
 
@@ -70,18 +71,37 @@ def test_other_rows_components_and_starts_compile_nothing(traces):
         )
 
     use(145, 4)
+    em.fit(mixture(3), np.random.default_rng(0).normal(size=(90, 3)))  # This one searches.
     traces.clear()
     for n_rows, k, restarts in (300, 2, 32), (350, 3, 5), (400, 4, 32), (470, 2, 50), (532, 3, 32):
         use(n_rows, k, restarts=restarts)
     assert traces == []
 
 
-def test_a_fit_that_searches_compiles_nothing_after_one_that_did_not(equations):
-    em.fit(mixture(2), clusters(145))
+def test_only_a_fit_that_searches_compiles_the_moves(equations):
+    em.fit(mixture(4), clusters(145))
     equations.clear()
     noise = np.random.default_rng(0).normal(size=(400, 3))
-    assert em.fit(mixture(4), noise, restarts=2).n_agreed < 3  # So it searched.
+    assert em.fit(mixture(4), noise[:150], restarts=16).n_moves
+    assert len(equations) == 1
+    assert equations[0] <= 1500
+    equations.clear()
+    em.fit(mixture(3), noise[:110], restarts=12)
     assert equations == []
+
+
+def test_on_an_accelerator_other_rows_share_code_too(monkeypatch):
+    sets = clusters(145), clusters(400)
+    expected = [em.fit(mixture(4), y).log_likelihood for y in sets]
+    monkeypatch.setattr(hardware, "is_cpu", lambda: False)
+    monkeypatch.setattr(hardware, "_device_floats", lambda: 2**24)
+    first = em.fit(mixture(4), sets[0], search=False)
+    traced = []
+    monkeypatch.setattr(loop, "advance", lambda *a: traced.append(a))
+    second = em.fit(mixture(4), sets[1], search=False)
+    assert traced == []
+    assert second._fitted.placed.blocks.n_filled is None  # No loop waits to learn its length.
+    assert [first.log_likelihood, second.log_likelihood] == pytest.approx(expected)
 
 
 def test_a_bootstrap_of_other_sizes_compiles_nothing(traces):

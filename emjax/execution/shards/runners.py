@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 from emjax.engine.algorithms.algorithm import Task
 from emjax.engine.loop import State
 from emjax.execution.plan import Plan
-from emjax.execution.runner import Batch, Progress, Runner, e_step, run
+from emjax.execution.runner import Bar, Batch, Progress, Runner, e_step, run
 from emjax.execution.shards.streamed import Reader
 from emjax.execution.workers import Workers
 from emjax.runtime.compiling import Effort
@@ -24,7 +24,7 @@ class StreamRunner(Runner):
         super().__init__(task, plan)
         self.reader = reader
 
-    def width_for(self, n_chosen: int, n_runs: int) -> int:
+    def batch_size(self, n_chosen: int, n_runs: int) -> int:
         return next(width for width in (1, math.ceil(n_runs / 4), n_runs) if width >= n_chosen)
 
     def advance(self, batch: Batch, workers: Workers, tick: Callable[[], None]) -> Progress:
@@ -39,18 +39,20 @@ class StartsRunner(Runner):
 
     def __init__(self, task: Task, plan: Plan, mesh: Mesh):
         self.task = jax.device_put(task, jax.NamedSharding(mesh, PartitionSpec()))
-        self.plan, self.mesh = plan, mesh
+        self.plan, self.mesh = plan._replace(queue=None), mesh
 
-    def width_for(self, n_chosen: int, n_runs: int) -> int:
+    def batch_size(self, n_chosen: int, n_runs: int) -> int:
         return self.plan.width * self.mesh.size
 
     def advance(self, batch: Batch, workers: Workers, tick: Callable[[], None]) -> Progress:
-        return Progress(*_run_on_mesh(batch.states, self.task, batch.until, self.mesh))
+        return Progress(*_run_on_mesh(batch.states, self.task, batch.until, batch.bar, self.mesh))
 
 
 @partial(jax.jit, static_argnames="mesh")
-def _run_on_mesh(states: State, task: Task, until: ArrayLike, mesh: Mesh) -> PyTree:
+def _run_on_mesh(states: State, task: Task, until: ArrayLike, bar: Bar, mesh: Mesh) -> PyTree:
     own, whole = PartitionSpec("starts"), PartitionSpec()
-    specs = {"in_specs": (own, whole, own), "out_specs": own}
-    on_device = jax.shard_map(lambda *a: run.function(*a)[:2], mesh=mesh, check_vma=False, **specs)
-    return on_device(states, task, until)
+    specs = {"in_specs": (own, whole, own, own), "out_specs": own}
+    on_device = jax.shard_map(
+        lambda *a: run.function(*a, None)[:2], mesh=mesh, check_vma=False, **specs
+    )
+    return on_device(states, task, until, bar)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from emjax.numerics.linalg import diagonal, diagonal_matrix, factorize, outer
+from emjax.numerics.linalg import diagonal, diagonal_matrix, factorize, matmul, outer
 from emjax.numerics.special import HALF_LOG_TWO_PI
 
 ByColumn = Float[Array, "k d"]
@@ -102,7 +102,7 @@ class Dense(Metric):
         self.covariance = covariance
         self.factor, self.whitener = factorize(covariance)
         self.pivots = diagonal(self.factor) ** 2
-        self.precision = self.whitener.mT @ self.whitener
+        self.precision = matmul(self.whitener.mT, self.whitener)
 
     def whiten(self, vectors: Vectors) -> Vectors:
         return self.whitener @ vectors

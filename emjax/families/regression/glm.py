@@ -10,25 +10,31 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
-from emjax.families.regression import design
+from emjax.data.responsibilities import Responsibilities
+from emjax.families.kernels import Kernel, ReadsScales
+from emjax.families.regression import design, least_squares
 from emjax.families.regression.base import Linear
 from emjax.families.regression.choices import Choice, Ordered, Unordered
 from emjax.families.regression.multivariate import Multivariate
 from emjax.families.regression.responses import LINKS
 from emjax.families.student_t import FIRST_DF
+from emjax.numerics.newton import Newton
+from emjax.numerics.special import ratio
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
+from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByRow
+from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import assembled
 
 
-class GLM(Linear):
+class GLM(Linear, ReadsScales):
     """A generalised linear model (McCullagh & Nelder 1989), or one of its near relatives.
 
     It regresses `y` on `Data(y, x=...)`, with an optional `offset`. Every parameter, `sigma` and
@@ -54,7 +60,8 @@ class GLM(Linear):
         df: The degrees of freedom of "student_t", shape `(k,)`. To hold them, use `fixed="df"`.
         max_df: The upper limit of the estimate of `df`.
         prior: A log-prior, as a function of the parameters by name.
-        maximizer: The numerical M-step, by default `Newton()`.
+        maximizer: The numerical M-step, by default `Newton()`. With that, a linear normal
+            regression takes least squares instead.
 
     Examples:
         >>> import emjax as em
@@ -83,6 +90,29 @@ class GLM(Linear):
     def _takes_several_columns(self) -> bool:
         is_linear = self.response == "gaussian" and self._link is LINKS["identity"]
         return is_linear and self.sigma is None
+
+    @property
+    def has_closed_form(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """Whether the M-step is least squares."""
+        is_linear = self.response == "gaussian" and self._link is LINKS["identity"]
+        return is_linear and self.maximizer == Newton()
+
+    def kernel_in(self, scales: Scales | None) -> Kernel:
+        is_summed = self.has_closed_form and scales is not None
+        return least_squares.LeastSquares(self, scales) if is_summed else self.kernel()
+
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
+        if not self.has_closed_form:
+            return super().maximize(statistics, rows, fixed)
+        coef, after, before = least_squares.solved(self, statistics, rows, fixed)
+        if "sigma" in fixed:
+            return self.updated({"coef": coef})
+        # A sum that cancellation has eaten is unknown, not zero: stay wide for one more step.
+        squares = jnp.maximum(after, epsilon(after) ** 0.5 * before)[:, 0, 0]
+        growth = ratio(squares / self.sigma**2, rows.counts, 1)
+        step = jnp.log(jnp.maximum(growth, epsilon(growth) ** 2)) / 2
+        sigma = self.extra_constraints(rows.scales)["sigma"].displace(self.sigma, step)
+        return self.updated({"coef": coef, "sigma": sigma})
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
         """Fit least squares on the link's scale, or a constant if slopes could leave its range."""

@@ -1,13 +1,10 @@
-"""Several normal responses on the same covariates, with correlated errors.
-
-The M-step reads the rows once more, because its sums need the covariates standardised.
-"""
+"""Several normal responses on the same covariates, with correlated errors."""
 
 from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
@@ -19,9 +16,9 @@ from emjax.families.elliptical.censored import Joint, JointlyElliptical
 from emjax.families.elliptical.metrics import Dense
 from emjax.families.elliptical.structures import FULL
 from emjax.families.flags import Flag
-from emjax.families.regression import design
+from emjax.families.regression import design, least_squares
 from emjax.families.regression.base import Linear
-from emjax.numerics.linalg import diagonal, diagonal_matrix, solve_by_magnitude, symmetric
+from emjax.numerics.linalg import diagonal, diagonal_matrix, symmetric
 from emjax.numerics.special import ratio
 from emjax.numerics.tails import normal_tails
 from emjax.parameters.constraints import Constraint, PositiveDefinite
@@ -49,23 +46,12 @@ class Multivariate(Linear, JointlyElliptical):
     def _deviations(self) -> Float[Array, "*k columns 1"]:
         return jnp.sqrt(diagonal(self.covariance))[..., None]
 
-    def maximize(self, statistics: None, rows: Responsibilities, fixed: Fixed) -> Self:
-        """Make weighted least squares in one pass. Regressing the residuals keeps their digits."""
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         counts, scales = rows.counts, rows.scales
-        coordinates = design.Coefficients(scales.x, self.intercept)
-
-        def products(block: Block, resp: ByComponent) -> tuple[Array, Array, Array]:
-            terms = coordinates.standardised_design(block.x, block.weights)
-            residuals = block.y - self.cell_means(block)
-            weighted = residuals * resp[:, None]
-            return design.weighted_gram(terms, resp), weighted @ terms.T, weighted @ residuals.mT
-
-        gram, cross, squares = rows.sum(products)
-        step = jnp.zeros_like(cross) if "coef" in fixed else solve_by_magnitude(gram, cross)
-        moved = self.updated({"coef": self.coef + coordinates.unstandardised(step)})
+        coef, scatter, squares = least_squares.solved(self, statistics, rows, fixed)
+        moved = self.updated({"coef": coef})
         if "covariance" in fixed:
             return moved
-        scatter = symmetric(squares - (2 * cross - step @ gram) @ step.mT)
         scatter = ratio(scatter, counts, self.covariance)
         magnitude = ratio(diagonal(squares), counts, 0)
         sizes = moved._sizes(scales)

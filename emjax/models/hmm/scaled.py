@@ -6,7 +6,7 @@ can underflow. The result is right if next to no smoothed probability passes thr
 and that is checked.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from emjax.data.blocks import Block, Blocks
+from emjax.data.capacity import FEW_STATES
 from emjax.families.components import Components
 from emjax.families.kernels import Kernel, with_kernel
 from emjax.models.hmm.chain import Chain
@@ -21,6 +22,7 @@ from emjax.models.hmm.segments import Message, Records, floor_for, recur
 from emjax.models.hmm.smoothed import ChainCounts, Smoothed
 from emjax.numerics.linalg import sum_of_products
 from emjax.runtime.aliases import ByRow, Scalar
+from emjax.runtime.loops import Length, scan
 
 Moves = Float[Array, "k k #segments"]
 
@@ -61,13 +63,48 @@ def pass_messages(
         first_state,
         None if chain.transitions.varies else _raised(chain.transitions.moves(None)),
     )
-    guess = jnp.ones_like(inputs.emission[0])
+    guess, length = jnp.ones_like(inputs.emission[0]), tile.length
+    failed = (peaks == -jnp.inf).any()
+    if length is not None and len(guess) <= FEW_STATES:
+        firsts, lasts = _at_seams(constants, inputs, length)
+        ends, (before, scales) = scan(partial(_forward, constants), firsts, inputs, length)
+        lasts /= (lasts * ends).sum(0)
+        _, (ahead,) = scan(partial(_backward, constants), lasts, (inputs, scales), length, True)
+        return Messages(before, ahead, scales, peaks), failed
     (before, scales), met_forward = recur(
-        _forward, False, constants, guess / len(guess), inputs, tile.length
+        _forward, False, constants, guess / len(guess), inputs, length
     )
-    (ahead,), met_backward = recur(_backward, True, constants, guess, (inputs, scales), tile.length)
-    failed = ~met_forward | ~met_backward | (peaks == -jnp.inf).any()
-    return Messages(before, ahead, scales, peaks), failed
+    (ahead,), met_backward = recur(_backward, True, constants, guess, (inputs, scales), length)
+    return Messages(before, ahead, scales, peaks), failed | ~met_forward | ~met_backward
+
+
+def _at_seams(constants: tuple, inputs: _Inputs, length: Length) -> tuple[Message, Message]:
+    """Find the forward message into each segment, and up to a factor the backward one.
+
+    Each segment is run from every state at once. That is `k` times the arithmetic of one sweep, but
+    short segments would need several sweeps to forget a guess.
+    """
+    k, n_segments = inputs.emission.shape[1:]
+
+    def advance(carry: tuple[Moves, Message], step: _Inputs) -> tuple[tuple[Moves, Message], None]:
+        # By the state now, the state before the segment, and the segment.
+        (transfer, weights), moves = carry, constants[1] if step.moves is None else step.moves
+        moved = reduce(jnp.add, (moves[j, :, None] * transfer[j] for j in range(k)))
+        joint = step.emission[:, None] * jnp.where(step.firsts, constants[0][..., None], moved)
+        weights *= (totals := joint.sum(0))
+        return (joint * (1 / totals), weights / weights.max(0)), None
+
+    ones = jnp.ones((k, n_segments), inputs.emission.dtype)
+    first = jnp.eye(k, dtype=ones.dtype)[..., None] * ones, ones
+    transfer, weights = scan(advance, first, inputs, length)[0]
+    forward = jnp.moveaxis(transfer * weights, -1, 0)
+
+    def cross(both: Array, matrices: Array) -> tuple[Array, Array]:
+        crossed = (matrices * both[:, None]).sum(-1)
+        return crossed / crossed.sum(-1, keepdims=True), both
+
+    found = jax.lax.scan(cross, ones[:, :2].T / k, jnp.stack([forward, forward[::-1].mT], 1))[1]
+    return found[:, 0].T, found[::-1, 1].T
 
 
 def smooth_block(chain: Chain, block: Block, messages: Messages) -> tuple[Smoothed, Scalar]:

@@ -2,7 +2,8 @@
 
 Each segment starts from a guess. It then runs on into the next segment, and corrects what was
 recorded there until the two agree. That comes soon, since a chain forgets where it began.
-Transfer matrices would give the same messages, at `k` times the arithmetic.
+Transfer matrices would give the same messages, at `k` times the arithmetic; `scaled.py` takes them
+for small data, whose segments are too short to forget.
 """
 
 from collections.abc import Callable
