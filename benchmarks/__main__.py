@@ -6,7 +6,7 @@ import os
 
 from benchmarks.harness import describe_machine
 
-DEFAULTS = "first_answers", "large_data", "hard_problems", "search"
+DEFAULTS = "first_answers", "small_fits", "estimates", "large_data", "hard_problems", "search"
 GAUSSIAN = "gaussian", "onedal", "gaussian_peers", "missing_cells", "algorithms", "streams"
 OTHERS = "regressions", "latent_classes", "sequences", "gradients", "many_fits", "files"
 MODELS = "random_effects", "state_space", "variational", "training"

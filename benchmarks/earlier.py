@@ -12,13 +12,22 @@ from pathlib import Path
 import numpy as np
 
 import emjax as em
-from benchmarks import gaussian, sequences
-from benchmarks.first_answers import FIT, SELECT, Script, clusters, cold_and_warm, returns
+from benchmarks import gaussian, hard_problems, sequences
+from benchmarks.first_answers import (
+    FIT,
+    SELECT,
+    Script,
+    clusters,
+    cold_and_warm,
+    new_models,
+    returns,
+)
 from benchmarks.harness import (
     SAME_HEIGHT,
     describe_machine,
     in_fresh_process,
     print_table,
+    seconds,
     seconds_per_iteration,
 )
 from benchmarks.workloads import DIAGONAL, WORKLOADS
@@ -47,6 +56,25 @@ def hmm_iteration(index: int) -> list[float]:
     return per_iteration(partial(sequences.fit_emjax, chains, chains.simulate()), 30)
 
 
+def hard_problems_in_all() -> list[float]:
+    """The time of one default fit to each problem, once compiled. `hard_problems` checks it."""
+    total = 0.0
+    for problem in hard_problems.PROBLEMS.values():
+        fit = partial(em.fit, *problem(), seed=hard_problems.SEEDS[0], progress=False)
+        fit()
+        total += seconds(fit)
+    return [total, 0]
+
+
+def first_search() -> list[float]:
+    code = FIT.format(model="em.Mixture(em.Gaussian(), 4)", more="")
+    return list(Script(code, em.datasets.load("iris").data.y).run())
+
+
+def five_new_models() -> list[float]:
+    return np.sum([script.run() for script in new_models().values()], 0).tolist()
+
+
 def cases() -> Iterator[tuple[list[str], Measure]]:
     """Name the times of each case, and say how to measure them."""
     for name in GAUSSIAN:
@@ -69,6 +97,9 @@ def cases() -> Iterator[tuple[list[str], Measure]]:
     for name, (code, y) in scripts.items():
         measure = partial(cold_and_warm, Script(code, y), Script(code, y[10:]), 1)
         yield [f"{name}, cold, s", f"{name}, cached, s"], measure
+    yield ["five new models, cold, s"], five_new_models
+    yield ["a first fit that searches, cold, s"], first_search
+    yield ["all the hard problems, s"], partial(in_fresh_process, hard_problems_in_all)
 
 
 def side_by_side(earlier: Path, only: str) -> Iterator[list[str]]:

@@ -154,11 +154,59 @@ def newton_steps() -> list[list[str]]:
     return rows
 
 
+def new_models() -> dict[str, Script]:
+    """Five scripts that each fit a model of another kind, and print its summary."""
+    generator, rows = np.random.default_rng(0), np.arange(300)
+    x, noise = generator.normal(size=(300, 2)), generator.normal(size=300)
+    lifetimes = np.exp(1 + x @ [0.5, -0.3]) * generator.weibull(1.5, 300)
+    intercepts, slopes = generator.normal(size=(2, 30))[:, rows // 10]
+    is_second = generator.random(300) < 1 / (1 + np.exp(-2 * x[:, 1]))
+    series, states = np.zeros(300), np.cumsum(generator.random(300) < 0.05) % 2
+    for step, state in enumerate(states):
+        series[step] = (0.8, -0.3)[state] * series[step - 1] + (0.5, 1.5)[state] * noise[step]
+    profiles = np.repeat([[0.15, 0.15], [0.85, 0.85], [0.15, 0.85]], 4, 1)
+    cases = {
+        "Weibull regression": (
+            'em.GLM("weibull")',
+            "em.Data(y[:, 0].clip(0, 5), x=y[:, 1:], censored=y[:, 0] > 5)",
+            np.c_[lifetimes, x],
+        ),
+        "mixed model": (
+            "em.MixedEffects(slopes=[0])",
+            "em.Data(y[:, 0], x=y[:, 1:], groups=numpy.arange(len(y)) // 10)",
+            np.c_[intercepts + (1 + slopes / 2) * x[:, 0] + noise, x],
+        ),
+        "2 Poisson experts": (
+            'em.Mixture(em.GLM("poisson"), 2, gate=em.SoftmaxGate())',
+            "em.Data(y[:, 0], x=y[:, 1:])",
+            np.c_[generator.poisson(np.exp(x[:, 0] / 2 + 2 * is_second)), x],
+        ),
+        "switching autoregression": ("em.HMM.autoregressive(em.GLM(), 2)", "y", series),
+        "3 latent classes": (
+            "em.Mixture(em.Categorical(), 3)",
+            "y",
+            (generator.random((600, 8)) < profiles[np.arange(600) % 3]).astype(int),
+        ),
+    }
+    fit = partial(FIT.format, more="fit.summary()")
+    return {
+        name: Script(f"import emjax as em; y = {data}\n{fit(model=model)}", y)
+        for name, (model, data, y) in cases.items()
+    }
+
+
+def exploring() -> list[list[str]]:
+    times = {name: cold_and_warm(own, own, 1)[:2] for name, own in new_models().items()}
+    times["all five"] = np.sum(list(times.values()), 0)
+    return [[name, f"{cold:.1f}", f"{warm:.1f}"] for name, (cold, warm) in times.items()]
+
+
 def later_calls() -> list[str]:
     y, compilations = np.random.default_rng(0).normal(size=(532, 3)), []
     y[::2] += 4
     fit = em.fit(em.Mixture(em.Gaussian(), 3), y[:145])
     fit.summary(), fit.model.log_prob(y)
+    assert fit.n_agreed < 16  # So it has searched, and compiled the moves.
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compilations.append(event) if "backend_compile" in event else None
     )
@@ -176,6 +224,7 @@ def main() -> None:
         tasks += [partial(selection, "iris"), partial(selection, "faithful")]
     times = ["Cold, s", "Cached, s", "Peer, s", "Ratio, cold", "Ratio, cached"]
     print_table("Whole scripts", ["Task", "Peer", *times], (task() for task in tasks))
+    print_table("A new model and its summary", ["Model", *times[:2]], exploring())
     print_table("Two components by Newton steps, 400 rows", ["Family", *times[:2]], newton_steps())
     print_table(
         "After one fit: five more, of 300 to 532 rows and 2 to 4 components; then scoring one row",

@@ -99,11 +99,13 @@ def trial(name: str) -> tuple[float, list[int], float]:
 
 def rows() -> Iterator[list[object]]:
     totals = np.zeros(2, int)
+    total_seconds = 0.0
     for name in PROBLEMS:
         best, counts, seconds = trial(name)
         totals += counts
-        yield [name, f"{best:.2f}", *counts, f"{seconds:.1f}"]
-    yield [f"all {len(PROBLEMS) * len(SEEDS)} fits", "", *totals, ""]
+        total_seconds += seconds
+        yield [name, f"{best:.2f}", *counts, f"{seconds:.2f}"]
+    yield [f"all {len(PROBLEMS) * len(SEEDS)} fits", "", *totals, f"{total_seconds:.1f}"]
 
 
 def main() -> None:

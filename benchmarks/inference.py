@@ -1,10 +1,12 @@
 """Standard errors at scale; and the bootstrap test, against R's mclust."""
 
+import time
 from functools import partial
 
 import numpy as np
 
 import emjax as em
+from benchmarks.hard_problems import columns
 from benchmarks.harness import (
     SAME_HEIGHT,
     best_times,
@@ -35,6 +37,25 @@ def run_mclust(y: np.ndarray, task: str) -> tuple[float, list[float], str]:
     return float(elapsed), list(map(float, answer)), f"mclust {version}"
 
 
+def many_parameters() -> list[list[str]]:
+    """The processor's time for the errors of about 2,000 parameters, with their compilation."""
+    rows, generator = [], np.random.default_rng(0)
+    for structure, k, d, n in ("full", 10, 19, 5000), ("diag", 20, 50, 10_000):
+        y = generator.normal(size=(n, d)) + 3 * generator.normal(size=(k, d))[np.arange(n) % k]
+        fit = em.fit(em.Mixture(em.Gaussian(structure), k), y, restarts=2, progress=False)
+        begin = time.process_time()
+        assert np.isfinite(fit.standard_errors()["mean"]).all()
+        taken = time.process_time() - begin
+        rows.append([f"{n:,}; {d}; {k}; {structure}", f"{fit.n_parameters:,}", f"{taken:.1f}"])
+    return rows
+
+
+def enumeration() -> list[str]:
+    """The time of the table of 1 to 4 latent classes, with three tests and their compilation."""
+    selection = em.select(em.Bernoulli(), columns("carcinoma") - 1, range(1, 5), progress=False)
+    return [f"{seconds(partial(selection.diagnostics, replicates=99)):.0f}"]
+
+
 def bootstrap_test() -> None:
     y = em.datasets.load("faithful").data.y
     fits = [em.fit(em.Mixture(em.Gaussian("full"), k), y) for k in (1, 2)]
@@ -53,6 +74,9 @@ def main() -> None:
         ["Parameters", "Warm, s", "First call, s", "Peak of the whole process, MB"],
         [in_fresh_process(errors_at_scale)],
     )
+    header = ["Rows; columns; components", "Parameters", "CPU-seconds"]
+    print_table("Standard errors of many parameters", header, many_parameters())
+    print_table("`diagnostics(replicates=99)` on carcinoma", ["First call, s"], [enumeration()])
     if not has_r_package("mclust"):
         print("\nSkipped: the comparison with mclust needs it and R (Debian: r-cran-mclust).")
         return

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Shaped
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from emjax.runtime.aliases import Tree
 
@@ -55,7 +55,7 @@ def take_turns(
     return unpacked(jax.lax.while_loop(lambda state: state[1].any(), take_turn, first)[0])
 
 
-def _packed(runs: Tree) -> Packed:
+def _packed(runs: PyTree) -> Packed:
     """Join the leaves of each type, so that moving a run takes a few copies and not dozens."""
     by_type: dict[str, list[Array]] = {}
     for leaf in jax.tree.leaves(runs):

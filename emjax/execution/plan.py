@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emjax.data.capacity import block_rows_in, capacity_for, is_small
+from emjax.data.capacity import SMALL_CAPACITIES, block_rows_in, capacity_for, is_small
 from emjax.data.cutting import can_share
 from emjax.data.data import Data
 from emjax.engine.algorithms.algorithm import Task
+from emjax.families.gaussian import Gaussian
 from emjax.models.idle import Padding, can_idle, usual_capacity
 from emjax.models.model import Model, block_rows_for, most_copies
 from emjax.parameters.parametrised import n_free
@@ -16,8 +17,7 @@ from emjax.runtime import hardware
 from emjax.runtime.compiling import Effort
 
 _WORK_PER_MILLISECOND = 1e7
-_DEAR = 6
-"""About how much more an iteration costs with Newton steps or missing cells."""
+_PASSES_OF_NEWTON, _PASSES_WITH_GAPS = 20, 4
 
 USUAL_STARTS, _MANY_STARTS = 32, 128
 _QUEUE = 64
@@ -63,6 +63,10 @@ class Plan(NamedTuple):
         """The number of runs that one compiled call advances."""
         return self.queue or self.width
 
+    def tuned(self) -> "Plan":
+        """Adapt the plan to work that will go on for long enough to repay optimised code."""
+        return self._replace(effort=Effort.LIGHT) if self.effort is Effort.LEAST else self
+
     def own_padding(self, model: Model) -> Padding:
         """Choose the padding for work on one estimate, which shares nothing with a series."""
         return Padding(usual_capacity(model.n_latent) if self.has_cheap_idle else None)
@@ -93,10 +97,11 @@ def make_plan(
     round_length = 16 if milliseconds > 0.1 or n_starts > 512 else 64
     block_rows = block_rows_for(model, data.header(), width)
     is_brief = milliseconds * max(n_starts, USUAL_STARTS) < _BRIEF_MILLISECONDS
-    # Unoptimised, Newton's steps lose more time in one fit than they save in compiling.
-    is_light = n_starts < _MANY_STARTS and model.traits.has_closed_form
+    # Unoptimised, Newton's steps lose more time in a race than they save in compiling.
+    is_light = n_starts < _MANY_STARTS and (model.traits.has_closed_form or n_starts == 1)
     effort = (Effort.LEAST if is_light else Effort.MODEST) if is_brief else Effort.FULL
-    effort = effort if model.traits.repays_tuning else Effort.MODEST
+    is_lone = is_brief and n_starts == 1
+    effort = effort if model.traits.repays_tuning or is_lone else Effort.MODEST
     is_wide, cost = data.n_columns >= 32 or is_large, iteration_milliseconds(model, data, n_rows)
     return Plan(width, block_rows, n_shares, round_length, is_wide, effort, threads, cost)
 
@@ -124,7 +129,7 @@ def plan_with_capacity(model: Model, data: Data, task: Task, n_starts: int, thre
     if is_few and can_idle(model) and not task.fixed.restrictions:
         padded = model.resized(usual_capacity(model.n_latent))  # pyright: ignore[reportAttributeAccessIssue]
         # Newton's steps cost more for each component than its share of a pass suggests.
-        dearness = _dearness(model, data) ** 1.75
+        dearness = 1 if model.traits.has_closed_form and not data.has_missing else 23
         milliseconds = USUAL_STARTS * dearness * _milliseconds(padded, data, usual_rows)
         if padded.n_latent * milliseconds < _MOST_IDLE_MILLISECONDS:
             model, padding = padded, Padding(padded.n_latent)
@@ -135,6 +140,7 @@ def plan_with_capacity(model: Model, data: Data, task: Task, n_starts: int, thre
     cost, plan = plan.milliseconds, make_plan(model, data, task, USUAL_STARTS, threads, usual_rows)
     if n_starts > 1:
         plan = in_lanes(plan, model, data, usual_rows)
+        plan = plan._replace(effort=Effort.LEAST) if _is_soon_over(model, data) else plan
     else:
         is_brief = _milliseconds(model, data, usual_rows) < _BRIEF_MILLISECONDS
         plan = plan._replace(width=1, n_shares=1, effort=Effort.LEAST if is_brief else Effort.LIGHT)
@@ -151,20 +157,35 @@ def in_lanes(plan: Plan, model: Model, data: Data, n_rows: int) -> Plan:
     return plan._replace(width=width, queue=_QUEUE, n_shares=1, effort=Effort.LIGHT)
 
 
+def _is_soon_over(model: Model, data: Data) -> bool:
+    """Say whether a race is likely to take less time, unoptimised, than optimising it would.
+
+    Gaussian mixtures are fitted so often, with the same code, that they repay it all the same.
+    """
+    is_common = data.positions is None and type(getattr(model, "components", None)) is Gaussian
+    is_tiny = model.n_latent <= usual_capacity(1) and data.n_rows <= SMALL_CAPACITIES[0]
+    is_cheap = iteration_milliseconds(model, data, SMALL_CAPACITIES[0] // 4) < _DEAR_MILLISECONDS
+    return is_tiny and is_cheap and not is_common
+
+
 def iteration_milliseconds(model: Model, data: Data, n_rows: int) -> float:
     """Estimate the time of one run's iteration over so many rows like these, on one core.
 
     `benchmarks/estimates.py` holds it against the clock.
     """
-    beside_the_pass = 0.01 + 2e-4 * min(n_free(model, data.header()), 1000)
+    beside_the_pass = 0.006 + 2e-4 * min(n_free(model, data.header()), 1000)
     one_pass = _milliseconds(model, data, n_rows)
-    if data.positions is not None:  # Small data take several sweeps, to join their short segments.
-        one_pass += 0.04 + min(2 * one_pass, 1)
-    return _dearness(model, data) * (one_pass + beside_the_pass)
+    passes = _passes(model, data)
+    # Small data take several sweeps, to join a chain's short segments. Newton's steps take none.
+    sweeps = 0 if data.positions is None else 0.04 + min(2 * one_pass, 1)
+    return passes * one_pass + sweeps + passes ** (1 / 3) * beside_the_pass
 
 
-def _dearness(model: Model, data: Data) -> int:
-    return 1 if model.traits.has_closed_form and not data.has_missing else _DEAR
+def _passes(model: Model, data: Data) -> int:
+    """Estimate how many plain passes an iteration is worth."""
+    if not model.traits.has_closed_form or model.unit == "group":
+        return _PASSES_OF_NEWTON if data.positions is None else _PASSES_OF_NEWTON // 3
+    return _PASSES_WITH_GAPS if data.has_missing else 1
 
 
 def _milliseconds(model: Model, data: Data, n_rows: int) -> float:
@@ -175,5 +196,4 @@ def _milliseconds(model: Model, data: Data, n_rows: int) -> float:
 
 def for_a_series(plan: Plan, padding: Padding) -> Plan:
     """Adapt a plan to many fits, which repay optimised code and refill each other's batches."""
-    effort = Effort.MODEST if plan.effort is Effort.LEAST else plan.effort
-    return plan._replace(effort=effort, round_length=16, padding=padding)
+    return plan.tuned()._replace(round_length=16, padding=padding)

@@ -111,10 +111,21 @@ class Runner:
         max_iter = np.int32(min(int(self.task.max_iter), _MOST_ROUGH_ITERATIONS))
         return self.with_task(tol=np.array(ROUGH_TOL, self.task.tol.dtype), max_iter=max_iter)
 
+    @cached_property
+    def tuned(self) -> "Runner":
+        """A runner with the same rows and task, whose code is optimised."""
+        if (plan := self.plan.tuned()) == self.plan:
+            return self
+        runner = self.with_task()
+        runner.plan = plan
+        return runner
+
     def with_task(self, **changes: object) -> "Runner":
         """Copy the runner, with other settings in its task."""
         runner = copy.copy(self)
         runner.task = replace(self.task, **changes)
+        for derived in "rough", "tuned":
+            vars(runner).pop(derived, None)
         return runner
 
     def task_for(self, data_sets: np.ndarray | int) -> Task:
@@ -136,17 +147,11 @@ class Runner:
     def begin(self, starts: Model, data_sets: np.ndarray, seeds: np.ndarray) -> State:
         """Make the states before the first pass. `seeds` has two numbers for each start."""
         states, runs, width = [], np.arange(len(seeds)), self.plan.batch_size
+        effort = Effort.LIGHT if self.plan.effort is Effort.LIGHT else Effort.LEAST
         for first in runs[::width]:
             batch = np.resize(runs[first : first + width], width)
             task = self.task_for(data_sets[batch])
-            states.append(
-                _begin.at(
-                    Effort.LIGHT if self.plan.has_lanes else Effort.LEAST,
-                    take(starts, batch),
-                    task,
-                    seeds[batch],
-                )
-            )
+            states.append(_begin.at(effort, take(starts, batch), task, seeds[batch]))
         return take(concatenated(fetched(states)), slice(len(runs)))
 
     def batch_size(self, n_chosen: int, n_runs: int) -> int:

@@ -5,9 +5,9 @@ when it resumes, and in the end returns its result. So a job decides which runs 
 models and on any data, and the scheduler decides how to batch them and on which threads.
 
 `fit`, `select`, the bootstrap, likelihood-ratio tests and profiles each hand `run_job` a job. Runs
-that share a `Runner` are packed into batches, whichever job they are from. A batch runs until its
-slowest run ends, so a round has at most 64 iterations, after which the runs that are still wanted
-are packed anew.
+that share a `Runner` are packed into batches, whichever job they are from. A round has at most
+`HISTORY` iterations, after which the runs that are still wanted are packed anew. On small data the
+runs of a batch take turns in a few lanes; otherwise a batch waits for its slowest run.
 """
 
 import itertools
@@ -84,7 +84,7 @@ def run_job(
     limits, is_quiet = ExitStack(), False
     with full_precision(), Workers(threads) as workers, Workers(threads) as for_rows, limits:
 
-        def run_batch(sharers: Workers, work: tuple[Runner, Batch]) -> tuple[State, np.ndarray]:
+        def run_batch(sharers: Workers, work: tuple[Runner, Batch]) -> tuple[State, Any]:
             runner, batch = work
             while (progress := runner.advance(batch, sharers, tick)).is_due:
                 batch = batch._replace(states=progress.states)
@@ -121,15 +121,13 @@ def _grouped(rounds: list[Round]) -> list[list[Round]]:
 
 def _batches(group: list[Round]) -> list[tuple[Runner, Batch]]:
     """Deal a group's runs into batches of one size, which are filled up with runs that rest."""
-    runner, whole = (
-        group[0].runs.runner,
-        concatenated([own.next_batch(*rest) for own, *rest in group]),
-    )
+    runner = group[0].runs.runner
+    whole = concatenated([own.runs.next_batch(own.chosen, own.length, own.bar) for own in group])
     count = len(whole.until)
     size = runner.batch_size(count, sum(len(request.runs) for request in group))
     n_batches = -(-count // size)
     if runner.plan.has_lanes and count > runner.plan.width < size:
-        # An even number for two threads. With any other, the same batches give the same rounding.
+        # Two threads then have equal work. It is so for any number, so that all round alike.
         n_batches += n_batches % 2
 
     def batch(runs: np.ndarray) -> Batch:

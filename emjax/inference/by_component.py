@@ -19,7 +19,6 @@ from emjax.families.elliptical.structures import AcrossComponents
 from emjax.models.mixture import Mixture
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.restrictions import Fixed
-from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.runtime.aliases import ByComponent, Free
 
 COMMON = -1
@@ -38,7 +37,7 @@ def owners_of(chart: Chart, block: Block, fixed: Fixed) -> Int[np.ndarray, " fre
     for name, size in chart.sizes.items():
         constraint, given = chart.constraints[name], model.constraints(None)[name]
         is_even = type(constraint) is type(given) and given.zeros is None and size % k == 0
-        if name in own and is_even and not isinstance(constraint, AcrossComponents | SparseSimplex):
+        if name in own and is_even and not isinstance(constraint, AcrossComponents):
             owners[first : first + size] = np.repeat(np.arange(k), size // k)
         first += size
     return owners

@@ -18,6 +18,7 @@ Moments = Float[Array, "partitions k augmented augmented"]
 """Each cell's sums of products of its points, which have a leading 1."""
 
 _ROWS_AT_ONCE, _LEAST_TURNS, _SWEEPS = 64, 3, 10
+_COLDEST = 0.2
 _MOST_ROWS_TO_A_FEATURE = 24
 _MOST_WORK = 2**21
 
@@ -41,19 +42,17 @@ def anneal(
     k, capacity, dtype = len(in_use), len(weights), np.float32
     # The rows are dealt into turns, so that no cell loses all its rows at once.
     n_turns = jnp.maximum(-(-n_rows // _ROWS_AT_ONCE), _LEAST_TURNS)
-    turns, places = np.indices(
-        (max(-(-capacity // _ROWS_AT_ONCE), _LEAST_TURNS), _ROWS_AT_ONCE), np.int32
-    )
-    rows = turns + n_turns * places
-    is_real = (turns < n_turns) & (rows < n_rows) & (weights.at[rows].get(mode="clip") > 0)
+    most_turns = max(-(-capacity // _ROWS_AT_ONCE), _LEAST_TURNS)
+    turns, places = np.indices((most_turns, _ROWS_AT_ONCE), np.int32)
+    is_real = (turns < n_turns) & ((rows := turns + n_turns * places) < n_rows)
+    rows = jnp.where(is_real, rows, 0)
     # The scores are the same in any basis, and in this one single precision is enough for them.
-    augmented = (
-        jnp.vstack([jnp.ones_like(weights), whitener_of(points, weights > 0, 0) @ points])
-        .T.at[rows]
-        .get(mode="clip")
-    )
+    whitened = whitener_of(points, weights > 0, 0) @ points
+    augmented = (jnp.vstack([jnp.ones_like(weights), whitened]) * (weights > 0)).T[rows]
     augmented = (augmented * is_real[..., None]).astype(dtype)
-    hottest = 1 + 2 * jax.vmap(lambda seed: hashed_uniforms(seed, 2, (1, 1), dtype))(seeds)
+
+    def uniforms(stream: Array | int, *shape: int) -> Float[Array, "partitions ..."]:
+        return jax.vmap(lambda seed: hashed_uniforms(seed, stream, shape, dtype))(seeds)
 
     def cells_of(own: Int[Array, "partitions some"]) -> Float[Array, "partitions k some"]:
         return (own[:, None] == np.arange(k, dtype=np.int32)[:, None]).astype(dtype)
@@ -61,29 +60,24 @@ def anneal(
     def step(number: Array, state: tuple[Array, Moments]) -> tuple[Array, Moments]:
         (dealt, moments), turn = state, number % n_turns
         some, own = augmented[turn], dealt[turn]
-        # The first sweep only adds up the moments.
-        is_counted, cooled = (
-            number >= n_turns,
-            (number - n_turns).astype(dtype) / (_SWEEPS * n_turns).astype(dtype),
-        )
-        scores = worth_of_rows(moments, some, cells_of(own)) / (hottest + (0.2 - hottest) * cooled)
+        cooled = (number - n_turns).astype(dtype) / (_SWEEPS * n_turns).astype(dtype)
+        temperatures = (1 + 2 * uniforms(2, 1, 1)) * (1 - cooled) + _COLDEST * cooled
+        scores = worth_of_rows(moments, some, cells_of(own)) / temperatures
         scores = jnp.where(in_use[:, None], scores, -jnp.inf)
         odds = jnp.exp(scores - scores.max(1, keepdims=True))
-        uniforms = jax.vmap(lambda seed: hashed_uniforms(seed, 3 + number, own.shape[1:], dtype))(
-            seeds
-        )
-        drawn = jnp.where(is_counted, jax.vmap(pick)(odds, uniforms), own)
+        is_counted = number >= n_turns  # The first sweep only adds up the moments.
+        drawn = jnp.where(is_counted, jax.vmap(pick)(odds, uniforms(3 + number, len(some))), own)
         change = cells_of(drawn) - is_counted * cells_of(own)
         products = outer(some, some).reshape(len(some), -1)
         return dealt.at[turn].set(drawn), moments + (change @ products).reshape(moments.shape)
 
     none = jnp.zeros((len(labels), k, len(points) + 1, len(points) + 1), dtype)
-    first = labels.at[:, rows].get(mode="clip").swapaxes(0, 1), none
+    first = labels[:, rows].swapaxes(0, 1), none
     n_steps = jnp.where(n_rows > 0, (1 + _SWEEPS) * n_turns, 0)
     dealt = jax.lax.fori_loop(jnp.zeros_like(n_steps), n_steps, step, first)[0]
-    place, turn = jnp.divmod(np.arange(capacity, dtype=np.int32), n_turns)
-    back = dealt.at[turn, :, place].get(mode="clip").T
-    return jnp.where(np.arange(capacity, dtype=np.int32) < n_rows, back, labels)
+    numbers = jnp.arange(capacity, dtype=np.int32)
+    back = dealt.at[numbers % n_turns, :, numbers // n_turns].get(mode="clip").T
+    return jax.lax.select(jnp.broadcast_to(numbers < n_rows, labels.shape), back, labels)
 
 
 def whitener_of(

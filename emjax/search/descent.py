@@ -2,7 +2,7 @@
 
 A generation's moves are made in one compiled call on each thread, and run in another, which gives
 up on each as soon as it has no hope of passing its parent. The host only chooses the parents, and
-sees which moves have ended higher.
+sees which moves have ended higher. The eight moves that a parent gets at a time are a brood.
 """
 
 from functools import cached_property
@@ -43,7 +43,9 @@ _FAVOUR = 0.9
 _ITERATIONS_TO_PROPOSE = 6
 _NOTABLE_GAIN = 0.02
 
-_KINDS = [Kind.THIN, Kind.REBIRTH] * 3 + [Kind.CROSS, Kind.CROSS, Kind.RELABEL, Kind.SPLIT_ANEW]
+_KINDS = np.array(
+    [Kind.THIN, Kind.REBIRTH] * 3 + [Kind.CROSS] * 2 + [Kind.RELABEL, Kind.SPLIT_ANEW], np.int32
+)
 _BEFORE_ANNEALING = [Kind.KEEP, Kind.KEEP, Kind.REBIRTH]
 
 
@@ -64,7 +66,7 @@ class Descent:
         """The leader's objective at its last gain."""
 
     def n_agreed(self) -> int:
-        """Count the different starts that lead to the leader's maximum; none, if that is irregular."""
+        """Count the different starts that lead to the leader's maximum, if that is regular."""
         is_regular = not RANKS[self.race.runs.statuses[self.race.winners()[0]]]
         return int(self.is_new[self.race.agreeing()].sum()) if is_regular else 0
 
@@ -80,53 +82,45 @@ class Descent:
 
         Nothing changes before that round has ended, so a snapshot need not hold what is half made.
         """
-        runs, children, parents, failures = (
-            self.race.runs,
-            self.children,
-            self.parents,
-            self.failures,
-        )
+        runs, children, parents = self.race.runs, self.children, self.parents
+        failures, runs.runner = self.failures, runs.runner.tuned
         if n_broods:
             chosen, failures = self._choose(n_broods)
             born = Runs(self._starts_from(chosen), runs.runner, self.seed, runs.data_sets[0])
             children = born if children is None else children.joined(born)
             parents = np.r_[parents, np.repeat(chosen, PER_BROOD)]
         assert children is not None
-        before, length = children.states.n_iter.sum(), _ROUND if n_broods else HISTORY
-        yield [
-            Round(
-                children, np.arange(len(children)), length, self._bar(children, parents, n_broods)
-            )
-        ]
+        before, bar = children.states.n_iter.sum(), self._bar(children, parents, n_broods)
+        yield [Round(children, np.arange(len(children)), _ROUND if n_broods else HISTORY, bar)]
 
         made = children.states.n_iter.sum() - before + n_broods * PER_BROOD * _ITERATIONS_TO_PROPOSE
         work = float(self.spent.work + made * self.patience.milliseconds)
         self.spent, self.failures = Spent(self.spent.broods + n_broods, work), failures
-        is_ahead, is_open = self.race.is_passed_by(children, parents), children.unfinished()
-        bar = self._bar(children, parents, n_broods)
-        goes_on = is_open & bar.is_in_reach(children.states, children.statuses)
-        goes_on &= is_ahead | (children.states.n_iter < _LONGEST_LIFE)
-        # One that is far below the leader need not converge, as in the race.
-        has_won = is_ahead & ~(
-            is_open & self.race.bar_of(parents).is_in_reach(children.states, children.statuses)
-        )
-        goes_on &= ~has_won
+        return self._settle(children, parents, self._bar(children, parents, n_broods))
+
+    def _settle(self, children: Runs, parents: Parents, bar: Bar) -> list[Entrant]:
+        """Keep the moves that are still worth advancing, and list each parent's best winner."""
+        race, states, statuses = self.race, children.states, children.statuses
+        is_ahead, is_open = race.is_passed_by(children, parents), children.unfinished()
+        # As in the race, one that is far below the leader need not converge.
+        may_lead = race.bar_of(parents).is_in_reach(states, statuses)
+        may_lead |= ranks_of(statuses) < RANKS[race.runs.statuses[race.winners()[0]]]
+        has_won = is_ahead & ~(is_open & may_lead)
+        goes_on = is_open & ~has_won & bar.is_in_reach(states, statuses)
+        goes_on &= is_ahead | (states.n_iter < _LONGEST_LIFE)
         self.children = children.only(np.flatnonzero(goes_on)) if goes_on.any() else None
         self.parents = parents[goes_on]
-        order = best_first(children.statuses, children.states.objective)
-        winners = {parents[run]: run for run in order[has_won[order]][::-1]}
+        order = best_first(statuses, states.objective)
+        winners = {int(parents[run]): int(run) for run in order[has_won[order]][::-1]}
         return [Entrant(children, run, parent) for parent, run in winners.items()]
 
     def snapshot(self) -> Snapshot:
         """Copy all that the next generation depends on."""
-        arrays = [array.copy() for array in (self.is_new, self.parents, self.failures)]
-        numbers = [list(self.patience), list(self.spent), list(self.at_last_gain)]
-        children = self.children and self.children.snapshot()
         return {
-            "arrays": arrays,
-            "numbers": numbers,
+            "arrays": [array.copy() for array in (self.is_new, self.parents, self.failures)],
+            "numbers": list(map(list, (self.patience, self.spent, self.at_last_gain))),
             "height": np.array(self.height),
-            "children": children,
+            "children": self.children and self.children.snapshot(),
         }
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -135,12 +129,14 @@ class Descent:
         (patience, *spent), self.height = snapshot["numbers"], float(snapshot["height"])
         self.patience = Patience(*patience)
         self.spent, self.at_last_gain = (Spent(*own) for own in spent)
+        if self.spent.broods:
+            self.race.runs.runner = self.race.runs.runner.tuned
         self.children = snapshot["children"] and self.race.runs.only(np.arange(1))
         if self.children:
             self.children.restore(snapshot["children"])
 
     def _choose(self, count: int) -> tuple[Int[np.ndarray, " broods"], Int[np.ndarray, " runs"]]:
-        """Choose parents among the different maxima. Also give the failures, if all of them fail."""
+        """Choose parents among the different maxima. Also give the failures, should all fail."""
         race, statuses = self.race, self.race.runs.statuses
         order = best_first(statuses, race.objectives)
         with np.errstate(invalid="ignore"):
@@ -165,21 +161,16 @@ class Descent:
         order = best_first(runs.statuses, race.objectives)
         donors = order[may_give[order]][:_DONORS]
         pairs = np.c_[parents, generator.choice(donors, count) if len(donors) else parents]
-        kinds = generator.permuted(np.tile(np.int32(_KINDS), (count, 1)), axis=1)[:, :PER_BROOD]
+        kinds = generator.permuted(np.tile(_KINDS, (count, 1)), axis=1)[:, :PER_BROOD]
         if rows.annealed_rows:
             kinds[:, :ANNEALED] = _BEFORE_ANNEALING
         seeds = generator.integers(2**32, size=kinds.shape, dtype=np.uint32)
+        effort = starts.effort_for(self.model, rows.sample)
 
         def make(own: Int[np.ndarray, " some"]) -> Model:
             filled = np.resize(own, _BROODS_IN_A_CALL)
             broods = Broods(take(runs.states.model, pairs[filled]), kinds[filled], seeds[filled])
-            made = moved.at(
-                starts.effort_for(self.model, rows.sample),
-                self.model,
-                rows,
-                broods,
-                np.int32(len(own)),
-            )
+            made = moved.at(effort, self.model, rows, broods, np.int32(len(own)))
             return jax.tree.map(lambda a: np.concatenate(a[: len(own)]), fetched(made))
 
         n_calls = max(-(-count // _BROODS_IN_A_CALL), min(count, plan.threads))
@@ -197,10 +188,8 @@ class Descent:
         heights = race.objectives + race.margin(np.arange(len(race.runs)))
         heights = np.where(is_sound, heights, -np.inf).astype(objectives.dtype)
         np.fmax.at(heights, parents[is_regular], objectives[is_regular])
-        heights, worst = (
-            np.maximum(heights[parents], heights[rivals]),
-            np.where(is_sound[rivals], Status.DROPPED, Status.SPURIOUS),
-        )
+        heights = np.maximum(heights[parents], heights[rivals])
+        worst = np.where(is_sound[rivals], Status.DROPPED, Status.SPURIOUS)
         return Bar.at(heights, *(_BRISK if n_broods else _LAST), worst)
 
     @cached_property

@@ -125,7 +125,8 @@ class Search:
     def job(self) -> Job[None]:
         """Run the race, then move on from the best runs for as long as that may gain."""
         race, runs, algorithm = self.race, self.race.runs, self.race.task.algorithm
-        yield from race.job()
+        if self._descent is None:  # Otherwise a checkpoint has been restored, from after the race.
+            yield from race.job()
         has_ended = runs.states.n_iter[self.best] < int(race.task.max_iter)
         has_failed = RANKS[runs.statuses[self.best]] > RANKS[Status.COLLAPSED]
         if race.drops_none or has_failed or not (has_ended and self.model.traits.has_likelihood):
@@ -195,7 +196,7 @@ class Search:
         return Descent(self.race, self.model, self.sample, self.seed, 0 if is_plain else depth)
 
     def _are_well_filled(self, k: int) -> bool:
-        return self.scales.total_weight >= _LEAST_ROWS_EACH * k * self.scales.row_weight
+        return bool(self.scales.total_weight >= _LEAST_ROWS_EACH * k * self.scales.row_weight)
 
     def _tries_at_splitting(self, k: int) -> int:
         is_small = k < _LEAST_COMPONENTS or not self._are_well_filled(k)

@@ -48,9 +48,9 @@ COUNTS = np.random.default_rng(0).negative_binomial(5, 0.6 - 0.45 * (np.arange(4
 @pytest.mark.parametrize(
     ("model", "data", "most_programs", "most_equations"),
     [
-        pytest.param(mixture(3), clusters(145), 7, 4200, id="gaussian"),
+        pytest.param(mixture(4), clusters(145), 7, 3300, id="gaussian"),
         pytest.param(em.Mixture(em.NegativeBinomial(), 2), COUNTS, 7, 4700, id="newton"),
-        pytest.param(em.HMM(em.Gaussian(), 3), clusters(600), 7, 6200, id="hmm"),
+        pytest.param(em.HMM(em.Gaussian(), 4), clusters(600), 7, 6200, id="hmm"),
     ],
 )
 def test_a_first_fit_keeps_to_its_budget(model, data, most_programs, most_equations, equations):

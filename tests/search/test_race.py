@@ -54,7 +54,7 @@ def test_the_thread_count_does_not_change_the_answer(iris_fit):
 
 def test_starts_that_go_non_finite_are_counted_and_dropped(monkeypatch):
     def spoil_every_other(*arguments):
-        made = starts.make_starts(*arguments)
+        made = jax.tree.map(np.array, starts.make_starts(*arguments))
         made.parameters()["mean"][::2] = np.nan
         return made
 

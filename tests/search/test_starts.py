@@ -57,3 +57,14 @@ def test_a_sample_of_many_rows_follows_their_weights():
     start = em.initialize(mixture(2), data, 0).parameters()
     np.testing.assert_allclose(np.sort(start["mean"].ravel()), [0, 100], atol=0.2)
     np.testing.assert_allclose(np.sort(start["weights"]), [0.25, 0.75], atol=0.04)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_wards_method_takes_weights_as_copies_and_pairs_off_equal_rows(seed):
+    generator = np.random.default_rng(seed)
+    y, copies = generator.normal(size=(40, 1 + seed)), generator.integers(1, 6, 40)
+    repeated = np.repeat(y, copies, 0)
+    expected = fcluster(linkage(repeated, "ward"), 4, "maxclust")
+    weighted = np.repeat(partition("hierarchical", y, copies.astype(float), 4), copies)
+    for found in weighted, partition("hierarchical", repeated, np.ones(len(repeated)), 4):
+        assert adjusted_rand_score(found, expected) == 1

@@ -25,7 +25,7 @@ _UNSEEN_ERRORS = "In this format, an error or a formula without a stored value r
 def read_sheet(content: bytes, hints: Hints) -> RawTable:
     """Read the sheet that `hints` name, or else the first that is more than a note."""
     with _naming_damage():
-        scan = _scanner(content)
+        scan, is_ods = _scanner(content), _is_ods(content)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
     sheets = [own for own in book.sheets_metadata if own.typ == calamine.SheetTypeEnum.WorkSheet]
     sheets.sort(key=lambda own: own.visible != calamine.SheetVisibleEnum.Visible)
@@ -36,7 +36,9 @@ def read_sheet(content: bytes, hints: Hints) -> RawTable:
     for name in [one_of("--sheet", hints.sheet, names)] if hints.sheet else names:
         with _naming_damage():
             markup = scan(name) if scan else Markup()
-            own = _read(book.get_sheet_by_name(name), markup, hints.skip)
+            sheet = book.get_sheet_by_name(name, load_merged_cells=not is_ods)
+            merged = markup.merged if is_ods else sheet.merged_cell_ranges
+            own = _read(sheet, markup, merged, hints.skip)
         is_table = _is_table(own.rows)
         if is_table or (own.rows and chosen is None):
             chosen, raw = name, own
@@ -52,6 +54,12 @@ def read_sheet(content: bytes, hints: Hints) -> RawTable:
     return raw._replace(advice=f" (this is the sheet {chosen!r}; {choice})")
 
 
+def _is_ods(content: bytes) -> bool:
+    """Tell an open document, whose merged cells only its XML shows."""
+    is_zip = content.startswith(b"PK")
+    return is_zip and "content.xml" in zipfile.ZipFile(io.BytesIO(content)).namelist()
+
+
 def _scanner(content: bytes) -> Callable[[str], Markup] | None:
     """Return what scans a sheet's XML, or None for the formats that have none."""
     if not content.startswith(b"PK"):
@@ -59,7 +67,7 @@ def _scanner(content: bytes) -> Callable[[str], Markup] | None:
     archive = zipfile.ZipFile(io.BytesIO(content))
     if sum(member.file_size for member in archive.infolist()) > _LARGEST_UNPACKED:
         raise RefusalError("it unpacks to more than 2 GB; save it as CSV or Parquet")
-    if "content.xml" in archive.namelist():
+    if _is_ods(content):
         return sheet_markup.of_ods(archive).__getitem__
     if "xl/workbook.bin" in archive.namelist():
         return None
@@ -83,7 +91,9 @@ def _naming_damage() -> Iterator[None]:
         ) from None
 
 
-def _read(sheet: calamine.CalamineSheet, markup: Markup, skip: int) -> RawTable:
+def _read(
+    sheet: calamine.CalamineSheet, markup: Markup, merged: list | None, skip: int
+) -> RawTable:
     grid = [list(map(_as_cell, row)) for row in sheet.to_python(skip_empty_area=False)]
     # A formula is marked as missing, so that a row of them does not pass for empty.
     for (row, column), text in (markup.errors | dict.fromkeys(markup.uncalculated, "NA")).items():
@@ -98,7 +108,7 @@ def _read(sheet: calamine.CalamineSheet, markup: Markup, skip: int) -> RawTable:
         "open the workbook in a spreadsheet, recalculate it and save it"
         for row, column in markup.uncalculated
     }
-    for first, last in sheet.merged_cell_ranges or markup.merged:
+    for first, last in merged or ():
         reason = f"the cells {name_cell(first)}:{name_cell(last)} are merged; unmerge and fill them"
         spans = (range(a, min(b + 1, end)) for a, b, end in zip(first, last, (len(grid), width)))
         for row, column in itertools.product(*spans):

@@ -98,8 +98,9 @@ class GLM(Linear, ReadsScales):
         return is_linear and self.maximizer == Newton()
 
     def kernel_in(self, scales: Scales | None) -> Kernel:
-        is_summed = self.has_closed_form and scales is not None
-        return least_squares.LeastSquares(self, scales) if is_summed else self.kernel()
+        if scales is None or not self.has_closed_form:
+            return self.kernel()
+        return least_squares.LeastSquares(self, scales)
 
     def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
         if not self.has_closed_form:

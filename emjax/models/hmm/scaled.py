@@ -90,7 +90,8 @@ def _at_seams(constants: tuple, inputs: _Inputs, length: Length) -> tuple[Messag
         # By the state now, the state before the segment, and the segment.
         (transfer, weights), moves = carry, constants[1] if step.moves is None else step.moves
         moved = reduce(jnp.add, (moves[j, :, None] * transfer[j] for j in range(k)))
-        joint = step.emission[:, None] * jnp.where(step.firsts, constants[0][..., None], moved)
+        moved = jnp.where(step.firsts, jnp.asarray(constants[0])[..., None], moved)
+        joint: Array = step.emission[:, None] * moved
         weights *= (totals := joint.sum(0))
         return (joint * (1 / totals), weights / weights.max(0)), None
 

@@ -220,3 +220,23 @@ def test_solve_runs_under_jit_and_vmap_with_traced_lengths(y):
         heights = jax.jit(jax.vmap(height, (None, 0)))(y[:40], lengths)
     expected = [gaussian_hmm().log_prob(em.Data(y[:40], lengths=n)).sum() for n in lengths]
     np.testing.assert_allclose(heights, expected, rtol=1e-12)
+
+
+@pytest.mark.quick_cases("3")
+@pytest.mark.parametrize("k", [3, 5, 10])
+def test_an_em_step_over_short_segments_is_hmmlearns_though_the_chain_never_forgets(k):
+    generator = np.random.default_rng(k)
+    transition = np.eye(k) + 1e-3 * generator.random((k, k))
+    transition /= transition.sum(1, keepdims=True)
+    mean, initial = np.linspace(-0.3, 0.3, k)[:, None], generator.dirichlet(np.ones(k))
+    y, lengths = generator.normal(size=(1500, 1)), [900, 1, 7, 592]
+    family = em.Gaussian("diag", mean=mean, covariance=np.ones((k, 1)))
+    start = em.HMM(family, initial=initial, transition=transition)
+    fit = em.fit(start, em.Data(y, lengths=lengths), algorithm=em.EM(), tol=0, max_iter=1)
+    peer = hmm.GaussianHMM(k, n_iter=1, init_params="", covars_prior=0)
+    peer.startprob_, peer.transmat_ = initial, transition
+    peer.means_, peer.covars_ = mean, np.ones((k, 1))
+    assert fit.trace[0] == pytest.approx(peer.score(y, lengths), rel=1e-12)
+    peer.fit(y, lengths)
+    np.testing.assert_allclose(fit.model.transition, peer.transmat_, rtol=1e-8)
+    np.testing.assert_allclose(fit.model.family.mean, peer.means_, rtol=1e-8)
