@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emjax.data.capacity import SMALL_CAPACITIES, block_rows_in, capacity_for, is_small
+from emjax.data.capacity import (
+    SMALL_CAPACITIES,
+    block_rows_in,
+    capacity_for,
+    is_small,
+    next_power_of_two,
+)
 from emjax.data.cutting import can_share
 from emjax.data.data import Data
 from emjax.engine.algorithms.algorithm import Task
@@ -20,7 +26,8 @@ _WORK_PER_MILLISECOND = 1e7
 _PASSES_OF_NEWTON, _PASSES_WITH_GAPS = 20, 4
 
 USUAL_STARTS, _MANY_STARTS = 32, 128
-_QUEUE = 64
+_SHORTEST_QUEUE, _LONGEST_QUEUE, _QUEUED_PARAMETERS = 16, 128, 2**15
+"""A call copies its whole queue, however few runs are in it."""
 _LANES, _LANES_IF_DEAR, _DEAR_MILLISECONDS = 8, 4, 0.15
 """Lanes share an iteration's fixed cost, but stand idle beside the last run of a queue."""
 _BRIEF_MILLISECONDS = 0.3
@@ -152,9 +159,11 @@ def plan_with_capacity(model: Model, data: Data, task: Task, n_starts: int, thre
 
 def in_lanes(plan: Plan, model: Model, data: Data, n_rows: int) -> Plan:
     """Adapt a plan to many runs on so few rows that they are best queued for a few lanes."""
+    fitting = next_power_of_two(_QUEUED_PARAMETERS // (2 * n_free(model, data.header()) + 1) + 1)
+    queue = int(np.clip(fitting, _SHORTEST_QUEUE, _LONGEST_QUEUE))
     is_dear = iteration_milliseconds(model, data, n_rows) > _DEAR_MILLISECONDS
-    width = min(hardware.widened(_LANES_IF_DEAR if is_dear else _LANES), _QUEUE)
-    return plan._replace(width=width, queue=_QUEUE, n_shares=1, effort=Effort.LIGHT)
+    width = min(hardware.widened(_LANES_IF_DEAR if is_dear else _LANES), queue)
+    return plan._replace(width=width, queue=queue, n_shares=1, effort=Effort.LIGHT)
 
 
 def _is_soon_over(model: Model, data: Data) -> bool:

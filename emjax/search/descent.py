@@ -32,7 +32,7 @@ from emjax.search.race import Entrant, Race, best_first, ranks_of
 Marks = Bool[np.ndarray, " runs"]
 Parents = Int[np.ndarray, " children"]
 
-_BROODS_IN_A_CALL = 8
+_BROODS_IN_A_CALL = 12
 _MOST_FEATURES = 24
 _DONORS = 16
 _ROUND, _LONGEST_LIFE = 32, 256

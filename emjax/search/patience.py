@@ -13,11 +13,11 @@ CONSENSUS = 0.6
 """If this share of the different starts agree, no random move is tried."""
 
 _DEEPEST = 4
-_USUAL_ITERATIONS, _USUAL_FAILURES, _LEAST_FAILURES, _MOST_FAILURES = 50, 150, 80, 400
-_RACES_WITHOUT_GAIN, _LEAST_WITHOUT_GAIN = 6, 1400
+_USUAL_ITERATIONS, _USUAL_FAILURES, _LEAST_FAILURES, _MOST_FAILURES = 50, 150, 80, 500
+_RACES_WITHOUT_GAIN, _LEAST_WITHOUT_GAIN = 6, 1600
 _RACES_OF_WORK, _LEAST_WORK, _MOST_WORK = 16, 3000, 12_000
 """The budget, in the plan's milliseconds: so many times the work of the race, within limits."""
-_LEAST_GENERATIONS, _LEAST_BROODS, _MOST_BROODS = 8, 2, 16
+_LEAST_GENERATIONS, _LEAST_BROODS, _FIRST_BROODS, _MOST_BROODS = 8, 2, 16, 24
 _ITERATIONS_OF_A_BROOD = 200
 
 
@@ -63,4 +63,6 @@ class Patience(NamedTuple):
             return 0
         affordable = budget / (_LEAST_GENERATIONS * _ITERATIONS_OF_A_BROOD * self.milliseconds)
         left = at_last_gain.broods + failures - spent.broods
-        return max(round(min(left, np.clip(affordable, _LEAST_BROODS, _MOST_BROODS))), 0)
+        # Small generations build on each other's gains. Once those are rare, large ones save calls.
+        most = np.clip(spent.broods / 4, _FIRST_BROODS, _MOST_BROODS)
+        return max(round(min(left, np.clip(affordable, _LEAST_BROODS, most))), 0)
