@@ -149,7 +149,7 @@ def plan_with_capacity(model: Model, data: Data, task: Task, n_starts: int, thre
         plan = in_lanes(plan, model, data, usual_rows)
         plan = plan._replace(effort=Effort.LEAST) if _is_soon_over(model, data) else plan
     else:
-        is_brief = _milliseconds(model, data, usual_rows) < _BRIEF_MILLISECONDS
+        is_brief = USUAL_STARTS * _milliseconds(model, data, usual_rows) < _BRIEF_MILLISECONDS
         plan = plan._replace(width=1, n_shares=1, effort=Effort.LEAST if is_brief else Effort.LIGHT)
     usual_block = block_rows_for(model, data.header(), plan.width)
     plan = plan._replace(block_rows=block_rows_in(data, capacity, usual_block, model.n_latent))

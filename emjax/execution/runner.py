@@ -1,9 +1,10 @@
 """The compiled calls that advance a batch of runs, side by side under `vmap`.
 
-Each width of batch is another program, so there are few, and they follow from shapes. A fit in
-memory has one, and a second of 1 where threads share a pass. A stream has up to three. Where
-threads share a pass, a closed-form M-step is compiled without the rows, so one program serves the
-larger samples and all the rows.
+On small data a batch is a queue, whose runs take turns in a few lanes (`lanes.py`). Each size of
+batch is another program, so there are few, and they follow from shapes. A fit in memory has one,
+and a second of 1 where threads share a pass. A stream has up to three. Where threads share a pass,
+a closed-form M-step is compiled without the rows, so one program serves the larger samples and all
+the rows.
 """
 
 import copy

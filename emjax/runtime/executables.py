@@ -21,7 +21,7 @@ import numpy as np
 
 from emjax.runtime import cache_folder
 
-TESTED_RELEASES = ("0.9.2", "0.11.2", "0.12.1")
+TESTED_RELEASES = ("0.9.2", "0.11.2", "0.12.1", "0.12.2")
 """Releases differ in what they serialise with the code. Add one if `tests/runtime` passes on it."""
 
 _LOG_LEVELS = {"DEBUG": 0, "INFO": 0, "WARNING": 1, "ERROR": 2, "CRITICAL": 3}
