@@ -52,7 +52,8 @@ def many_parameters() -> list[list[str]]:
 
 def enumeration() -> list[str]:
     """The time of the table of 1 to 4 latent classes, with three tests and their compilation."""
-    selection = em.select(em.Bernoulli(), columns("carcinoma") - 1, range(1, 5), progress=False)
+    y = columns("carcinoma") - 1
+    selection = em.select(em.Bernoulli(), y, components=range(1, 5), progress=False)
     return [f"{seconds(partial(selection.diagnostics, replicates=99)):.0f}"]
 
 

@@ -105,7 +105,8 @@ def uncut(blocks: Blocks, n_rows: int) -> Data:
 def rows_per_block(floats_per_row: float) -> int:
     """Choose as many rows as keep a block's working arrays in the cache, within useful limits."""
     rows = 2 ** round(math.log2(hardware.block_floats() / floats_per_row))
-    return int(np.clip(rows, 128 if rows > 32 else 64, hardware.widened(1024)))
+    most = 2 ** int(math.log2(hardware.widened(1024)))  # A power of two divides every capacity.
+    return int(np.clip(rows, 128 if rows > 32 else 64, most))
 
 
 @lru_cache(maxsize=2)

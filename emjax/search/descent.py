@@ -21,6 +21,7 @@ from emjax.execution.workers import Workers
 from emjax.families.status import RANKS, Status
 from emjax.models.model import Model
 from emjax.parameters.parametrised import n_free
+from emjax.runtime.compiling import Effort
 from emjax.runtime.precision import epsilon, fetched
 from emjax.runtime.trees import concatenated, take
 from emjax.search import starts
@@ -42,10 +43,12 @@ _FAVOUR = 0.9
 """The maximum in place `r` gets moves in proportion to `r ** -_FAVOUR`."""
 _ITERATIONS_TO_PROPOSE = 6
 _NOTABLE_GAIN = 0.02
+_WORTH_TUNING = 16
+"""Fewer broods than this are over before optimised code could be compiled."""
 
-_KINDS = np.array(
-    [Kind.THIN, Kind.REBIRTH] * 3 + [Kind.CROSS] * 2 + [Kind.RELABEL, Kind.SPLIT_ANEW], np.int32
-)
+_KINDS = [Kind.THIN, Kind.REBIRTH] * 3 + [Kind.CROSS] * 2 + [Kind.RELABEL, Kind.SPLIT_ANEW]
+_MANY_COMPONENTS, _LOCAL_KINDS = 16, [Kind.CROSS, Kind.REBIRTH, Kind.SPLIT_ANEW] * 3
+"""Among so many, a move that shakes every component spoils more than it mends."""
 _BEFORE_ANNEALING = [Kind.KEEP, Kind.KEEP, Kind.REBIRTH]
 
 
@@ -57,7 +60,8 @@ class Descent:
         runs, self.is_new = race.runs, _are_new(race.runs)
         """Whether each run's start differed from those before it."""
         iterations = float(runs.states.n_iter.mean())
-        self.patience = Patience(depth, len(runs), iterations, runs.runner.plan.milliseconds)
+        has_many, cost = int(model.n_in_use()) >= _MANY_COMPONENTS, runs.runner.plan.milliseconds
+        self.patience = Patience(depth, len(runs), iterations, cost, has_many)
         self.children: Runs | None = None
         self.parents, self.failures = np.zeros(0, int), np.zeros(len(runs), int)
         """The broods that each run's maximum has had since the run reached it."""
@@ -83,19 +87,22 @@ class Descent:
         Nothing changes before that round has ended, so a snapshot need not hold what is half made.
         """
         runs, children, parents = self.race.runs, self.children, self.parents
-        failures, runs.runner = self.failures, runs.runner.tuned
+        failures = self.failures
+        self._tune(n_broods >= _WORTH_TUNING)
         if n_broods:
             chosen, failures = self._choose(n_broods)
             born = Runs(self._starts_from(chosen), runs.runner, self.seed, runs.data_sets[0])
             children = born if children is None else children.joined(born)
             parents = np.r_[parents, np.repeat(chosen, PER_BROOD)]
         assert children is not None
+        children.runner = runs.runner
         before, bar = children.states.n_iter.sum(), self._bar(children, parents, n_broods)
         yield [Round(children, np.arange(len(children)), _ROUND if n_broods else HISTORY, bar)]
 
         made = children.states.n_iter.sum() - before + n_broods * PER_BROOD * _ITERATIONS_TO_PROPOSE
         work = float(self.spent.work + made * self.patience.milliseconds)
         self.spent, self.failures = Spent(self.spent.broods + n_broods, work), failures
+        self._tune(self.spent.broods >= _WORTH_TUNING)
         return self._settle(children, parents, self._bar(children, parents, n_broods))
 
     def _settle(self, children: Runs, parents: Parents, bar: Bar) -> list[Entrant]:
@@ -129,11 +136,14 @@ class Descent:
         (patience, *spent), self.height = snapshot["numbers"], float(snapshot["height"])
         self.patience = Patience(*patience)
         self.spent, self.at_last_gain = (Spent(*own) for own in spent)
-        if self.spent.broods:
-            self.race.runs.runner = self.race.runs.runner.tuned
+        self._tune(self.spent.broods >= _WORTH_TUNING)
         self.children = snapshot["children"] and self.race.runs.only(np.arange(1))
         if self.children:
             self.children.restore(snapshot["children"])
+
+    def _tune(self, is_worth_it: bool) -> None:
+        if is_worth_it:
+            self.race.runs.runner = self.race.runs.runner.tuned
 
     def _choose(self, count: int) -> tuple[Int[np.ndarray, " broods"], Int[np.ndarray, " runs"]]:
         """Choose parents among the different maxima. Also give the failures, should all fail."""
@@ -161,11 +171,15 @@ class Descent:
         order = best_first(runs.statuses, race.objectives)
         donors = order[may_give[order]][:_DONORS]
         pairs = np.c_[parents, generator.choice(donors, count) if len(donors) else parents]
-        kinds = generator.permuted(np.tile(_KINDS, (count, 1)), axis=1)[:, :PER_BROOD]
+        suited = _LOCAL_KINDS if self.patience.has_many else _KINDS
+        kinds = generator.permuted(np.tile(np.array(suited, np.int32), (count, 1)), axis=1)[
+            :, :PER_BROOD
+        ]
         if rows.annealed_rows:
             kinds[:, :ANNEALED] = _BEFORE_ANNEALING
         seeds = generator.integers(2**32, size=kinds.shape, dtype=np.uint32)
-        effort = starts.effort_for(self.model, rows.sample)
+        is_brief = plan.effort is Effort.LEAST
+        effort = plan.effort if is_brief else starts.effort_for(self.model, rows.sample)
 
         def make(own: Int[np.ndarray, " some"]) -> Model:
             filled = np.resize(own, _BROODS_IN_A_CALL)

@@ -43,6 +43,8 @@ class Patience(NamedTuple):
     """How many a start made, on average. The flatter a likelihood, the more maxima it hides."""
     milliseconds: float
     """What the plan expects each to cost."""
+    has_many: bool
+    """Whether the components are so many that splits and merges have done most of the work."""
 
     def broods_due(self, agreement: float, spent: Spent, at_last_gain: Spent) -> int:
         """Choose how many broods the next generation has: none, to end the search.
@@ -58,7 +60,8 @@ class Patience(NamedTuple):
         flatness = (self.iterations / _USUAL_ITERATIONS) ** 2
         failures = doubt * np.clip(_USUAL_FAILURES * flatness, _LEAST_FAILURES, _MOST_FAILURES)
         in_vain = doubt * max(_RACES_WITHOUT_GAIN * race, _LEAST_WITHOUT_GAIN)
-        budget = self.depth * np.clip(_RACES_OF_WORK * race, _LEAST_WORK, _MOST_WORK)
+        most_work = _MOST_WORK * (0.4 if self.has_many else 1)
+        budget = self.depth * np.clip(_RACES_OF_WORK * race, _LEAST_WORK, most_work)
         if spent.work >= min(budget, at_last_gain.work + in_vain):
             return 0
         affordable = budget / (_LEAST_GENERATIONS * _ITERATIONS_OF_A_BROOD * self.milliseconds)

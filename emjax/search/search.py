@@ -39,7 +39,6 @@ _MOVES = 8
 
 _LEAST_COMPONENTS, _LEAST_ROWS_EACH = 4, 40
 """From these sizes up, the rows show which components to split and merge."""
-_MANY_COMPONENTS = 16
 _ENOUGH_AGREEMENT = 3
 _FAILURES_ON_A_SAMPLE = 3
 
@@ -189,17 +188,11 @@ class Search:
                 return
 
     def _new_descent(self) -> Descent:
-        depth, k = self.depth or 0, int(self.model.n_in_use())
-        # A random move seldom finds which of so many components is amiss, and the rows show it.
-        is_plain = k >= _MANY_COMPONENTS and self._are_well_filled(k) and depth <= 1
-        is_plain &= not RANKS[self.race.runs.statuses[self.best]]
-        return Descent(self.race, self.model, self.sample, self.seed, 0 if is_plain else depth)
-
-    def _are_well_filled(self, k: int) -> bool:
-        return bool(self.scales.total_weight >= _LEAST_ROWS_EACH * k * self.scales.row_weight)
+        return Descent(self.race, self.model, self.sample, self.seed, self.depth or 0)
 
     def _tries_at_splitting(self, k: int) -> int:
-        is_small = k < _LEAST_COMPONENTS or not self._are_well_filled(k)
+        rows_each = self.scales.total_weight / (k * self.scales.row_weight)
+        is_small = k < _LEAST_COMPONENTS or rows_each < _LEAST_ROWS_EACH
         if is_small or self.n_moves[self.best] >= 2 * k:
             return 0
         counts = self.race.runs.states.counts[self.best]
