@@ -121,10 +121,11 @@ class _Maximum(NamedTuple):
         flatness = (u[4] > 0.5) * 100 * u[4] ** 4  # Half of the patches are slabs, not balls.
         in_patch = self._nearest((around**2).sum(0) + flatness * along**2, u[3], chance)
         joins = (kind == Kind.REBIRTH) & in_patch | is_split & in_cell & (along > 0)
-        labels = jnp.where(joins | (chance < taken), freed, labels)
+        labels = jax.lax.select(joins | (chance < taken), jnp.full_like(labels, freed), labels)
 
         is_random = (kind == Kind.RELABEL) & (chance < 0.03 + 0.37 * u[4])
-        labels = jnp.where(is_random, (spare * self.in_use.sum()).astype(np.int32), labels)
+        at_random = (spare * self.in_use.sum(dtype=np.float32)).astype(np.int32)
+        labels = jax.lax.select(is_random, at_random, labels)
         return jnp.where((kind == Kind.THIN) & (chance < 0.2 + 0.6 * u[4]), len(resp), labels)
 
     def _row_weight(self) -> Scalar:
