@@ -25,7 +25,8 @@ def _safe_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     (x,), (change,) = primals, tangents
     inside = jnp.where(x > 0, x, 1)
     unit = jax.lax.stop_gradient(inside)
-    return safe_log(x), jnp.where(x > 0, change, 0) / unit / (inside / unit)
+    # Without the second `where`, XLA would multiply the two divisors after all.
+    return safe_log(x), jnp.where(x > 0, change, 0) / unit / jnp.where(x > 0, inside / unit, 1)
 
 
 def times_log(count: Array, log: Array) -> Array:
