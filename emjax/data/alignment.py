@@ -32,6 +32,19 @@ class Source:
     """The distinct ids of the groups or sequences, if they were given by ids."""
     order: Int[Array, " rows"] | None = field(default=None, compare=False, repr=False)
     """If the rows of a long table have been sorted, the user's number for each."""
+    sequences: Int[np.ndarray, " rows"] | None = field(default=None, compare=False, repr=False)
+    """In a long table, the place of each row's sequence among `unit_names`."""
+    times: np.ndarray | None = field(default=None, compare=False, repr=False)
+    """Each row's time, as the user gave it."""
+
+    def visit(self, row: int, n_rows: int) -> str:
+        """Name a row's sequence and time in brackets, if they are known for these `n_rows` rows."""
+        facts = []
+        if self.unit_names is not None and n_entries(self.sequences) == n_rows:
+            facts.append(f"sequence {_shown(self.unit_names[np.asarray(self.sequences)[row]])}")
+        if self.times is not None and len(self.times) == n_rows:
+            facts.append(f"time {_shown(self.times[row])}")
+        return f" ({', '.join(facts)})" if facts else ""
 
     def matched(self, value: UserData, name: str, n_rows: int) -> UserData:
         """Order values as the data's `n_rows` rows. They may be given for the whole table."""
@@ -53,6 +66,12 @@ class Source:
         if self.order is not None and len(self.order) == len(values):
             return values[np.argsort(self.order)]
         return values
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, "auto"))
+    return f"{value:.15g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def index_of(value: UserData) -> "Index | None":

@@ -27,6 +27,7 @@ class Block(Module):
     weights: ByRow
     x: Float[Array, "covariates rows"] | None = None
     gate_x: Float[Array, "gate_covariates rows"] | None = None
+    initial_x: Float[Array, "initial_covariates rows"] | None = None
     offset: ByRow | None = None
     trials: ByRow | None = None
     labels: Int[Array, " rows"] | None = None

@@ -1,10 +1,12 @@
 """The arguments of `Data`, checked against each other and read into its fields."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Array
 
 from emjax.data import alignment, levels, reading, reading_inexact, sequences, survey
-from emjax.data.levels import Names, Responses
+from emjax.data.levels import DESIGNS, Names, Responses
 from emjax.data.reading import ColumnNames
 from emjax.runtime.aliases import UserData
 from emjax.runtime.refusals import RefusalError
@@ -13,7 +15,7 @@ from emjax.runtime.trees import is_traced
 NOT_BY_ROW = ("lengths", "single_cluster", "columns", "has_missing")
 """The arguments of `Data` that have no entry to a row."""
 
-_OF_EACH_STEP = ("x", "gate_x", "weights", "offset", "trials", "labels", "censored", "errors")
+_OF_EACH_STEP = (*DESIGNS, "time", "weights", "offset", "trials", "labels", "censored", "errors")
 """The arguments that may come as a list of sequences, if `y` does."""
 
 
@@ -51,8 +53,9 @@ def read_arguments(arguments: dict[str, UserData]) -> dict[str, object]:
             given[name] = sequences.for_each_step(given[name], name, lengths, rows)
     x, x_names = _read_covariates(given["x"], "x", rows)
     gate_x, gate_names = _read_covariates(given["gate_x"], "gate_x", rows)
+    initial_x, initial_names = _read_covariates(given["initial_x"], "initial_x", rows, lengths)
     y_names = y_names if columns is None else reading.read_names(columns, n_columns)
-    names = Names(y_names, x_names, gate_names, texts)
+    names = Names(y_names, x_names, gate_names, texts, initial_names)
     has_missing = given["has_missing"] or (not is_traced(y) and reading.has_nan(y))
 
     fields, units, unit_names = _read_vectors(given, rows), steps.numbers, steps.names
@@ -71,21 +74,38 @@ def read_arguments(arguments: dict[str, UserData]) -> dict[str, object]:
         y = reading.loaded(y)
         fields |= reading_inexact.read(given, y, names, has_missing)
     fields |= {"positions": steps.positions, "ranks": steps.ranks, "elapsed": steps.elapsed}
-    fields |= {"y": y, "x": x, "gate_x": gate_x, "names": names, "has_missing": has_missing}
-    return fields | {"source": alignment.Source(index, unit_names=unit_names)}
+    fields |= {"y": y, "x": x, "gate_x": gate_x, "initial_x": initial_x}
+    source = dataclasses.replace(steps.source(), index=index, unit_names=unit_names)
+    source = source if given["groups"] is None else dataclasses.replace(source, sequences=None)
+    return fields | {"names": names, "has_missing": has_missing, "source": source}
 
 
-def _read_covariates(table: UserData, name: str, rows: int) -> tuple[Array | None, ColumnNames]:
-    """Read any covariates, as one table or several, and the names of their columns."""
+def _read_covariates(
+    table: UserData, name: str, rows: int, lengths: UserData = None
+) -> tuple[Array | None, ColumnNames]:
+    """Read any covariates, as one table or several, and the names of their columns.
+
+    With `lengths`, a table may have one row to a sequence.
+    """
     if table is None:
         return None, None
-    if isinstance(table, list | tuple) and sequences.is_several(table, len(table) != rows):
+    if isinstance(table, list | tuple) and sequences.is_several(
+        table, not _has_rows(table, rows, lengths)
+    ):
         values, names, _ = sequences.join(table, name)
     else:
         values, names = reading.read_table(table, name)
+        values = sequences.for_each_row(values, lengths, rows)
     if values.shape[0] != rows:
         raise RefusalError(f"{name} has {values.shape[0]} rows, but y has {rows}")
     return values, names
+
+
+def _has_rows(entries: list | tuple, rows: int, lengths: UserData) -> bool:
+    """Tell whether a list's entries are rows: one to a step, or one to a sequence."""
+    if len(entries) == rows or lengths is None:
+        return len(entries) == rows
+    return list(map(alignment.n_entries, entries)) != list(lengths)
 
 
 def _read_vectors(given: dict[str, UserData], rows: int) -> dict[str, object]:

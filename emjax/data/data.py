@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from emjax.data import alignment, checks, inexact, levels, reading, reading_inexact
 from emjax.data.alignment import Source
 from emjax.data.inexact import INEXACT, MeasurementErrors, Ranges
-from emjax.data.levels import Levels, Names
+from emjax.data.levels import DESIGNS, Levels, Names
 from emjax.data.reading import ColumnNames
 from emjax.data.sequences import Positions
 from emjax.data.survey import Design
@@ -29,7 +29,7 @@ from emjax.runtime.trees import Module, array_module, is_traced, replace, take
 if TYPE_CHECKING:
     from emjax.data.formulas.rows import Coded, Coding
 
-_COVARIATES = ("x", "gate_x", "offset")
+_COVARIATES = (*DESIGNS, "offset")
 _OF_UNITS = ("groups", "elapsed", "positions", "unit_weights")
 EXTRAS = (*_COVARIATES, "trials", "labels", *_OF_UNITS, *INEXACT)
 """What a row can carry besides its values and weight. A model must use all that is given."""
@@ -57,12 +57,14 @@ class Data(Module):
         sequence: For a long table, a name, number or date for each row's sequence. Its rows may
             come in any order. Sequences are numbered in the sorted order of these.
         time: A number or date for each row, which orders the rows of a sequence. Without it they
-            keep their order. Without `sequence`, the rows are one sequence.
+            keep their order. Without `sequence` or `lengths`, the rows are one sequence.
         lengths: For an HMM, the lengths of the sequences that lie end to end in the rows.
         weights: Frequencies, shape `(rows,)`. A weight of 3 counts its row three times.
             For an HMM they count sequences, and beside `lengths` may have shape `(sequences,)`.
         x: Covariates, shape `(rows, covariates)`, without a column for the intercept.
-        gate_x: The gate's own covariates. Without them it uses `x`.
+        gate_x: The gate's own covariates. Without them it uses `x`. `Rates` reads only these.
+        initial_x: The covariates of a chain's first state, of which each sequence's first row is
+            read. Beside `lengths` it may have just those rows. Without it, `gate_x` or `x` serves.
         offset: A known term of the linear predictor, shape `(rows,)`.
         trials: The number of trials behind binomial counts: one number, or shape `(rows,)`.
         labels: The component of each row where it is known, and -1 or NaN elsewhere.
@@ -94,6 +96,7 @@ class Data(Module):
     weights: Float[Array, " rows"] | None
     x: Float[Array, "rows covariates"] | None
     gate_x: Float[Array, "rows gate_covariates"] | None
+    initial_x: Float[Array, "rows initial_covariates"] | None
     offset: Float[Array, " rows"] | None
     trials: Float[Array, " rows"] | None
     labels: Int[Array, " rows"] | None
@@ -125,6 +128,7 @@ class Data(Module):
         weights: UserData = None,
         x: UserData = None,
         gate_x: UserData = None,
+        initial_x: UserData = None,
         offset: UserData = None,
         trials: UserData = None,
         labels: UserData = None,
@@ -178,7 +182,12 @@ class Data(Module):
 
     @staticmethod
     def from_formula(
-        formula: str, frame: UserData, *, gate: str | None = None, **columns: UserData
+        formula: str,
+        frame: UserData,
+        *,
+        gate: str | None = None,
+        initial: str | None = None,
+        **columns: UserData,
     ) -> "Data":
         """Make data from a table by a formula, with Formulaic's factors, transforms and splines.
 
@@ -189,7 +198,8 @@ class Data(Module):
             formula: "y ~ dose * C(site)" for a regression, or "a + b + c ~ 1" for several columns.
                 It is Python code, which may use the caller's variables.
             frame: A data frame of any library, or a dict of columns.
-            gate: The terms of the gate, such as "age + C(region)".
+            gate: The terms of the gate or of the rates, such as "age + C(region)".
+            initial: The terms of a chain's `initial_gate`.
             **columns: The other arguments of `Data`, each as the name of a column or as values.
 
         Returns:
@@ -204,7 +214,8 @@ class Data(Module):
         """
         caller = sys._getframe(1)
         context = {**caller.f_globals, **caller.f_locals}
-        return _coded(_formulas().first_coding(formula, gate, frame, columns, context), frame)
+        gates = {"gate": gate, "initial": initial}
+        return _coded(_formulas().first_coding(formula, gates, frame, columns, context), frame)
 
     def encode(self, frame: UserData, **columns: UserData) -> "Data":
         """Code another table as `from_formula` coded this one: its levels, knots and centres.
@@ -258,22 +269,22 @@ class Data(Module):
         return unit_of(self.positions, self.groups)
 
     def place(self, row: int) -> str:
-        """Refer to a row in a message, by sequence and position if it is a step and not sorted."""
-        if self.source.order is not None:
-            return f"row {self.source.order[row]}"
-        if self.positions is None:
-            return f"row {row}"
+        """Refer to a row in a message: in a long table, with its sequence's name and its time."""
+        visit, order = self.source.visit(row, self.n_rows), self.source.order
+        if visit or order is not None or self.positions is None:
+            return f"row {row if order is None else order[row]}{visit}"
         return f"sequence {self.units()[row]}, position {self.positions[row]}"
 
     def header(self) -> Header:
-        """Name the columns of `y`, `x` and `gate_x`, by number where they have no names."""
+        """Name the columns of `y` and the covariates, by number where they have no names."""
 
         def named(matrix: Array | None, names: ColumnNames) -> tuple[str, ...]:
             return names or tuple(map(str, range(0 if matrix is None else matrix.shape[1])))
 
         x = named(self.x, self.names.x)
         gate_x = named(self.gate_x, self.names.gate_x) or x
-        return Header(named(self.y, self.names.y), x, gate_x, self.names.levels)
+        initial_x = named(self.initial_x, self.names.initial_x) or gate_x
+        return Header(named(self.y, self.names.y), x, gate_x, self.names.levels, initial_x)
 
     def require(self, is_valid: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
         """Raise unless every observed cell is valid. Traced values cannot be checked."""
@@ -354,6 +365,12 @@ class Data(Module):
         if self.groups is not None:
             return self.groups
         return self.unit_starts().cumsum(dtype=np.int32) - 1
+
+    def longest(self) -> int:
+        """Count the steps of the longest sequence, or all the rows if that cannot be seen."""
+        if self.positions is None or is_traced(self.positions):
+            return self.n_rows
+        return int(np.max(np.asarray(self.positions))) + 1
 
     def unit_starts(self) -> Bool[Array, " rows"]:
         """Mark the first row of each unit, in data whose units each lie in one stretch."""

@@ -21,6 +21,11 @@ Levels = tuple[tuple[str, ...] | None, ...] | None
 """For each column, the texts that its codes stand for, or None if it holds numbers."""
 
 
+DESIGNS = ("x", "gate_x", "initial_x")
+"""The matrices of covariates. A gate that lacks its own reads the one before."""
+MATRICES = ("y", *DESIGNS)
+
+
 class Names(NamedTuple):
     """The names of the columns of each matrix, where it has any, and of the levels of text."""
 
@@ -28,6 +33,7 @@ class Names(NamedTuple):
     x: ColumnNames = None
     gate_x: ColumnNames = None
     levels: Levels = None
+    initial_x: ColumnNames = None
 
     def filled_from(self, other: "Names") -> "Names":
         """Take from `other` the names that these lack."""

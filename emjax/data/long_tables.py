@@ -26,7 +26,9 @@ def in_order(data: Data) -> Data:
     if data.ranks is None:
         return data
     order = data.ranks.argsort()
-    source = dataclasses.replace(data.source, order=order)
+    known = data.source.sequences, data.source.times
+    sequences, times = (None, None) if is_traced(order) else take(known, np.asarray(order))
+    source = dataclasses.replace(data.source, order=order, sequences=sequences, times=times)
     return take(replace(data, ranks=None, source=source), order)
 
 

@@ -6,10 +6,9 @@ from jaxtyping import Array
 from emjax.data import frames, levels, reading, spellings, unloaded
 from emjax.data.alignment import Source, index_of
 from emjax.data.data import Data, Names
+from emjax.data.levels import MATRICES
 from emjax.runtime.aliases import UserData
 from emjax.runtime.trees import replace
-
-_MATRICES = Names._fields[:3]
 
 
 def as_data(data: UserData, names: Names) -> Data:
@@ -17,10 +16,11 @@ def as_data(data: UserData, names: Names) -> Data:
     if not isinstance(data, Data):
         source = Source(index_of(data))
         data = replace(_by_name(data, names.y), source=source) if names.y else Data(data)
-    for field in _MATRICES:
+    for field in MATRICES:
         if unloaded.is_waiting(matrix := getattr(data, field)):
             data = replace(data, **{field: reading.loaded(matrix)})
-    for field, wanted, present in zip(_MATRICES, names[:3], data.names[:3]):
+    for field in MATRICES:
+        wanted, present = getattr(names, field), getattr(data.names, field)
         if wanted and present and wanted != present:
             if field == "y":
                 data = data.select(reading.find_columns(wanted, present, 0))
@@ -31,7 +31,7 @@ def as_data(data: UserData, names: Names) -> Data:
 
 
 def _covariates(data: Data, field: str, wanted: tuple[str, ...]) -> Array | np.ndarray:
-    """Choose the wanted columns of `x` or `gate_x`, however the levels in their names are spelt."""
+    """Choose the wanted columns of some covariates, however the levels in their names are spelt."""
     matrix, present = getattr(data, field), getattr(data.names, field)
     found = spellings.terms_among(wanted, present)
     if data.coding and data.coding.each_spelling and not set(found) <= set(present):

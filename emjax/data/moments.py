@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.data.data import Data
+from emjax.data.levels import MATRICES
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByRow, Scalar
 from emjax.runtime.trees import array_module, is_traced, replace
@@ -53,19 +54,24 @@ def scales_of(data: Data) -> Scales:
 
 
 def moments_of(data: Data) -> dict[str, Moments]:
-    """Measure `y`, and any `x` and `gate_x`."""
+    """Measure `y`, and any covariates and intervals of time."""
     data = jax.lax.stop_gradient(data) if is_traced(data) else jax.tree.map(np.asarray, data)
+    matrices = {name: getattr(data, name) for name in MATRICES}
+    matrices["elapsed"] = None if data.elapsed is None else data.elapsed[:, None]
     return {
         name: _moments(matrix, data.weights, name == "y" and data.has_missing)
-        for name in ("y", "x", "gate_x")
-        if (matrix := getattr(data, name)) is not None
+        for name, matrix in matrices.items()
+        if matrix is not None
     }
 
 
 def scales_from(moments: dict[str, Moments], dtype: np.dtype) -> Scales:
     """Make the scales of the data whose matrices have these moments."""
     each = {name: own.scales() for name, own in moments.items()}
-    scales = replace(each["y"], x=each.get("x"), gate_x=each.get("gate_x", each.get("x")))
+    gate_x = each.get("gate_x", each.get("x"))
+    initial_x = each.get("initial_x", gate_x)
+    scales = replace(each["y"], x=each.get("x"), gate_x=gate_x, initial_x=initial_x)
+    scales = replace(scales, elapsed=each.get("elapsed"))
     return scales if is_traced(scales) else jax.tree.map(lambda a: np.asarray(a, dtype), scales)
 
 

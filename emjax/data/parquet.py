@@ -10,6 +10,7 @@ from emjax.data import frames
 from emjax.data.data import Data
 from emjax.data.files import folders
 from emjax.data.files.folders import Part
+from emjax.data.levels import DESIGNS
 from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from pyarrow import Table
 
 _BATCH_ROWS = 2**16
-_MATRICES, _VECTORS = ("x", "gate_x"), ("weights", "offset", "trials", "labels")
+_VECTORS = ("weights", "offset", "trials", "labels")
 _IDS = ("groups", "time")
 
 Columns = str | Sequence[str]
@@ -29,7 +30,7 @@ def batches(
     parts: list[Part], columns: Sequence[str] | None, sequence: str | None, uses: dict[str, Columns]
 ) -> Iterator[Data]:
     """Yield batches that split no unit. `uses` maps arguments of `Data` to column names."""
-    named = {one_of("a role", use, _MATRICES + _VECTORS + _IDS): _listed(uses[use]) for use in uses}
+    named = {one_of("a role", use, DESIGNS + _VECTORS + _IDS): _listed(uses[use]) for use in uses}
     if "time" in uses and not sequence:
         raise RefusalError("time needs sequence, since a stream is read in whole sequences")
     unit, column = ("sequence", sequence) if sequence else ("group", named.get("groups", [None])[0])
@@ -106,5 +107,5 @@ def _as_data(table: "Table", named: dict[str, list[str]], sequence: str | None) 
     elif sequence:
         arguments["lengths"] = np.diff(_firsts(table, sequence), append=len(table))
     data = Data(**arguments, columns=named["y"])
-    names = {use: tuple(named[use]) for use in _MATRICES if use in named}
+    names = {use: tuple(named[use]) for use in DESIGNS if use in named}
     return replace(data, names=data.names._replace(**names))

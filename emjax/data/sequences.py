@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from emjax.data import frames, reading
-from emjax.data.alignment import n_entries
+from emjax.data.alignment import Source, n_entries
 from emjax.data.reading import ColumnNames
 from emjax.data.survey import Design
 from emjax.runtime.aliases import UserData
@@ -30,37 +30,56 @@ class Steps(NamedTuple):
     """The number of each row's sequence."""
     names: np.ndarray | None = None
     """The id of each sequence, if they have any."""
+    times: np.ndarray | None = None
+
+    def source(self) -> Source:
+        """Keep what messages need to name a row's sequence and time."""
+        numbers = None if self.names is None else np.asarray(self.numbers)
+        return Source(unit_names=self.names, sequences=numbers, times=self.times)
 
 
 def read_steps(lengths: UserData, sequence: UserData, time: UserData, rows: int) -> Steps:
     """Read the arguments of `Data` that divide the rows into sequences, if any is given."""
     if sequence is None and time is None:
         return Steps() if lengths is None else _end_to_end(_read_lengths(lengths, rows), rows)
-    name = "time" if sequence is None else "sequence"
-    if lengths is not None:
-        raise RefusalError(f"{name} is for one long table; give no lengths or list of sequences")
-    if is_traced((sequence, time)):
+    if lengths is not None and sequence is not None:
+        raise RefusalError("sequence is for one long table; give no lengths or list of sequences")
+    if is_traced((sequence, time, lengths)):
         raise TypeError("sequence and time cannot be traced; make the Data outside jit")
     numbers, names = np.zeros(rows, np.int32), None
     if sequence is not None:
         numbers, names = reading.read_ids(sequence, rows, "sequence")
-    times = np.arange(rows) if time is None else _read_times(time, rows)
+    elif lengths is not None:
+        numbers = np.asarray(_end_to_end(_read_lengths(lengths, rows), rows).numbers)
+    steps = Steps(numbers=numbers, names=names)
+    if time is not None:
+        steps = steps._replace(times=_read_times(time, rows, steps.source()))
+    times = np.arange(rows) if steps.times is None else since_earliest(steps.times)
     order = np.lexsort((times, numbers))
     positions = _end_to_end(np.bincount(numbers), rows).positions
     elapsed = np.where(positions == 0, 0.0, np.diff(times[order], prepend=0))
     if (repeats := np.flatnonzero((elapsed == 0) & (positions != 0))).size:
         first, second = order[repeats[0] - 1 : repeats[0] + 1]
         raise RefusalError(
-            f"time is the same in row {first} and in row {second}, which are steps of one sequence"
+            f"time is the same in row {first} and in row {second}"
+            f"{steps.source().visit(second, rows)}, which are steps of one sequence"
         )
     ranks = order.argsort().astype(np.int32)
     positions, elapsed = take((positions, None if time is None else elapsed), ranks)
-    return Steps(positions, ranks if (np.diff(order) < 0).any() else None, elapsed, numbers, names)
+    ranks = ranks if (np.diff(order) < 0).any() else None
+    return steps._replace(positions=positions, ranks=ranks, elapsed=elapsed)
 
 
-def _read_times(time: UserData, rows: int) -> np.ndarray:
+def _read_times(time: UserData, rows: int, source: Source) -> np.ndarray:
+    times = reading.read_filled(time, rows, "time", where=False)
+    if (is_empty := reading.are_missing(times)).any():
+        row = int(is_empty.argmax())
+        raise RefusalError(f"time has no value in row {row}{source.visit(row, rows)}")
+    return times
+
+
+def since_earliest(times: np.ndarray) -> np.ndarray:
     """Read numbers, dates or durations as the time since the earliest, in days for the last two."""
-    times = reading.read_filled(time, rows, "time")
     if isinstance(times[0], date | timedelta | np.datetime64 | np.timedelta64):
         if times.dtype.kind == "M":  # Months and years have no length, but their first days do.
             times = times.astype(np.promote_types(times.dtype, "M8[D]"))
@@ -70,7 +89,7 @@ def _read_times(time: UserData, rows: int) -> np.ndarray:
         raise TypeError(f"time must hold numbers or dates, not text such as {str(times[0])!r}")
     # Whole numbers are subtracted as such, since floats would round a count of nanoseconds.
     is_whole = times.dtype.kind in "iu"
-    times = times.astype(np.int64) if is_whole else reading.read_vector(times, "time", rows)
+    times = times.astype(np.int64) if is_whole else reading.read_vector(times, "time", len(times))
     return np.asarray(times - times.min(), np.float64)
 
 
@@ -133,7 +152,8 @@ def joined_alike(argument: UserData, name: str, lengths: list[int]) -> UserData:
             raise RefusalError(f"the sequences of {name} do not have the lengths of those of y")
         if name.endswith("x"):
             return argument
-        vectors = [frames.as_floats(vector, name) for vector in argument]
+        read = frames.as_objects if name == "time" else frames.as_floats
+        vectors = [read(vector, name) for vector in argument]
         return array_module(*vectors).concatenate(vectors)
     shape: tuple[int, ...] = tuple(getattr(argument, "shape", []))
     stacked_axes = 3 if name.endswith("x") else 2
@@ -165,10 +185,17 @@ def for_each_step(values: UserData, name: str, lengths: UserData, rows: int) -> 
     return _repeated(values, _read_lengths(lengths, rows), rows) if values.ndim == 1 else values
 
 
+def for_each_row(matrix: Array, lengths: UserData, rows: int) -> Array:
+    """Repeat a matrix's rows for every step of their sequences, if it has one to a sequence."""
+    if lengths is None or len(matrix) != len(lengths):
+        return matrix
+    return _repeated(reading.loaded(matrix), _read_lengths(lengths, rows), rows)
+
+
 def _repeated(values: UserData, lengths: Array | np.ndarray, rows: int) -> Array:
     if array_module(values, lengths) is np:
-        return values.repeat(lengths)
-    return jnp.repeat(values, lengths, total_repeat_length=rows)
+        return values.repeat(lengths, 0)
+    return jnp.repeat(values, lengths, 0, total_repeat_length=rows)
 
 
 def _end_to_end(lengths: Int[Array | np.ndarray, " sequences"], rows: int) -> Steps:
@@ -179,16 +206,17 @@ def _end_to_end(lengths: Int[Array | np.ndarray, " sequences"], rows: int) -> St
 
 def unit_weights(weights: Array, positions: Positions) -> Array:
     """Return the weight of each row's sequence, and 0 for the weightless rows that end one."""
-    heaviest = _sequence_maxima(weights, positions)
+    heaviest = maxima(weights, positions)
     if not is_traced((weights, positions)):
         rule = "a weight counts a whole sequence, so its rows must all have the same one, or 0"
         reading.require((weights == heaviest) | (weights == 0), weights, "weights", None, rule)
     xp = array_module(weights, positions)
-    last = _sequence_maxima(xp.where(weights > 0, positions, -1), positions)
+    last = maxima(xp.where(weights > 0, positions, -1), positions)
     return xp.where(positions <= last, heaviest, 0)
 
 
-def _sequence_maxima(values: Array, positions: Positions) -> Array:
+def maxima(values: Array, positions: Positions) -> Array:
+    """Give each row the largest of its sequence's values."""
     firsts: Bool[Array, " rows"] = positions == 0
     numbers = firsts.cumsum() - 1
     if is_traced((values, positions)):

@@ -82,6 +82,29 @@ def prepare(data: Data, lags: Lags | None) -> Data:
     return replace(data, y=y, trials=trials, weights=weights, has_missing=partial)
 
 
+def with_earlier_covariates(data: Data) -> Data:
+    """Move `gate_x` on by a step, so that a row has those at the start of its interval of time."""
+    if data.elapsed is None or data.gate_x is None:
+        return data
+    xp = array_module(data.gate_x, data.positions)
+    is_first = xp.asarray(data.positions)[:, None] == 0
+    return replace(data, gate_x=xp.where(is_first, data.gate_x, xp.roll(data.gate_x, 1, 0)))
+
+
+def from_first_seen(data: Data) -> Data:
+    """Begin each prepared sequence at its first step that is observed or has a label."""
+    assert data.positions is not None and data.weights is not None
+    xp = array_module(data.positions, data.weights, data.labels)
+    labels_states = data.labels is not None and data.groups is None  # Or else an outer model's.
+    is_seen = (data.weights > 0) | (labels_states and xp.asarray(data.labels) >= 0)
+    firsts = -sequences.maxima(xp.where(is_seen, -data.positions, -data.n_rows), data.positions)
+    return replace(
+        data,
+        unit_weights=xp.where(data.positions >= firsts, data.unit_weights, 0),
+        positions=xp.maximum(data.positions - firsts, 0),
+    )
+
+
 def _lagged(data: Data, lags: Lags) -> Data:
     """Add the lags to `x`. A sequence's first steps only serve as lags; its chain begins after."""
     xp, positions = array_module(*jax.tree.leaves(data)), data.positions

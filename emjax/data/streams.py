@@ -62,8 +62,8 @@ class Stream:
             columns: The names of the columns of `y`. By default, all that have no other use,
                 except pandas's index and any text from the names of folders.
             sequence: A column that names each row's sequence. A sequence's rows must be adjacent.
-            roles: Column names for `x` and `gate_x`, and one each for `weights`, `offset`,
-                `trials`, `labels`, `time` and `groups`. A group's rows must be adjacent too.
+            roles: Column names for `x`, `gate_x` and `initial_x`, and one each for `weights`,
+                `offset`, `trials`, `labels`, `time` and `groups`. A group's rows must be adjacent.
 
         Returns:
             A stream that reads the files again on every pass, and yields `Data`.

@@ -72,4 +72,16 @@ CATALOGUE = {
         "From R's survival package (LGPL-2 or later).",
         unmeasured=("status", "age", "sex"),
     ),
+    "cav": Entry(
+        "2,846 examinations of 622 patients in the years after a heart transplant; the state of "
+        "their arteries is 1 (healthy), 2 (mild disease), 3 (severe) or 4 (dead)",
+        "Papworth Hospital; Sharples et al. (2003). From R's msm package (GPL-2 or later).",
+        unmeasured=("id", "time", "sex", "donor_age", "rejections"),
+    ),
+    "pbcseq": Entry(
+        "1,945 visits of 312 patients with primary biliary cirrhosis, with two signs of it; age10 "
+        "is the age at entry in decades from 50",
+        "Mayo Clinic; Murtaugh et al. (1994). From R's survival package (LGPL-2 or later).",
+        unmeasured=("id", "day", "age10", "female", "treated"),
+    ),
 }

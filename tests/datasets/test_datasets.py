@@ -9,6 +9,8 @@ SHAPES = {
     "cheating": (319, 4),
     "chickweight": (578, 1),
     "lung": (228, 1),
+    "cav": (2846, 1),
+    "pbcseq": (1945, 2),
     "crabs": (200, 5),
     "faithful": (272, 2),
     "geyser": (299, 2),

@@ -36,7 +36,7 @@ class Coding:
     responses: tuple[Side, ...]
     """The `Side` that makes each column of `y`."""
     sides: dict[str, Side]
-    """Those that make "x", and any "gate_x"."""
+    """Those that make "x", and any "gate_x" or "initial_x"."""
     left: dict[str, Variable]
     """Each `Variable` of the responses, by name."""
     right: dict[str, Variable]
@@ -63,12 +63,12 @@ Coded = tuple[dict[str, UserData], Coding]
 
 def first_coding(
     formula: str,
-    gate: str | None,
+    gates: Mapping[str, str | None],
     table: UserData,
     given: dict[str, UserData],
     context: Mapping[str, object],
 ) -> Coded:
-    """Learn from a table how to code it."""
+    """Learn from a table how to code it. `gates` has the terms of any "gate" and "initial"."""
     frame, given = Frame(table), keywords.with_tuples(given)
     named, values = keywords.columns_named(given), keywords.looked_up(given, frame)
     available = [name for name in frame.names if name not in named]
@@ -77,12 +77,14 @@ def first_coding(
         raise RefusalError(f"formula must have the form 'y ~ x' or 'a + b ~ 1', not {formula!r}")
     left = {name: Code(own, frame, context) for name, own in variables_in(whole.lhs).items()}
     terms = {"x": whole.rhs}
-    if gate is not None:
-        responses = {name for code in left.values() for name in code.columns.values()}
-        terms["gate_x"] = own = parsed(gate, "gate", [n for n in available if n not in responses])
+    responses = {name for code in left.values() for name in code.columns.values()}
+    for part, gate in gates.items():
+        if gate is None:
+            continue
+        terms[f"{part}_x"] = own = parsed(gate, part, [n for n in available if n not in responses])
         if not isinstance(own, formulaic.SimpleFormula) or "1" not in map(str, own):
             raise RefusalError(
-                f"gate must be terms such as 'a + b', with the intercept; not {gate!r}"
+                f"{part} must be terms such as 'a + b', with the intercept; not {gate!r}"
             )
     factors = variables_in([term for own in terms.values() for term in own])
     right = {name: Code(own, frame, context) for name, own in factors.items()}
