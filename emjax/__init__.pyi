@@ -68,7 +68,9 @@ from .families.von_mises_fisher import VonMisesFisher as VonMisesFisher
 from .families.weibull import Weibull as Weibull
 from .inference.errors import standard_errors as standard_errors
 from .models.gates import SoftmaxGate as SoftmaxGate
+from .models.hmm.markov_chain import MarkovChain as MarkovChain
 from .models.hmm.model import HMM as HMM
+from .models.hmm.rates import Rates as Rates
 from .models.latent.grouped_counts import GroupedCounts as GroupedCounts
 from .models.latent.grouped_counts import Linkage as Linkage
 from .models.latent.incomplete_normal import IncompleteNormal as IncompleteNormal

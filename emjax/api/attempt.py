@@ -1,5 +1,6 @@
 """One model on its way to a `Fit`: its checks, its starts, its job and its result."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from emjax.families.status import Status
 from emjax.inference.fitted import Fitted
 from emjax.models.model import Model
 from emjax.models.problem import Problem
+from emjax.models.refining import as_fine_as, refined
 from emjax.runtime.aliases import Counts
 from emjax.runtime.archive import AnyPath
 from emjax.runtime.arguments import whole_number
@@ -72,7 +74,8 @@ class Attempt:
             raise TypeError("fit runs on the host; under jit, vmap or grad use emjax.solve")
         self.problem, self.options, self.scan, seed = problem, options, scan, int(options.seed)
         data, self.kept = problem.data.on_host().without_weightless_rows()
-        named, design = replace(data, names=problem.prepared_names), problem.given.design
+        named = replace(data, names=problem.prepared_names)
+        design = problem.given.design
         self.data, self.header = data, named.header()
         self.design = design if self.kept is None else design and design.only(self.kept)
         settings = problem.fixed, options.algorithm, options.stop, options.tol, options.max_iter
@@ -81,6 +84,8 @@ class Attempt:
         if unseen := named.unseen_columns():
             column = name_column(named.columns, unseen[0])
             raise RefusalError(f"{column} has no values; leave it out")
+        is_whole = scan is None and data.unit == "sequence"
+        named = replace(named, source=problem.given.source) if is_whole else named
         problem.model.check_estimable(named, problem.fixed)
         self.methods = plan_methods(problem.model, data, options.init, options.restarts)
         self.model, self.task = cast(to_host((problem.model, task)), data.y.dtype)
@@ -130,6 +135,25 @@ class Attempt:
             n_left_out=0 if self.scan else given.n_left_out,
             _n_censored=self.scan.summary.n_censored if self.scan else n_censored,
         )
+
+    def refined_result(self) -> Fit:
+        """Report the best run; but if the model approximates too coarsely there, run on from it."""
+        fit = self.result()
+        fitted = fit._fitted.live()
+        longest = self.scan.summary.longest if self.scan else self.data.longest()
+
+        def log_likelihood(model: Model) -> float:
+            return dataclasses.replace(fitted.passes, model=model).log_likelihood()
+
+        if (model := refined(fitted.model, longest, log_likelihood)) is fitted.model:
+            return fit
+        again = Attempt(self.problem._replace(model=model), self.options, self.scan)
+        run_job(again.work.job(), self.threads)
+        found = again.refined_result()
+        template = as_fine_as(self.model, found._fitted.model)
+        kept = {name: getattr(fit, name) for name in ("starts", "traces", "n_agreed", "n_moves")}
+        own = dataclasses.replace(found._fitted.live(), template=template)
+        return dataclasses.replace(found, _fitted=own, **kept)
 
     def _in_order(self, model: Any, counts: Counts) -> tuple[Model, Counts]:
         """Sort the components, with any that the algorithm has left unused last."""

@@ -138,7 +138,7 @@ class Contest(NamedTuple):
                     problem = validate(model, rows_for(name), fixed)
                     attempts[entry] = Attempt(problem, self.options, None, series)
                 yield from attempts[entry].work.job(is_hurried)
-                fits[entry] = attempts[entry].result()
+                fits[entry] = attempts[entry].refined_result()
                 results[entry] = judged(entry, fits[entry])
             except RefusalError as error:
                 attempts.pop(entry, None)
@@ -232,7 +232,7 @@ class Growing:
         if search.model.traits.has_selector:
             yield from moves(entry)
         if search.n_moves.sum() > before:
-            self.fits[entry] = self.attempts[entry].result()
+            self.fits[entry] = self.attempts[entry].refined_result()
 
     def _split(self, entry: Entry) -> Job[None]:
         attempt, (name, count) = self.attempts[entry], entry

@@ -125,7 +125,7 @@ def fit_problem(problem: Problem, options: Options, scan: Scan | None = None) ->
         is_finished = work.run(tick, checkpoint)
     if not is_finished:
         raise FitInterrupted(attempt.result())
-    return attempt.result()
+    return attempt.refined_result()
 
 
 def _checkpoint(attempt: Attempt) -> Checkpoint | None:

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 from emjax.api.frequencies import doubt_about_weights
 from emjax.api.result import Fit
 from emjax.data.data import Data
+from emjax.data.levels import DESIGNS
 from emjax.engine.loop import State
 from emjax.engine.options import read_task
 from emjax.execution.replicates import Chunk, Replicates, for_replicates
@@ -174,7 +175,7 @@ def _only_grows(null: Fitted, alternative: Fitted, rows: Data, others: Data) -> 
     """Say whether the alternative is the null with more components, or freer covariances."""
     if any(own.fixed or has_prior(own.model) for own in (null, alternative)):
         return False
-    same_rows = all(_are_equal(getattr(rows, n), getattr(others, n)) for n in ("x", "gate_x"))
+    same_rows = all(_are_equal(getattr(rows, n), getattr(others, n)) for n in DESIGNS)
     both = alternative.model, null.model
     larger, smaller = (model.updated(dict.fromkeys(model.parameters())) for model in both)
     is_larger = resizes(larger, smaller) or frees_covariances(larger, smaller)

@@ -264,15 +264,19 @@ class Fit(Generic[F]):
         """
         return bootstrap(self._fitted.live(), replicates, kind, seed, progress)
 
-    def diagnostics(self) -> Diagnostics:
+    def diagnostics(self, *, visit: int | None = None) -> Diagnostics:
         """Measure how clearly the fit classifies, and how well it reproduces categorical items.
+
+        Args:
+            visit: For an HMM, the one step of each sequence to judge: 0 for the first, and -1 for
+                the last. By default all the steps are pooled.
 
         Returns:
             A report, with `entropy`, `sizes` and `classification`; and for categorical items
             `g_squared`, `chi_squared`, `df` and `bivariate_residuals`.
         """
         criteria = {"AIC": self.aic, "BIC": self.bic, "SABIC": self.sabic, "CAIC": self.caic}
-        return diagnose(self._fitted.live(), criteria)
+        return diagnose(self._fitted.live(), criteria, visit)
 
     def residuals(self, *, seed: int = 0) -> Float[np.ndarray, "rows ..."]:
         """Compute quantile residuals (Dunn & Smyth 1996): standard normal if the model is right.

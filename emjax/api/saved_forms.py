@@ -4,6 +4,7 @@ Only public names and arguments go in, so that the format outlives changes withi
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,10 @@ from emjax.families.fittable import unwrapped
 from emjax.families.known import Uniform
 from emjax.families.regression import glm
 from emjax.models.gates import ConstantGate, CovariateGate
+from emjax.models.hmm.gated import GatedStart
+from emjax.models.hmm.markov_chain import MarkovChain
 from emjax.models.hmm.model import HMM
+from emjax.models.hmm.rates import Rates
 from emjax.models.mixture import Mixture
 from emjax.parameters.prior import FunctionPrior
 from emjax.parameters.zeros import with_zeros
@@ -49,6 +53,7 @@ _PLAIN: dict[str, tuple[str, ...]] = {
     "MixedEffects": (*_COMMON, "slopes"),
     "DirichletProcess": ("concentration",),
     "SoftmaxGate": ("maximizer",),
+    "Rates": ("allowed", "exact", "covariates_on"),
     "Newton": ("steps", "blockwise"),
     "Dirichlet": ("concentration",),
     "GammaPrior": ("shape", "rate"),
@@ -70,11 +75,20 @@ _KINDS_OF_GLM: dict[type, tuple[str, tuple[str, ...]]] = {
 """For each class that `GLM` turns into: its saved name, and its saved arguments."""
 
 
-def _hmm(lags: dict | None, zeros: dict[str, np.ndarray], **arguments: Any) -> HMM:
+def _hmm(
+    kind: type[HMM],
+    zeros: dict[str, np.ndarray],
+    lags: dict | None = None,
+    initial_design: str | None = None,
+    **arguments: Any,
+) -> HMM:
     if lags is None:
-        model = HMM(**arguments)
+        model = kind(**arguments)
     else:
-        model = HMM.autoregressive(arguments.pop("family"), **lags, **arguments)
+        model = kind.autoregressive(arguments.pop("family"), **lags, **arguments)
+    if initial_design is not None:
+        first = replace(model.selector.first, design=initial_design)
+        model = replace(model, selector=replace(model.selector, first=first))
     return with_zeros(model, zeros)
 
 
@@ -89,7 +103,8 @@ def _independent(parts: dict[str, Family], columns: list[list], prior: Any) -> I
 
 _BUILDERS = {
     "Mixture": Mixture,
-    "HMM": _hmm,
+    "HMM": partial(_hmm, HMM),
+    "MarkovChain": partial(_hmm, MarkovChain),
     "Assortment": _assortment,
     "Independent": _independent,
     "MultivariateGLM": lambda **arguments: glm.several_columns(glm.GLM(**arguments)),
@@ -108,23 +123,33 @@ def _arguments(node: Any) -> dict[str, Any] | None:
         if isinstance(node, Assortment):
             return parts | {"counts": node.sizes}
         return parts | {"columns": node.groups, "prior": node.prior}
-    if type(node) not in (Mixture, HMM):
+    if type(node) not in (Mixture, HMM, MarkovChain):
         return None
     common = {"family": node.family, "prior": node.prior, "maximizer": node.maximizer}
     common |= {"shared": node.shared_entries()} if node.shared_entries() else {}
     if isinstance(node, Mixture):
         gate = None if isinstance(node.gate, ConstantGate) else node.gate
         return common | {"n_components": node.n_components, "gate": gate}
-    chain = node.selector
+    if isinstance(node, MarkovChain):
+        del common["family"]
+        return common | {"levels": node.levels} | _of_the_chain(node)
     lags = {"order": node.lags.order, "lag_scale": node.lags.scale} if node.lags else None
-    return common | {
-        "n_states": node.n_states,
-        "initial": "stationary" if chain.first.follows_transitions else None,
-        "gate": getattr(chain.transitions, "gate", None),
-        "initial_prior": getattr(chain.first, "prior", None),
-        "lags": lags,
-        "zeros": chain.zeros(),
+    return common | {"lags": lags} | _of_the_chain(node)
+
+
+def _of_the_chain(model: HMM) -> dict[str, Any]:
+    first, moves, stays = model.selector.first, model.selector.transitions, model.selector.stays
+    arguments = {
+        "n_states": model.n_states,
+        "initial": first.keyword or getattr(first, "opening", None),
+        "transition": moves if isinstance(moves, Rates) else getattr(moves, "opening", None),
+        "gate": getattr(moves, "gate", None),
+        "initial_prior": getattr(first, "prior", None),
+        "zeros": model.selector.zeros(),
     }
+    if isinstance(first, GatedStart):
+        arguments |= {"initial_gate": first.gate, "initial_design": first.design}
+    return arguments | ({"dwell": stays.family} if stays else {})
 
 
 def _name_of(node: object) -> str:

@@ -73,7 +73,7 @@ def write(
         "model": saved_forms.describe(model),
         "parameters": list(model.parameters().items()),
         "zeros": list(zeros.given_zeros(as_model(model)).items()),
-        "columns": model._names._asdict(),
+        "columns": _without_unused(model._names._asdict(), model),
         "fit": _describe_fit(value, standard_errors) if isinstance(value, Fit) else None,
         "roles": column_uses,
     }
@@ -120,6 +120,12 @@ def read(path: AnyPath, like: Fittable | None) -> tuple[Any, dict | None]:
         raise RefusalError(f"{path} {cause}: {error}") from None
 
 
+def _without_unused(names: dict[str, PyTree], model: Fittable) -> dict[str, PyTree]:
+    """Leave out the names that only newer models have, so that earlier releases open the rest."""
+    is_used = "initial_x" in as_model(model).uses()
+    return {key: own for key, own in names.items() if key != "initial_x" or is_used}
+
+
 def _tuples(node: PyTree) -> PyTree:
     return tuple(map(_tuples, node)) if isinstance(node, list | tuple) else node
 
@@ -150,7 +156,7 @@ def _describe_fit(fit: Fit, standard_errors: bool) -> dict[str, PyTree]:
         "starts": [[s.init, str(s.status), s.log_likelihood, s.n_iter] for s in fit.starts],
         "sample_rows": [start.sample_rows for start in fit.starts],
         "fixed": fit.fixed,
-        "labels": fitted.header._asdict(),
+        "labels": _without_unused(fitted.header._asdict(), fitted.model),
         "findings": fitted.findings(fit.model.columns),
         "no_errors_because": reason,
         "standard_errors": None if reason else list(fitted.errors("observed", None).items()),

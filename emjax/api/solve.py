@@ -24,6 +24,7 @@ from emjax.families.status import Status
 from emjax.models.latent.engine import require_e_step
 from emjax.models.model import M, block_rows_for
 from emjax.models.problem import check_row_count, validate
+from emjax.models.refining import refined_for, warn_if_coarse
 from emjax.numerics import partitions
 from emjax.parameters.coordinates import imposed
 from emjax.parameters.parametrised import is_complete, require_parameters
@@ -117,7 +118,7 @@ def step(
     problem = validate(model, data, fixed)
     require_parameters(problem.model)
     require_e_step(problem.model, "step")
-    arguments = problem.model, problem.data
+    arguments = refined_for(problem.model, problem.data), problem.data
     updated, log_likelihood = call(_step, problem.data.y, *arguments, fixed=problem.fixed)
     return updated.named(model._names).presented(), log_likelihood
 
@@ -181,6 +182,7 @@ def solve(
     sorts = not is_complete(problem.model) and problem.may_sort()
     static = {"methods": tuple(methods), "sorts": sorts, "gradient": gradient or Implicit()}
     solution = call(_solve, problem.data.y, *arguments, **static)
+    warn_if_coarse(solution.model, problem.data)
     if not is_traced((solution, problem.model)):
         check_restrictions(solution.model, problem.model, problem.fixed)
     return replace(solution, model=solution.model.named(problem.names).presented())

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from emjax.api.result import Fit
 from emjax.api.three_step_result import NO_VARIANCE, ThreeStep, WaldTest, doubts_about, wald_test
 from emjax.data import alignment
+from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.moments import scales_of
 from emjax.data.reading import ColumnNames
@@ -25,6 +26,7 @@ from emjax.inference.fitted import Fitted
 from emjax.inference.information import design_variance
 from emjax.inference.inverse import Errors, Geometry, Loadings, geometry_of, invert
 from emjax.models.gates import SoftmaxGate
+from emjax.models.hmm.model import HMM
 from emjax.models.mixture import Mixture
 from emjax.models.problem import Problem, validate
 from emjax.parameters.restrictions import Fixed
@@ -47,6 +49,7 @@ def three_step(
     covariates: UserData = None,
     method: str | None = None,
     family: Family | None = None,
+    visit: int | None = None,
 ) -> ThreeStep:
     """Relate a mixture's classes to outcomes or covariates, correcting for misclassification.
 
@@ -54,7 +57,7 @@ def three_step(
     allowed for (Bolck, Croon & Hagenaars 2004; Vermunt 2010). Rows that lack a value are left out.
 
     Args:
-        fit: The fit of a `Mixture` without a gate, to its indicators alone.
+        fit: The fit of a `Mixture` without a gate, to its indicators alone; or of an `HMM`.
         outcome: One or more columns that depend on the class, with an entry to each row of the fit.
             Like the covariates, it is matched by its pandas index if the fitted rows had one.
         covariates: Columns on which the class depends, by a multinomial logit. Text is dummy-coded.
@@ -62,6 +65,8 @@ def three_step(
             a likelihood. The default is "bch" for an outcome, and "ml" for covariates alone.
         family: The outcome's distribution within a class. By default it is `Categorical` for text,
             and otherwise normal: with variances by class under "ml", and common under "bch".
+        visit: For an HMM, the step whose state is the class: 0 for the first, and -1 for the last.
+            Each sequence is assigned by that row alone, and has that row's outcome and covariates.
 
     Returns:
         The estimates, with `parameters()`, `standard_errors()`, `tests` and `summary()`.
@@ -73,13 +78,14 @@ def three_step(
         >>> found.parameters()["mean"].ravel().round(2).tolist()
         [1.0, 5.0]
     """
-    fitted = _first_step(fit)
+    fitted = _first_step(fit, visit)
     if outcome is None and (covariates is None or family is not None):
         raise RefusalError("three_step needs an outcome, or covariates alone")
     if isinstance(outcome, str) or isinstance(covariates, str):
         raise TypeError("outcome and covariates take columns, such as frame[['age', 'region']]")
     method = one_of("method", method or ("ml" if outcome is None else "bch"), ("bch", "ml"))
-    membership = Membership.of(fitted, "three_step")
+    membership = Membership.of(fitted, "three_step", visit)
+    membership = membership if visit is None else membership.by_own_rows(fitted)
     table = membership.table()
     shares = table / np.maximum(table.sum(1, keepdims=True), np.finfo(float).tiny)
     if np.linalg.svd(shares, compute_uv=False)[-1] < _LEAST_SEPARATION:
@@ -144,11 +150,17 @@ def _test_of_means(
     return wald_test(contrasts, means.ravel(), variance(influence, by_table), df)
 
 
-def _first_step(fit: Fit) -> Fitted:
+def _first_step(fit: Fit, visit: int | None) -> Fitted:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of emjax.fit, not {type(fit).__name__}")
     model = fit._fitted.model
-    if not isinstance(model, Mixture) or model.weights is None or model.n_latent < 2:
+    is_chain = isinstance(model, HMM) and model.n_latent > 1
+    if is_chain and visit is None:
+        raise TypeError("an HMM has a state at each step, so say which: three_step(..., visit=0)")
+    if is_chain and "x" in model.stack.uses():
+        raise TypeError("three_step needs states whose rows have no covariates or lags")
+    is_mixture = isinstance(model, Mixture) and model.weights is not None and model.n_latent > 1
+    if not (is_chain or is_mixture):
         raise TypeError(
             f"three_step needs two classes or more, and no gate; not {model.describe()}"
         )
@@ -227,7 +239,7 @@ def _variance_through_all_steps(
     fitted: Fitted, membership: Membership, is_used: np.ndarray
 ) -> Variance:
     """Prepare to estimate the covariance of third-step totals, by all that each unit moves."""
-    data, (posterior, weights, rows) = fitted.rows(), membership
+    data, (posterior, weights, rows, _) = fitted.rows(), membership
     assigned, marks = membership.assigned(), np.zeros((data.n_rows, posterior.shape[1]))
     marks[rows] = assigned * weights[:, None]
     arguments = fitted.model, data, fitted.scales, marks.astype(data.y.dtype), fitted.fixed
@@ -236,14 +248,18 @@ def _variance_through_all_steps(
     inverse = unweighted.inverse_information()[0]
     root = np.asarray(inverse.root * inverse.scale[:, None])
     # A unit adds its own cells to the table, and moves every other's through the first fit.
-    own_cells = (posterior[:, :, None] * assigned[:, None]).reshape(len(rows), -1)
-    cells = own_cells + first_scores[rows] @ root @ (table_slopes @ root).T
+    # So does a sequence that lacks the visit.
+    _, firsts, units = np.unique(data.units(), return_index=True, return_inverse=True)
+    cells = np.zeros((len(firsts), posterior.shape[1] ** 2))
+    np.add.at(cells, units, first_scores @ root @ (table_slopes @ root).T)
+    cells[units[rows]] += (posterior[:, :, None] * assigned[:, None]).reshape(len(rows), -1)
+    weights = np.asarray(Block.of(data).frequencies, float)[firsts]
 
     def variance(terms: ArrayLike, by_table: np.ndarray | Array) -> np.ndarray:
         influence: Any = cells @ by_table.reshape(len(by_table), -1).T
-        influence[is_used] += terms
+        influence[units[rows][is_used]] += terms
         if fitted.design:
-            design = fitted.design.only(rows)
+            design = fitted.design.only(firsts)
             return np.asarray(design_variance(influence * weights[:, None], design))
         return (influence.T * weights) @ influence
 

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
+from emjax.data.levels import DESIGNS
 from emjax.families.fittable import F
 from emjax.models.blanks import without_data
 from emjax.models.checks import leading_parameter
@@ -119,8 +120,8 @@ def _unit_scales(header: Header, dtype: DTypeLike) -> Scales:
         ones: Any = np.ones(len(names), dtype)
         return Scales(0 * ones, ones, one, one)
 
-    x, gate_x = (of(names) if names else None for names in (header.x, header.gate_x))
-    return replace(of(header.y), x=x, gate_x=gate_x)
+    designs = {name: of(names) for name in DESIGNS if (names := getattr(header, name))}
+    return replace(of(header.y), elapsed=of(("elapsed",)), **designs)
 
 
 def _is_free(constraint: Constraint) -> bool:

@@ -29,6 +29,7 @@ from emjax.models.row_model import RowModel
 from emjax.runtime.aliases import ByRow, Tree
 from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.notices import silenced
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import concatenated, replace, take
 
 _CHUNK_FLOATS = 2**23
@@ -90,6 +91,11 @@ class Replicates:
 
     def simulated(self, chunk: Chunk) -> Data:
         """Draw data sets from the model, each with the covariates and gaps of the data."""
+        if not self._model.traits.has_set_times:
+            raise RefusalError(
+                "with states that are exact, the times are outcomes, so the parametric bootstrap "
+                "and the bootstrap test cannot draw rows at them; use the nonparametric bootstrap"
+            )
         draw, data = partial(_simulated.at, Effort.MODEST, self._model), self._data
         if not self._skips_padding:
             return draw(data, chunk, np.uint32(2))

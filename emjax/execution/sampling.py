@@ -99,5 +99,4 @@ def is_enough(reservoir: Reservoir, model: Model, task: Task) -> bool:
 
 
 def _needs_whole_sequences(model: Model) -> bool:
-    """Say whether a chain has zeros, which a stretch from the middle of a sequence could break."""
-    return isinstance(model, Switching) and bool(model.selector.zeros())
+    return isinstance(model, Switching) and model.selector.needs_whole_sequences()

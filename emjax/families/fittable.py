@@ -27,6 +27,7 @@ F = TypeVar("F", bound="Fittable")
 _FOR_USERS = frozenset(
     {"log_prob", "predict", "predict_proba", "impute", "sample", "simulate"}
     | {"sequence_log_prob", "filter", "sample_states", "forecast"}
+    | {"transition_matrix", "mean_stays"}
     | {"expectation", "cdf", "quantile", "deconvolve"}
 )
 
@@ -135,6 +136,9 @@ class Fittable(Module):
         trials: UserData = None,
         groups: UserData = None,
         lengths: UserData = None,
+        initial_x: UserData = None,
+        sequence: UserData = None,
+        time: UserData = None,
     ) -> Float[Array, "n columns"]:
         """Draw rows from the model.
 
@@ -147,13 +151,17 @@ class Fittable(Module):
             trials: The binomial trials or the multinomial total of each row, shape `(n,)`.
             groups: Each row's group, whose rows share a component and any random effects.
             lengths: The length of each sequence, for a model of sequences. By default there is one.
+            initial_x: The covariates of a chain's first state, as in `Data`.
+            sequence: In place of `lengths`, the name of each row's sequence.
+            time: The time of each row, which a chain in continuous time needs.
 
         Returns:
             The rows, shape `(n, columns)`. If the model has columns of text, this is an array of
             objects that holds their levels by name; under `jit`, it holds their codes.
         """
         extras = {"x": x, "gate_x": gate_x, "offset": offset, "trials": trials, "groups": groups}
-        return self._as_model().draw_rows(key, n, extras | {"lengths": lengths})
+        extras |= {"lengths": lengths, "initial_x": initial_x, "sequence": sequence, "time": time}
+        return self._as_model().draw_rows(key, n, extras)
 
 
 class Wrapper(Parametrised):

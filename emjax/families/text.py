@@ -24,6 +24,10 @@ class TakesText(Module):
     def text_levels(self, data: Data) -> TextLevels:
         """Choose the levels of each column that may hold text."""
 
+    def has_text(self) -> bool:
+        """Say whether it was given levels that are text."""
+        return False
+
 
 def text_levels(holder: Parametrised, data: Data) -> TextLevels:
     """Find the columns in which a model or family takes text, and the levels that it wants."""

@@ -16,6 +16,7 @@ from emjax.data.data import Data
 from emjax.families.kernels import kernel_of
 from emjax.inference.information import Square, jacobian_of, row_scores
 from emjax.models.mixture import Mixture
+from emjax.models.row_model import RowModel
 from emjax.numerics.newton import Newton
 from emjax.numerics.special import safe_log
 from emjax.parameters.constraints import Absorbing
@@ -137,7 +138,7 @@ def class_means(
 
 @compiled("fixed")
 def first_step_slopes(
-    model: Mixture, data: Data, scales: Scales, marks: Float[Array, "rows k"], fixed: Fixed
+    model: RowModel, data: Data, scales: Scales, marks: Float[Array, "rows k"], fixed: Fixed
 ) -> tuple[Float[Array, "rows free"], Float[Array, "k*k free"]]:
     """Give each row's score in the first fit, and the derivative of the table by that fit.
 

@@ -54,9 +54,9 @@ class Diagnostics(Reported):
         return self._summary
 
 
-def diagnose(fitted: Fitted, criteria: dict[str, float]) -> Diagnostics:
+def diagnose(fitted: Fitted, criteria: dict[str, float], visit: int | None) -> Diagnostics:
     """Compute the diagnostics of a fit, and lay out their report beside its criteria."""
-    membership, model = Membership.of(fitted, "diagnostics"), fitted.model
+    membership, model = Membership.of(fitted, "diagnostics", visit), fitted.model
     table, entropy = membership.table(), membership.relative_entropy()
     sizes, assigned = table.sum(1), table.sum(0)
     classification = table.T / np.where(assigned > 0, assigned, 1)[:, None]
@@ -67,7 +67,12 @@ def diagnose(fitted: Fitted, criteria: dict[str, float]) -> Diagnostics:
         tables.append(_class_rows(sizes, assigned, classification, model.latent_name))
 
     data, statistics, df, pairs = fitted.rows(), None, None, None
-    if data.unit == "row" and (found := items.items_of(model.stack, fitted.header)):
+    found = items.items_of(model.stack, fitted.header)
+    if visit is not None and len(found) > 1:
+        y, weights = np.asarray(data.y)[membership.rows], membership.weights
+        pairs = items.bivariate_residuals(found, membership.shares(), y, weights)
+        tables.append(_pair_rows(pairs, fitted.header.y))
+    if data.unit == "row" and found:
         y, weights = np.asarray(data.y), membership.weights
         shares, n_parameters = _without_covariates(fitted, weights)
         if len(found) == data.n_columns:
@@ -85,7 +90,8 @@ def diagnose(fitted: Fitted, criteria: dict[str, float]) -> Diagnostics:
             tables.append(_pair_rows(pairs, fitted.header.y))
     g_squared, chi_squared = statistics or (None, None)
     figures = entropy, sizes, classification, g_squared, chi_squared, df, pairs
-    return Diagnostics(*figures, report(f"Diagnostics of {model.describe()}", tables, facts))
+    title = f"Diagnostics of {model.describe()}" + ("" if visit is None else f", at visit {visit}")
+    return Diagnostics(*figures, report(title, tables, facts))
 
 
 def _without_covariates(fitted: Fitted, weights: np.ndarray) -> tuple[np.ndarray, int]:

@@ -19,6 +19,7 @@ from emjax.inference.inverse import Errors, geometry_of, invert
 from emjax.models.latent.engine import require_rows
 from emjax.models.model import Model, block_rows_for
 from emjax.models.problem import validate
+from emjax.models.refining import refined_for
 from emjax.parameters.parametrised import n_free, require_parameters
 from emjax.parameters.prior import has_prior
 from emjax.parameters.restrictions import Fixed
@@ -69,7 +70,7 @@ def standard_errors(
     clusters = problem.given.source.matched(clusters, "clusters", problem.given.n_rows)
     with naming_given_rows(problem.given) as given:
         clusters = read_clusters(problem.model, problem.data, method, clusters, given.design)
-    arguments = problem.model, problem.data, clusters
+    arguments = refined_for(problem.model, problem.data), problem.data, clusters
     errors = call(_standard_errors, problem.data.y, *arguments, fixed=problem.fixed, method=method)
     errors = {name: errors[name] for name in problem.model.parameter_names()}
     if not is_traced(errors):

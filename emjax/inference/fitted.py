@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from emjax.data.alignment import Source
+from emjax.data.blocks import Blocks
 from emjax.data.data import Data
 from emjax.data.frames import as_objects
 from emjax.data.long_tables import naming_given_rows
@@ -23,7 +24,7 @@ from emjax.inference import errors, information
 from emjax.inference.estimates import Covariance
 from emjax.inference.information import Square
 from emjax.inference.inverse import Errors, Geometry, Inversion, geometry_of, invert
-from emjax.models.model import M, Model
+from emjax.models.model import M, Model, effort_for_a_pass
 from emjax.parameters.entries import entries
 from emjax.parameters.parametrised import n_free
 from emjax.parameters.restrictions import Fixed
@@ -187,9 +188,14 @@ class Fitted(Generic[M]):
         return clusters[self.kept]
 
     def _observed(self, model: Model, by_louis: bool) -> Square:
+        def of_share(blocks: Blocks) -> Square:
+            effort, static = effort_for_a_pass(model, blocks), {"by_louis": by_louis}
+            return information.observed_information.at(
+                effort, model, blocks, fixed=self.fixed, **static
+            )
+
         if by_louis not in self._matrices:
-            observed = partial(information.observed_information, model, fixed=self.fixed)
-            self._matrices[by_louis] = self.passes.total(partial(observed, by_louis=by_louis))
+            self._matrices[by_louis] = self.passes.total(of_share)
         return self._matrices[by_louis]
 
 

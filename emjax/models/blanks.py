@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from emjax.data.data import Data, Names
+from emjax.data.levels import DESIGNS
 from emjax.models.checks import ready_to_draw
 from emjax.models.latent.engine import Definition, with_own_shapes
 from emjax.models.model import Model
@@ -42,9 +43,10 @@ def on_blank_rows(model: Model) -> tuple[Any, Data]:
         known = getattr(names, field)
         return [len(known)] if known else [0, *counts] if field in uses else [0]
 
-    for n_gate, n_x in itertools.product(widths("gate_x"), widths("x")):
-        extras = {"x": np.zeros((_ROWS, n_x)), "gate_x": np.zeros((_ROWS, n_gate))}
-        extras = {name: matrix for name, matrix in extras.items() if matrix.size}
+    for *of_gates, n_x in itertools.product(*map(widths, DESIGNS[::-1])):
+        sizes = zip(DESIGNS[::-1], (*of_gates, n_x))
+        extras = {name: np.zeros((_ROWS, width)) for name, width in sizes if width}
+        extras |= {"time": np.arange(_ROWS)} if "elapsed" in uses else {}
         extras |= {"trials": np.ones(_ROWS)} if "trials" in uses else {}
         try:
             bound, blank = ready_to_draw(model, _ROWS, extras)

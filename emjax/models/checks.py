@@ -1,24 +1,29 @@
 """A model and its data, checked against each other."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from emjax.data.data import EXTRAS, Data, Names
+from emjax.data.levels import DESIGNS
 from emjax.data.long_tables import naming_given_rows
 from emjax.parameters import zeros
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import P, Parametrised, require_parameters, shapes_of
 from emjax.parameters.scales import Header
-from emjax.runtime.aliases import UserData
-from emjax.runtime.arguments import one_of, whole_number
+from emjax.runtime.aliases import Tree, UserData
+from emjax.runtime.arguments import as_key, one_of, whole_number
+from emjax.runtime.precision import call
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import is_traced, replace
+from emjax.runtime.trees import is_traced, replace, take
 from emjax.runtime.user_code import drop_stale_code
 
 Extras = dict[str, UserData]
 """What a user gives beside the responses, such as `x`, by the names of `Data`'s arguments."""
+
+_OF_SEQUENCES = ("lengths", "sequence", "time")
 
 
 def conform(model: Any, data: Data) -> Any:
@@ -40,24 +45,39 @@ def bound_to(model: Any, data: Data) -> Any:
                     f"row {is_gap.argmax()} is missing or has no weight, and {model.describe()} "
                     "needs every step of a sequence"
                 )
-        return model.bind(data)
+        bound = model.bind(data)
+        refuse_unused(bound, data)  # A gate has now chosen among the covariates.
+        return bound
 
 
 def ready_to_draw(model: Any, n: int | None, extras: Extras) -> tuple[Any, Data]:
     """Return the checked model, and `n` blank rows that carry the covariates in `extras`."""
     for name in extras:
-        one_of("a keyword", name, ("x", "gate_x", "offset", "trials", "groups", "lengths"))
+        one_of("a keyword", name, (*DESIGNS, "offset", "trials", "groups", *_OF_SEQUENCES))
     require_parameters(model)
     drop_stale_code(model)
     given = {name: own for name, own in extras.items() if own is not None and np.ndim(own)}
-    counts = [int(np.sum(own)) if name == "lengths" else len(own) for name, own in given.items()]
+    counts = [int(np.sum(given["lengths"]))] if "lengths" in given else [*map(len, given.values())]
     n = whole_number("n", counts[0] if n is None and counts else n, 1)
     data = model.read(Data(np.full((n, model.implied_columns()), np.nan), **extras))
     data = model.blank(data)
     data.require_whole_trials()
     refuse_unused(model, data)
     bound: Any = shaped(model.bind(data), data.header())
-    return bound.named(Names()), replace(data.unnamed(), has_missing=False)
+    return bound.named(Names()), replace(data.unnamed(), has_missing=False, source=data.source)
+
+
+def drawn_by(
+    function: Callable[..., Tree],
+    model: Any,
+    key: PRNGKeyArray | int,
+    n: int | None,
+    extras: Extras,
+) -> Tree:
+    """Draw rows by a compiled function of a model, a key and blank rows, in the user's order."""
+    bound, data = ready_to_draw(model, n, extras)
+    drawn = call(function, leading_parameter(bound), bound, as_key(key), data.unnamed())
+    return drawn if data.source.order is None else take(drawn, np.argsort(data.source.order))
 
 
 def leading_parameter(model: Parametrised) -> Array | np.ndarray:
@@ -70,8 +90,9 @@ def refuse_unused(model: Any, data: Data) -> None:
     for name in EXTRAS:
         if getattr(data, name) is not None and name not in model.uses():
             shown = {"positions": "sequences", "elapsed": "sequences in time"}.get(name, name)
-            advice = "; give it gate=emjax.SoftmaxGate()" * (
-                name in ("x", "gate_x") and "labels" in model.uses()
+            gate = "initial_gate" if name == "initial_x" else "gate"
+            advice = f"; give it {gate}=emjax.SoftmaxGate()" * (
+                name in DESIGNS and "labels" in model.uses() and "elapsed" not in model.uses()
             )
             raise RefusalError(
                 f"the data have {shown}, which {model.describe()} does not use{advice}"

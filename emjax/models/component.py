@@ -16,6 +16,7 @@ from emjax.data.responsibilities import Expectation
 from emjax.data.streams import UnitNames, as_stream, has_rows
 from emjax.families.flags import Flag
 from emjax.models.model import Model
+from emjax.models.refining import refined_for
 from emjax.models.ruled_out import warn_of_ruled_out
 from emjax.models.scoring import apply_to_rows
 from emjax.numerics.special import times_log
@@ -88,7 +89,8 @@ class Component(Model):
 
     def location(self) -> ArrayLike:
         """Give the key by which a mixture sorts its components: the first parameter's entry."""
-        return next(iter(self.parameters().values())).ravel()[0]
+        name, value = next(iter(self.parameters().items()))
+        return value.ravel()[self.constraints(None)[name].distinct(value.shape).argmax()]
 
     # Meeting the data
 
@@ -115,7 +117,8 @@ class Component(Model):
             rows = self.read(batch)
             if rows.unit == "sequence":  # Groups, unlike these, may be numbered anew in each batch.
                 seen.noted(rows)
-            found = apply_to_rows(self, method, self.prepared(rows), *arguments)
+            rows = self.prepared(rows)
+            found = apply_to_rows(refined_for(self, rows), method, rows, *arguments)
             return in_given_order(batch, found)
 
         stream = as_stream(data, self.unit == "sequence")

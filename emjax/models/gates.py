@@ -20,7 +20,8 @@ from emjax.models.selector import Selector, Shares
 from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.newton import Newton
 from emjax.numerics.special import safe_log, times_log
-from emjax.parameters.constraints import Constraint, Real, Simplex
+from emjax.parameters.chosen import Chosen, as_mask
+from emjax.parameters.constraints import Constraint, Mask, Real, Simplex
 from emjax.parameters.parametrised import ComponentAxis, Layout, completed, numbered, parameter
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
@@ -47,10 +48,6 @@ class Gate(Selector):
     @abstractmethod
     def start(self, proportions: Counts, block: Block) -> Self:
         """Fill in missing parameters, so that the mixing weights are about `proportions`."""
-
-    def sized(self, *outputs: int) -> Self:
-        """Note the shape of the probabilities, for a gate whose parameters do not show it."""
-        return self
 
     def weighted_log_densities(self, block: Block, resp: ByComponent) -> Float[Array, " gates"]:
         """Sum `resp` times the log mixing weights; in an HMM, for each state that is left."""
@@ -86,6 +83,25 @@ class CovariateGate(Gate):
     """Mixing weights that depend on `gate_x`, or else on `x`."""
 
     _has_own_covariates: bool = eqx.field(static=True, default_factory=bool, init=False, repr=False)
+    _allowed: Mask | None = eqx.field(
+        static=True, default_factory=lambda: None, init=False, repr=False
+    )
+
+    def allowed(self) -> Bool[np.ndarray, "*k k"] | None:
+        """Mark the outputs whose probability may be above zero, unless that is all of them."""
+        if self._allowed is None:
+            return None
+        return np.array(self._allowed if len(self._allowed) > 1 else self._allowed[0])
+
+    def among(self, allowed: Bool[np.ndarray, "*k k"]) -> Self:
+        """Give every output but the `allowed` ones a probability of zero."""
+        return replace(self, _allowed=None if allowed.all() else as_mask(allowed))
+
+    def normalised(self, logits: Float[Array, "*k k rows"]) -> Float[Array, "*k k rows"]:
+        """Turn logits into the log-probabilities of the allowed outputs."""
+        if (allowed := self.allowed()) is not None:
+            logits = jnp.where(allowed[..., None], logits, -jnp.inf)
+        return jax.nn.log_softmax(logits, axis=-2)
 
     def describe(self) -> str:
         return f", gate={type(self).__name__}()"
@@ -126,6 +142,7 @@ class SoftmaxGate(CovariateGate):
         coef: Shape `(k, 1 + covariates)`, the intercept first. Row `j` gives the log-odds of
             component `j` against component 0, so row 0 is zero and is not estimated. In an HMM
             there is one such matrix for each state that is left: shape `(k, k, 1 + covariates)`.
+            Where moves are ruled out, the first that is allowed takes the place of component 0.
         maximizer: `Newton(blockwise=True)` updates one row at a time, which is ECM (Meng & Rubin
             1993; McLachlan & Ng 2009, Exercise 9). By default the rows move jointly.
 
@@ -144,17 +161,33 @@ class SoftmaxGate(CovariateGate):
     maximizer: Maximizer = eqx.field(default=Newton(), kw_only=True, repr=False)
 
     def log_weights(self, block: Block) -> ByComponent:
-        logits = design.linear_predictor(self.coef, covariates_of(block), True)
-        return jax.nn.log_softmax(logits, axis=-2)
+        return self.normalised(design.linear_predictor(self.coef, covariates_of(block), True))
+
+    def among(self, allowed: Bool[np.ndarray, "*k k"]) -> Self:
+        gate = super().among(allowed)
+        if allowed.all() or np.shape(self.coef)[-1 - allowed.ndim : -1] != allowed.shape:
+            return gate
+        xp, firsts = array_module(self.coef), _references(allowed)[..., None]
+        coef = self.coef - xp.where(firsts, self.coef, 0).sum(-2, keepdims=True)
+        return replace(gate, coef=xp.where(allowed[..., None], coef, 0))
 
     def maximize(self, responsibilities: Responsibilities, fixed: Fixed) -> Self:
         *origins, k, terms = self.coef.shape
-        problems = origins[0] if origins else 1
-        objective = responsibilities.objective(type(self).weighted_log_densities, fixed, problems)
-        return self.maximizer.ascend(self, objective._replace(block_sizes=[terms] * (k - 1)))
+        problems, n_rows = origins[0] if origins else 1, k - 1
+        if (allowed := self.allowed()) is not None:  # Separate problems must be of one size.
+            problems, n_rows = 1, int((allowed & ~_references(allowed)).sum())
+
+        def term(gate: Self, block: Block, resp: ByComponent) -> Array:
+            return gate.weighted_log_densities(block, resp).reshape(problems, -1).sum(1)
+
+        objective = responsibilities.objective(term, fixed, problems)
+        return self.maximizer.ascend(self, objective._replace(block_sizes=[terms] * n_rows))
 
     def start(self, proportions: Counts, block: Block) -> Self:
         is_intercept = jnp.eye(1, 1 + len(covariates_of(block)), dtype=proportions.dtype)
+        if (allowed := self.allowed()) is not None:
+            logs = jnp.log(jnp.where(allowed, proportions, 1))
+            return completed(self, {"gate": logs[..., None] * is_intercept}).among(allowed)
         log_odds = jnp.maximum(jnp.log(proportions) - jnp.log(proportions[..., :1]), NEVER)
         return completed(self, {"gate": log_odds[..., None] * is_intercept})
 
@@ -188,6 +221,8 @@ class SoftmaxGate(CovariateGate):
             "the gate's covariates separate the rows perfectly, so gate has no finite estimate"
         )
         separated = design.is_separated(responsibilities.sum(gram), responsibilities)
+        if (allowed := self.allowed()) is not None:
+            separated &= allowed & (allowed.sum(-1, keepdims=True) > 1)
         return [Flag(Status.CONVERGED, message, separated.reshape(len(self.coef), -1).any(1))]
 
     def parameter_names(self) -> tuple[str, ...]:
@@ -201,7 +236,11 @@ class SoftmaxGate(CovariateGate):
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
         covariates = None if scales is None else scales.gate_x
-        return {"gate": design.Coefficients(covariates, unit=1.0, has_reference=True)}
+        if (allowed := self.allowed()) is None:
+            return {"gate": design.Coefficients(covariates, unit=1.0, has_reference=True)}
+        rule = "zero for the moves that are ruled out, and for the first that is allowed"
+        own = design.Coefficients(covariates, unit=1.0)
+        return {"gate": Chosen.at(allowed & ~_references(allowed), own, rule)}
 
     def stacked_layout(self, k: int, header: Header) -> Layout:
         return {"gate": (ComponentAxis(numbered(k)), design.term_names(header.gate_x, True))}
@@ -210,6 +249,11 @@ class SoftmaxGate(CovariateGate):
         if "gate" not in fixed:
             name = "x" if data.gate_x is None else "gate_x"
             design.refuse_collinear(covariates_of(data), name, getattr(data.names, name), True)
+
+
+def _references(allowed: Bool[np.ndarray, "*k k"]) -> Bool[np.ndarray, "*k k"]:
+    """Mark the first allowed output of each row, against which the others have their odds."""
+    return allowed & (allowed.cumsum(-1) == 1)
 
 
 def covariates_of(rows: Block | Data) -> Any:

@@ -18,7 +18,7 @@ from emjax.families.flags import Flag
 from emjax.families.kernels import expect, kernel_of
 from emjax.families.support import Support, support_of
 from emjax.models import membership
-from emjax.models.checks import leading_parameter, ready_to_draw
+from emjax.models.checks import drawn_by
 from emjax.models.component import ClassShares, Component
 from emjax.models.gates import ConstantGate, Gate
 from emjax.models.ruled_out import Classifying, fewest_outside
@@ -30,10 +30,10 @@ from emjax.numerics.special import log_sum, times_log
 from emjax.parameters.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
 from emjax.parameters.prior import PriorLike
 from emjax.parameters.restrictions import Fixed
+from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Scalar, UserData
-from emjax.runtime.arguments import as_key
 from emjax.runtime.compiling import compiled
-from emjax.runtime.precision import call, optional_floats
+from emjax.runtime.precision import optional_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
@@ -120,13 +120,13 @@ class Mixture(Switching[Gate], Classifying):
         Args:
             key: A JAX random key or an integer seed.
             n: The number of rows. It may be left out if one of `extras` has an entry to a row.
-            **extras: `x`, `gate_x`, `offset`, `trials`, `groups` and `lengths`, as in `Data`.
+            **extras: The covariates, `offset`, `trials`, `groups`, `lengths`, `sequence` and
+                `time`, as in `Data`.
 
         Returns:
             The rows, shape `(n, columns)`, and their labels, shape `(n,)`.
         """
-        model, data = ready_to_draw(self, n, extras)
-        y, labels = call(_simulate, leading_parameter(model), model, as_key(key), data)
+        y, labels = drawn_by(_simulate, self, key, n, extras)
         return self.with_text(y), labels
 
     # The likelihood and the two steps
@@ -260,7 +260,7 @@ class Mixture(Switching[Gate], Classifying):
 
     # Starts and ends
 
-    def start_selector(self, block: Block, resp: ByComponent) -> Gate:
+    def start_selector(self, block: Block, resp: ByComponent, scales: Scales) -> Gate:
         totals = jnp.where(self.in_use(), resp.sum(1), 0)
         return self.gate.start(totals / totals.sum(), block)
 

@@ -15,14 +15,12 @@ from emjax.data.data import Data, Names, Unit
 from emjax.data.matching import as_data
 from emjax.data.responsibilities import Expectation
 from emjax.data.steps import Lags
-from emjax.families.categorical import Categorical
 from emjax.families.fittable import Fittable, unwrapped
 from emjax.families.flags import Flag
 from emjax.families.inexact import require_complete
-from emjax.families.regression.choices import Choice
-from emjax.families.text import in_levels_of, text_levels
+from emjax.families.text import TakesText, in_levels_of, text_levels
 from emjax.models import vectors
-from emjax.models.checks import Extras, leading_parameter, ready_to_draw
+from emjax.models.checks import Extras, drawn_by
 from emjax.numerics.maximizer import Objective
 from emjax.parameters.coordinates import Chart, objective_of
 from emjax.parameters.parametrised import Parametrised, is_complete, n_free, with_members
@@ -31,12 +29,12 @@ from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime import hardware
 from emjax.runtime.aliases import ByRow, Counts, Free, Scalar, Tree, UserData
-from emjax.runtime.arguments import as_key
-from emjax.runtime.compiling import compiled
-from emjax.runtime.precision import call
+from emjax.runtime.compiling import Effort, compiled
 from emjax.runtime.trees import add, is_traced, replace
 
 M = TypeVar("M", bound="Model")
+
+_FEW_ROWS, _MANY_FLOATS = 8192, 200_000
 
 
 class Traits(NamedTuple):
@@ -57,6 +55,8 @@ class Traits(NamedTuple):
     has_selector: bool = False
     """Whether a gate or a chain picks among its components, as in a mixture or an HMM."""
     takes_weights: bool = True
+    has_set_times: bool = True
+    """Whether the rows' times are no part of their outcome, so that new rows can be drawn at them."""
 
 
 class Model(Parametrised, Fittable):
@@ -149,7 +149,8 @@ class Model(Parametrised, Fittable):
         """Name the extras of `Data`, such as "x", that the model reads.
 
         Two more words say what it can do without: "missing" cells, and "gaps", which are steps of
-        a sequence that have no weight and hold another row's values.
+        a sequence that have no weight and hold another row's values. With "given", it takes the
+        first step that is seen of each sequence as given.
         """
 
     def read(self, data: UserData) -> Data:
@@ -168,9 +169,7 @@ class Model(Parametrised, Fittable):
         if is_traced(y):
             return y
         known = self.names.levels
-        if not known and any(
-            isinstance(m, Categorical | Choice) and m.has_text() for m in with_members(self)
-        ):
+        if not known and any(isinstance(m, TakesText) and m.has_text() for m in with_members(self)):
             blank = Data(np.full((1, y.shape[-1]), np.nan), columns=self.names.y)
             known = tuple(map(text_levels(self, blank).get, range(y.shape[-1])))
         return levels.decoded(y, known)
@@ -179,7 +178,9 @@ class Model(Parametrised, Fittable):
         """Put the rows in the form that the model's steps read."""
         if self.unit != "sequence":
             return data
-        return steps.prepare(self.in_sequences(data), self.own_lags())
+        data = steps.with_earlier_covariates(self.in_sequences(data))
+        data = steps.prepare(data, self.own_lags())
+        return steps.from_first_seen(data) if "given" in self.uses() else data
 
     def in_sequences(self, data: Data) -> Data:
         """Make the rows one sequence, unless they are already several."""
@@ -189,7 +190,7 @@ class Model(Parametrised, Fittable):
         """Prepare rows that are yet to be drawn. Any lags begin at zero."""
         if self.unit != "sequence":
             return data
-        data, lags = self.in_sequences(data), self.own_lags()
+        data, lags = steps.with_earlier_covariates(self.in_sequences(data)), self.own_lags()
         data = replace(data, unit_weights=np.ones(data.n_rows, data.y.dtype))
         if lags is None:
             return data
@@ -223,8 +224,7 @@ class Model(Parametrised, Fittable):
 
     def draw_rows(self, key: PRNGKeyArray | int, n: int | None, extras: Extras) -> Array:
         """Draw `n` rows for the covariates in `extras`, as `sample` does for users."""
-        model, data = ready_to_draw(self, n, extras)
-        return self.with_text(call(_draw, leading_parameter(model), model, as_key(key), data))
+        return self.with_text(drawn_by(_draw, self, key, n, extras))
 
     @property
     def names(self) -> Names:
@@ -270,6 +270,14 @@ def most_copies(model: Model, rows: int, wanted: int) -> int:
     """Count the starts or tangents that can go side by side over a tile of so many rows."""
     held = max(model.traits.held_floats * rows, 1)
     return int(np.clip(hardware.held_floats() // held, 1, wanted))
+
+
+def effort_for_a_pass(model: Model, blocks: Blocks) -> Effort | None:
+    """Ask for optimised code where few rows hide much work. None leaves it to their size."""
+    if not isinstance(blocks, Blocks) or (rows := blocks.stack.weights.size) > _FEW_ROWS:
+        return None
+    is_much = model.traits.held_floats * rows > _MANY_FLOATS
+    return Effort.LIGHT if is_much and model.traits.repays_tuning else None
 
 
 def objective_on(chart: Chart[M], blocks: Blocks) -> Callable[[Free], Scalar]:

@@ -15,6 +15,7 @@ from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Names, Unit
 from emjax.data.inexact import INEXACT
 from emjax.data.lanes import Lengths
+from emjax.data.levels import DESIGNS
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.components import Components, families_in
 from emjax.families.distribution import (
@@ -409,9 +410,13 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
         if "missing" not in self.model.uses():
             self.model.refuse_missing(data)
 
+    def _own(self, data: Data) -> Data:
+        """Leave out of some data what only the outer model reads."""
+        unread = self._outer_extras() | (set(DESIGNS) - self.model.uses())
+        return replace(data, **dict.fromkeys(unread))
+
     def bind(self, data: Data) -> Self:
-        unread = self._outer_extras() | ({"x", "gate_x"} - self.model.uses())
-        refuse_unused(self.model, rows := replace(data, **dict.fromkeys(unread)))
+        refuse_unused(self.model, rows := self._own(data))
         model = self.model.bind(rows)
         shapes, values = shapes_of(model, data.header()), {}
         for name, value in model.parameters().items():
@@ -433,7 +438,7 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
         return self.model.updated(first).implied_columns()
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
-        self.copy(0).check_estimable(data, self._for_one(fixed))
+        self.copy(0).check_estimable(replace(data, labels=None), self._for_one(fixed))
 
 
 class _Rows(NamedTuple):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -52,19 +51,22 @@ class NeuralGate(CovariateGate):
     def __init__(self, network: Callable, *, maximizer: Maximizer | None = None):
         self.skeleton, self.values = take_apart(network, "gate")
         self.maximizer = maximizer or Optax()
-        self.outputs, self._has_own_covariates = (), False
+        self.outputs, self._has_own_covariates, self._allowed = (), False, None
 
     @property
     def network(self) -> Callable:
         """The network, with its present weights."""
         return self.skeleton.network(self.values)
 
+    def n_classes(self) -> None:
+        return None
+
     def sized(self, *outputs: int) -> Self:
         return replace(self, outputs=outputs)
 
     def log_weights(self, block: Block) -> ByComponent:
         logits = self.skeleton.apply(self.values, covariates_of(block))
-        return jax.nn.log_softmax(logits.reshape(*self.outputs, -1), axis=-2)
+        return self.normalised(logits.reshape(*self.outputs, -1))
 
     def maximize(self, responsibilities: Responsibilities, fixed: Fixed) -> Self:
         objective = responsibilities.objective(

@@ -18,8 +18,10 @@ from emjax.families.family import Family
 from emjax.families.fittable import Fittable
 from emjax.models import checks, tails
 from emjax.models.checks import Extras, conform, leading_parameter, ready_to_draw
+from emjax.models.hmm.chain import Chain
 from emjax.models.hmm.first_state import FreeStart
 from emjax.models.hmm.model import HMM
+from emjax.models.hmm.transitions import FreeTransitions
 from emjax.models.mixture import Mixture
 from emjax.models.model import Model, as_model
 from emjax.models.row_model import RowModel
@@ -140,13 +142,14 @@ def _asked_of(model: Model, data: UserData, extras: Extras) -> tuple[RowModel, D
 
 
 def _in_the_long_run(model: Model) -> Model:
-    """Make an HMM begin in its stationary distribution."""
+    """Make an HMM begin in its stationary distribution, and stay where it began."""
     if not isinstance(model, HMM):
         return model
-    if model.lags is not None or model.transition is None:
+    if model.lags is not None or model.selector.transitions.has_covariates:
         raise RefusalError(f"{model.describe()} has no known long-run distribution; give it data")
     first = replace(FreeStart(None), initial=model.stationary_distribution())
-    return replace(model, selector=replace(model.selector, first=first))
+    still = replace(FreeTransitions(), transition=np.eye(model.n_states, dtype=first.initial.dtype))
+    return replace(model, selector=Chain(first, still))
 
 
 def _bound(model: Any, data: Data) -> tuple[RowModel, Data]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from emjax.data.data import Data
+from emjax.data.levels import DESIGNS
 from emjax.data.responsibilities import Responsibilities
 from emjax.families.flags import Flag
 from emjax.parameters.constraints import Constraint
@@ -20,6 +21,19 @@ Shares = Float[np.ndarray, " k"] | float
 
 class Selector(Parametrised):
     """The distribution of the latent classes. Every parameter has a leading component axis."""
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether its M-step needs only the totals of an E-step, and no rows."""
+        return self.uses().isdisjoint(DESIGNS)
+
+    def n_classes(self) -> int | None:
+        """Count the classes, if what was given shows their number."""
+        return next((len(value) for value in self.parameters().values() if value.ndim), None)
+
+    def sized(self, *outputs: int) -> Self:
+        """Note the shape of its probabilities, whose last axis runs over the classes."""
+        return self
 
     def stacked_layout(self, k: int, header: Header) -> Layout:
         """Give the axes of each parameter, for `k` classes."""
@@ -47,6 +61,10 @@ class Selector(Parametrised):
     def zeros(self) -> dict[str, np.ndarray]:
         """Mark the entries that are zero by structure, and so are not reported."""
         return {}
+
+    def needs_whole_sequences(self) -> bool:
+        """Say whether a stretch from the middle of a sequence could not stand for a sequence."""
+        return False
 
     def other_maxima(self, in_use: Bool[np.ndarray, " k"]) -> list[dict[str, np.ndarray]]:
         """List values, on the host, near which there may be a maximum that EM cannot reach."""
@@ -91,6 +109,16 @@ class Combined(Selector):
 
     def _merged(self, ask: Callable[[Selector], Mapping]) -> dict:
         return {name: value for part in self.members() for name, value in ask(part).items()}
+
+    @property
+    def has_closed_form(self) -> bool:
+        return all(part.has_closed_form for part in self.members())
+
+    def n_classes(self) -> int | None:
+        return next(filter(None, (part.n_classes() for part in self.members())), None)
+
+    def sized(self, *outputs: int) -> Self:
+        return self._changed(lambda part: part.sized(*outputs))
 
     def parameter_names(self) -> tuple[str, ...]:
         return tuple(name for part in self.members() for name in part.parameter_names())

@@ -42,6 +42,8 @@ from emjax.runtime.trees import array_module, is_traced, replace
 
 _EMPTY_ROWS = 1e-3
 _UNLABELLED_SHARE = 0.3
+_RELATIVE = {"gate", "initial_gate", "transition", "rates", "rate_coef"}
+"""The parameters in which a second axis, or a reference, runs over the components."""
 _IDLE_SHARE = 1e-18
 """Enough of the sample to give an idle component a start, and too little to move the others."""
 
@@ -237,7 +239,9 @@ class Switching(
 
     @property
     def traits(self) -> Traits:
-        is_plain = not (self.selector.uses() or has_general_prior(self) or self._has_ranges)
+        is_plain = self.selector.has_closed_form and not (
+            has_general_prior(self) or self._has_ranges
+        )
         of_family = Traits(has_closed_form=self.components.has_closed_form)
         traits = self.inner.model.traits if self.inner else of_family
         return traits._replace(
@@ -272,8 +276,7 @@ class Switching(
         return unset.is_exchangeable() and self.selector.can_reorder()
 
     def is_pinned_by(self, fixed: Fixed) -> bool:
-        # In these a second axis, or a reference, runs over the components.
-        own = {"gate", "transition"} & set(self.selector.parameter_names())
+        own = _RELATIVE & set(self.selector.parameter_names())
         if any((mask != mask[:1]).any() for mask in zeros.given_zeros(self).values()):
             return True
         return any(r.held or name in own for name, r in fixed.restrictions.items())
@@ -300,7 +303,7 @@ class Switching(
         return self.e_step(replace(labelled, is_brief=True)), labelled, None
 
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
-        if self.selector.uses() or not (self.prior is None or self.prior.is_conjugate):
+        if not self.selector.has_closed_form or not (self.prior is None or self.prior.is_conjugate):
             raise TypeError(
                 "sample_posterior has no conjugate draw for a gate, or under a function as prior"
             )
@@ -309,7 +312,7 @@ class Switching(
     # Starts and ends
 
     @abstractmethod
-    def start_selector(self, block: Block, resp: ByComponent) -> S:
+    def start_selector(self, block: Block, resp: ByComponent, scales: Scales) -> S:
         """Fill in the selector's missing parameters from a partition's responsibilities."""
 
     def start(self, block: Block, labels: Int[Array, " rows"], scales: Scales) -> Self:
@@ -319,7 +322,7 @@ class Switching(
         # A cell that got no row starts as a faint copy of the whole sample.
         share = jnp.where(self.in_use(), 1 / (block.weights > 0).sum(dtype=resp.dtype), _IDLE_SHARE)
         resp = jnp.where(resp.any(1, keepdims=True), resp, block.weights * share[:, None])
-        selector = self.start_selector(block, resp)
+        selector = self.start_selector(block, resp, scales)
         if block.labels is not None:
             # The partition's numbering is arbitrary, so labelled rows must outweigh its cells.
             known = block.labels >= 0
@@ -387,7 +390,8 @@ class Switching(
     def bind(self, data: Data) -> Self:
         k = self._k if is_traced(self._n_in_use) else int(self.n_in_use())
         membership.check_labels(data, k, self.latent_name)
-        if data.x is not None and data.gate_x is not None and "x" not in self.components.uses():
+        is_x_unread = "x" not in self.components.uses() and "x" in self.selector.uses()
+        if data.x is not None and data.gate_x is not None and is_x_unread:
             raise RefusalError(
                 f"the data have x, which {self.describe()} does not use beside gate_x"
             )
@@ -405,7 +409,5 @@ class Switching(
 def _implied_count(family: Components, selector: Selector) -> int | None:
     if isinstance(family, Assortment):
         return family.n_components
-    own = selector.parameters()
-    given = [own[name] for name in ("weights", "initial", "transition", "gate") if name in own]
-    given += family.own_parameters().values()
-    return next((len(value) for value in given if value.ndim), None)
+    given = family.own_parameters().values()
+    return selector.n_classes() or next((len(value) for value in given if value.ndim), None)

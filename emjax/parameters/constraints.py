@@ -96,6 +96,10 @@ class Constraint(Module):
         """
         raise NotImplementedError
 
+    def shifted(self, value: Array, drift: Array) -> Array:
+        """Move a value by its `drift`. The negative of that must move it back."""
+        return value + drift
+
     def rebalanced(self, value: Array, imposed: Array, is_held: np.ndarray) -> Array:
         """Let the free entries make up for a restriction that has taken `value` to `imposed`."""
         return imposed

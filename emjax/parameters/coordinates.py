@@ -66,7 +66,7 @@ class Chart(Generic[P]):
     def locate(self, other: P) -> Coordinates:
         """Find the coordinates of another model of the same kind."""
         others = other.parameters()
-        others |= {name: others[name] - drift for name, drift in self._drifts(others).items()}
+        others |= self._drifted(others, -1)
         constraints = self.constraints.items()
         return self._join([c.difference(self.values[n], others[n]) for n, c in constraints])
 
@@ -80,12 +80,11 @@ class Chart(Generic[P]):
         return self._followed(moved)
 
     def _followed(self, moved: dict[str, Array]) -> P:
-        drifted = {name: moved[name] + drift for name, drift in self._drifts(moved).items()}
-        return self.model.updated(moved | drifted)
+        return self.model.updated(moved | self._drifted(moved, 1))
 
-    def _drifts(self, moved: dict[str, Array]) -> dict[str, Array]:
-        """Find how far each parameter that follows others goes when those take these values."""
-        drifts = {}
+    def _drifted(self, moved: dict[str, Array], sign: int) -> dict[str, Array]:
+        """Let each parameter follow its leaders to these values; with a `sign` of -1, undo that."""
+        drifted = {}
         for name in self.constraints:
             prefix, constraint = _family_of(name), self._unrestricted[name]
             leaders = [prefix + n for n in constraint.leaders() if prefix + n in self.constraints]
@@ -96,9 +95,10 @@ class Chart(Generic[P]):
                     for n, own in self._unrestricted.items()
                     if _family_of(n) == prefix
                 }
-                drift = constraint.drift(changes, is_held)
-                drifts[name] = jnp.where(is_held[name.removeprefix(prefix)], 0, drift)
-        return drifts
+                drift = sign * constraint.drift(changes, is_held)
+                drift = jnp.where(is_held[name.removeprefix(prefix)], 0, drift)
+                drifted[name] = constraint.shifted(moved[name], drift)
+        return drifted
 
     def active_limits(self) -> Coordinates:
         """Mark each coordinate: 1 if it cannot rise, -1 if it cannot fall, and otherwise 0."""

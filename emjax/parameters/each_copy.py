@@ -50,6 +50,9 @@ class InEachCopy(Constraint):
     def drift(self, changes: Mapping[str, Array], is_held: Mapping[str, np.ndarray]) -> Array:
         return jax.vmap(type(self.each).drift)(self.each, changes, is_held)
 
+    def shifted(self, value: Array, drift: Array) -> Array:
+        return self.first.shifted(value, drift)
+
     def rebalanced(self, value: Array, imposed: Array, is_held: np.ndarray) -> Array:
         return jax.vmap(type(self.each).rebalanced)(self.each, value, imposed, is_held)
 

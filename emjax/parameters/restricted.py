@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from emjax.numerics.linalg import contrasts, diagonal, outer
 from emjax.numerics.special import quotient
+from emjax.parameters.chosen import BaselineRates
 from emjax.parameters.constraints import Constraint, Positive, Probability, Simplex, SumToZero
 from emjax.parameters.normalised import Normalised
 from emjax.parameters.restrictions import Fixed, Restriction
@@ -103,15 +104,16 @@ class Restricted(Constraint):
 
 
 class _Entrywise(Restricted):
-    """For a constraint with one coordinate to an entry. A group of entries shares one."""
+    """For a constraint with one coordinate to a distinct entry. A group of entries shares one."""
 
     def _to_entries(self, value: Array, free: Free) -> Free:
         pattern = self.pattern(value.shape)
         by_place = jnp.zeros(value.size, free.dtype).at[pattern.leaders].set(free)
-        return by_place[pattern.groups].ravel()
+        return by_place[pattern.groups[self.base.distinct(value.shape)]]
 
     def _to_groups(self, value: Array, by_entry: Free) -> Free:
-        return by_entry[self.pattern(value.shape).leaders]
+        ranks = self.base.distinct(value.shape).cumsum(dtype=np.int32) - 1
+        return by_entry[ranks[self.pattern(value.shape).leaders]]
 
     def _moved(self, value: Array, free: Free) -> Array:
         return self.base.displace(value, self._to_entries(value, free))
@@ -309,7 +311,7 @@ def can_restrict(constraint: Constraint, shape: tuple[int, ...]) -> bool:
 def restricted(constraint: Constraint, restriction: Restriction) -> Restricted:
     """Make the constraint that adds a restriction to another."""
     kind = constraint.of_one_state()
-    if isinstance(kind, Positive | Probability):
+    if isinstance(kind, Positive | Probability | BaselineRates):
         return _Entrywise(constraint, restriction)
     if isinstance(constraint, SemiDefinite):
         return _Singular(constraint, restriction)

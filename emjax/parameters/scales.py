@@ -17,6 +17,7 @@ class Header(NamedTuple):
     gate_x: tuple[str, ...]
     levels: tuple[tuple[str, ...] | None, ...] | None = None
     """For each column of `y`, the levels of any text; or None if no column has any."""
+    initial_x: tuple[str, ...] = ()
 
     def levels_of(self, column: int) -> tuple[str, ...] | None:
         """Give the levels of a column of `y`, or None if it holds numbers."""
@@ -44,6 +45,8 @@ class Scales(Module):
     """What one observation weighs: 1, unless weights were scaled down to average less."""
     x: "Scales | None" = None
     gate_x: "Scales | None" = None
+    initial_x: "Scales | None" = None
+    elapsed: "Scales | None" = None
 
     def select(self, columns: Sequence[int]) -> "Scales":
         """Keep only these columns of `y`."""

@@ -49,7 +49,8 @@ def vanishing(model: Model, given: Model, fixed: Fixed, floor: float) -> Masks:
             is_near &= constraint.distinct(is_near.shape)
         elif name in given.parameters():
             is_near &= _gaps(given, name) > 0
-        if isinstance(model, Switching) and name in model.selector.parameters():
+        has_idle = isinstance(model, Switching) and model.n_in_use() < model.n_latent
+        if has_idle and name in model.selector.parameters():  # pyright: ignore
             is_near &= np.arange(model.n_latent) < model.n_in_use()
         is_held = held_entries(model.constraints(None)[name], name, is_near.shape, fixed)
         if isinstance(constraint, Simplex):  # Lifting one entry of a row rescales the others.
@@ -73,7 +74,7 @@ def growing(masks: Masks, model: Model, stepped: Model) -> Masks:
 
 def other_maxima(model: M, fixed: Fixed) -> list[M]:
     """List starts that the model's selector suggests, such as a chain's other first states."""
-    if not isinstance(model, Switching):
+    if not isinstance(model, Switching) or not model.components.parameter_names():
         return []
     tries = model.selector.other_maxima(np.arange(model.n_latent) < model.n_in_use())
     return [model.updated(own) for own in tries if not own.keys() & {*fixed, *fixed.restrictions}]

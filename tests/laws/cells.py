@@ -8,6 +8,7 @@ import numpy as np
 import emjax as em
 from emjax.execution.shards.processes import Processes
 from emjax.execution.shards.scan import Scan
+from emjax.models.hmm.seen_states import SeenStates
 from emjax.models.model import as_model
 from emjax.models.problem import validate
 from emjax.parameters.constraints import Simplex
@@ -55,6 +56,10 @@ class Cell(NamedTuple):
         return isinstance(self.blank, em.Mixture | em.HMM)
 
     @property
+    def sees_states(self):
+        return isinstance(getattr(self.blank, "family", None), em.MarkovChain | SeenStates)
+
+    @property
     def classifies_units(self):
         """Whether all the rows of a group or a sequence have one class."""
         return self.rows.kind != "row" and not isinstance(self.blank, em.HMM)
@@ -85,6 +90,8 @@ class Cell(NamedTuple):
             "x": generator.normal(size=(N_ROWS, 1)),
             "offset": generator.uniform(-0.3, 0.3, N_ROWS),
             "trials": generator.integers(10, 40, N_ROWS),
+            "initial_x": generator.normal(size=(N_ROWS, 1)),
+            "time": generator.uniform(0.2, 2, N_ROWS).cumsum(),
         }
         rows = Rows(kind, members, {name: every[name] for name in self.subject.reads})
         if self.has_classes or kind == "sequence":
@@ -100,12 +107,13 @@ class Cell(NamedTuple):
         """List the shift and scale of the response, and of the covariates, for each trial."""
         rules = set(self.subject.units.values())
         shift, has_covariates = 1e7 * bool(rules & units.TAKE_A_SHIFT), self._covariates()
-        trials = [((shift, 1), (self.subject.far, 1))]
+        # A rate at covariates of zero must stay within the range of floats.
+        trials = [((shift, 1), (300 if "rate_coef" in self.truth else self.subject.far, 1))]
         trials += [((0, scale if rules else 1), (0, 1 / scale)) for scale in (1e6, 1e-6)]
         return trials if rules or has_covariates else []
 
     def _covariates(self):
-        names = ["gate_x", *["x"] * bool(self.subject.covariates)]
+        names = ["gate_x", "initial_x", *["x"] * bool(self.subject.covariates)]
         return [name for name in names if name in self.rows.columns]
 
     def moved(self, of_y, of_x):
@@ -123,7 +131,9 @@ class Cell(NamedTuple):
         values |= {name: rule(values[name], *of_y) for name, rule in self.subject.units.items()}
         if "x" in self._covariates():
             values |= self.subject.covariates(values, *of_x)
-        return values | (units.of_terms(values, *of_x, "gate") if "gate" in values else {})
+        for name in {"gate", "initial_gate"} & values.keys():
+            values |= units.of_terms(values, *of_x, name)
+        return values | (units.of_rates(values, *of_x) if "rate_coef" in values else {})
 
     def log_jacobian(self, scale):
         """Give what scaling the response adds to the log-likelihood: a term for each density."""

@@ -96,6 +96,10 @@ def gate(cell):
     gate_x = _generator().normal(size=(len(cell.classes), 1))
     gate_x = _by_unit(cell, gate_x) if cell.classifies_units else gate_x
     coef, truth = np.array([[0, 0], [0.4, 0.3]]), dict(cell.truth)
+    if "rates" in truth:
+        truth["rate_coef"] = np.resize([0, 0.3, -0.2, 0], (*np.shape(truth["rates"]), 1))
+    if "rates" in truth and isinstance(cell.blank, em.HMM):  # These need no gate.
+        return cell.having(gate_x=gate_x).built(truth=truth)
     if isinstance(cell.blank, em.Mixture):
         del truth["weights"]
         truth = {name.removeprefix("inner."): value for name, value in truth.items()}
@@ -110,6 +114,8 @@ def _chosen_entry(cell, is_wanted):
     """Choose the last entry of the family's first parameter: a slope, which no origin changes."""
     of_chain = "weights", "inner.weights", "initial", "transition"
     found = [entry for entry in cell.entries() if entry.name not in of_chain and is_wanted(entry)]
+    if cell.sees_states:
+        found = [entry for entry in cell.entries() if entry.name != "weights" and is_wanted(entry)]
     if not found:
         raise NoMeaningError
     return [entry for entry in found if entry.name == found[0].name][-1]
@@ -121,7 +127,10 @@ def held(cell):
 
 def shared(cell):
     _needs_classes(cell)
-    entry = _chosen_entry(cell, lambda entry: entry.is_of_component)
+    if isinstance(cell.blank, em.MarkovChain):
+        raise NoMeaningError
+    of_one_state = ("initial_gate", "rates") if isinstance(cell.blank, em.HMM) else ()
+    entry = _chosen_entry(cell, lambda e: e.is_of_component and e.name not in of_one_state)
     value = np.array(cell.bound.parameters()[entry.name])
     # The data are drawn anew with the entry tied, so that the maximum stays regular.
     tied = (
@@ -146,7 +155,8 @@ def zeros(cell):
     value = np.array(values[names[-1]])
     value.flat[0] = 0
     value = value / value.sum(-1, keepdims=True) if cell.is_simplex(names[-1]) else value
-    return cell.built(truth=cell.truth | {names[-1]: value})
+    cell = cell.built(truth=cell.truth | {names[-1]: value})
+    return cell.drawn(cell.rows.kind) if isinstance(cell.blank, em.MarkovChain) else cell
 
 
 def prior(cell):

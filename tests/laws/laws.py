@@ -19,6 +19,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import emjax as em
+from emjax.data.levels import MATRICES
 from emjax.execution import sampling
 from emjax.families.composite.assortment import Assortment
 from tests.helpers import assert_same
@@ -110,6 +111,11 @@ def origin_and_scale(cell, estimate):
 
 def _errors_moved_back(cell, found, back):
     """Rescale the errors. One that the move mixes with others is made infinite, to be left out."""
+    if "rate_coef" in found.errors:  # The rates move by a factor, which mixes in the coefficients.
+        errors = (
+            cell.follow(found.errors, (0, 1), (0, back[1][1])) if back[1][0] == 0 else found.errors
+        )
+        return errors | {"rates": np.full_like(errors["rates"], np.inf)} | _mixed_gates(errors)
     with jax.enable_x64(True):
         flat, unflatten = jax.flatten_util.ravel_pytree(found.errors)
 
@@ -124,6 +130,10 @@ def _errors_moved_back(cell, found, back):
         is_mixed = np.count_nonzero(jacobian, 1) > 1
         errors = np.where(is_mixed, np.inf, np.abs(np.diag(jacobian)) * np.asarray(flat))
         return jax.tree.map(np.asarray, unflatten(errors))
+
+
+def _mixed_gates(errors):
+    return {"gate": np.full_like(errors["gate"], np.inf)} if "gate" in errors else {}
 
 
 def _stored(values, form):
@@ -143,7 +153,7 @@ def storage(cell, estimate):
         (pa.table, "narrow"),
     ):
         stored = dict(arguments)
-        for name in {"y", "x", "gate_x"} & arguments.keys():
+        for name in set(MATRICES) & arguments.keys():
             columns = enumerate(arguments[name].T)
             stored[name] = library({f"{name}{j}": _stored(own, form) for j, own in columns})
         for name in {"trials", "labels"} & arguments.keys():
@@ -164,7 +174,7 @@ def round_trip(cell, estimate):
 
     def table_of(rows):
         arguments = rows.arguments()
-        matrices = {name: arguments.pop(name) for name in {"y", "x", "gate_x"} & arguments.keys()}
+        matrices = {name: arguments.pop(name) for name in set(MATRICES) & arguments.keys()}
         table = {f"{n}{j}": own for n, matrix in matrices.items() for j, own in enumerate(matrix.T)}
         return pd.DataFrame(table), arguments
 
@@ -172,11 +182,12 @@ def round_trip(cell, estimate):
     responses = " + ".join(name for name in table if name.startswith("y"))
     formula = f"{responses} ~ {'scale(x0)' if 'x0' in table else '1'}"
     gate = "scale(gate_x0)" if "gate_x0" in table else None
-    data = em.Data.from_formula(formula, table, gate=gate, **arguments)
+    initial = "scale(initial_x0)" if "initial_x0" in table else None
+    data = em.Data.from_formula(formula, table, gate=gate, initial=initial, **arguments)
     n_rows = np.count_nonzero(cell.rows.units < cell.rows.n_units // 2 + 4)
     some, arguments = table_of(cell.rows.take(slice(n_rows)))
     again = data.encode(some, **arguments)
-    for name in "y", "x", "gate_x", "offset", "trials", "labels":
+    for name in *MATRICES, "elapsed", "offset", "trials", "labels":
         if (whole := getattr(data, name)) is not None:
             own = getattr(again, name)[data.kept[:n_rows][again.kept]]
             assert_array_equal(own, whole[: len(own)], name)
@@ -265,6 +276,8 @@ def by_solve(cell):
 def by_sample(cell):
     """Starts and moves on a sample, and then a run on all the rows, reach the maximum."""
     if not cell.has_classes or cell.fixed or cell.gives_zeros:  # A given start needs no sample.
+        return
+    if isinstance(cell.blank, em.MarkovChain):  # Nor do states that are seen.
         return
     with (
         mock.patch.multiple(sampling, first_size=lambda *_: 120, _STRETCH=5),

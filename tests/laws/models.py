@@ -21,7 +21,7 @@ class Subject(NamedTuple):
     units: dict = {}  # noqa: RUF012
     """How each parameter follows the response's origin and scale. Empty if those are set."""
     reads: tuple = ()
-    """Which of "x", "offset" and "trials" its rows carry."""
+    """Which of "x", "initial_x", "offset", "trials" and "time" its rows carry."""
     unit: str = "row"
     """What is independent: a "row", a "group" or a "sequence"."""
     covariates: Callable | None = u.of_terms
@@ -47,6 +47,12 @@ def of_grid(name, continuous=slice(None), **units):
 def hmm(family, truth, kind=em.HMM, **settings):
     chain = {"initial": [0.5, 0.5], "transition": [[0.8, 0.2], [0.3, 0.7]]}
     return Subject(partial(kind, family, 2), chain | truth, unit="sequence", **settings)
+
+
+def counts_under(chain, reads=(), **arguments):
+    """An HMM of counts, whose chain has other parts than the usual."""
+    build = partial(em.HMM, em.Poisson(), 2, **arguments)
+    return Subject(build, chain | {"rate": [[1], [9]]}, reads=reads, unit="sequence", sizes=SHORT)
 
 
 class Logistic(em.Family):
@@ -78,6 +84,8 @@ GROWTH = {
 }
 EFFECTS = np.array([[1, 0.2], [0.2, 0.5]])
 SHORT = [6, 6, 9, 9]
+BOTH_WAYS, RATES = em.Rates([[0, 1], [1, 0]]), {"rates": [[0, 0.3], [0.5, 0]]}
+EVEN, STICKY = {"initial": [0.5, 0.5]}, {"transition": [[0.8, 0.2], [0.3, 0.7]]}
 SIGNAL = {"transition": [[0.7]], "transition_noise": [[1]], "loadings": [[1], [0.7], [-1.2]]}
 SIGNAL |= {"offset": [1, 0, 2], "initial_mean": [0], "initial_covariance": [[2]]}
 STATE_UNITS = {"offset": u.location, "loadings": u.spread, "noise": u.variance}
@@ -179,6 +187,22 @@ MODELS = {
         em.HMM.autoregressive,
         units={"coef": u.one_lag, "sigma": u.spread},
     ),
+    "HMM, gated first state": counts_under(
+        STICKY | {"initial_gate": [[0, 0], [0.2, 0.7]]},
+        ("initial_x",),
+        initial_gate=em.SoftmaxGate(),
+    ),
+    "HMM, continuous time": counts_under(EVEN | RATES, ("time",), transition=BOTH_WAYS),
+    "HMM, semi-Markov": counts_under(
+        EVEN | {"transition": [[0, 1], [1, 0]], "dwell.rate": [[1], [2.5]]}, dwell=em.Poisson()
+    ),
+    "MarkovChain": Subject(partial(em.MarkovChain, 2), EVEN | STICKY, unit="sequence"),
+    "MarkovChain, continuous time": Subject(
+        partial(em.MarkovChain, transition=BOTH_WAYS, initial="given"),
+        RATES,
+        reads=("time",),
+        unit="sequence",
+    ),
     "StateSpace": Subject(
         partial(em.StateSpace, 1, "diag"),
         SIGNAL | {"coef": [[1], [0], [-0.5]], "noise": [0.5, 1, 0.7]},
@@ -208,6 +232,27 @@ MODELS = {
             "sigma": [[0.5], [1]],
         },
         units={"coef": u.one_lag, "sigma": u.spread},
+        unit="sequence",
+        sizes=SHORT,
+    ),
+    "Mixture of MarkovChains": mixture(
+        em.MarkovChain(2, initial="given"),
+        {"transition": [[[0.85, 0.15], [0.2, 0.8]], [[0.2, 0.8], [0.85, 0.15]]]},
+        unit="sequence",
+        sizes=SHORT,
+    ),
+    "Mixture of continuous-time HMMs": mixture(
+        em.HMM(em.Poisson(), transition=BOTH_WAYS, initial="stationary"),
+        {"rates": [[[0, 0.3], [0.5, 0]], [[0, 0.4], [0.2, 0]]], "rate": [[[1], [20]], [[8], [45]]]},
+        reads=("time",),
+        unit="sequence",
+        sizes=SHORT,
+    ),
+    "Mixture of semi-Markov HMMs": mixture(
+        em.HMM(em.Poisson(), 2, dwell=em.Poisson()),
+        EVEN
+        | {"transition": [[0, 1], [1, 0]], "dwell.rate": [[[1], [2]], [[2], [1]]]}
+        | {"rate": [[[1], [20]], [[8], [45]]]},
         unit="sequence",
         sizes=SHORT,
     ),

@@ -30,6 +30,7 @@ QUICK_STEPS = {
     *(("Gaussian", feature) for feature in ("missing", "errors", "groups", "survey", "gate")),
     *((model, "plain") for model in (*MAIN, "GLM, ordinal, alone")),
     *(("Categorical", "zeros"), ("Exponential", "truncated"), ("HMM of Categorical", "labels")),
+    ("MarkovChain, continuous time", "gate"),
 }
 QUICK_FITS = {("Gaussian", "plain")}
 """These cells are in `make test`, and the others among the thorough tests."""

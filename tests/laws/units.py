@@ -53,6 +53,11 @@ def of_terms(values, shift, scale, name="coef"):
     return {name: np.stack([values[name][..., 0] - shift * slope, slope], -1)}
 
 
+def of_rates(values, shift, scale):
+    coef = values["rate_coef"] / scale
+    return {"rates": values["rates"] * np.exp(-shift * coef[..., 0]), "rate_coef": coef}
+
+
 def of_thresholds(values, shift, scale):
     coef = values["coef"] / scale
     return {"coef": coef, "thresholds": values["thresholds"] + shift * coef}

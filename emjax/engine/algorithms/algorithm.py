@@ -19,7 +19,7 @@ from emjax.engine.m_step import m_step
 from emjax.engine.stopping import RULES
 from emjax.families.flags import Flag, stall_flags
 from emjax.models.latent.engine import require_e_step
-from emjax.models.model import M, Model
+from emjax.models.model import M, Model, effort_for_a_pass
 from emjax.models.problem import check_row_count
 from emjax.parameters.coordinates import Chart
 from emjax.parameters.dirichlet import DirichletProcess
@@ -141,7 +141,8 @@ class Algorithm(Module):
 
     def final_flags(self, model: Model, counts: Counts, task: Task) -> list[Flag]:
         """Report every irregularity of an estimate, also those that take a pass to find."""
-        return _final_flags(model, counts, task.blocks, task.fixed)
+        effort = effort_for_a_pass(model, task.blocks)
+        return _final_flags.at(effort, model, counts, task.blocks, fixed=task.fixed)
 
     def occupied(self, counts: Counts, scales: Scales) -> tuple[int, ...] | None:
         """List the components that hold rows, if this algorithm chooses how many do."""

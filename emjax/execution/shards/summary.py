@@ -7,6 +7,7 @@ import numpy as np
 
 from emjax.data.data import Data
 from emjax.data.joining import in_one_form, joined
+from emjax.data.levels import MATRICES
 from emjax.data.moments import Moments, moments_of, scales_from
 from emjax.parameters.scales import Scales
 from emjax.runtime.refusals import RefusalError
@@ -58,7 +59,7 @@ class DataSummary:
 
 
 def _extremes(data: Data) -> Data:
-    matrices = (matrix for matrix in (data.y, data.x, data.gate_x) if matrix is not None)
+    matrices = (matrix for name in MATRICES if (matrix := getattr(data, name)) is not None)
     columns = np.concatenate([np.ascontiguousarray(matrix.T) for matrix in matrices])
     ends = (end.reduce(columns, 1, keepdims=True) for end in (np.fmin, np.fmax))
     return take(data, np.unique([(columns == end).argmax(1) for end in ends]))

@@ -14,17 +14,19 @@ from emjax.data.blocks import Block, Blocks
 from emjax.data.cutting import cut
 from emjax.data.data import Data, Unit
 from emjax.data.inexact import INEXACT
+from emjax.data.lanes import by_row
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.data.steps import Lags
 from emjax.families.flags import Flag
-from emjax.families.kernels import NoStatistics, recentred
+from emjax.families.kernels import NoStatistics, kernel_of, recentred
 from emjax.models.component import ClassShares, Component
-from emjax.models.hmm import passes
+from emjax.models.hmm import passes, paths, starts
 from emjax.models.hmm.chain import Chain
 from emjax.models.hmm.chances import ignores_order
 from emjax.models.hmm.exact import Trellis
-from emjax.models.hmm.lenient import LenientTrellis
-from emjax.models.hmm.smoothed import Smoothed, observed_only
+from emjax.models.hmm.lenient import make_lenient
+from emjax.models.hmm.semi_markov import trellis_of
+from emjax.models.hmm.smoothed import Smoothed, observed_only, of_states
 from emjax.models.hmm.transitions import FreeTransitions
 from emjax.models.hmm.truncation import WithinLimits
 from emjax.models.model import Traits, likelihood_objective
@@ -32,8 +34,9 @@ from emjax.models.row_model import RowModel
 from emjax.models.ruled_out import Classifying
 from emjax.models.switching import Switching
 from emjax.numerics.maximizer import Objective
-from emjax.numerics.special import ratio, times_log
+from emjax.numerics.special import times_log
 from emjax.parameters.dirichlet import Dirichlet
+from emjax.parameters.parametrised import is_complete, numbered
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Counts, Free, Scalar, Tree
@@ -52,11 +55,11 @@ class BaumWelch(Switching[Chain], Classifying):
     # Rows in their own order
 
     def _trellis(self, block: Block, evidence: Trellis | None = None) -> Trellis:
-        return evidence or Trellis(self.components, self.selector, block)
+        return evidence or trellis_of(self.components, self.selector, block)
 
     def evidence(self, block: Block) -> tuple[Trellis, Bool[Array, " rows"]]:
-        trellis = LenientTrellis(self.components, self.selector, block)
-        return trellis, trellis.is_ruled_out
+        trellis = self._trellis(block)
+        return trellis, make_lenient(trellis)
 
     def row_log_prob(self, block: Block) -> ByRow:
         log_prob = self._trellis(block).log_prob()
@@ -70,13 +73,16 @@ class BaumWelch(Switching[Chain], Classifying):
         return replace(self, components=WithinLimits(self.components))
 
     def row_log_weights(self, block: Block) -> ByComponent:
-        trellis = self._trellis(block)
-        return self.given_own_label(trellis.by_component(trellis.filter().predicted), block)
+        if not self.traits.has_set_times:
+            raise RefusalError(
+                "with states that are exact, a row's time is part of its outcome, so its value has "
+                "no distribution of its own; forecast and transition_matrix give probabilities"
+            )
+        return self.given_own_label(by_row(self._trellis(block).filter().predicted), block)
 
     def row_filtered(self, block: Block, evidence: PyTree = None) -> ByComponent:
         """Compute the filtered probabilities of the states for each row."""
-        trellis = self._trellis(block, evidence)
-        return jnp.exp(trellis.by_component(trellis.filter().updated))
+        return jnp.exp(by_row(self._trellis(block, evidence).filter().updated))
 
     def row_responsibilities(self, block: Block, evidence: PyTree = None) -> ByComponent:
         return self._trellis(block, evidence).smooth(jnp.ones_like(block.weights)).states
@@ -145,9 +151,9 @@ class BaumWelch(Switching[Chain], Classifying):
     def maximize_parts(
         self, statistics: PyTree, responsibilities: Responsibilities, fixed: Fixed
     ) -> Self:
-        (emitted, chain_counts), (states, moves) = statistics, _split(responsibilities)
-        chain = self.selector.maximize(chain_counts, moves, fixed, self.prior, self.maximizer)
-        family = self.components.m_step(emitted, states, fixed)
+        (emitted, chain_counts), options = statistics, (fixed, self.prior, self.maximizer)
+        chain = self.selector.maximize(chain_counts, responsibilities, *options)
+        family = self.components.m_step(emitted, of_states(responsibilities), fixed)
         return replace(self, selector=chain, components=family)
 
     def assign(self, blocks: Blocks, key: PRNGKeyArray | None) -> Int[Array, "blocks rows"]:
@@ -164,6 +170,8 @@ class BaumWelch(Switching[Chain], Classifying):
     def with_default_priors(self, data: Data, scales: Scales, fixed: Fixed) -> Self:
         if self.selector.first.follows_transitions:
             raise TypeError("sample_posterior has no conjugate draw for a stationary start")
+        if self.selector.stays or "elapsed" in self.uses():
+            raise TypeError("sample_posterior has no conjugate draw for dwell or for Rates")
         return super().with_default_priors(data, scales, fixed)
 
     def draw_posterior(
@@ -173,7 +181,7 @@ class BaumWelch(Switching[Chain], Classifying):
         (start, moves), keys = self.selector.members(), jax.random.split(first)
         assert isinstance(moves, FreeTransitions)
         chain = self.selector.with_members(
-            start.draw_posterior(keys[0], chain_counts.first_states, fixed),
+            start.draw_posterior(keys[0], chain_counts.first_states[:, 0], fixed),
             moves.drawn(keys[1], moves.with_prior(chain_counts.moves[..., 0], self.prior), fixed),
         )
         family = self.components.draw_stack(second, emitted, expectation.counts, fixed)
@@ -205,43 +213,42 @@ class BaumWelch(Switching[Chain], Classifying):
 
     @property
     def traits(self) -> Traits:
-        held = 4 * self.n_latent * (self.n_latent if self.selector.transitions.varies else 1)
-        return super().traits._replace(held_floats=held)
+        chain, k = self.selector, self.n_latent
+        held = 4 * (k if chain.transitions.varies else 1) + (
+            chain.stays.n_ages if chain.stays else 0
+        )
+        has_set_times = not chain.transitions.timed_exactly()
+        return super().traits._replace(held_floats=k * held, has_set_times=has_set_times)
 
     # Starts and ends
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         points = super().embed(block, scales)
-        if not self.selector.transitions.is_left_to_right() or self.anchors(scales) is not None:
+        if not self.selector.is_left_to_right(self.n_latent) or self.anchors(scales) is not None:
             return points
         time = jnp.asarray(block.positions, points.dtype)
         return jnp.vstack([points, time * (points.var(1).sum() / (time.var() + 1)) ** 0.5])
 
     def start(self, block: Block, labels: Int[Array, " rows"], scales: Scales) -> Self:
-        if self.selector.transitions.is_left_to_right() and not self.is_anchored():
-            # The chain passes through its states in order, so the cells must be numbered by time.
-            k, dtype = self.n_latent, block.weights.dtype
-            cells = jax.nn.one_hot(labels, k, dtype=dtype, axis=0) * block.weights
-            times = ratio(cells @ jnp.asarray(block.positions, dtype), cells.sum(1), jnp.inf)
-            labels = jnp.where(labels < k, jnp.argsort(jnp.argsort(times))[labels], k)
+        if not self.is_anchored():
+            labels = starts.renumbered(self.selector, block, labels, self.n_latent)
         return super().start(block, labels, scales)
 
-    def start_selector(self, block: Block, resp: ByComponent) -> Chain:
-        return self.selector.start(block, resp, self.in_use())
+    def start_selector(self, block: Block, resp: ByComponent, scales: Scales) -> Chain:
+        if is_complete(self.components) and self.anchors(scales) is None:
+            logs = self.selector.log_emissions(kernel_of(self.components), block)
+            resp = starts.by_densities(logs, block)  # The partition knows nothing of such a family.
+        return self.selector.start(block, resp, self.in_use(), scales)
 
     def typical_shares(self) -> ClassShares:
-        return (
-            super().typical_shares()
-            if self.selector.transitions.varies
-            else self.selector.typical_shares()
-        )
+        chain = self.selector
+        return chain.typical_shares() if chain.is_homogeneous else super().typical_shares()
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         if self.prior is not None and not self.prior.is_conjugate:
             return []
-        states, moves = _split(responsibilities)
-        gating = self.selector.data_flags(moves, fixed)
-        return gating + self.components.data_flags(states, fixed)
+        of_chain = self.selector.data_flags(responsibilities, fixed)
+        return of_chain + self.components.data_flags(of_states(responsibilities), fixed)
 
     def is_exchangeable(self) -> bool:
         k = self.n_latent
@@ -271,6 +278,19 @@ class BaumWelch(Switching[Chain], Classifying):
         refused = INEXACT if self.lags else ()  # Lags must be exact.
         return (super().uses() | {"positions", "unit_weights", "gaps"}).difference(refused)
 
+    def bind(self, data: Data) -> Self:
+        paths.require_given_states(self.selector.first, data)
+        sized = replace(self, selector=self.selector.sized(self.n_latent))
+        return super(BaumWelch, sized).bind(data)
+
+    def possible_states(self, data: Data) -> Bool[np.ndarray, "k rows"] | None:
+        """Mark the states that can emit each row, if the family's given zeros say anything."""
+        return paths.emitting_states(self.components, data)
+
+    def state_names(self) -> tuple[str, ...]:
+        """Name the states for messages."""
+        return numbered(self.n_latent)
+
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if data.n_columns > data.n_rows and np.count_nonzero(data.positions == 0) == 1:
             raise RefusalError(
@@ -280,6 +300,8 @@ class BaumWelch(Switching[Chain], Classifying):
         if not np.any(data.weights):
             raise RefusalError("no step is observed")
         super().check_estimable(data, fixed)
+        if not self.selector.possible(self.n_latent).all():
+            paths.check(self.selector, self.possible_states(data), data, self.state_names())
 
 
 @jax.custom_jvp
@@ -303,15 +325,3 @@ def _by_fisher(primals: PyTree, tangents: PyTree) -> tuple[Scalar, Scalar]:
         return tile.sum(lambda *pair: model.complete_log_likelihood(*pair) + weighted(*pair), found)
 
     return primals[1].sum(weighted, found), jax.jvp(surrogate, primals, tangents)[1]
-
-
-def _split(responsibilities: Responsibilities) -> tuple[Responsibilities, Responsibilities]:
-    """Split sums over `Smoothed` into the states, for the family, and the moves, for a gate."""
-
-    def states(block: Block, smoothed: PyTree) -> tuple[Block, ByComponent]:
-        return block, observed_only(smoothed.states, block)
-
-    def moves(block: Block, smoothed: PyTree) -> tuple[Block, Array]:
-        return block, smoothed.chain_counts.moves
-
-    return responsibilities.through(states), responsibilities.through(moves)

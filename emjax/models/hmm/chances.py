@@ -1,7 +1,7 @@
 """Probabilities over the states that are free parameters, but for any zeros that were given."""
 
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
@@ -17,6 +17,8 @@ from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.parameters.zeros import NotesZeros
 from emjax.runtime.aliases import Scalar
 from emjax.runtime.trees import is_traced
+
+Marked = TypeVar("Marked", Array, np.ndarray)
 
 
 class Chances(Selector, NotesZeros):
@@ -88,13 +90,15 @@ class Chances(Selector, NotesZeros):
         return all(ignores_order(np.asarray(value)) for value in self.parameters().values())
 
     def can_reorder(self) -> bool:
-        return self.support is None
+        return all(
+            zeros.ndim == self.n_axes and ignores_order(zeros) for zeros in self.zeros().values()
+        )
 
     def takes_idle(self) -> bool:
         return self.support is None
 
     def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
-        return self.updated({n: _in_order(p, order) * shares for n, p in self.parameters().items()})
+        return self.updated({n: in_order(p, order) * shares for n, p in self.parameters().items()})
 
 
 def ignores_order(value: np.ndarray) -> bool:
@@ -104,8 +108,9 @@ def ignores_order(value: np.ndarray) -> bool:
     """
     k = len(value)
     orders = np.roll(np.arange(k), 1), np.r_[np.arange(k)[1::-1], np.arange(2, k)]
-    return all(np.array_equal(value, _in_order(value, order)) for order in orders)
+    return all(np.array_equal(value, in_order(value, order)) for order in orders)
 
 
-def _in_order(value: Array | np.ndarray, order: np.ndarray) -> Array | np.ndarray:
+def in_order(value: Marked, order: np.ndarray) -> Marked:
+    """Renumber the states of a vector, or on the first two axes of anything else."""
     return value[order] if value.ndim == 1 else value[order][:, order]

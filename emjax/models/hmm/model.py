@@ -13,15 +13,13 @@ from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.families.family import Family
 from emjax.models import vectors
-from emjax.models.checks import leading_parameter, ready_to_draw
+from emjax.models.checks import drawn_by
 from emjax.models.gates import CovariateGate
-from emjax.models.hmm import simulation
+from emjax.models.hmm import simulation, summaries
+from emjax.models.hmm.arguments import read_chain
 from emjax.models.hmm.baum_welch import BaumWelch
-from emjax.models.hmm.chain import Chain
-from emjax.models.hmm.first_state import FirstState, FreeStart, StationaryStart
-from emjax.models.hmm.gated import GatedTransitions
+from emjax.models.hmm.forecasts import forecast
 from emjax.models.hmm.simulation import Forecast, Past, Simulation
-from emjax.models.hmm.transitions import FreeTransitions, Transitions, long_run
 from emjax.models.membership import relabelled
 from emjax.models.mixture import Mixture
 from emjax.numerics.maximizer import Maximizer
@@ -30,8 +28,6 @@ from emjax.parameters.prior import PriorLike
 from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import as_key, one_of, whole_number
 from emjax.runtime.compiling import compiled
-from emjax.runtime.precision import call, optional_floats
-from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
@@ -44,11 +40,16 @@ class HMM(BaumWelch):
         family: The distribution within each state, as for `Mixture`. It may be a `Mixture`, whose
             parameters then have a leading axis of states.
         n_states: The number of states. It may be left out if the rest shows it.
-        initial: The probabilities of the first state, shape `(k,)`; or "stationary", to take them
-            from the transitions.
+        initial: The probabilities of the first state, shape `(k,)`; "stationary", to take them
+            from the transitions; or "given", to condition on first states that have `labels`.
         transition: Shape `(k, k)`, from the row's state to the column's. Zeros given here or in
-            `initial` stay zero, and are not counted as parameters.
-        gate: A `SoftmaxGate` or `NeuralGate`, for moves that depend on the row entered.
+            `initial` stay zero, and are not counted as parameters. For continuous time, `Rates`.
+        gate: A `SoftmaxGate` or `NeuralGate`, for moves that depend on the row entered. Any
+            `transition` is then its start, and rules out the moves that are zero.
+        initial_gate: Likewise for a first state that depends on `initial_x`, beside any `initial`.
+        dwell: For a semi-Markov model (Ferguson 1980): `Poisson()`, `NegativeBinomial()` or
+            `Categorical(n)`. A stay lasts one step plus such a count, and then moves to another
+            state. The first begins at the first step, and the last is cut off by the end.
         shared: What all the states have in common: a parameter such as "sigma", an entry such
             as "coef[dose]", or a tuple of them. An entry is spelt without its state.
         prior: A `Dirichlet` for the transitions, or a function from `parameters()` to a log-prior.
@@ -73,22 +74,22 @@ class HMM(BaumWelch):
         initial: UserData = None,
         transition: UserData = None,
         gate: CovariateGate | None = None,
+        initial_gate: CovariateGate | None = None,
+        dwell: Family | None = None,
         shared: str | Iterable[str] = (),
         prior: PriorLike = None,
         initial_prior: Dirichlet | None = None,
         maximizer: Maximizer | None = None,
     ):
         self._set_options(prior, maximizer)
-        first = _first_state(initial, initial_prior, gate)
-        self.selector, self.lags = Chain(first, _transitions(transition, gate)), None
+        self.selector = read_chain(initial, transition, gate, initial_gate, dwell, initial_prior)
+        self.lags = None
         self._adopt(family, n_states, shared)
         if self.components.unit == "sequence":
             raise TypeError(
                 f"a state emits one row at a time, which {self.family.describe()} cannot"
             )
-        if gate is not None:
-            sized = GatedTransitions(gate.sized(self.n_states, self.n_states))
-            self.selector = replace(self.selector, transitions=sized)
+        self.selector = self.selector.sized(self.n_states)
         check_shape(initial_prior, (self.n_states,))
 
     @classmethod
@@ -129,13 +130,14 @@ class HMM(BaumWelch):
 
     @property
     def transition(self) -> Float[Array, "k k"] | None:
-        """The transition matrix, shape `(k, k)`; None if a gate makes it vary."""
+        """The transition matrix, shape `(k, k)`; None under a gate or `Rates`."""
         return self.selector.parameters().get("transition")
 
     @property
     def initial(self) -> Float[Array, " k"] | None:
-        """The probabilities of the first state, shape `(k,)`."""
-        if self.selector.first.follows_transitions and self.transition is not None:
+        """The probabilities of the first state, shape `(k,)`; None if they depend on the row."""
+        chain = self.selector
+        if chain.first.follows_transitions and chain.parameters() and not chain.first_varies:
             return self.stationary_distribution()
         return self.selector.parameters().get("initial")
 
@@ -145,9 +147,36 @@ class HMM(BaumWelch):
         Returns:
             Probabilities of shape `(k,)`. If several are possible, `initial` decides.
         """
-        if self.transition is None:
-            raise RefusalError("a stationary distribution needs a transition matrix, and no gate")
-        return call(_stationary, self.transition, self.selector)
+        return summaries.stationary_distribution(self)
+
+    def transition_matrix(
+        self, *, gate_x: UserData = None, elapsed: UserData = None
+    ) -> Float[Array, "*rows k k"]:
+        """Compute the probability of each state after some time, from each state now.
+
+        With `dwell`, it is that of the next state. `Fit.delta` gives the standard errors.
+
+        Args:
+            gate_x: The covariates of the gate or the rates, held throughout: one value for each,
+                in a list or by name in a dict; or a table of such rows.
+            elapsed: The time under `Rates`, and otherwise a number of steps: one, or one to a row.
+                By default it is 1.
+
+        Returns:
+            Shape `(k, k)`, from the row's state to the column's; or for rows, `(rows, k, k)`.
+        """
+        return summaries.transition_matrix(self, gate_x, elapsed)
+
+    def mean_stays(self, *, gate_x: UserData = None) -> Float[Array, "*rows k"]:
+        """Compute the expected length of one stay in each state: in steps, or in time.
+
+        Args:
+            gate_x: The covariates, as for `transition_matrix`.
+
+        Returns:
+            Shape `(k,)`, or for rows `(rows, k)`. An absorbing state has infinity.
+        """
+        return summaries.mean_stays(self, gate_x)
 
     # The states, given data
 
@@ -243,17 +272,18 @@ class HMM(BaumWelch):
     ) -> Simulation:
         """Draw sequences, with their states. An autoregression's lags begin at zero.
 
+        Under `Rates`, a row has the state at its `time`, even if that state is absorbing or exact.
+
         Args:
             key: A JAX random key or an integer seed.
             n: The number of steps in all. It may be left out if `lengths` or `extras` show it.
             lengths: The length of each sequence. By default there is one sequence.
-            **extras: `x`, `gate_x`, `offset` and `trials`, as in `Data`.
+            **extras: The covariates, `offset`, `trials`, `sequence` and `time`, as in `Data`.
 
         Returns:
             A named pair: `y`, shape `(n, columns)`, and `states`, shape `(n,)`.
         """
-        model, data = ready_to_draw(self, n, {"lengths": lengths} | extras)
-        drawn = call(_simulate, leading_parameter(model), model, as_key(key), data)
+        drawn = drawn_by(_simulate, self, key, n, {"lengths": lengths} | extras)
         return drawn._replace(y=self.with_text(drawn.y))
 
     def forecast(
@@ -272,29 +302,16 @@ class HMM(BaumWelch):
             steps: The number of coming steps. It may be left out if `extras` show it.
             n_draws: The number of possible futures to draw.
             key: A JAX random key or an integer seed.
-            **extras: The `x`, `gate_x`, `offset` and `trials` of the coming steps.
+            **extras: The `x`, `gate_x`, `offset` and `trials` of the coming steps. Under `Rates`,
+                their `time`, on the data's clock; without `gate_x`, its last value then holds.
 
         Returns:
             A named pair: the states' `probabilities`, shape `(steps, k)`, and `draws` of the
             observations, shape `(n_draws, steps, columns)`.
         """
-        past = self._past(self.read(data))
         steps = None if steps is None else whole_number("steps", steps, 1)
-        model, future = ready_to_draw(self, steps, extras)
-        future = replace(future, positions=np.arange(1, future.n_rows + 1, dtype=np.int32))
         keys = jax.random.split(as_key(key), whole_number("n_draws", n_draws, 1))
-        found = call(_forecast, past.states, model, keys, future, past)
-        return found._replace(draws=self.with_text(found.draws))
-
-    def _past(self, data: Data) -> Past:
-        if data.positions is not None and not is_traced(data) and (data.positions[1:] == 0).any():
-            raise RefusalError("forecast continues one sequence, and the data hold several")
-        states, lagged = self.filter(data)[-1], data.y[:0, 0]
-        if self.lags is not None:
-            lagged = self.lags.scaled(data.y[::-1][: self.lags.order].ravel())
-            if not is_traced(lagged) and np.isnan(lagged).any():
-                raise RefusalError(f"the forecast needs the last {self.lags.order} observations")
-        return Past(states, lagged)
+        return forecast(self, self.read(data), steps, keys, extras)
 
     def draw(self, key: PRNGKeyArray, data: Data) -> Data:
         y, states = self.draw_after(key, Block.of(data), None)[0]
@@ -305,47 +322,10 @@ class HMM(BaumWelch):
     ) -> tuple[Simulation, Array]:
         """Draw a block's rows as they would follow `past`, or from the start without one."""
         lagged = jnp.zeros(self.lags.width(len(block.y)) if self.lags else 0, block.y.dtype)
-        past = past or Past(self.selector.first_state(), lagged)
+        past = past or Past(jnp.eye(self.n_states, 1, dtype=block.y.dtype), lagged)
         return simulation.draw(self.components, self.selector, self.lags, key, block, past)
-
-
-def _first_state(initial: UserData, prior: object, gate: object) -> FirstState:
-    if not isinstance(prior, Dirichlet | None):
-        raise TypeError(f"initial_prior must be an emjax.Dirichlet, not {prior!r}")
-    if not isinstance(initial, str):
-        return FreeStart(prior, initial=optional_floats(initial, "initial"))
-    if initial != "stationary":
-        raise RefusalError(f"initial must be probabilities or 'stationary', not {initial!r}")
-    if gate is not None or prior is not None:
-        raise RefusalError("initial='stationary' allows neither a gate nor an initial_prior")
-    return StationaryStart()
-
-
-def _transitions(transition: UserData, gate: object) -> Transitions:
-    if gate is None:
-        return FreeTransitions(transition=optional_floats(transition, "transition"))
-    if not isinstance(gate, CovariateGate) or transition is not None:
-        raise TypeError("gate must be an emjax.SoftmaxGate(), and takes the place of transition")
-    return GatedTransitions(gate)
-
-
-@compiled()
-def _stationary(chain: Chain) -> Float[Array, " k"]:
-    proportions = long_run(chain.transitions.moves(None)[..., 0])
-    return (
-        chain.first_state() @ proportions
-        if "initial" in chain.parameters()
-        else proportions.mean(0)
-    )
 
 
 @compiled()
 def _simulate(model: HMM, key: PRNGKeyArray, data: Data) -> Simulation:
     return model.draw_after(key, Block.of(data), None)[0]
-
-
-@compiled()
-def _forecast(model: HMM, keys: PRNGKeyArray, data: Data, past: Past) -> Forecast:
-    drawn, expected = jax.vmap(lambda key: model.draw_after(key, Block.of(data), past))(keys)
-    # These are all the same, and exact, unless a gate reads the lags.
-    return Forecast(expected.mean(0), drawn.y)

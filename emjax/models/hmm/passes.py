@@ -7,6 +7,7 @@ segments did not agree. It also serves tiles too short to cut, and the methods o
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +18,14 @@ from emjax.data.blocks import Block, Blocks
 from emjax.data.responsibilities import Expectation
 from emjax.families.components import Components
 from emjax.families.kernels import Kernel, kernel_of, with_kernel
-from emjax.models.hmm import scaled
+from emjax.models.hmm import scaled, scaled_stays
 from emjax.models.hmm.chain import Chain
 from emjax.models.hmm.exact import Trellis
+from emjax.models.hmm.semi_markov import SemiMarkovTrellis, trellis_of
 from emjax.models.hmm.smoothed import ChainCounts, Smoothed, observed_only
 from emjax.numerics.special import times_log
-from emjax.runtime.aliases import Scalar, Tree
+from emjax.runtime.aliases import ByRow, Scalar, Tree
+from emjax.runtime.precision import precise_rule
 from emjax.runtime.trees import anywhere_in_batch, replace
 
 Read = Callable[[Block, PyTree], tuple[Smoothed, Scalar]]
@@ -34,10 +37,10 @@ def expect(family: Components, chain: Chain, tile: Blocks) -> Expectation:
 
     def gather(kernel: Kernel, read: Read, stored: PyTree) -> tuple[Expectation, Scalar]:
         def sums(block: Block, own: PyTree) -> tuple:
-            (states, (first_states, moves), predictive), leak = read(block, own)
+            (states, chain_counts, predictive), leak = read(block, own)
             emitted = kernel.statistics(block, observed_only(states, block))
             total = times_log(jnp.asarray(block.unit_weights), predictive).sum()
-            return emitted, ChainCounts(first_states, moves.sum(-1, keepdims=True)), total, leak
+            return emitted, chain_counts.in_all(), total, leak
 
         emitted, chain_counts, log_likelihood, leak = tile.sum(sums, stored)
         found = kernel.finish(emitted, log_likelihood, tile.scales)
@@ -73,25 +76,54 @@ def _checked(
     """Apply `quick` to the scaled pass or, if that cannot be trusted, `safe` to the exact one."""
 
     def exactly() -> Tree:
-        return safe(_exactly_smoothed(family, chain, tile))
+        return safe(_in_order(_exactly, family, chain, tile))
 
-    if tile.is_brief or tile.tiling is None or tile.tiling.depth == 1:
-        # So little work would not repay compiling a second pass.
+    # So little work would not repay compiling a second pass.
+    is_brief = tile.is_brief or tile.tiling is None or tile.tiling.depth == 1
+    if is_brief:
         return exactly()
+    if chain.stays is not None:
+        return safe(_with_stays(family, chain, tile))
     messages, failed = scaled.pass_messages(family, chain, tile)
     result, leak = quick(lambda block, own: scaled.smooth_block(chain, block, own), messages)
     needs_exact = anywhere_in_batch(failed | scaled.is_leaky(leak, tile))
     return jax.lax.cond(needs_exact, jax.checkpoint(exactly), lambda: result)
 
 
-def _exactly_smoothed(family: Components, chain: Chain, tile: Blocks) -> Smoothed:
+@jax.custom_jvp
+def _with_stays(family: Components, chain: Chain, tile: Blocks) -> Smoothed:
+    """Smooth a semi-Markov chain, whose fast pass cuts the rows into longer segments of its own."""
+
+    def checked(trellis: Trellis, weights: ByRow) -> Smoothed:
+        assert isinstance(trellis, SemiMarkovTrellis)
+        found, needs_exact = scaled_stays.smooth(trellis, weights)
+        exactly = partial(trellis.smooth, weights)
+        return jax.lax.cond(anywhere_in_batch(needs_exact), exactly, lambda: found)
+
+    return _in_order(checked, family, chain, tile)
+
+
+@_with_stays.defjvp
+@precise_rule
+def _by_the_exact_pass(primals: PyTree, tangents: PyTree) -> tuple[Smoothed, Smoothed]:
+    return jax.jvp(partial(_in_order, _exactly), primals, tangents)
+
+
+def _exactly(trellis: Trellis, weights: ByRow) -> Smoothed:
+    return trellis.smooth(weights)
+
+
+def _in_order(
+    smoother: Callable[[Trellis, ByRow], Smoothed], family: Components, chain: Chain, tile: Blocks
+) -> Smoothed:
+    """Smooth a tile's steps in the order of time, and give the result a leading axis of blocks."""
     block = tile.in_order()
     n_segments, depth = tile.stack.weights.shape[1], tile.length
     n_blocks, n_rows = (
         len(block.weights) // n_segments,
         None if depth is None else depth * n_segments,
     )
-    found = Trellis(family, chain, block, n_rows).smooth(jnp.asarray(block.unit_weights))
+    found = smoother(trellis_of(family, chain, block, n_rows), jnp.asarray(block.unit_weights))
 
     def by_block(rows: Float[Array, "... rows"]) -> Array:
         if depth is None:
@@ -105,7 +137,10 @@ def _exactly_smoothed(family: Components, chain: Chain, tile: Blocks) -> Smoothe
             (n_blocks, *total.shape),
         )
 
-    first_states, moves = found.chain_counts
-    moves = by_block(moves) if chain.transitions.varies else shared_out(moves)
-    chain_counts = ChainCounts(shared_out(first_states), moves)
+    first_states, moves, stays = found.chain_counts
+    chain_counts = ChainCounts(
+        (by_block if chain.first_varies else shared_out)(first_states),
+        (shared_out if chain.transitions.has_closed_form else by_block)(moves),
+        None if stays is None else shared_out(stays),
+    )
     return Smoothed(by_block(found.states), chain_counts, by_block(found.predictive))

@@ -49,15 +49,15 @@ def recur(
         write = partial(jax.lax.dynamic_update_index_in_dim, index=place(count), axis=0)
         records = tuple(map(write, records, new))
         # Read a step ahead: to read before this write, XLA would copy all the records.
-        return count + 1, message, records, entry(records[0], count + 1), _differ(new[0], old)
+        return count + 1, message, records, entry(records[0], count + 1), differ(new[0], old)
 
     zero = jnp.uint32(0)
-    _, _, records, _, differ = jax.lax.while_loop(
+    _, _, records, _, are_apart = jax.lax.while_loop(
         lambda state: anywhere_in_batch(state[-1]) & (state[0] < _MOST_SWEEPS * length),
         correct,
         (zero, ends, records, entry(records[0], zero), jnp.array(True)),
     )
-    return records, ~differ
+    return records, ~are_apart
 
 
 @recur.defjvp
@@ -75,7 +75,7 @@ def _in_whole_sweeps(step: Step, reverse: bool, primals: PyTree, tangents: PyTre
         handed, records = sweep(message)
         # JAX needs `vmap`'s axis where `recur` has it, which is first. Flattening moves it there.
         records = tuple(own.ravel().reshape(own.shape) for own in records)
-        return records, ~_differ(handed, message)
+        return records, ~differ(handed, message)
 
     assert primals[-1] is None, "spare blocks must be cut anew for a derivative"
     return jax.jvp(run, primals[:-1], tangents[:-1])
@@ -90,7 +90,7 @@ def _handed_on(reverse: bool, ends: Message) -> Message:
     return jnp.roll(ends, -1 if reverse else 1, -1)
 
 
-def _differ(one: Message, other: Message) -> Bool[Array, ""]:
+def differ(one: Message, other: Message) -> Bool[Array, ""]:
     """Say whether any entry differs relative to its size. Later steps can magnify a small one."""
     one, other = one / one.sum(0), other / other.sum(0)
     return (jnp.abs(one - other) > 256 * epsilon(one) * (one + floor_for(one))).any()

@@ -72,7 +72,7 @@ def test_a_sequence_of_probability_zero_scores_minus_infinity_and_fitting_names_
     np.testing.assert_allclose(model.sequence_log_prob(runs), [np.log(0.01), -np.inf, 0])
     with pytest.warns(em.FitWarning, match="rules out 1 of 9 rows, first row 6"):
         assert np.isfinite(model.predict_proba(runs)).all()
-    with pytest.raises(ValueError, match="sequence 1, position 3 has probability zero"):
+    with pytest.raises(ValueError, match="1 to state 0 in sequence 1, position 3 is not"):
         em.fit(model, runs)
 
 
@@ -160,7 +160,7 @@ SIX = np.arange(6.0)
         (lambda: fit_two(SIX[:1]), "n_states is 2"),
         (lambda: fit_two(SIX, transition=np.ones((2, 2))), "transition must be probabilities"),
         (lambda: fit_two(SIX, transition=np.eye(3)), r"transition has shape \(3, 3\)"),
-        (lambda: fit_two(SIX, initial="steady"), "probabilities or 'stationary'"),
+        (lambda: fit_two(SIX, initial="steady"), "probabilities, 'stationary' or"),
         (lambda: fit_two(SIX, gate=em.SoftmaxGate()), "needs covariates"),
         (lambda: fit_two(SIX, prior=em.Dirichlet([2, 2, 2])), "no prior"),
         (lambda: em.fit(em.Mixture(em.Poisson(), 2), em.Data(SIX, lengths=[6])), "sequences"),

@@ -1,4 +1,4 @@
-"""A chain's parts, and truncation, which takes the chance of a whole sequence."""
+"""Truncation, which takes the chance of a whole sequence."""
 
 import numpy as np
 import pytest
@@ -8,23 +8,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import emjax as em
-from emjax.data.blocks import Block
-from emjax.models.hmm.exact import Trellis
-from emjax.models.hmm.state_map import StateMap
-from emjax.runtime.precision import call
-from emjax.runtime.trees import replace
-from tests.models.hmm.brute_force import TRUTH, enumerate_paths, forward, gaussian_hmm, marginals
-
-
-def test_states_that_share_a_component_are_added_up():
-    y, three = np.array([0.3, 4.0, 0.1, 5.5, -1.0]), gaussian_hmm()
-    family = em.Mixture(em.Gaussian("diag", mean=[[0.0], [5.0]], covariance=[[1.0], [1.0]])).family
-    chain = replace(three.selector, states=StateMap((0, 0, 1)))
-    data = three.prepared(em.Data(y))
-    found = call(lambda data: Trellis(family, chain, Block.of(data)).smooth(data.weights), y, data)
-    emissions = norm.logpdf(y[:, None], [0, 0, 5])
-    states = marginals(*enumerate_paths(TRUTH["initial"], TRUTH["transition"], emissions))
-    assert_allclose(found.states, [states[:, :2].sum(1), states[:, 2]], 1e-9)
+from tests.models.hmm.brute_force import forward
 
 
 def truncated_log_likelihood(point, sequences, limit):
