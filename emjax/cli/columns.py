@@ -22,6 +22,7 @@ MAX_LEVELS = 200
 _TEXT_FAMILIES = ("categorical", "location-model", "bernoulli")
 _TEXT_RESPONSES = ("binomial", "multinomial", "ordinal")
 
+DESIGNS = ("x", "gate_x", "initial_x")
 _OF_THE_MODEL = ("trials", "offset")
 _WEIGHTS = ("weights", "sampling_weights")
 _NAMES_OF_ROWS = ("groups", "strata", "clusters")
@@ -67,6 +68,7 @@ class ColumnUses:
     inexact: dict[str, list[str]] = field(default_factory=dict)
     """The columns of each flag for censoring, truncation or errors. A limit may be a number."""
     time: str | None = None
+    initial_x: list[str] = field(default_factory=list)
 
     @staticmethod
     def chosen(table: Table, options: Namespace) -> "ColumnUses":
@@ -78,26 +80,26 @@ class ColumnUses:
         flags = {use: name for use, name in vars(options).items() if isinstance(name, str)}
         singles: dict[str, Any] = {use: table.find(flags[use]) for use in SINGLES if use in flags}
         named = found(options.columns or ([options.response] if options.response else None))
-        gate = found(options.gate)
+        gate, initial = found(options.gate), found(options.initial_gate)
         with_text = _TEXT_RESPONSES if options.response else _TEXT_FAMILIES
         takes_text = options.family in with_text
         kinds = ("numbers", "text") if takes_text and not options.response else ("numbers",)
         ranges = _inexact_columns(table, options)
-        taken = {*singles.values(), *named, *gate, *chain(*ranges.values())}
+        taken = {*singles.values(), *named, *gate, *initial, *chain(*ranges.values())}
         free = [name for name in table.cells if table.kind(name) in kinds and name not in taken]
         if not (y := named or free):
             raise RefusalError(f"{options.file} has no numeric column to fit{table.advice}")
         takes_free = options.response and not (options.lags or options.formula)
         x = found(options.covariates) or (free if takes_free else [])
-        if both := [name for name in y if name in (*x, *gate, *singles.values())]:
+        if both := [name for name in y if name in (*x, *gate, *initial, *singles.values())]:
             raise RefusalError(f"column {both[0]!r} is both fitted and given another role")
-        codable = dict.fromkeys([*y, *x, *gate] if takes_text else [*x, *gate])
+        codable = dict.fromkeys([*y * takes_text, *x, *gate, *initial])
         levels = [(name, _levels(table, name)) for name in codable if table.kind(name) == "text"]
         if options.levels:
             if len(y) != 1 or y[0] not in dict(levels):
                 raise RefusalError("--levels needs one fitted column, of text")
             levels = list((dict(levels) | {y[0]: options.levels}).items())
-        return ColumnUses(y, x, gate, levels=levels, inexact=ranges, **singles)
+        return ColumnUses(y, x, gate, levels=levels, inexact=ranges, initial_x=initial, **singles)
 
     @staticmethod
     def implied(model: "Model", table: Table | None) -> "ColumnUses":
@@ -105,7 +107,7 @@ class ColumnUses:
         y, x, gate_x = (list(names or ()) for names in model.names[:3])
         y = y or (table.numeric_columns() if table else default_names(model.implied_columns()))
         levels = [(name, list(own)) for name, own in zip(y, model.names.levels or ()) if own]
-        return ColumnUses(y, x, gate_x, levels=levels)
+        return ColumnUses(y, x, gate_x, levels=levels, initial_x=list(model.names.initial_x or ()))
 
     def for_predicting(self, table: Table) -> "ColumnUses":
         """Drop the uses that only a fit needs, and the inexact ones whose columns a table lacks."""
@@ -119,7 +121,11 @@ class ColumnUses:
     def used(self) -> list[str]:
         """List the columns that have any use."""
         others = chain(self._named(SINGLES).values(), *self.inexact.values())
-        return list(dict.fromkeys([*self.y, *self.x, *self.gate_x, *others, *self.sources]))
+        return list(dict.fromkeys([*self.y, *self.designed(), *others, *self.sources]))
+
+    def designed(self) -> list[str]:
+        """List the columns that are covariates of any kind."""
+        return [*self.x, *self.gate_x, *self.initial_x]
 
     def _named(self, singles: tuple[str, ...]) -> dict[str, str]:
         """Give the column of each of these uses that has one."""
@@ -150,7 +156,7 @@ class ColumnUses:
 
     def covariates(self, table: Table) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
         """Return the arguments of `Data` besides `y` and weights, and their columns' names."""
-        designs = {use: self._design(table, getattr(self, use)) for use in ("x", "gate_x")}
+        designs = {use: self._design(table, getattr(self, use)) for use in DESIGNS}
         extras = {use: np.column_stack(list(own.values())) for use, own in designs.items() if own}
         extras |= {use: table.numbers(name) for use, name in self._named(_OF_THE_MODEL).items()}
         return extras, {use: tuple(own) for use, own in designs.items() if own}

@@ -18,8 +18,8 @@ from emjax.api import saving
 from emjax.api.result import Fit
 from emjax.api.selection import Selection
 from emjax.cli import models, reports
-from emjax.cli.columns import ColumnUses, Numbers
-from emjax.cli.rows import Rows, naming_lines, take_rows, with_lines
+from emjax.cli.columns import ColumnUses, Numbers, read_steps
+from emjax.cli.rows import Rows, take_rows, with_lines
 from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
 from emjax.data.files.writing import as_csv
@@ -35,7 +35,7 @@ MAX_PARAMETERS_WITH_ERRORS = 2000
 def fit(options: Namespace, numbers: Numbers) -> None:
     """Fit one model to a file, and report its estimates."""
     rows, candidates = _begin(options, numbers, options.components)
-    with _warnings() as notes, naming_lines(rows.table, rows.places):
+    with _warnings() as notes, rows.naming_lines():
         result = emjax.fit(candidates[0], rows.data, **_run_options(options))
         _finish(options, rows, result, notes)
     if options.plot:
@@ -45,7 +45,7 @@ def fit(options: Namespace, numbers: Numbers) -> None:
 def select(options: Namespace, numbers: Numbers) -> None:
     """Compare numbers of components on a file, and report the best fit."""
     rows, candidates = _begin(options, numbers, max(options.components))
-    with _warnings() as notes, naming_lines(rows.table, rows.places):
+    with _warnings() as notes, rows.naming_lines():
         counts, criterion = options.components, options.criterion.replace("-", "_")
         selection = emjax.select(
             candidates, rows.data, components=counts, criterion=criterion, **_run_options(options)
@@ -59,8 +59,8 @@ def predict(options: Namespace, table: Table) -> None:
     """Write a file's rows with the label and responsibilities that a saved fit gives each."""
     model, uses = _load(options, table)
     uses = uses.for_predicting(table)
-    rows = take_rows(uses.numbers(table.as_known([*uses.x, *uses.gate_x])), model)
-    with _warnings() as notes, naming_lines(table, rows.places):
+    rows = take_rows(uses.numbers(table.as_known(uses.designed())), model)
+    with _warnings() as notes, rows.naming_lines():
         labels, resp = model.predict(rows.data), model.predict_proba(rows.data)
     found = {model.latent_name: labels} | {f"probability_{j}": own for j, own in enumerate(resp.T)}
     columns = _copied(table)
@@ -77,7 +77,8 @@ def predict(options: Namespace, table: Table) -> None:
 def sample(options: Namespace, table: Table | None) -> None:
     """Write rows drawn from a saved fit."""
     model, uses = _load(options, table)
-    needed = [name for name in (*uses.x, *uses.gate_x, uses.trials, uses.offset) if name]
+    steps = (uses.sequence, uses.time) if model.uses() & {"elapsed", "initial_x"} else (None, None)
+    needed = [name for name in (*uses.designed(), uses.trials, uses.offset, *steps) if name]
     needed += [name for name in uses.sources if needed and name not in (*needed, *uses.y)]
     if needed and (table is None or options.rows):
         raise RefusalError(f"this fit draws one row for each of a FILE with {', '.join(needed)}")
@@ -85,10 +86,12 @@ def sample(options: Namespace, table: Table | None) -> None:
         raise RefusalError("this fit draws --rows rows, and takes no FILE")
     extras, columns = {}, {}
     if table is not None:
-        extras = uses.covariates(table.as_known([*uses.x, *uses.gate_x]))[0]
+        extras = uses.covariates(table.as_known(uses.designed()))[0]
         columns = {name: cells for name, cells in _copied(table).items() if name in needed}
-        if (gaps := np.isnan(np.column_stack(list(extras.values()))).any(1)).any():
+        cells = np.column_stack([np.zeros(len(table.lines)), *extras.values()])
+        if (gaps := np.isnan(cells).any(1)).any():
             raise RefusalError(f"{describe_lines(table.lines[gaps].tolist())}: a cell is missing")
+        extras |= read_steps(table, *steps)
     y = model.sample(options.seed, None if needed else options.rows or 100, **extras)
     drawn = {name: uses.decoded(name, own) for name, own in zip(uses.y, np.asarray(y).T)}
     _write(options, columns | drawn)
@@ -98,9 +101,9 @@ def _begin(options: Namespace, numbers: Numbers, count: int) -> tuple[Rows, list
     """Build the models, refusing all that can be refused before the wait for a fit."""
     if options.plot:
         _plotting()
-    candidates = models.make_models(options, numbers.uses, count)
+    candidates = models.make_models(options, numbers, count)
     rows = take_rows(numbers, candidates[0], options.single_cluster)
-    with _warnings() as notes, naming_lines(rows.table, rows.places):
+    with _warnings() as notes, rows.naming_lines():
         for model in candidates:
             models.check_size(model, rows.data, options.restarts)
     rows.table.notes.extend(_worded(notes, rows))
@@ -114,7 +117,7 @@ def _finish(
     skipped = []
     if not (with_errors or options.no_errors):
         skipped.append(f"No standard errors above {MAX_PARAMETERS_WITH_ERRORS:,} parameters.")
-    diagnostics = result.diagnostics() if options.diagnostics else None
+    diagnostics = result.diagnostics(visit=options.visit) if options.diagnostics else None
     enumeration = None
     if selection is not None and (options.diagnostics or options.replicates):
         enumeration = selection.diagnostics(replicates=options.replicates, seed=options.seed)
@@ -185,7 +188,9 @@ def _plotting() -> ModuleType:
 def _worded(notes: list[warnings.WarningMessage], rows: Rows) -> list[str]:
     """List the different warnings, with the lines of the file in place of rows."""
     messages = dict.fromkeys(str(note.message) for note in notes)
-    return [with_lines(message, rows.table, rows.places) for message in messages]
+    return [
+        with_lines(message, rows.table, rows.places, rows.uses.sequence) for message in messages
+    ]
 
 
 @contextmanager

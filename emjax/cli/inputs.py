@@ -15,6 +15,9 @@ from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 
 _PICTURES = (".png", ".pdf", ".svg")
+_OF_ONE_SIZE = ("markov", "misclassified", "rates", "allowed", "classes")
+_NEEDED = {"rates": "time", "exact": "rates", "gate_on": "rates", "visit": "diagnostics"}
+_OF_A_CHAIN = (*_OF_ONE_SIZE, "exact", "gate_on", "initial", "initial_gate", "dwell", "visit")
 
 
 def for_fitting(options: Namespace) -> Numbers:
@@ -36,7 +39,8 @@ def for_saved_fit(options: Namespace) -> Table | None:
     """Check the files of `predict` or `sample`, and read any table."""
     _check_targets(options, options.output)
     archive.check_start(options.model, "emjax file")
-    if bool(options.formula) != bool(options.fitted_to) or (options.gate and not options.formula):
+    has_terms = options.gate or options.initial_gate
+    if bool(options.formula) != bool(options.fitted_to) or (has_terms and not options.formula):
         raise RefusalError("give --formula and any --gate together with --fitted-to")
     table = None if options.file is None else _read(options)
     if table is None or not options.formula:
@@ -56,6 +60,7 @@ def _check_flags(options: Namespace) -> None:
         if getattr(options, flag) and not options.sequence:
             raise RefusalError(f"--{flag.replace('_', '-')} needs --sequence")
     _check_kind_of_model(options)
+    _check_chain(options)
     if options.factors and options.family != "factor-analyzer":
         raise RefusalError("--factors needs --family factor-analyzer")
     forms = options.covariance or []
@@ -80,6 +85,31 @@ def _check_kind_of_model(options: Namespace) -> None:
             raise RefusalError(f"{own} takes no --{flag}")
     if options.family != "gaussian":
         raise RefusalError(f"{own} is for the family gaussian")
+
+
+def _check_chain(options: Namespace) -> None:
+    """Raise if a flag of the chain lacks another that it needs, or meets one that it rules out."""
+
+    def is_set(flag: str) -> bool:
+        return (value := getattr(options, flag)) is not None and value is not False
+
+    def spelt(flag: str) -> str:
+        return f"--{flag.replace('_', '-')}"
+
+    for flag in filter(is_set, _OF_A_CHAIN):
+        if not options.sequence or options.state_space:
+            raise RefusalError(f"{spelt(flag)} needs --sequence, and no --state-space")
+        if flag in _NEEDED and not is_set(_NEEDED[flag]):
+            raise RefusalError(f"{spelt(flag)} needs {spelt(_NEEDED[flag])}")
+        if options.command == "select" and flag in _OF_ONE_SIZE:
+            raise RefusalError(f"{spelt(flag)} is for fit, since select varies the states")
+    if options.markov and options.misclassified:
+        raise RefusalError("give --markov for states that are seen, or else --misclassified")
+    if options.markov or options.misclassified:
+        others = options.response, options.covariance, options.hurdle
+        if any(others) or options.family not in ("gaussian", "categorical"):
+            raise RefusalError("--markov and --misclassified take one column, and no other family")
+        options.family = "categorical"
 
 
 def _check_regression(options: Namespace) -> None:

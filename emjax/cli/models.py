@@ -4,7 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 import emjax
-from emjax.cli.columns import ColumnUses
+from emjax.cli.chains import States, chain_arguments
+from emjax.cli.columns import ColumnUses, Numbers
 from emjax.cli.parser import RESPONSES
 from emjax.data.data import Data
 from emjax.families.elliptical.catalogue import STRUCTURES
@@ -23,23 +24,38 @@ _LAG_SCALES = {
 }
 
 
-def make_models(options: Namespace, uses: ColumnUses, count: int) -> list[Model]:
+def make_models(options: Namespace, numbers: Numbers, count: int) -> list[Model]:
     """Make a model of `count` components for each form of covariance that was asked for."""
     if options.state_space:
         return [emjax.StateSpace(count, form) for form in options.covariance or ["full"]]
     concentration: Any = 1.0
     common: dict[str, Any] = {
-        "gate": emjax.SoftmaxGate() if uses.gate_x else None,
-        "shared": options.shared,
+        "gate": emjax.SoftmaxGate() if numbers.uses.gate_x else None,
         "prior": emjax.DirichletProcess(concentration) if options.variational else None,
     }
-    families = [emjax.Hurdle(f) if options.hurdle else f for f in _families(options, uses)]
-    if options.lags:
-        scale = _LAG_SCALES.get(options.family, "log1p")
-        glm, order = families[0], options.lags
-        return [emjax.HMM.autoregressive(glm, count, order=order, lag_scale=scale, **common)]
-    kind = emjax.HMM if options.sequence else emjax.Mixture
-    return [kind(family, count, **common) for family in families]
+    families = [emjax.Hurdle(f) if options.hurdle else f for f in _families(options, numbers.uses)]
+    if not options.sequence:
+        return [emjax.Mixture(f, count, shared=options.shared, **common) for f in families]
+    states = States(options, numbers, count)
+    common |= chain_arguments(options, numbers, states)
+    if options.misclassified:
+        families = [states.misclassifying(options.misclassified)]
+    chains = [_chain(options, family, states, common) for family in families]
+    if options.classes:
+        return [emjax.Mixture(chain, options.classes, shared=options.shared) for chain in chains]
+    return list(chains)
+
+
+def _chain(options: Namespace, family: Family, states: States, common: dict[str, Any]) -> emjax.HMM:
+    shared, count = () if options.classes else options.shared, len(states.names)
+    if options.markov:
+        if shared:
+            raise RefusalError("with --markov, --shared is for what the --classes have in common")
+        return emjax.MarkovChain(levels=states.levels, **common)
+    if not options.lags:
+        return emjax.HMM(family, count, shared=shared, **common)
+    lags = {"order": options.lags, "lag_scale": _LAG_SCALES.get(options.family, "log1p")}
+    return emjax.HMM.autoregressive(family, count, shared=shared, **lags, **common)
 
 
 def _families(options: Namespace, uses: ColumnUses) -> list[Family]:

@@ -60,6 +60,21 @@ def _names(text: str) -> list[str]:
     return names
 
 
+def _moves(text: str) -> list[tuple[str, str]]:
+    pairs = [name.split(":") for name in _names(text)]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ArgumentTypeError(f"needs pairs of states, such as 1:2,2:3; not {text!r}")
+    return [(origin.strip(), end.strip()) for origin, end in pairs]
+
+
+def _dwell(text: str) -> str | int:
+    if text.isdecimal():
+        return _whole(1, 1000)(text)
+    if (name := text.lower().replace("_", "-")) not in _COUNTS[:2]:
+        raise ArgumentTypeError(f"needs poisson, negative-binomial or a longest stay, not {text!r}")
+    return name
+
+
 def _family(text: str) -> str:
     name = text.lower().replace("_", "-")
     name = {"t": "student-t", "normal": "gaussian", "lognormal": "log-normal"}.get(name, name)
@@ -113,6 +128,7 @@ def make_parser() -> ArgumentParser:
     )
     for own in fit, select:
         _add_model(own)
+        _add_chain(own)
         _add_file(own)
 
     predict = command("predict", "label rows with a saved fit")
@@ -123,6 +139,7 @@ def make_parser() -> ArgumentParser:
         add = own.add_argument_group("if the fit's formula made columns").add_argument
         add("--formula", help="that formula again, since the fit does not hold it")
         add("--gate", type=_names, metavar="TERMS", help="the terms of its gate")
+        add("--initial-gate", type=_names, metavar="TERMS", help="the terms of its first state")
         add("--fitted-to", metavar="FILE", help="the file whose levels and knots it took")
     _add_file(predict)
     sample.add_argument(
@@ -152,7 +169,7 @@ def _add_model(parser: ArgumentParser) -> None:
         help="what all components have in common, such as sigma or 'coef[dose]'; may be repeated",
     )
     add("--link", help="of a regression")
-    add("--levels", type=_names, metavar="A,B", help="the texts of an ordinal response, in order")
+    add("--levels", type=_names, metavar="A,B", help="the texts of ordered answers or states")
     add("--hurdle", action="store_true", help="give zeros a probability of their own")
     add(
         "--random-effects",
@@ -218,6 +235,27 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--diagnostics", action="store_true", help="add entropy, class sizes and tests of fit")
     add("--save", metavar="FILE", help="keep the fit, for predict, sample or emjax.load")
     add("--plot", metavar="FILE", help="a .png, .pdf or .svg picture; needs emjax[plot]")
+
+
+def _add_chain(parser: ArgumentParser) -> None:
+    about = (
+        "States go by their values with --markov or --misclassified, and otherwise count from 0."
+    )
+    add = parser.add_argument_group("the chain, with --sequence", about).add_argument
+    add_moves = partial(add, type=_moves, metavar="A:B,C:D")
+    add("--markov", action="store_true", help="the states are seen, in one column")
+    add_moves("--misclassified", help="one column shows the states, but A may be seen as B")
+    add("--rates", action="store_true", help="continuous time, by --time")
+    add_moves("--allowed", help="the moves that can happen (default: all)")
+    add("--exact", type=_names, metavar="A,B", help="with --rates: states whose entry is timed")
+    add_moves("--gate-on", help="with --rates: the moves that --gate bears on (default: all)")
+    add("--initial", metavar="HOW", help="stationary, given, or the state that all begin in")
+    add("--initial-gate", type=_names, metavar="A,B", help="covariates of the first state")
+    add("--dwell", type=_dwell, metavar="HOW", help="poisson, negative-binomial, or a longest stay")
+    add(
+        "--classes", type=_count, metavar="N", help="cluster the sequences, each class with a chain"
+    )
+    add("--visit", type=int, metavar="N", help="the step that --diagnostics judges, from 0")
 
 
 def _add_file(parser: ArgumentParser, optional: bool = False) -> None:

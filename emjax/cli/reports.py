@@ -15,6 +15,7 @@ from emjax.data.files.layout import describe_lines
 _USES = {
     "x": "Covariates",
     "gate_x": "Gate",
+    "initial_x": "Gate of the first state",
     "weights": "Weighted by",
     "trials": "Trials",
     "offset": "Offset",

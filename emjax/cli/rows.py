@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple
 
 import jax
@@ -30,6 +30,10 @@ class Rows(NamedTuple):
     left_out: np.ndarray
     """The lines of the file that lack a cell which the model needs."""
 
+    def naming_lines(self) -> AbstractContextManager[None]:
+        """Make the library's errors about these rows name the file's lines and sequences."""
+        return naming_lines(self.table, self.places, self.uses.sequence)
+
 
 def take_rows(numbers: Numbers, model: Model, single_cluster: str = "refuse") -> Rows:
     """Make the data. A row that the model cannot use is left out, or is an unobserved step."""
@@ -48,7 +52,7 @@ def take_rows(numbers: Numbers, model: Model, single_cluster: str = "refuse") ->
     if not len(places := np.flatnonzero(kept)):
         raise RefusalError("every row has a missing cell that the model needs")
     own = survey.with_whole_design(extras, kept)
-    with naming_lines(table, places):
+    with naming_lines(table, places, uses.sequence):
         data = _as_data(y[places], columns=uses.y, single_cluster=single_cluster, **own)
     # A model that knows its columns but no levels was saved with their codes alone.
     texts = {} if model.names.y and not model.names.levels else dict(uses.levels)
@@ -68,22 +72,25 @@ def _as_data(y: np.ndarray, **arguments: UserData) -> Data:
     return Data.intervals(y, upper, **arguments)
 
 
-def with_lines(message: str, table: Table, places: np.ndarray) -> str:
+def with_lines(message: str, table: Table, places: np.ndarray, sequence: str | None) -> str:
     """Turn the rows that a message of the library counts into lines of the file."""
 
     def line(row: re.Match[str]) -> str:
         return f"{'on' if row[1] == 'in' else 'first on'} line {table.lines[places[int(row[2])]]}"
 
+    if sequence:  # The library knows a sequence by the number of its first row.
+        names = table.words(sequence)
+        message = re.sub(r"(?<=\(sequence )\d+", lambda first: str(names[int(first[0])]), message)
     return re.sub(r"\b(in|first) row (\d+)", line, message)
 
 
 @contextmanager
-def naming_lines(table: Table, places: np.ndarray) -> Iterator[None]:
+def naming_lines(table: Table, places: np.ndarray, sequence: str | None = None) -> Iterator[None]:
     """Make the library's errors name lines of the file, and not rows."""
     try:
         yield
     except ValueError as error:
-        message = with_lines(str(error), table, places)
+        message = with_lines(str(error), table, places, sequence)
         message = message.replace("single_cluster='center'", "--single-cluster center")
         raise RefusalError(re.sub(r"^y holds", "the file holds", message)) from None
 

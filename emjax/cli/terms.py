@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
-from emjax.cli.columns import read_steps
+from emjax.cli.columns import DESIGNS, read_steps
 from emjax.cli.rows import naming_lines
 from emjax.data import spellings
 from emjax.data.files.table import Table
 from emjax.data.formulas.rows import first_coding, same_coding
 from emjax.runtime.aliases import UserData
 
-_MATRICES = ("y", "x", "gate_x")
+_MATRICES = ("y", *DESIGNS)
 
 
 @dataclass(frozen=True)
@@ -51,22 +51,26 @@ def with_terms(
     Also return the file's own columns that it read. For a new fit, this sets the flags that the
     formula stands for.
     """
-    gate = _joined(options.gate) if options.gate else None
+    flags = {"gate": options.gate, "initial": options.initial_gate}
+    gates = {part: _joined(pieces) for part, pieces in flags.items() if pieces}
     learnt_from = first or table
     taken = [value for value in vars(options).values() if isinstance(value, str)]
-    names = _mentioned(learnt_from, f"{options.formula} {gate}", taken)
+    names = _mentioned(learnt_from, " ".join([options.formula, *gates.values()]), taken)
     texts = {name for name in names if learnt_from.kind(name) == "text"}
 
     def columns(own: Table) -> dict[str, list[str | None] | np.ndarray]:
         return {n: own.words(n) if n in texts else own.numbers(n) for n in names if n in own.cells}
 
-    steps = {}
+    steps, sequence = {}, None
     if time := getattr(options, "time", None):  # A term must then not follow the file's order.
-        steps = read_steps(table, None if options.sequence is True else options.sequence, time)
+        sequence = None if options.sequence is True else options.sequence
+        steps = read_steps(table, sequence, time)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        with naming_lines(learnt_from, np.arange(len(learnt_from.lines))):
-            arguments, coding = first_coding(options.formula, gate, columns(learnt_from), steps, {})
+        with naming_lines(learnt_from, np.arange(len(learnt_from.lines)), sequence):
+            arguments, coding = first_coding(
+                options.formula, gates, columns(learnt_from), steps, {}
+            )
     table.notes.extend(str(note.message) for note in caught if note.category is UserWarning)
     if first is not None:
         with naming_lines(table, np.arange(len(table.lines))):
@@ -81,8 +85,11 @@ def with_terms(
         return found
 
     if first is None:
-        y, x, gate_x = (list(getattr(arguments.get(m), "columns", ())) for m in _MATRICES)
+        y, x, gate_x, initial_x = (
+            list(getattr(arguments.get(m), "columns", ())) for m in _MATRICES
+        )
         options.columns, options.covariates, options.gate = y, x, gate_x
+        options.initial_gate = initial_x or None
         options.response = y[0] if x or options.lags else None
         options.intercept = coding.has_intercept
     own = {attribute.name: getattr(table, attribute.name) for attribute in fields(table)}

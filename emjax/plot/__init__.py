@@ -10,6 +10,7 @@ if importlib.util.find_spec("matplotlib") is None:
 
 from emjax.plot.classes import profiles, residuals
 from emjax.plot.components import density, overview, pairs, states
+from emjax.plot.panels import panel
 from emjax.plot.regressions import regression
 from emjax.plot.results import criteria, estimates, traces
 
@@ -19,6 +20,7 @@ __all__ = [
     "estimates",
     "overview",
     "pairs",
+    "panel",
     "profiles",
     "regression",
     "residuals",

@@ -25,6 +25,7 @@ from emjax.inference.items import items_of
 from emjax.models.hmm.model import HMM
 from emjax.plot.classes import profiles
 from emjax.plot.common import GREY, Scene, Subject, axes_for, colours, finish, literal, position_of
+from emjax.plot.panels import is_panel, panel
 from emjax.plot.regressions import curves, regression
 from emjax.plot.signals import Signal, Steps, has_signal
 from emjax.runtime.aliases import UserData
@@ -37,7 +38,7 @@ _ELLIPSE_COVERAGE = 0.9
 
 
 def overview(fit: Subject, data: UserData = None) -> Figure:
-    """Draw whichever of `states`, `regression`, `profiles`, `pairs` and `density` suits the model.
+    """Draw the picture that suits: `panel`, `states`, `regression`, `profiles`, `pairs` or `density`.
 
     Args:
         fit: A `Fit`, or a mixture, HMM or family with all its parameters.
@@ -56,6 +57,8 @@ def overview(fit: Subject, data: UserData = None) -> Figure:
     if has_signal(fit):
         return Signal(fit, data).overview()
     scene = Scene.of(fit, data)
+    if is_panel(scene):
+        return panel(fit, data)
     family = scene.model.components
     has_items = len(items_of(family, scene.header)) == len(scene.names) > 1
     if scene.model.unit == "sequence":
