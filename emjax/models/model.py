@@ -56,7 +56,7 @@ class Traits(NamedTuple):
     """Whether a gate or a chain picks among its components, as in a mixture or an HMM."""
     takes_weights: bool = True
     has_set_times: bool = True
-    """Whether the rows' times are no part of their outcome, so that new rows can be drawn at them."""
+    """Whether the rows' times are no part of their outcome, so that draws can keep them."""
 
 
 class Model(Parametrised, Fittable):

@@ -76,7 +76,7 @@ class Switching(
             )
         family, name = as_components(family), f"n_{self.latent_name}s"
         if k is None and (k := _implied_count(family, self.selector)) is None:
-            raise RefusalError(f"give {name}, as in {type(self).__name__}(Gaussian(), 3)")
+            raise RefusalError(f"give {name}, as in {type(self).__name__}({self.example})")
         self._k = whole_number(name, k, 1)
         self.components = family.stacked(self._k)
         if both := set(family.parameter_names()) & set(self.selector.parameter_names()):

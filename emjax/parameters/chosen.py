@@ -74,7 +74,7 @@ class Chosen(Constraint):
 
 
 class BaselineRates(Chosen):
-    """Rates at covariates of zero. They follow the coefficients, to stay put at the data's centre."""
+    """Rates at covariates of zero, which follow the coefficients to stay put at the centre."""
 
     centre: Any = None
     """The mean of each covariate, if there are any and the data's scales are known."""

@@ -38,7 +38,7 @@ _ELLIPSE_COVERAGE = 0.9
 
 
 def overview(fit: Subject, data: UserData = None) -> Figure:
-    """Draw the picture that suits: `panel`, `states`, `regression`, `profiles`, `pairs` or `density`.
+    """Draw what suits: `panel`, `states`, `regression`, `profiles`, `pairs` or `density`.
 
     Args:
         fit: A `Fit`, or a mixture, HMM or family with all its parameters.

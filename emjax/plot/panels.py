@@ -21,9 +21,9 @@ _FEWEST_SUBJECTS, _MOST_VISITS = 20, 60
 def panel(fit: Subject, data: UserData = None) -> Figure:
     """Draw the subjects' most probable states, and each state's share over time.
 
-    The dots are the shares among the subjects still followed, each at its latest visit; one that
-    was absorbed stays so. The lines are what the model expects from each subject's first row. If
-    follow-up ends at different times, late dots overstate an absorbing state.
+    The dots are the shares among the subjects, each at its latest visit, so they lag where visits
+    are sparse. Those still followed stand for those who left, as in a Kaplan-Meier curve. The lines
+    are what the model expects from each subject's first row.
 
     Args:
         fit: A `Fit` of an `HMM`, a `MarkovChain` or a mixture of those; or such a model with all
@@ -106,11 +106,14 @@ class _Visits:
         times = np.linspace(0, end, _TIMES) if self.is_timed else np.arange(end + 1)
         is_absorbing = chain.selector.absorbing(chain.n_states)
         has_ended, found = self.states[self.lasts] @ is_absorbing > 0.5, []
+        order = np.lexsort((~has_ended, ends))
+        left = (self.weights * ~has_ended)[order] / self.weights[order][::-1].cumsum()[::-1]
+        followed = np.append(1, np.cumprod(1 - left))
         for time in times:
             latest = self.firsts - 1 + np.add.reduceat(self.times <= time, self.firsts, dtype=int)
-            found.append(
-                np.average(self.states[latest], 0, self.weights * (has_ended | (ends >= time)))
-            )
+            chances = followed[np.searchsorted(ends[order], np.minimum(ends, time))]
+            weights = self.weights * (has_ended | (ends >= time)) / chances
+            found.append(np.average(self.states[latest], 0, weights))
         return times, np.array(found)
 
 

@@ -101,3 +101,18 @@ def test_models_as_components_are_drawn_or_refused_by_name():
     grid, heights = em.plot.density(nested, groups).lines[0].get_data()
     expected = stats.poisson.pmf(grid[:, None], rates.ravel()) @ inner.ravel() / 2
     np.testing.assert_allclose(heights, expected, rtol=1e-6)
+
+
+def test_a_panel_shows_the_shares_that_were_seen_and_those_expected():
+    """Half of the subjects leave early, which must not swell the share of those who died."""
+    rates = np.array([[0, 0.3], [0, 0]])
+    model = em.MarkovChain(transition=em.Rates(rates, rates=rates), initial="given")
+    rows = pd.DataFrame({"id": np.repeat(np.arange(800), 25), "time": np.tile(np.arange(25), 800)})
+    rows["time"] = rows["time"] / 4
+    rows["state"] = model.simulate(0, sequence=rows["id"], time=rows["time"]).states
+    is_after_death = rows.groupby("id")["state"].shift() == 1
+    rows = rows[~is_after_death & (rows["time"] <= np.where(rows["id"] % 2, 2, 6))]
+    figure = em.plot.overview(model, em.Data(rows["state"], sequence=rows["id"], time=rows["time"]))
+    (times, seen), (_, expected) = (line.get_data() for line in figure.axes[1].lines[:2])
+    np.testing.assert_allclose(expected, np.exp(-0.3 * times), 1e-6)
+    np.testing.assert_allclose(seen, expected, atol=0.04)

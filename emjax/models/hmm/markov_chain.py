@@ -57,6 +57,8 @@ class MarkovChain(HMM):
         (('a', 'b'), [[0.71, 0.29], [0.5, 0.5]])
     """
 
+    example = "3"
+
     def __init__(
         self,
         n_states: int | None = None,

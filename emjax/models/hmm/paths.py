@@ -81,8 +81,9 @@ def require_given_states(first: FirstState, data: Data) -> None:
     is_unknown = (np.asarray(data.positions) == 0) & (np.asarray(data.weights) > 0)
     if (is_unknown := is_unknown & (True if data.labels is None else data.labels < 0)).any():
         raise RefusalError(
-            f"initial='given' needs the first state of each sequence, and {data.place(is_unknown.argmax())} "
-            "has no label; give labels, or probabilities such as initial=[1, 0, 0]"
+            "initial='given' needs the first state of each sequence, and "
+            f"{data.place(is_unknown.argmax())} has no label; give labels, or probabilities "
+            "such as initial=[1, 0, 0]"
         )
 
 

@@ -55,7 +55,7 @@ def draw(
 ) -> tuple[Simulation, Float[Array, "rows k"]]:
     """Draw rows and states. Also return each step's state probabilities."""
     state_key, row_key = jax.random.split(key)
-    n, (k, n_past) = len(block.weights), past.states.shape
+    n, n_past = len(block.weights), past.states.shape[1]
     uniforms = jax.random.uniform(state_key, (n, 3, 1), block.weights.dtype)
     ends, goes_on = _hazards(chain, n + n_past, past.states)
 

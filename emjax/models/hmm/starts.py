@@ -35,6 +35,6 @@ def renumbered(chain: Chain, block: Block, labels: Labels, k: int) -> Labels:
 
 
 def by_densities(log_emissions: ByComponent, block: Block) -> ByComponent:
-    """Share each row among the states by its densities alone. One that none can emit is left out."""
+    """Share each row among the states by its densities alone, if any of them can emit it."""
     is_possible = (log_emissions > -jnp.inf).any(0)
     return jax.nn.softmax(jnp.where(is_possible, log_emissions, 0), 0) * block.weights * is_possible

@@ -56,6 +56,10 @@ CASES = {
 }
 
 
+# msm's errors are too large where a state can be mistaken for two others.
+BY_BRUTE_FORCE = "P(seen 1 | true 2)", "P(seen 3 | true 2)"
+
+
 def assert_is_msms(fit, name):
     expected, values, errors = PANELS[name], fit.model.parameters(), fit.standard_errors()
     assert fit.converged and fit.n_parameters == expected["n_parameters"]
@@ -70,13 +74,41 @@ def assert_is_msms(fit, name):
         else:
             found = values["probabilities"][j, 0, i], errors["probabilities"][j, 0, i]
         assert found[0] == pytest.approx(estimate, abs=2e-3 * error), entry
-        assert found[1] == pytest.approx(error, rel=5e-3), entry
+        if entry not in BY_BRUTE_FORCE:
+            assert found[1] == pytest.approx(error, rel=5e-3), entry
 
 
 @pytest.mark.quick_cases("cav_covariates")
 @pytest.mark.parametrize("name", CASES)
 def test_estimates_and_errors_are_msms(name):
     assert_is_msms(em.fit(*CASES[name]()), name)
+
+
+@pytest.mark.thorough
+def test_the_errors_of_misclassification_are_those_of_a_numerical_hessian():
+    fit = em.fit(*CASES["cav_misclassified"]())
+    moves, mistakes = np.nonzero(np.triu(ALLOWED)), ([0, 1, 1, 2], [1, 0, 2, 1])
+    seen, spans = CAV["state"].to_numpy(int) - 1, CAV["time"].diff().clip(lower=0).fillna(0)
+    is_first = (CAV["id"].diff() != 0).to_numpy()
+
+    def log_likelihood(point):
+        rates, errors = np.zeros((2, 4, 4))
+        rates[moves], errors[mistakes] = point[:5], point[5:]
+        emission = errors + np.diag(1 - errors.sum(1))
+        total, states = 0, None
+        for first, state, chances in zip(is_first, seen, over(rates, spans.values[:, None, None])):
+            states = np.eye(4)[0] if first else states @ chances
+            states = (states @ rates if state == 3 else states) * emission[:, state]
+            total, states = total + np.log(states.sum()), states / states.sum()
+        return total
+
+    def entries(values):
+        return np.append(values["rates"][moves], values["probabilities"][:, 0][mistakes])
+
+    point = entries(fit.model.parameters())
+    assert log_likelihood(point) == pytest.approx(fit.log_likelihood)
+    expected = np.diag(numerical_covariance(log_likelihood, point, 1e-3 * point)) ** 0.5
+    assert_allclose(entries(fit.standard_errors()), expected, 1e-3)
 
 
 @pytest.mark.thorough
@@ -105,7 +137,7 @@ def test_seconds_dates_text_and_far_covariates_change_only_what_they_must():
     assert_allclose(by_day["rates"] * 365.25, fit.model.parameters()["rates"], 1e-3)
 
     frame = CAV.assign(donor_age=CAV["donor_age"] + 1e6)
-    with pytest.warns(em.FitWarning, match="past the range of floats; centre them"):
+    with pytest.warns(em.FitWarning, match="past the range of floats, so this is no maximum; centre"):
         em.fit(CASES["cav_covariates"]()[0], visits(frame, gate_x=frame[TERMS]), max_iter=50)
 
 
@@ -183,7 +215,7 @@ def test_draws_follow_the_rates_and_come_in_the_tables_order():
 
 @pytest.mark.thorough
 def test_stiff_rates_are_fitted_at_the_defaults():
-    rates = np.array([[0, 400, 0], [900, 0, 0.05], [0.02, 0, 0]])
+    rates = np.array([[0, 400, 0], [900, 0, 0.05], [0.2, 0, 0]])
     random = np.random.default_rng(0)
     time = (10 ** random.uniform(-4, 1.5, (300, 6))).cumsum(1)
     y = observed(rates, rates=rates).sample(0, lengths=[6] * 300, time=time.ravel())
@@ -248,7 +280,7 @@ AFTER_DEATH = r"visit in row 6 \(sequence 100002, time 5.85479452\) comes after 
         (lambda: visits(changed(8, time=np.nan)), r"no value in row 8 \(sequence 100003\)"),
         (lambda: em.fit(observed(ALLOWED * (np.arange(4) > 0)), visits()), NO_RECOVERY),
         (lambda: em.fit(observed(exact=[3]), visits(changed(5, state=4))), AFTER_DEATH),
-        (lambda: em.fit(misclassified(), visits(changed(5, state=4))), AFTER_DEATH),
+        (lambda: em.fit(misclassified(), visits(changed(5, state=4))), "row 6 .* after state 3,"),
         (lambda: em.fit(observed(), visits(changed(3, state=4))), "after state 4, which is absorb"),
         (lambda: em.fit(observed(), em.Data(CAV["state"], sequence=CAV["id"])), "needs the time"),
         (lambda: em.fit(observed(), visits(CAV[CAV["time"] == 0].assign(state=0))), "second step"),
@@ -294,7 +326,8 @@ def test_what_the_data_do_not_bear_on_is_warned_of():
 @pytest.mark.thorough
 def test_a_timed_state_needs_a_response_of_its_own():
     random, rates = np.random.default_rng(0), em.Rates([[0, 1, 1], [0, 0, 1], [0, 0, 0]], exact=2)
-    level = CAV["state"].clip(upper=2) * 4 + random.normal(size=len(CAV))
+    level = CAV.groupby("id")["state"].cummax().clip(upper=2) * 4
+    level += random.normal(size=len(CAV))
     data = visits(CAV.assign(state=level.where(CAV["state"] < 4, -99)))
     family = {"alive": (em.Gaussian(), 2), "dead": em.PointMass(-99)}
     fit = em.fit(em.HMM(family, transition=rates, initial=[1, 0, 0]), data, restarts=4)

@@ -144,7 +144,7 @@ def test_three_steps_at_a_visit_are_unbiased_with_honest_errors():
     chances, moves = np.repeat([[0.2], [0.8]], 3, 1), [[0.7, 0.3], [0.3, 0.7]]
     truth = em.HMM(em.Bernoulli(probability=chances), initial=[0.5, 0.5], transition=moves)
     lengths, found = [1, 3, 3, 3] * 150, []
-    for seed in range(60):
+    for seed in range(200):
         y, states = truth.simulate(seed, lengths=lengths)
         outcome = states + 2 * np.roll(states, -1) + np.random.default_rng(seed).normal(size=1500)
         step = em.three_step(em.fit(truth, em.Data(y, lengths=lengths)), outcome=outcome, visit=1)

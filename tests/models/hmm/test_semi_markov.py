@@ -84,6 +84,23 @@ def test_every_method_agrees_with_enumeration(name):
     assert_allclose(forecast.draws.mean(0)[:, 0], ahead[5:] @ MEANS, atol=0.12)
 
 
+@pytest.mark.thorough
+def test_a_gate_says_where_a_stay_leads():
+    x, (dwell, counts) = np.linspace(-2, 2, len(Y)), DWELLS["poisson"]
+    gate = np.zeros((3, 3, 2))
+    gate[0, 2], gate[1, 2], gate[2, 1] = [0.3, 1.0], [-0.5, 0.4], [0.2, -0.8]
+    model = semi_markov(dwell, gate=em.SoftmaxGate()).with_parameters({"gate": gate})
+    paths, joint = every_path(Y, counts)
+    for step in range(1, len(Y)):
+        odds = np.exp(gate @ [1, x[step]]) * (JUMPS > 0)
+        change = np.eye(3) + odds / odds.sum(1, keepdims=True) / (JUMPS + np.eye(3))
+        joint += np.log(change[paths[:, step - 1], paths[:, step]])
+    data = em.Data(Y, gate_x=x)
+    assert model.log_prob(data).sum() == pytest.approx(logsumexp(joint))
+    assert_allclose(model.predict_proba(data), marginals(paths, joint), 1e-9, 1e-15)
+    assert em.step(model, data, fixed="gate")[1] == pytest.approx(logsumexp(joint))
+
+
 def test_geometric_stays_give_the_ordinary_hmm():
     stays = np.array([3.0, 40.0, 150.0])
     model = semi_markov(em.NegativeBinomial(mean=stays, shape=np.ones(3)))
@@ -190,6 +207,7 @@ def test_a_fit_follows_stays_of_any_length(tmp_path):
     counts = map(stats.poisson, values["dwell.rate"].ravel())
     expected = by_segments(emissions, values["initial"], 1 - np.eye(2), list(counts))
     assert fit.log_likelihood == pytest.approx(expected, abs=1e-6)
+    assert fit.bootstrap(4).n_failed == 0
     em.save(tmp_path / "fit", fit)
     assert em.load(tmp_path / "fit").model.log_prob(y).sum() == pytest.approx(expected, abs=1e-6)
 
