@@ -26,6 +26,7 @@ nav:
       - regression.md
       - random-effects.md
       - sequences.md
+      - panels.md
       - state-space.md
       - nested-models.md
       - partial-knowledge.md

@@ -21,8 +21,9 @@ options <- switch(arguments[1],
   )
 )
 for (method in strsplit(arguments[3], ",")[[1]]) {
-  # Without a scale for the objective, BFGS overflows or takes far longer.
-  control <- if (method == "optim") list(fnscale = 1.4 * nrow(visits), reltol = 1e-10) else list()
+  # Unscaled, BFGS overflows. These scales of the objective were the quickest that reach the maximum.
+  scale <- if (arguments[1] == "covariates") 100 else 20
+  control <- if (method == "optim") list(fnscale = scale, maxit = 1000) else list()
   fit_once <- function() {
     do.call(msm, c(options, list(
       state ~ time, subject = quote(id), data = quote(visits),

@@ -62,7 +62,7 @@ def against_msm(title: str, name: str, rows: np.ndarray, repeats: int) -> list[s
     """Time both from the table to the estimate. msm scores only where no time is exact."""
     job = partial(fit_rows, name, rows)
     first, own = seconds(job), best_times({"emjax": job})["emjax"]
-    methods = "fisher,optim" if name == "panel" else "optim"
+    methods = "optim" if name != "panel" else "fisher" if len(rows) > 10**4 else "fisher,optim"
     found = np.array(run_r("msm.R", [rows], name, repeats, methods), float).reshape(-1, 2)
     peer, height = found[found[:, 0].argmin()]
     assert -1e-3 < job().log_likelihood - height < SAME_HEIGHT, (job().log_likelihood, found)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -55,6 +55,9 @@ class Switching(
     RowModel, Resizable, Sortable, Normalises, DrawsMissing, DirichletHolder, Generic[S]
 ):
     """A model in which a `Selector` picks one of `k` components for each row."""
+
+    example: ClassVar[str] = "Gaussian(), 3"
+    """Arguments that make such a model, for messages."""
 
     selector: S
     _k: int = eqx.field(static=True)
