@@ -61,7 +61,7 @@ def fit_rows(name: str, rows: np.ndarray) -> em.Fit:
 def against_msm(title: str, name: str, rows: np.ndarray, repeats: int) -> list[str]:
     """Time both from the table to the estimate. msm scores only where no time is exact."""
     job = partial(fit_rows, name, rows)
-    first, own = seconds(job), best_times({"emjax": job})["emjax"]
+    first, own = seconds(job), best_times({"emjax": job}, max(repeats, 3))["emjax"]
     methods = "optim" if name != "panel" else "fisher" if len(rows) > 10**4 else "fisher,optim"
     found = np.array(run_r("msm.R", [rows], name, repeats, methods), float).reshape(-1, 2)
     peer, height = found[found[:, 0].argmin()]
@@ -70,8 +70,8 @@ def against_msm(title: str, name: str, rows: np.ndarray, repeats: int) -> list[s
 
 
 def races() -> Iterator[list[str]]:
-    yield against_msm("cav", "panel", transplants(), 5)
-    yield against_msm("cav, exact deaths", "exact", transplants(), 3)
+    yield against_msm("cav", "panel", transplants(), 15)
+    yield against_msm("cav, exact deaths", "exact", transplants(), 15)
     with_covariates = transplants("sex", "donor_age", "rejections")
     yield against_msm("cav, exact deaths, 3 covariates", "covariates", with_covariates, 1)
     yield against_msm("cav, exact deaths, misclassified", "hidden", transplants(), 1)
@@ -89,11 +89,11 @@ def iterate(model: em.HMM, data: em.Data, count: int) -> None:
 
 
 def semi_markov(n_sequences: int, n_steps: int) -> list[str]:
-    """Time an iteration where the mean stays are 7 to 31 steps, and the longest are about 50."""
-    models = {"poisson": with_stays(em.Poisson(rate=[6.0, 15.0, 30.0]))}
+    """Time an iteration where the mean stays are 7 to 26 steps, and the longest are about 50."""
+    models = {"poisson": with_stays(em.Poisson(rate=[6.0, 15.0, 25.0]))}
     lengths = [n_steps] * n_sequences
     data = em.Data(models["poisson"].sample(0, lengths=lengths), lengths=lengths)
-    models["negative"] = with_stays(em.NegativeBinomial(mean=[6.0, 15.0, 25.0], shape=[50.0] * 3))
+    models["negative"] = with_stays(em.NegativeBinomial(mean=[6.0, 15.0, 20.0], shape=[50.0] * 3))
     moves = 0.85 * np.eye(3) + 0.05
     models["hmm"] = em.HMM(models["poisson"].family, initial=np.ones(3) / 3, transition=moves)
     fits = {name: partial(iterate, model, data) for name, model in models.items()}
@@ -109,7 +109,7 @@ def peak_of(kind: str, size: int) -> list[str]:
         rows = simulated(size)
         job = partial(fit_rows, "panel", rows)
     else:
-        model, lengths = with_stays(em.Poisson(rate=[6.0, 15.0, 30.0])), [400] * size
+        model, lengths = with_stays(em.Poisson(rate=[6.0, 15.0, 25.0])), [400] * size
         rows = np.asarray(model.sample(0, lengths=lengths))
         job = partial(iterate, model, em.Data(rows, lengths=lengths), 3)
     before = peak_megabytes()

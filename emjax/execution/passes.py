@@ -24,6 +24,9 @@ from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, to_host
 from emjax.runtime.trees import add, replace, take
 
+_FEW_ROWS = 2**16
+"""One pass over fewer rows would not repay compiling a chain's fast recursions."""
+
 
 @dataclass(frozen=True, eq=False)
 class Passes:
@@ -53,8 +56,9 @@ class Passes:
 
     def log_likelihood(self) -> float:
         """Compute the log-likelihood of the estimate."""
+        is_brief = not isinstance(self.blocks, Blocks) or self.blocks.stack.weights.size < _FEW_ROWS
         with self.placed.reading():
-            return float(_log_likelihood(self._padded, self.blocks))
+            return float(_log_likelihood(self._padded, self.blocks, is_brief=is_brief))
 
     def log_likelihood_of(self, bound: Model, data: Data) -> float:
         """Compute the log-likelihood of other data, given the estimate as it is bound to them."""
@@ -111,9 +115,9 @@ class Passes:
         return np.pad(self.counts, (0, padded.n_latent - len(self.counts)))
 
 
-@compiled()
-def _log_likelihood(model: Model, blocks: Blocks) -> Scalar:
-    return blocks.total(lambda shard: model.log_likelihood(replace(shard, is_brief=True)))
+@compiled("is_brief")
+def _log_likelihood(model: Model, blocks: Blocks, is_brief: bool = True) -> Scalar:
+    return blocks.total(lambda shard: model.log_likelihood(replace(shard, is_brief=is_brief)))
 
 
 @compiled()

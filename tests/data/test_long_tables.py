@@ -198,7 +198,9 @@ def test_errors_and_warnings_name_the_rows_of_the_table():
     with pytest.raises(ValueError, match=f"weights holds 0.5 in row {row};"):
         em.fit(CHAIN, long(weights=np.where(is_there, 0.5, weights)))
     zeros = CHAIN.with_parameters({"rate": [0.0, 0.0]})
-    with pytest.raises(ValueError, match=rf"the observation at row {row} \(sequence 0, time 16\) has"):
+    with pytest.raises(
+        ValueError, match=rf"the observation at row {row} \(sequence 0, time 16\) has"
+    ):
         em.fit(zeros, long(1.0 * is_there))
     with pytest.warns(em.FitWarning, match=f"first row {row}\\."):
         zeros.predict(long(1.0 * is_there))

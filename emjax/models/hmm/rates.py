@@ -9,6 +9,7 @@ missing, and that EM crawls. Only some very short intervals could reveal such a 
 have those, the missing data are just the states at the visits, and the M-step is Newton's.
 """
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any, Self
@@ -58,6 +59,12 @@ _FEW_MOVES = 1e-3
 _IN_DOUBT = 0.01
 _STIFF, _SHORT = 300, 0.05
 """The rates may be stiff if a twentieth of the intervals are 300 times shorter than the mean."""
+
+
+@functools.lru_cache(64)
+def _unscaled(allowed: Mask) -> BaselineRates:
+    """Planning a fit counts the parameters many times, and a small fit notices that."""
+    return BaselineRates.of(np.array(allowed))
 
 
 class Rates(Transitions):
@@ -283,7 +290,8 @@ class Rates(Transitions):
             units["centre"] = centre = covariates and covariates.centre
             logs = self._log_rates(None if centre is None else centre[:, None])
             units["moves_in_a_step"] = jnp.exp(logs[:, 0]) * scales.elapsed.centre
-        found: dict[str, Constraint] = {"rates": BaselineRates.of(self._marks(), **units)}
+        rates = BaselineRates.of(self._marks(), **units) if units else _unscaled(self.allowed)
+        found: dict[str, Constraint] = {"rates": rates}
         if "rate_coef" in self.parameter_names():
             rule = "zero but for the moves that are allowed, and are among any covariates_on"
             slopes = design.Slopes(covariates, unit=1.0)

@@ -36,7 +36,7 @@ Register = Float[Array, "k cells segments"]
 The others are a ring, since moving them all at each step would cost more than the arithmetic.
 """
 
-_AGES_TO_FORGET = 3, 12
+_AGES_TO_FORGET = 4, 12
 """The least and the most steps in which to forget a guess, in multiples of a register's cells."""
 _LONGEST_TAIL = 4
 """If the longest stays outlast the ages by more than this factor, completing them slows EM."""
@@ -150,13 +150,28 @@ def _turned(by_cell: Array, turns: Array, axis: int = -1) -> Array:
     return by_cell.take(jnp.where(cells < last, (cells + turns) % last, last), axis, mode="clip")
 
 
-def _aged(lengths: _Lengths, register: Register, ratios: Step, new: Step, turns: Array) -> Register:
-    """Multiply by a step's emissions, and give the ring's oldest cell to the `new` stays."""
+def _aged(
+    lengths: _Lengths,
+    register: Register,
+    ratios: Step,
+    new: Step,
+    step: _Inputs,
+    ends: bool = False,
+) -> Register:
+    """Multiply by a step's emissions, and give the ring's oldest cell to the `new` stays.
+
+    A first step empties the register; or, going back, leaves that of an unknown future.
+    """
     last = register.shape[1] - 1
-    cells, freed = np.arange(last + 1, dtype=np.int32)[:, None], (-1 - turns) % last
-    oldest = register[:, freed] + lengths.going_on * register[:, -1]
-    kept = ratios[:, None] * jnp.where(cells == last, oldest[:, None], register)
-    return jnp.where(cells == freed, new[:, None], kept)
+    freed, ratios = (-1 - step.turns) % last, jnp.where(step.first, 0, ratios)
+    tail = ratios * (register[:, freed] + lengths.going_on * register[:, -1])
+    if ends:
+        new, tail = jnp.where(step.first, 1, new), jnp.where(step.first, 1 / lengths.hazard, tail)
+    # Fused into the update of the ring, these would be computed again for every cell.
+    ratios, new, tail = jax.lax.optimization_barrier(jnp.stack([ratios, new, tail]))
+    kept = ratios[:, None] * register + (step.first if ends else 0)
+    cells = np.arange(last + 1, dtype=np.int32)[:, None]
+    return jnp.where(cells == freed, new[:, None], jnp.where(cells == last, tail[:, None], kept))
 
 
 def _advance(
@@ -167,7 +182,7 @@ def _advance(
     entered = sum(ended[i] * moves for i, moves in enumerate(step.moves))
     joint = (entered + jnp.where(step.first, 0, lasted)) * step.emission
     ratios = step.emission / (total := joint.sum(0))
-    aged = _aged(lengths, register, jnp.where(step.first, 0, ratios), ratios * entered, step.turns)
+    aged = _aged(lengths, register, ratios, ratios * entered, step)
     return (aged, joint / total), _Forward(before, ended, total)
 
 
@@ -197,13 +212,14 @@ def _retreat(
     begun = weight * ratios * sum(forward.ended[i] * moves for i, moves in enumerate(step.moves))
     stays = _turned(jnp.einsum("kas,ks->ka", register, begun), -step.turns), beyond * begun
     if_ended = sum(step.moves[:, j] * own for j, own in enumerate(ahead))
+    aged = _aged(lengths, register, ratios, if_ended, step, ends=True)
     earlier = (
-        _aged(lengths, register, ratios, if_ended, step.turns),
         ratios * lengths.going_on * (beyond + register[:, -1]),
         states - sum(pairs) + sum(pairs.swapaxes(0, 1)),
     )
-    at_an_end = *_unknown_future(lengths, register), forward.before
-    return jax.tree.map(partial(jnp.where, step.first), at_an_end, earlier), weight * pairs, stays
+    at_an_end = _unknown_future(lengths, register)[1], forward.before
+    earlier = jax.tree.map(partial(jnp.where, step.first), at_an_end, earlier)
+    return (aged, *earlier), weight * pairs, stays
 
 
 def _states_between(lengths: _Lengths, past: Register, future: Register) -> Step:

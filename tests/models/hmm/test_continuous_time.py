@@ -137,7 +137,9 @@ def test_seconds_dates_text_and_far_covariates_change_only_what_they_must():
     assert_allclose(by_day["rates"] * 365.25, fit.model.parameters()["rates"], 1e-3)
 
     frame = CAV.assign(donor_age=CAV["donor_age"] + 1e6)
-    with pytest.warns(em.FitWarning, match="past the range of floats, so this is no maximum; centre"):
+    with pytest.warns(
+        em.FitWarning, match="past the range of floats, so this is no maximum; centre"
+    ):
         em.fit(CASES["cav_covariates"]()[0], visits(frame, gate_x=frame[TERMS]), max_iter=50)
 
 
