@@ -22,7 +22,7 @@ class States:
             if len(columns := numbers.uses.y) != 1:
                 raise RefusalError(f"name the column of states by --columns, among {columns}")
             seen = np.unique(numbers.y[~np.isnan(numbers.y)]).tolist()
-            self.levels = dict(numbers.uses.levels).get(columns[0], seen)
+            self.levels = list(dict(numbers.uses.levels).get(columns[0]) or seen)
             if len(self.levels) != count:
                 raise RefusalError(
                     f"column {columns[0]!r} has {len(self.levels)} states, not {count}"

@@ -89,7 +89,8 @@ def since_earliest(times: np.ndarray) -> np.ndarray:
         raise TypeError(f"time must hold numbers or dates, not text such as {str(times[0])!r}")
     # Whole numbers are subtracted as such, since floats would round a count of nanoseconds.
     is_whole = times.dtype.kind in "iu"
-    times = times.astype(np.int64) if is_whole else reading.read_vector(times, "time", len(times))
+    read = times.astype(np.int64) if is_whole else reading.read_vector(times, "time", len(times))
+    times = np.asarray(read)
     return np.asarray(times - times.min(), np.float64)
 
 

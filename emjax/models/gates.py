@@ -91,7 +91,7 @@ class CovariateGate(Gate):
         """Mark the outputs whose probability may be above zero, unless that is all of them."""
         if self._allowed is None:
             return None
-        return np.array(self._allowed if len(self._allowed) > 1 else self._allowed[0])
+        return np.array(self._allowed)[0 if len(self._allowed) == 1 else slice(None)]
 
     def among(self, allowed: Bool[np.ndarray, "*k k"]) -> Self:
         """Give every output but the `allowed` ones a probability of zero."""

@@ -99,7 +99,7 @@ def _powers(matrix: Float[Array, "k k"]) -> Float[Array, "powers k*k"]:
 def _poisson(means: ByRow, count: int) -> Float[Array, "count rows"]:
     """Give the chances of 0, 1, ... events, by products: an exponential for each is far dearer."""
     factors = np.cumprod([1, *_MOST_EVENTS / np.arange(1, count)]).astype(means.dtype)
-    terms, power = factors[:, None] * jnp.exp(-means), means / _MOST_EVENTS
+    terms, power = jnp.exp(-means) * factors[:, None], means / _MOST_EVENTS
     for bit in range((count - 1).bit_length()):
         terms, power = terms * jnp.where(np.arange(count)[:, None] >> bit & 1, power, 1), power**2
     return terms
@@ -117,7 +117,7 @@ def _series(matrices: Matrices) -> Matrices:
     square, n_fours = product(matrices, matrices), 5 + (len(matrices) - 1) // 4
     powers = identity_like(matrices), matrices, square, product(square, matrices)
     fourth = product(square, square)
-    factors = np.array([1 / math.factorial(n) for n in range(4 * n_fours)], matrices.dtype)
+    factors = jnp.array([1 / math.factorial(n) for n in range(4 * n_fours)], matrices.dtype)
 
     def add_four(total: Matrices, own: Array) -> tuple[Matrices, None]:
         return product(fourth, total) + sum(own[i] * power for i, power in enumerate(powers)), None

@@ -67,7 +67,7 @@ def is_panel(scene: Scene) -> bool:
     if _chain_in(scene) is None:
         return False
     is_many = np.count_nonzero(scene.data.unit_starts()) >= _FEWEST_SUBJECTS
-    return is_many and scene.data.longest() <= _MOST_VISITS
+    return bool(is_many) and scene.data.longest() <= _MOST_VISITS
 
 
 def _chain_in(scene: Scene) -> HMM | None:

@@ -140,7 +140,7 @@ class BaumWelch(Switching[Chain], Classifying):
         smoothed = blocks.map_over_tiles(self.smooth)
         return Responsibilities(counts, blocks.scales, lambda term: blocks.sum(term, smoothed))
 
-    def sum_with_responsibilities(self, term: Callable, blocks: Blocks) -> Tree:
+    def sum_with_responsibilities(self, term: Callable[..., Tree], blocks: Blocks) -> Tree:
         return blocks.sum(term, blocks.map_over_tiles(self.smooth))
 
     def complete_log_likelihood(self, block: Block, resp: PyTree) -> Scalar:
@@ -193,7 +193,7 @@ class BaumWelch(Switching[Chain], Classifying):
         )
 
     def dirichlet_log_density(self) -> Scalar:
-        return self.selector.transitions.log_prior(self.prior)
+        return jnp.asarray(self.selector.transitions.log_prior(self.prior))
 
     def log_certainty(self, blocks: Blocks) -> Scalar:
         def of_tile(tile: Blocks) -> Scalar:

@@ -1,6 +1,6 @@
 """The chain of the states: where it begins, how it moves, and how long it stays."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -128,7 +128,8 @@ class Chain(Combined):
         objective = objective if self.has_closed_form else by_row.objective(of_rows, fixed)
         gain = objective.total(lambda function: function(moved) - function(self))[0]
         newton = maximizer if isinstance(maximizer, Newton) else Newton()
-        return newton.ascend(select(gain >= 0, moved, self), objective)
+        better: Any = select(gain >= 0, moved, self)
+        return newton.ascend(better, objective)
 
     def start(
         self, block: Block, resp: ByComponent, in_use: Bool[Array, " k"], scales: Scales

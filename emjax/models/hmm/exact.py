@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.lanes import by_row, by_step
@@ -79,13 +79,13 @@ class Trellis:
         """The log-density of each step in each state. It may be set, before it is first read."""
         return for_each_step(partial(self.chain.log_emissions, kernel_of(self.family)), self.block)
 
-    def scan(self, step: Callable, carry: Tree, *inputs: Array, reverse: bool = False) -> tuple:
+    def scan(self, step: Callable, carry: PyTree, *inputs: PyTree, reverse: bool = False) -> tuple:
         """Scan `step` over the steps, with the log-probabilities of the moves into each.
 
         Into the first row of a sequence, those are `first_state`, whatever state came before.
         """
 
-        def with_moves(carry: Tree, row: tuple) -> tuple:
+        def with_moves(carry: PyTree, row: tuple) -> tuple:
             first, own_first, own_moves, *others = row
             moves = jnp.where(first, self.first_state.of(own_first), self.moves.of(own_moves))
             return step(carry, moves, *others)

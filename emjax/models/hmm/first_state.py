@@ -102,7 +102,7 @@ class FreeStart(Chances, FirstState, DirichletHolder):
 class StationaryStart(FirstState):
     """A first state drawn from the chain's long-run distribution, at the first row's covariates."""
 
-    keyword: ClassVar[str] = "stationary"
+    keyword = "stationary"
     follows_transitions: ClassVar[bool] = True
 
     def varies(self, transitions: Transitions) -> bool:
@@ -118,7 +118,7 @@ class StationaryStart(FirstState):
 class GivenStart(FirstState):
     """A first state that is known, and is taken as given. A sequence to be drawn begins in 0."""
 
-    keyword: ClassVar[str] = "given"
+    keyword = "given"
 
     codes: tuple[float, ...] = eqx.field(static=True, default=())
     """The value of `y` that stands for each state, if the states are seen."""

@@ -43,7 +43,7 @@ def check(chain: Chain, emitting: Marks | None, data: Data, names: Sequence[str]
     is_timed = before[list(chain.transitions.timed_exactly())].any(0)
 
     def named(marks: np.ndarray) -> str:
-        return " or ".join(names[state] for state in np.flatnonzero(marks))
+        return " or ".join(names[state] for state in np.flatnonzero(marks).tolist())
 
     def after_the_end(i: int) -> str:
         return (

@@ -142,6 +142,7 @@ class Rates(Transitions):
         logs = safe_log(self.rates[moves])[:, None]
         if self.rate_coef is None:
             return logs
+        assert gate_x is not None
         return logs + self.rate_coef[moves] @ gate_x
 
     def rates_at(self, block: Block | None) -> Moves:
@@ -153,7 +154,7 @@ class Rates(Transitions):
     def _is_timed(self, block: Block) -> Bool[Array, "k rows"]:
         """Mark the exact states of the rows that were seen. Other rows only ask what may be."""
         is_seen = (block.weights > 0) | (False if block.labels is None else block.labels >= 0)
-        return np.isin(np.arange(len(self.allowed)), self.exact)[:, None] & is_seen
+        return jnp.logical_and(np.isin(range(len(self.allowed)), self.exact)[:, None], is_seen)
 
     def moves(self, block: Block | None) -> Moves:
         assert block is not None and block.elapsed is not None

@@ -11,12 +11,11 @@ sweeps are repeated until those guesses come true.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from emjax.data.lanes import by_row
@@ -119,13 +118,13 @@ def smooth(trellis: SemiMarkovTrellis, weights: ByRow) -> tuple[Smoothed, Bool[A
     ends, beyond, leaks, pairs = totals[0] * lengths.ends, *totals[1:]
 
     # Each state's probability is a running sum, so it has that sum's rounding.
-    states = jnp.where((emissions > 0) & (states > 64 * epsilon(states)), states, 0)
-    states = layout.joined(states * weights[:, None])
+    is_kept: Array = (emissions > 0) & (states > 64 * epsilon(states))
+    states = layout.joined(jax.lax.select(is_kept, states * weights[:, None], 0 * emissions))
     pairs = pairs.sum(-1, keepdims=True) if by_step is None else layout.joined(by_step)
     predictive = peaks + layout.joined(jnp.log(forward.total))
     found = trellis.smoothed(states, pairs, predictive)
-    stays = _counts(jnp.where(is_raised, 0, ends), beyond.sum(-1) * lengths.ends[:, -1])
-    leak = leaks.sum() + jnp.where(is_raised, ends, 0).sum()
+    stays = _counts(~is_raised * ends, beyond.sum(-1) * lengths.ends[:, -1])
+    leak = leaks.sum() + (is_raised * ends).sum()
     is_sound = (leak <= floor**0.5 * weights.max()) & jnp.isfinite(stays.sum() + states.sum())
     is_sound &= (_LONGEST_TAIL * cells.shape[1] * lengths.hazard >= 1).all()
     return found._replace(chain_counts=found.chain_counts._replace(stays=stays)), ~is_sound
@@ -168,17 +167,18 @@ def _aged(
     if ends:
         new, tail = jnp.where(step.first, 1, new), jnp.where(step.first, 1 / lengths.hazard, tail)
     # Fused into the update of the ring, these would be computed again for every cell.
-    ratios, new, tail = jax.lax.optimization_barrier(jnp.stack([ratios, new, tail]))
-    kept = ratios[:, None] * register + (step.first if ends else 0)
-    cells = np.arange(last + 1, dtype=np.int32)[:, None]
+    small: Array = jax.lax.optimization_barrier(jnp.stack([ratios, new, tail]))
+    ratios, new, tail = small[0], small[1], small[2]
+    kept: Array = ratios[:, None] * register + (step.first if ends else 0)
+    cells: Array = jnp.arange(last + 1, dtype=jnp.int32)[:, None]
     return jnp.where(cells == freed, new[:, None], jnp.where(cells == last, tail[:, None], kept))
 
 
 def _advance(
     lengths: _Lengths, step: _Inputs, register: Register, before: Step
 ) -> tuple[tuple[Register, Step], _Forward]:
-    ended, lasted = (_turned(jnp.stack(lengths[:2], 1), step.turns) @ register).swapaxes(0, 1)
-    ended = jnp.where(step.first, before, ended)
+    sums = _turned(jnp.stack(lengths[:2], 1), step.turns) @ register
+    ended, lasted = jnp.where(step.first, before, sums[:, 0]), sums[:, 1]
     entered = sum(ended[i] * moves for i, moves in enumerate(step.moves))
     joint = (entered + jnp.where(step.first, 0, lasted)) * step.emission
     ratios = step.emission / (total := joint.sum(0))
@@ -211,7 +211,7 @@ def _retreat(
     pairs = forward.ended[:, None] * step.moves * ahead
     begun = weight * ratios * sum(forward.ended[i] * moves for i, moves in enumerate(step.moves))
     stays = _turned(jnp.einsum("kas,ks->ka", register, begun), -step.turns), beyond * begun
-    if_ended = sum(step.moves[:, j] * own for j, own in enumerate(ahead))
+    if_ended = reduce(jnp.add, (step.moves[:, j] * own for j, own in enumerate(ahead)))
     aged = _aged(lengths, register, ratios, if_ended, step, ends=True)
     earlier = (
         ratios * lengths.going_on * (beyond + register[:, -1]),

@@ -43,14 +43,14 @@ class SeenStates(Components, TakesText, HasTails):
             raise RefusalError(
                 f"levels must list a text or a number for each state, not {levels!r}"
             )
-        return (Categorical([list(levels)]).levels or ())[0]
+        return (Categorical([list(levels)]).levels or ((),))[0]
 
     def stacked(self, k: int) -> Self:
         return replace(self, k=k)
 
     def has_text(self) -> bool:
         """Say whether the states are named by text."""
-        return bool(self.levels) and isinstance((self.levels or ())[0], str)
+        return any(isinstance(level, str) for level in self.levels or ())
 
     def codes(self) -> Float[np.ndarray, " k"]:
         """Give the value of `y` that stands for each state."""

@@ -69,8 +69,8 @@ class SemiMarkovTrellis(Trellis):
         self, before: Belief, moves: Moves, first: Firsts, emission: Step
     ) -> tuple[Belief, tuple[Filtered, _Record]]:
         hazards = jnp.concatenate([self.ends, self.goes_on], -1)
-        ending, lasting = jnp.einsum("kah,kal->hkl", hazards, before.ages)
-        ending, lasting = jnp.where(first, 1, ending), jnp.where(first, 0, lasting)
+        sums = jnp.einsum("kah,kal->hkl", hazards, before.ages)
+        ending, lasting = jnp.where(first, 1, sums[0]), jnp.where(first, 0, sums[1])
         entered = add_logs((before.states + safe_log(ending))[:, None] + moves)
         predicted = add_logs(jnp.stack([entered, before.states + safe_log(lasting)]))
         # A state that cannot be reached keeps the age of 0.

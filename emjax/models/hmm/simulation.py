@@ -72,7 +72,8 @@ def draw(
         state = jnp.where(has_ended, pick(moves[state, :, None], chances[1])[0], state)
         age, y = jnp.where(has_ended, 0, jnp.minimum(age + 1, ends.shape[1] - 1)), None
         if lags is not None:  # Each row is then a covariate of the next.
-            y = family.draw_components(jax.random.fold_in(row_key, index), state[None], row)[0]
+            own_key, labels = jax.random.fold_in(row_key, index), jnp.asarray(state)[None]
+            y = family.draw_components(own_key, labels, row)[0]
             lagged = jnp.append(lags.scaled(y.astype(lagged.dtype)), lagged[: -len(y)])
         entered = (expected * jnp.where(first, 1, ends)).sum(1) @ moves
         expected = older(expected * jnp.where(first, 0, goes_on), entered)

@@ -62,10 +62,10 @@ class Stays(Selector):
         """Give the log-probabilities that a stay of each age ends there, and that it goes on."""
         ages = self._ages(self.n_ages - 1)
         beyond = self.family.log_tails(ages)[1][:, 0]
-        reached = jnp.pad(beyond[:, :-1], ((0, 0), (1, 0)))
-        is_reached = reached > -jnp.inf
+        reached: Array = jnp.pad(beyond[:, :-1], ((0, 0), (1, 0)))
+        is_reached: Array = reached > -jnp.inf
         reached = jnp.where(is_reached, reached, 0)
-        ends = jnp.where(is_reached, self.family.log_densities(ages) - reached, 0)
+        ends = jax.lax.select(is_reached, self.family.log_densities(ages) - reached, 0 * reached)
         both = jnp.pad(jnp.stack([ends, beyond - reached]), ((0, 0), (0, 0), (0, 1)), "edge")
         return both[0], both[1]
 
