@@ -207,7 +207,7 @@ def test_a_fit_follows_stays_of_any_length(tmp_path):
     counts = map(stats.poisson, values["dwell.rate"].ravel())
     expected = by_segments(emissions, values["initial"], 1 - np.eye(2), list(counts))
     assert fit.log_likelihood == pytest.approx(expected, abs=1e-6)
-    assert fit.bootstrap(4).n_failed == 0
+    assert fit.bootstrap(4, kind="parametric").n_failed == 0
     em.save(tmp_path / "fit", fit)
     assert em.load(tmp_path / "fit").model.log_prob(y).sum() == pytest.approx(expected, abs=1e-6)
 
