@@ -22,7 +22,7 @@ MAX_LEVELS = 200
 _TEXT_FAMILIES = ("categorical", "location-model", "bernoulli")
 _TEXT_RESPONSES = ("binomial", "multinomial", "ordinal")
 
-DESIGNS = ("x", "gate_x", "initial_x")
+_DESIGNS = ("x", "gate_x", "initial_x")  # As in `data/levels.py`, which imports JAX.
 _OF_THE_MODEL = ("trials", "offset")
 _WEIGHTS = ("weights", "sampling_weights")
 _NAMES_OF_ROWS = ("groups", "strata", "clusters")
@@ -156,7 +156,7 @@ class ColumnUses:
 
     def covariates(self, table: Table) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
         """Return the arguments of `Data` besides `y` and weights, and their columns' names."""
-        designs = {use: self._design(table, getattr(self, use)) for use in DESIGNS}
+        designs = {use: self._design(table, getattr(self, use)) for use in _DESIGNS}
         extras = {use: np.column_stack(list(own.values())) for use, own in designs.items() if own}
         extras |= {use: table.numbers(name) for use, name in self._named(_OF_THE_MODEL).items()}
         return extras, {use: tuple(own) for use, own in designs.items() if own}

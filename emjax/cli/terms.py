@@ -7,14 +7,13 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
-from emjax.cli.columns import DESIGNS, read_steps
+from emjax.cli.columns import read_steps
 from emjax.cli.rows import naming_lines
 from emjax.data import spellings
 from emjax.data.files.table import Table
 from emjax.data.formulas.rows import first_coding, same_coding
+from emjax.data.levels import MATRICES
 from emjax.runtime.aliases import UserData
-
-_MATRICES = ("y", *DESIGNS)
 
 
 @dataclass(frozen=True)
@@ -78,16 +77,14 @@ def with_terms(
 
     def terms(matrices: dict[str, UserData]) -> dict[str, np.ndarray]:
         found = {}
-        for frame in (own for own in map(matrices.get, _MATRICES) if own is not None):
+        for frame in (own for own in map(matrices.get, MATRICES) if own is not None):
             for name in set(frame.columns) - set(table.cells):
                 found[name] = np.full(len(table.lines), np.nan)
                 found[name][coding.kept] = frame[name]
         return found
 
     if first is None:
-        y, x, gate_x, initial_x = (
-            list(getattr(arguments.get(m), "columns", ())) for m in _MATRICES
-        )
+        y, x, gate_x, initial_x = (list(getattr(arguments.get(m), "columns", ())) for m in MATRICES)
         options.columns, options.covariates, options.gate = y, x, gate_x
         options.initial_gate = initial_x or None
         options.response = y[0] if x or options.lags else None

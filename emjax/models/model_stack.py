@@ -410,13 +410,9 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
         if "missing" not in self.model.uses():
             self.model.refuse_missing(data)
 
-    def _own(self, data: Data) -> Data:
-        """Leave out of some data what only the outer model reads."""
-        unread = self._outer_extras() | (set(DESIGNS) - self.model.uses())
-        return replace(data, **dict.fromkeys(unread))
-
     def bind(self, data: Data) -> Self:
-        refuse_unused(self.model, rows := self._own(data))
+        unread = self._outer_extras() | (set(DESIGNS) - self.model.uses())
+        refuse_unused(self.model, rows := replace(data, **dict.fromkeys(unread)))
         model = self.model.bind(rows)
         shapes, values = shapes_of(model, data.header()), {}
         for name, value in model.parameters().items():

@@ -18,6 +18,7 @@ from emjax.families.inexact import bound
 from emjax.families.kernels import Delegating, Kernel, kernel_of, recentred
 from emjax.families.support import Support, support_of
 from emjax.parameters.constraints import Constraint
+from emjax.parameters.prefix import Prefix
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Scalar, Tree
@@ -49,7 +50,7 @@ class Part(NamedTuple):
 
     def own_name(self, name: str) -> str | None:
         """Give the part's name for a parameter of the whole, or None if that is another's."""
-        return name.removeprefix(f"{self.name}.") if name.startswith(f"{self.name}.") else None
+        return Prefix(f"{self.name}.").removed(name)
 
     def within(self, fixed: Fixed) -> Fixed:
         """Select the restrictions on the part, by its own names."""

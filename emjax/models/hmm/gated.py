@@ -1,7 +1,7 @@
 """Parts of a chain that a gate makes depend on covariates: the transitions, and the first state."""
 
 from collections.abc import Mapping
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from emjax.models.hmm.transitions import (
 from emjax.models.selector import Combined, Selector, Shares
 from emjax.parameters.constraints import Constraint, Simplex
 from emjax.parameters.parametrised import Layout
+from emjax.parameters.prefix import Prefix
 from emjax.parameters.prior import Prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
@@ -35,9 +36,7 @@ from emjax.runtime.aliases import Counts
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
-V = TypeVar("V")
-
-_PREFIX = "initial_"
+_PREFIX = Prefix("initial_")
 
 
 class Gated(Combined):
@@ -150,10 +149,12 @@ class GatedStart(Gated, FirstState):
         return jnp.exp(self.gate.log_weights(self._as_gate_x(block)))
 
     def maximize(self, first_states: Counts, by_row: Responsibilities, fixed: Fixed) -> Self:
-        return replace(self, gate=self.gate.maximize(self._rows(by_row), fixed.renamed(_inner)))
+        return replace(
+            self, gate=self.gate.maximize(self._rows(by_row), fixed.renamed(_PREFIX.removed))
+        )
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        flags = self.gate.data_flags(self._rows(responsibilities), fixed.renamed(_inner))
+        flags = self.gate.data_flags(self._rows(responsibilities), fixed.renamed(_PREFIX.removed))
         return [replace(own, message=own.message.replace("gate", "initial_gate")) for own in flags]
 
     def start(self, even: Counts, block: Block) -> Self:
@@ -166,20 +167,22 @@ class GatedStart(Gated, FirstState):
         return self._in_order(self.gate.reordered(order, shares), order)
 
     def parameter_names(self) -> tuple[str, ...]:
-        return tuple(_PREFIX + name for name in self.gate.parameter_names())
+        return tuple(_PREFIX.text + name for name in self.gate.parameter_names())
 
     def parameters(self) -> dict[str, Array]:
-        return _outer(self.gate.parameters())
+        return _PREFIX.added(self.gate.parameters())
 
     def updated(self, parameters: Mapping[str, Array]) -> Self:
-        return super().updated({own: v for n, v in parameters.items() if (own := _inner(n))})
+        return super().updated(
+            {own: v for n, v in parameters.items() if (own := _PREFIX.removed(n))}
+        )
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        return _outer(self.gate.constraints(scales and self._as_gate_x(scales)))
+        return _PREFIX.added(self.gate.constraints(scales and self._as_gate_x(scales)))
 
     def stacked_layout(self, k: int, header: Header) -> Layout:
         names = getattr(header, self.design or "initial_x")
-        return _outer(self.gate.stacked_layout(k, header._replace(gate_x=names)))
+        return _PREFIX.added(self.gate.stacked_layout(k, header._replace(gate_x=names)))
 
     def describe(self) -> str:
         return self.gate.describe().replace("gate=", "initial_gate=", 1)
@@ -207,15 +210,7 @@ class GatedStart(Gated, FirstState):
         names = data.names._replace(gate_x=getattr(data.names, design))
         rows = replace(self._as_gate_x(data), names=names).only(firsts)
         try:
-            self.gate.check_estimable(rows, fixed.renamed(_inner))
+            self.gate.check_estimable(rows, fixed.renamed(_PREFIX.removed))
         except RefusalError as error:
             where = f"of {design} is, in the sequences' first rows,"
             raise RefusalError(str(error).replace("of gate_x is", where)) from None
-
-
-def _outer(by_name: Mapping[str, V]) -> dict[str, V]:
-    return {_PREFIX + name: value for name, value in by_name.items()}
-
-
-def _inner(name: str) -> str | None:
-    return name.removeprefix(_PREFIX) if name.startswith(_PREFIX) else None

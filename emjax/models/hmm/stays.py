@@ -7,7 +7,7 @@ it is an approximation, which `models/refining.py` holds against one with more a
 """
 
 from collections.abc import Mapping
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -31,6 +31,7 @@ from emjax.numerics.special import ratio, times_log
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.coordinates import objective_of
 from emjax.parameters.parametrised import ComponentAxis, Layout, is_complete, numbered
+from emjax.parameters.prefix import Prefix
 from emjax.parameters.prior import has_prior, log_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
@@ -38,12 +39,11 @@ from emjax.runtime.aliases import Counts
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
-V = TypeVar("V")
 ByAge = Float[Array, "k ages"]
 StayCounts = Float[Array, "2 k ages"]
 """The expected number of stays that end at each age, and of steps that have each age."""
 
-_PREFIX = "dwell."
+_PREFIX = Prefix("dwell.")
 _USUAL_AGES, _FEWEST_AGES = 64, 8
 _COUNT = Header(("steps",), (), ())
 
@@ -80,9 +80,8 @@ class Stays(Selector):
     def expected_log_densities(self, counts: StayCounts) -> Counts:
         """Compute the expected log-probability of each state's stays."""
         ends, goes_on = self.log_hazards()
-        return times_log(counts[0], ends).sum(1) + times_log(counts[1, :, 1:], goes_on[:, :-1]).sum(
-            1
-        )
+        going_on = times_log(counts[1, :, 1:], goes_on[:, :-1]).sum(1)
+        return times_log(counts[0], ends).sum(1) + going_on
 
     def maximize(self, counts: StayCounts, scales: Scales, fixed: Fixed) -> Self:
         """Make the M-step: by Newton's method, since the end of a sequence cuts a stay off."""
@@ -105,9 +104,9 @@ class Stays(Selector):
         return replace(self, family=self.family.start_components(block, odds, units))
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
-        arguments = responsibilities.counts, responsibilities.scales, fixed.renamed(_inner)
+        arguments = responsibilities.counts, responsibilities.scales, fixed.renamed(_PREFIX.removed)
         return [
-            replace(flag, message=_PREFIX + flag.message, entries=_outer(flag.entries))
+            replace(flag, message=_PREFIX.text + flag.message, entries=_PREFIX.added(flag.entries))
             for flag in self.family.component_flags(*arguments)
         ]
 
@@ -115,21 +114,23 @@ class Stays(Selector):
         return (self.family,)
 
     def parameter_names(self) -> tuple[str, ...]:
-        return tuple(_PREFIX + name for name in self.family.parameter_names())
+        return tuple(_PREFIX.text + name for name in self.family.parameter_names())
 
     def parameters(self) -> dict[str, Array]:
-        return _outer(self.family.parameters())
+        return _PREFIX.added(self.family.parameters())
 
     def updated(self, parameters: Mapping[str, Array]) -> Self:
-        own = {name.removeprefix(_PREFIX): value for name, value in parameters.items()}
+        own = {name.removeprefix(_PREFIX.text): value for name, value in parameters.items()}
         return replace(self, family=self.family.updated(own))
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        return _outer(self.family.constraints(None))
+        return _PREFIX.added(self.family.constraints(None))
 
     def stacked_layout(self, k: int, header: Header) -> Layout:
         states = ComponentAxis(numbered(k))
-        return _outer({name: (states, *own) for name, own in self.family.layout(_COUNT).items()})
+        return _PREFIX.added(
+            {name: (states, *own) for name, own in self.family.layout(_COUNT).items()}
+        )
 
     def reordered(self, order: np.ndarray, shares: Shares = 1) -> Self:
         return self.updated({name: v[order] for name, v in self.parameters().items() if v.ndim})
@@ -179,7 +180,9 @@ class FreeStays(Stays):
         reached = jax.lax.cumsum(chances, 1, reverse=True)
         totals = ends + chances * ratio(cut_off, reached, 0).cumsum(1)
         rows = Responsibilities(totals.sum(1), scales, lambda term: None)
-        return replace(self, family=self.family.maximize(totals, rows, fixed.renamed(_inner)))
+        return replace(
+            self, family=self.family.maximize(totals, rows, fixed.renamed(_PREFIX.removed))
+        )
 
 
 def read_stays(dwell: object) -> Stays:
@@ -196,11 +199,3 @@ def read_stays(dwell: object) -> Stays:
     if levels != (tuple(range(len(levels[0]))),):
         raise RefusalError("the levels of dwell must be the counts from 0: emjax.Categorical(n)")
     return FreeStays(replace(dwell, levels=levels), max(len(levels[0]) + 1, _FEWEST_AGES))
-
-
-def _outer(by_name: Mapping[str, V]) -> dict[str, V]:
-    return {_PREFIX + name: value for name, value in by_name.items()}
-
-
-def _inner(name: str) -> str | None:
-    return name.removeprefix(_PREFIX) if name.startswith(_PREFIX) else None
