@@ -107,7 +107,9 @@ def factorize(matrices: Square) -> Factors:
         return system - jnp.where(jnp.arange(d)[:, None] > j, column / pivot, 0) * row
 
     system = jax.lax.fori_loop(0, d - 1, eliminate, jnp.concatenate([matrices, identity], -1))
-    system = system / jnp.sqrt(diagonal(system))[..., None]
+    # XLA may round a pivot of zero differently above and below the line, and so make it infinite.
+    pivots = diagonal(system)
+    system = system / jnp.sqrt(jnp.where(pivots > 0, pivots, jnp.nan))[..., None]
     return lower_triangle(system[..., :d].mT), system[..., d:]
 
 

@@ -108,9 +108,11 @@ def test_several_columns_take_one_step_to_least_squares_and_are_saved(tmp_path):
 
 @pytest.mark.thorough
 def test_a_response_that_the_covariates_determine_is_a_collapse():
-    with pytest.warns(em.FitWarning, match="no spread.*exact"):
-        fit = em.fit(em.GLM(), em.Data(X.assign(exact=X @ [1, 2])[["age", "exact"]], x=X[["dose"]]))
-    assert fit.status == em.Status.COLLAPSED
+    for seed in range(20):  # The last pivot is rounded to either side of zero, or to zero itself.
+        dose, age = np.random.default_rng(seed).normal([[0], [50]], [[1], [10]], (2, 600))
+        data = em.Data(pd.DataFrame({"age": age, "exact": dose + 2 * age}), x=dose)
+        with pytest.warns(em.FitWarning, match="no spread.*exact"):
+            assert em.fit(em.GLM(), data).status == em.Status.COLLAPSED
 
 
 MEAN = np.exp([0.5, 1.5, -0.5, 0.5, 2.5])
