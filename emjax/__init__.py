@@ -19,7 +19,7 @@ def _models() -> _slot.Models:
     from emjax.models import margins, queries, single  # noqa: PLC0415 - they import JAX
 
     return _slot.Models(
-        single.Single,
+        single.single,
         queries.conformed_stack,
         queries.expectation,
         queries.cdf,

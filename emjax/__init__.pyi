@@ -52,6 +52,7 @@ from .families.known import PointMass as PointMass
 from .families.known import Uniform as Uniform
 from .families.lanes import LanePrior as LanePrior
 from .families.lanes import Lanes as Lanes
+from .families.latent_trait.family import LatentTrait as LatentTrait
 from .families.location_model import LocationModel as LocationModel
 from .families.log_normal import LogNormal as LogNormal
 from .families.mixed_effects.family import MixedEffects as MixedEffects

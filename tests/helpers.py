@@ -14,6 +14,7 @@ REFERENCE = Path(__file__).parent / "reference"
 PUBLISHED = json.loads((REFERENCE / "published.json").read_text())
 PEERS = json.loads((REFERENCE / "peers.json").read_text())
 APPLIED = json.loads((REFERENCE / "applied.json").read_text())
+LATENT = json.loads((REFERENCE / "latent_variables.json").read_text())
 PANELS = json.loads((REFERENCE / "panels.json").read_text())
 STRUCTURES = ["full", "tied", "diag", "spherical"]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import permutations
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from emjax.engine.loop import State
 from emjax.engine.options import read_task
 from emjax.execution.replicates import Chunk, Replicates, for_replicates
 from emjax.execution.scheduler import Job
+from emjax.families.components import StandsAlone
 from emjax.families.status import Status, warn
 from emjax.inference.bootstrap import check_failures
 from emjax.inference.fitted import Fitted
@@ -196,6 +198,10 @@ def _check_pair(null: Fit, alternative: Fit) -> None:
     pairs = zip(*((data.y, data.weights, data.positions) for data in both))
     if not all(_are_equal(*pair) for pair in pairs):
         raise RefusalError("the two fits are not to the same rows")
+    for one, other in permutations(fit._fitted.live() for fit in (null, alternative)):
+        family, others = (getattr(own.model, "components", own.model) for own in (one, other))
+        if isinstance(family, StandsAlone):
+            family.require_comparable(one.rows(), others, other.rows())
     if alternative.n_parameters <= null.n_parameters:
         raise RefusalError(
             f"the alternative has {alternative.n_parameters} parameters, and needs more than the "

@@ -16,6 +16,8 @@ from emjax.families.composite.independent import Independent
 from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
 from emjax.families.known import Uniform
+from emjax.families.latent_trait.family import LatentTrait
+from emjax.families.mixed_effects import family as mixed
 from emjax.families.regression import glm
 from emjax.models.gates import ConstantGate, CovariateGate
 from emjax.models.hmm.gated import GatedStart
@@ -51,6 +53,7 @@ _PLAIN: dict[str, tuple[str, ...]] = {
     "Transmitters": (*_COMMON, "n_transmitters", "noise", "power"),
     "StateSpace": (*_COMMON, "n_states", "structure"),
     "MixedEffects": (*_COMMON, "slopes"),
+    "LatentTrait": (*_COMMON, "n_traits", "items", "levels", "correlated"),
     "DirichletProcess": ("concentration",),
     "SoftmaxGate": ("maximizer",),
     "Rates": ("allowed", "exact", "covariates_on"),
@@ -67,12 +70,15 @@ name needs a branch in `_arguments`.
 """
 
 
-_KINDS_OF_GLM: dict[type, tuple[str, tuple[str, ...]]] = {
+_MIXED = (*_PLAIN["MixedEffects"], "response", "link")
+_KINDS: dict[type, tuple[str, tuple[str, ...]]] = {
     glm.MultivariateGLM: ("MultivariateGLM", _GLM),
     glm.MultinomialGLM: ("GLM", (*_GLM, "levels")),
     glm.OrdinalGLM: ("GLM", (*_GLM, "levels")),
+    mixed.GeneralisedMixedEffects: ("MixedEffects", (*_MIXED, "levels")),
+    mixed.RestrictedMixedEffects: ("MixedEffects", (*_MIXED, "reml")),
 }
-"""For each class that `GLM` turns into: its saved name, and its saved arguments."""
+"""For each class that a public one turns into: its saved name, and its saved arguments."""
 
 
 def _hmm(
@@ -114,9 +120,11 @@ _BUILDERS = {
 def _arguments(node: Any) -> dict[str, Any] | None:
     """Give the arguments that would build `node`; None if it holds code, which is not saved."""
     name = type(node).__name__
+    if type(node) is LatentTrait:
+        return {own: getattr(node, own) for own in _PLAIN[name]} | {"shared": node._shared}
     if name in _PLAIN and type(node) is getattr(emjax, name):
         return {argument: getattr(node, argument) for argument in _PLAIN[name]}
-    if kind := _KINDS_OF_GLM.get(type(node)):
+    if kind := _KINDS.get(type(node)):
         return {argument: getattr(node, argument) for argument in kind[1]}
     if type(node) in (Assortment, Independent):
         parts = {"parts": dict(zip(node.part_names, map(unwrapped, node.parts)))}
@@ -153,7 +161,7 @@ def _of_the_chain(model: HMM) -> dict[str, Any]:
 
 
 def _name_of(node: object) -> str:
-    if kind := _KINDS_OF_GLM.get(type(node)):
+    if kind := _KINDS.get(type(node)):
         return kind[0]
     return "function" if isinstance(node, FunctionPrior) else type(node).__name__
 

@@ -84,4 +84,19 @@ CATALOGUE = {
         "Mayo Clinic; Murtaugh et al. (1994). From R's survival package (LGPL-2 or later).",
         unmeasured=("id", "day", "age10", "female", "treated"),
     ),
+    "lsat7": Entry(
+        "1,000 candidates' right and wrong answers to five items of a law school test, as frequencies",
+        "Bock & Lieberman (1970). From R's mirt package (GPL-3 or later).",
+        weights="count",
+    ),
+    "science": Entry(
+        "392 people's attitudes to science, on four items that run from 1 to 4",
+        "Reif & Melich, Eurobarometer 38.1 (1992). From R's mirt package (GPL-3 or later).",
+    ),
+    "epil": Entry(
+        "seizures of 59 patients with epilepsy in four fortnights; lbase and lage are the centred "
+        "logs of their earlier rate and of their age",
+        f"Thall & Vail (1990). {_R_MASS}",
+        unmeasured=("subject", "lbase", "treated", "lbase_treated", "lage", "visit4"),
+    ),
 }

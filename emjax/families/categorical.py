@@ -83,17 +83,17 @@ class Categorical(Proportions, TakesText, HasTails):
     levels: Levels | None = eqx.field(static=True, default=None, converter=_read_levels)
     probabilities: Float[Array, "*k columns levels"] = parameter(Simplex())
 
-    def _codes(self) -> Float[np.ndarray, "columns levels"]:
+    def codes(self) -> Float[np.ndarray, "columns levels"]:
         """Return each column's codes, padded with NaN, which equals no value."""
         levels = list(map(_codes_of, self.levels or ()))
         most = max(map(len, levels))
         return np.array([[*codes, *[np.nan] * (most - len(codes))] for codes in levels])
 
     def allowed(self) -> np.ndarray:
-        return ~np.isnan(self._codes())
+        return ~np.isnan(self.codes())
 
     def _indicators(self, block: Block) -> Float[Array, "columns*levels rows"]:
-        matches = block.y[:, None] == self._codes().astype(block.y.dtype)[..., None]
+        matches = block.y[:, None] == self.codes().astype(block.y.dtype)[..., None]
         return matches.reshape(-1, len(block.weights)).astype(block.y.dtype)
 
     def log_densities(self, block: Block) -> ByComponent:
@@ -121,12 +121,12 @@ class Categorical(Proportions, TakesText, HasTails):
     def cell_means(self, block: Block) -> ByCell:
         if self.has_text():
             raise TypeError("text has no expected value; take the marginal of the other columns")
-        codes = np.nan_to_num(self._codes()).astype(block.y.dtype)
+        codes = np.nan_to_num(self.codes()).astype(block.y.dtype)
         return (self.probabilities * codes).sum(-1, keepdims=True)
 
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
         """Add up the levels' probabilities, with text in the order of its levels."""
-        is_within = self._codes().astype(block.y.dtype)[..., None] <= block.y[:, None]
+        is_within = self.codes().astype(block.y.dtype)[..., None] <= block.y[:, None]
 
         def log_chance(mask: Array | np.ndarray) -> ByCell:
             marks = mask.astype(block.y.dtype)
@@ -140,7 +140,7 @@ class Categorical(Proportions, TakesText, HasTails):
         return replace(self, levels=levels, probabilities=probabilities)
 
     def _decode(self, positions: Array) -> Array:
-        return jnp.take_along_axis(self._codes().astype(self.probabilities.dtype), positions, 1)
+        return jnp.take_along_axis(self.codes().astype(self.probabilities.dtype), positions, 1)
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         return self._indicators(block)
@@ -153,8 +153,12 @@ class Categorical(Proportions, TakesText, HasTails):
         return {"probabilities": replace(ragged, zeros=plain.zeros)}
 
     def layout(self, header: Header) -> Layout:
-        names = ([c if isinstance(c, str) else f"{c:g}" for c in own] for own in self.levels or ())
-        return {"probabilities": (header.y, RaggedAxis(zip_longest(*names, fillvalue="")))}
+        names = zip_longest(*self.level_names(), fillvalue="")
+        return {"probabilities": (header.y, RaggedAxis(names))}
+
+    def level_names(self) -> list[list[str]]:
+        """Spell each column's levels."""
+        return [[c if isinstance(c, str) else f"{c:g}" for c in own] for own in self.levels or ()]
 
     def implied_columns(self, stack_axes: int = 0) -> int:
         return self.probabilities.shape[-2] if self.probabilities.ndim > stack_axes + 1 else 1

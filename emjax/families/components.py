@@ -1,7 +1,8 @@
 """What the engine asks of a family.
 
 What only some families have is a class to inherit beside `Components`: `HasTails` for a
-distribution function, `TakesText`, `Anchored`, `DirichletHolder` and `Delegating`.
+distribution function, `TakesText`, `Anchored`, `DirichletHolder`, `Delegating`, `Integrates`,
+`KeepsRestrictions` and `StandsAlone`.
 """
 
 from abc import abstractmethod
@@ -125,8 +126,8 @@ class Components(Parametrised, Family, Queries):
         return self.maximizer.ascend(self, rows.objective(term, fixed, 1, penalty))
 
     def objective(self, rows: Responsibilities, fixed: Fixed) -> Objective[Self]:
-        """Set up the M-step: a problem for each component, unless a free parameter is shared."""
-        if set(self.shared()) - set(fixed):
+        """Set up the M-step: a problem for each component, unless anything free is shared."""
+        if set(self.shared()) - set(fixed) or fixed.restrictions.keys() & self.parameters().keys():
             return rows.objective(lambda *a: Components.weighted_log_densities(*a).sum(), fixed)
         return rows.objective(Components.weighted_log_densities, fixed, len(rows.counts))
 
@@ -329,6 +330,25 @@ class Anchored(Module):
         """Place the locations, which are given, in the space of `embed`."""
 
 
+class KeepsRestrictions(Module):
+    """A family whose M-step is numerical, and so can itself keep entries held or tied."""
+
+
+class StandsAlone(Module):
+    """A family whose criterion is no sum over units, so that it cannot be part of a model.
+
+    Its kernel's `finish` adds the term that depends on all the rows together.
+    """
+
+    @abstractmethod
+    def reason_to_stand_alone(self) -> str:
+        """Say why it cannot be a component, and what can."""
+
+    @abstractmethod
+    def require_comparable(self, data: Data, other: object, others_data: Data) -> None:
+        """Raise unless its criterion can be compared with that of another family's fit."""
+
+
 def families_in(whole: Parametrised) -> list[Components]:
     """List the families within a model or a family, at any depth."""
     return [member for member in with_members(whole) if isinstance(member, Components)]
@@ -365,5 +385,7 @@ class UserComponents(Wrapper, Components):
 
 def as_components(family: Family) -> Components:
     """Give any family the engine's hooks, and set its column names aside."""
+    if isinstance(family, StandsAlone):
+        raise RefusalError(family.reason_to_stand_alone())
     family = replace(family, _names=Names())
     return family if isinstance(family, Components) else UserComponents(family)

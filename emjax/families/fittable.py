@@ -28,7 +28,7 @@ _FOR_USERS = frozenset(
     {"log_prob", "predict", "predict_proba", "impute", "sample", "simulate"}
     | {"sequence_log_prob", "filter", "sample_states", "forecast"}
     | {"transition_matrix", "mean_stays"}
-    | {"expectation", "cdf", "quantile", "deconvolve"}
+    | {"expectation", "cdf", "quantile", "deconvolve", "scores", "curves"}
 )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 
 class Models(NamedTuple):
-    """`Single`, and the functions of the same names in `models/queries.py` and `margins.py`."""
+    """The functions of the same names in `models/single.py`, `queries.py` and `margins.py`."""
 
     single: Callable
     conformed_stack: Callable

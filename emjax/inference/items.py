@@ -40,7 +40,7 @@ def items_of(stack: Components, header: Header) -> dict[int, Item]:
     if not isinstance(stack, Categorical):
         return {}
     items, chances = {}, np.asarray(stack.probabilities, float)
-    for c, (levels, codes) in enumerate(zip(stack.levels or (), stack._codes())):
+    for c, (levels, codes) in enumerate(zip(stack.levels or (), stack.codes())):
         names = [level if isinstance(level, str) else f"{level:g}" for level in levels]
         items[c] = Item(codes[: len(names)], names, chances[:, c, : len(names)])
     return items

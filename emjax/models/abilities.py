@@ -55,18 +55,6 @@ class Normalises(Module):
         """Add to `fixed` what settles, or else counts, all that it leaves unidentified."""
 
 
-class Approximates(Module):
-    """A part of a model whose likelihood is computed to a set fineness, which can be raised."""
-
-    @abstractmethod
-    def finer(self, longest: int) -> Self | None:
-        """Give a finer version; or None, if this one is exact for sequences of this length."""
-
-    @abstractmethod
-    def shortfall(self) -> str:
-        """Say what it means, and what to do, if a finer version gives another result."""
-
-
 class DrawsMissing(Module):
     """A model whose missing data can be drawn, as stochastic EM and data augmentation need."""
 

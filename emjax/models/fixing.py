@@ -14,7 +14,7 @@ from emjax.parameters.constraints import Simplex
 from emjax.parameters.entries import Entry, entries, labelled
 from emjax.parameters.parametrised import shapes_of
 from emjax.parameters.restricted import can_restrict
-from emjax.parameters.restrictions import NOTHING_FIXED, Fixed, Restriction
+from emjax.parameters.restrictions import NOTHING_FIXED, Fixed, Implies, Restriction
 from emjax.parameters.scales import Header
 from emjax.parameters.zeros import given_zeros
 from emjax.runtime.arguments import one_of, read_strings
@@ -41,6 +41,9 @@ def read_fixed(fixed: str | Iterable[str], model: Model, header: Header) -> Fixe
             raise RefusalError(f"fixed names {spelling!r}, but the model gives {subject} no value")
     for spelling in model.shared_entries():
         found = _tied(spelling, model, header, found)
+    for name, constraint in model.constraints(None).items():
+        if isinstance(own := constraint.of_one_state(), Implies):
+            found = own.implied(name, shapes_of(model, header)[name], found)
     for name in found.restrictions:
         _check_restrictable(name, model, header)
     return model.normalised(found, header) if isinstance(model, Normalises) else found

@@ -17,6 +17,7 @@ import numpy as np
 
 from emjax.families.composite.assortment import Assortment
 from emjax.families.elliptical.interchangeable import interchangeable, restored
+from emjax.families.fineness import Integrates
 from emjax.families.gaussian import Gaussian
 from emjax.models.model import M, Model
 from emjax.numerics.newton import Newton
@@ -41,7 +42,7 @@ def can_idle(model: Any) -> bool:
     return (
         not isinstance(family, Assortment)
         and bool(set(family.parameter_names()) - set(family.shared()))
-        and not any(isinstance(member, Model) for member in members[1:])
+        and not any(isinstance(member, Model | Integrates) for member in members[1:])
         and all(getattr(member, "prior", None) is None for member in members)
         and all(isinstance(getattr(member, "maximizer", Newton()), Newton) for member in members)
     )

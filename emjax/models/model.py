@@ -52,6 +52,8 @@ class Traits(NamedTuple):
     """Whether its components are models, which draw their own starts by chance."""
     adds_over_rows: bool = False
     """Whether a pass may read its units in any parts, so that they can be shared or sampled."""
+    has_unit_terms: bool = True
+    """Whether its criterion is the sum of `row_log_prob`, so that each unit has a score."""
     has_selector: bool = False
     """Whether a gate or a chain picks among its components, as in a mixture or an HMM."""
     takes_weights: bool = True
@@ -97,7 +99,7 @@ class Model(Parametrised, Fittable):
         return ()
 
     def pooled(self, fixed: Fixed) -> set[str]:
-        """Name the shared parameters whose ties `m_step` keeps by itself."""
+        """Name the parameters whose restrictions `m_step` keeps by itself."""
         return set()
 
     # The likelihood and the two steps

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from emjax.data.data import Data, Names
+from emjax.families.fineness import Approximates
 from emjax.families.status import warn
-from emjax.models.abilities import Approximates
 from emjax.models.checks import bound_to
 from emjax.models.model import M, Model
 from emjax.models.scoring import apply_to_rows
@@ -23,15 +23,13 @@ from emjax.runtime.aliases import Tree
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import array_module, is_transformed
 
-_TOLERANCE = 1e-7
-
 
 def _approximations(model: Model) -> list[Approximates]:
     return [member for member in with_members(model) if isinstance(member, Approximates)]
 
 
 def finer(model: M, longest: int) -> M | None:
-    """Raise the fineness of every approximation; or give None, if the model is exact."""
+    """Raise the fineness of every approximation; or give None, if none can be raised."""
     if not any(part.finer(longest) for part in _approximations(model)):
         return None
 
@@ -50,12 +48,13 @@ def as_fine_as(model: M, other: Model) -> M:
     return other.updated(values)  # pyright: ignore[reportReturnType]
 
 
-def differ(terms: ArrayLike, finer_terms: ArrayLike) -> Bool[Array, ""]:
-    """Say whether terms of a log-likelihood differ by more than a tolerance, and rounding."""
+def differ(model: Model, terms: ArrayLike, finer_terms: ArrayLike) -> Bool[Array, ""]:
+    """Say whether terms of a log-likelihood differ by more than a model allows, and rounding."""
     xp = array_module(terms, finer_terms)
     one, other = (xp.nan_to_num(own, neginf=-1e30) for own in (terms, finer_terms))
     size = xp.where(one == other, 0, abs(one) + abs(other)).sum()
-    return abs(one - other).sum() > _TOLERANCE + 16 * epsilon(one) * size
+    allowed = sum(part.tolerance(size / 2) for part in _approximations(model))
+    return abs(one - other).sum() > allowed + 16 * epsilon(one) * size
 
 
 def refined(model: M, longest: int, log_likelihood: Callable[[M], ArrayLike]) -> M:
@@ -63,7 +62,7 @@ def refined(model: M, longest: int, log_likelihood: Callable[[M], ArrayLike]) ->
     terms = None
     while (following := finer(model, longest)) is not None:
         coarse, terms = log_likelihood(model) if terms is None else terms, log_likelihood(following)
-        if not differ(coarse, terms):
+        if not differ(model, coarse, terms):
             break
         model = following
     return model
@@ -77,7 +76,11 @@ def refined_for(model: M, data: Data) -> M:
     if is_transformed((model, data)):
         warn_if_coarse(model, data)
         return model
-    return refined(model, data.longest(), partial(_terms, data=data))
+    found = refined(model, data.longest(), partial(_terms, data=data))
+    for before, after in zip(_approximations(model), _approximations(found)):
+        if after.has_run_out() and not before.has_run_out():  # Its fit will have said so.
+            warn(f"{after.shortfall()}.")
+    return found
 
 
 def warn_if_coarse(model: Model, data: Data) -> None:
@@ -87,7 +90,7 @@ def warn_if_coarse(model: Model, data: Data) -> None:
     message = f"{_approximations(model)[0].shortfall()}."
     if is_transformed((model, data)):
         model, following, data = jax.lax.stop_gradient((model, following, data))
-    is_coarse = differ(*(_terms(own.named(Names()), data) for own in (model, following)))
+    is_coarse = differ(model, *(_terms(own.named(Names()), data) for own in (model, following)))
 
     def report(is_coarse: np.ndarray) -> None:
         if np.any(is_coarse):

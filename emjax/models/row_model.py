@@ -14,7 +14,7 @@ from emjax.data.blocks import Block, Blocks
 from emjax.data.data import Data, Unit
 from emjax.data.inexact import INEXACT
 from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families.components import Anchored, Components
+from emjax.families.components import Anchored, Components, KeepsRestrictions
 from emjax.families.flags import Flag
 from emjax.families.inexact import bound, refuse_one_sided, refuse_posterior
 from emjax.families.kernels import NoStatistics, recentred
@@ -118,6 +118,10 @@ class RowModel(Component, DrawsParameters, Queries):
         self, statistics: PyTree, responsibilities: Responsibilities, fixed: Fixed
     ) -> Self:
         """Make the M-step of each member separately, where no prior ties them together."""
+
+    def pooled(self, fixed: Fixed) -> set[str]:
+        family = self.components
+        return set(family.parameter_names()) if isinstance(family, KeepsRestrictions) else set()
 
     def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
         if has_general_prior(self) or _is_joint(expectation):

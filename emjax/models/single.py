@@ -1,38 +1,40 @@
 """A family alone, fitted as a model of one component."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block, Blocks
-from emjax.data.data import Data
+from emjax.data.data import Data, Names
 from emjax.data.responsibilities import Expectation, Responsibilities
-from emjax.families.components import Components, as_components
+from emjax.families.components import Components, StandsAlone, as_components
 from emjax.families.family import Family
 from emjax.families.fittable import unwrapped
 from emjax.families.flags import Flag
 from emjax.families.kernels import expect, kernel_of
 from emjax.models import membership
-from emjax.models.model import Traits
+from emjax.models.component import Component
+from emjax.models.model import Traits, likelihood_objective
 from emjax.models.row_model import RowModel
 from emjax.models.tails import can_draw_truncated, draw_truncated
+from emjax.numerics.maximizer import Objective
 from emjax.numerics.special import times_log
 from emjax.parameters.constraints import Constraint
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.prior import has_general_prior
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Scalar
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Free, Scalar
 from emjax.runtime.trees import replace
 
 
 class Single(RowModel):
     """The model behind a lone family, whose parameters have no axis of components."""
 
-    def __init__(self, family: Family):
-        self.components = as_components(family)
+    def __init__(self, family: Family, components: Components | None = None):
+        self.components = components or as_components(family)
         # Under a prior that is not conjugate, the whole model takes the numerical M-step.
         self._set_options(None, family.maximizer if has_general_prior(family) else None)
         self._names = family._names
@@ -88,6 +90,10 @@ class Single(RowModel):
             return jnp.zeros((), block.weights.dtype)
         return self.stack.log_chances_seen(block)[0]
 
+    def row_latent_moments(self, block: Block) -> Float[Array, "moments rows"]:
+        """Give the moments of each row's continuous latent variables, for a family that has them."""
+        return self.stack.latent_moments(block)  # pyright: ignore[reportAttributeAccessIssue]
+
     def row_responsibilities(self, block: Block, evidence: PyTree = None) -> ByComponent:
         return jnp.ones_like(block.weights)[None]
 
@@ -135,3 +141,30 @@ class Single(RowModel):
 
     def implied_columns(self) -> int:
         return self.components.implied_columns()
+
+
+class Undivided(Single):
+    """The model behind a family that `StandsAlone`. Each pass reads all the rows at once."""
+
+    @property
+    def traits(self) -> Traits:
+        return super().traits._replace(adds_over_rows=False, has_unit_terms=False)
+
+    def pooled(self, fixed: Fixed) -> set[str]:
+        return set(self.parameter_names())
+
+    def m_step(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Self:
+        return self.components.maximizer.ascend(self, self.objective(expectation, blocks, fixed))
+
+    def objective(self, expectation: Expectation, blocks: Blocks, fixed: Fixed) -> Objective:
+        return likelihood_objective(blocks, fixed, expectation.counts.dtype)
+
+    def expected_score(self, at: Callable, free: Free, blocks: Blocks) -> Free:
+        return Component.expected_score(self, at, free, blocks)
+
+
+def single(family: Family) -> Single:
+    """Make the model behind a lone family."""
+    if isinstance(family, StandsAlone) and isinstance(family, Components):
+        return Undivided(family, replace(family, _names=Names()))
+    return Single(family)

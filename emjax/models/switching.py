@@ -223,7 +223,7 @@ class Switching(
         return self._shared
 
     def pooled(self, fixed: Fixed) -> set[str]:
-        return self.inner.pooled(fixed) if self.inner else set()
+        return self.inner.pooled(fixed) if self.inner else super().pooled(fixed)
 
     def normalised(self, fixed: Fixed, header: Header) -> Fixed:
         return self.inner.normalised(fixed, header) if self.inner else fixed

@@ -27,6 +27,7 @@ LONGEST_STEP = 4.0
 """The longest step in natural units: about 50-fold in a scale, or 4 deviations in a mean."""
 
 _MOST_HALVINGS = 30
+_CLEARLY_CONVEX, _ESCAPE = 1e-3, 0.1
 _SETTLED = 0.05
 """The gain below which a step is the last. Convergence is quadratic, so little is then left."""
 
@@ -112,7 +113,12 @@ def _ascent(
     slope = gradient @ basis.T * is_open
     curvature = -(columns @ basis.T).swapaxes(0, 1) * outer(is_open, is_open)
     has_unit = basis @ chart.has_natural_unit().astype(chart.dtype)
-    return value, gradient, _damped_solve(curvature, slope, has_unit) @ basis
+    step = _damped_solve(curvature, slope, has_unit)
+    if chart.has_fold().any():  # A variance at zero that would grow shows it only in the curvature.
+        is_convex = diagonal(curvature) < -_CLEARLY_CONVEX * objective.row_weight
+        is_stuck = is_convex & (basis @ chart.has_fold().astype(chart.dtype) > 0)
+        step = jnp.where(is_stuck & (abs(step) < _ESCAPE), jnp.copysign(_ESCAPE, slope), step)
+    return value, gradient, step @ basis
 
 
 def _damped_solve(curvature: Array, slope: Steps, has_unit: Array) -> Steps:

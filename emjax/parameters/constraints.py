@@ -41,6 +41,10 @@ class Constraint(Module):
         """Say whether a coordinate of 1 is a step of known size, whatever the data's units."""
         return True
 
+    def has_fold(self) -> bool:
+        """Say whether the coordinates fold back at a boundary, so that no slope shows there."""
+        return False
+
     def size(self, shape: tuple[int, ...]) -> int:
         """Count the free coordinates of a parameter of this shape."""
         return math.prod(shape)

@@ -146,7 +146,14 @@ class Chart(Generic[P]):
 
     def has_natural_unit(self) -> np.ndarray:
         """Mark the coordinates whose unit does not depend on the units of the data."""
-        flags = np.array([c.has_natural_unit() for c in self.constraints.values()], bool)
+        return self._marks(lambda constraint: constraint.has_natural_unit())
+
+    def has_fold(self) -> np.ndarray:
+        """Mark the coordinates that fold back at a boundary, where their slope is always zero."""
+        return self._marks(lambda constraint: constraint.has_fold())
+
+    def _marks(self, test: Callable[[Constraint], bool]) -> np.ndarray:
+        flags = np.array([test(constraint) for constraint in self.constraints.values()], bool)
         return np.repeat(flags, list(self.sizes.values()))
 
     def _join(self, pieces: list[Array]) -> Coordinates:

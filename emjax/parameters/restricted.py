@@ -57,10 +57,11 @@ def _pattern(
     exists = np.frombuffer(distinct, bool)[mirrors]
     firsts = np.arange(places.size)
     for tie in restriction.ties:
-        firsts[list(tie)] = min(tie)
-    groups, is_named = firsts[mirrors], np.isin(mirrors, restriction.held)
+        joined = np.isin(firsts, firsts[list(tie)])  # Ties may overlap.
+        firsts[joined] = firsts[joined].min()
+    groups, is_named = firsts[mirrors], np.isin(mirrors, restriction.held + restriction.normalised)
     is_held = np.isin(groups, groups[is_named]) | ~exists
-    is_tied = np.isin(groups, [min(tie) for tie in restriction.ties]) & ~is_held
+    is_tied = np.isin(groups, [firsts[tie[0]] for tie in restriction.ties]) & ~is_held
     counts = (is_named | ~is_held | ~exists).astype(float)
     votes = counts / np.bincount(groups.ravel(), counts.ravel())[groups]
     leaders = np.unique(groups[~is_held])
@@ -82,6 +83,9 @@ class Restricted(Constraint):
 
     def has_natural_unit(self) -> bool:
         return self.base.has_natural_unit()
+
+    def has_fold(self) -> bool:
+        return self.base.has_fold()
 
     def size(self, shape: tuple[int, ...]) -> int:
         return len(self.pattern(shape).leaders)
@@ -331,8 +335,9 @@ def free_constraints(
         restriction = restrictions.get(name)
         if holds_zeros:
             constraint, restriction = _with_zeros_held(constraint, restriction)
-        constraint = Normalised(constraint, held[name]) if name in held else constraint
-        return restricted(constraint, restriction) if restriction else constraint
+        if restriction:
+            return restricted(constraint, restriction)
+        return Normalised(constraint, held[name]) if name in held else constraint
 
     return {name: free(name, own) for name, own in constraints.items() if name not in fixed}
 

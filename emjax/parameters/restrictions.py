@@ -1,8 +1,11 @@
 """What a fit may not change: whole parameters, single entries, and ties between entries."""
 
 import dataclasses
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Self
+
+from emjax.runtime.trees import Module
 
 Places = tuple[int, ...]
 """Positions in a flattened parameter."""
@@ -68,6 +71,11 @@ class Fixed:
         kept = sorted((n, own) for n, own in entries.items() if any(own))
         return dataclasses.replace(self, entries=tuple(kept))
 
+    def without_normalised(self, name: str) -> Self:
+        """Free the entries that a model holds in one parameter, for a step that restores them."""
+        pairs = ((n, own._replace(normalised=()) if n == name else own) for n, own in self.entries)
+        return dataclasses.replace(self, entries=tuple((n, own) for n, own in pairs if any(own)))
+
     def renamed(self, rename: Callable[[str], str | None]) -> Self:
         """Give the parameters other names, and drop those for which `rename` gives None."""
         entries = tuple((new, own) for name, own in self.entries if (new := rename(name)))
@@ -76,3 +84,11 @@ class Fixed:
 
 
 NOTHING_FIXED = Fixed()
+
+
+class Implies(Module):
+    """A constraint that restricts entries of its parameter, according to what the user holds."""
+
+    @abstractmethod
+    def implied(self, name: str, shape: tuple[int, ...], fixed: Fixed) -> Fixed:
+        """Add its restrictions for the named parameter to those of a fit."""

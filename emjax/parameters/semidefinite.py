@@ -57,6 +57,9 @@ class SemiDefinite(PositiveDefinite):
     unit: Any = None
     """A covariance beside which a much smaller one is as good as zero. It sets the least step."""
 
+    def has_fold(self) -> bool:
+        return True
+
     def _basis(self, value: Square) -> Square:
         total = value + self.unit
         total += 16 * epsilon(value) * diagonal_matrix(diagonal(total))

@@ -1,1 +1,1 @@
-"""The linear mixed model: a regression in which each group has its own intercept and slopes."""
+"""Mixed models: regressions in which each group has its own intercept and slopes."""

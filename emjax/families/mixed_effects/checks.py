@@ -68,3 +68,22 @@ def require_estimable(data: Data, fixed: Fixed) -> None:
             "no group has more than one row, so its effects cannot be told from the errors; "
             "use GLM('gaussian'), or hold sigma with fixed"
         )
+
+
+def require_variation_within(data: Data, is_binomial: bool) -> None:
+    """Raise if every group's rows are all of one outcome, which an infinite variance explains."""
+    if is_traced(data) or data.groups is None:
+        return
+    y, groups = np.asarray(data.y[:, 0]), np.asarray(data.groups)
+    seen = ~np.isnan(y)
+    if is_binomial and data.trials is not None:
+        seen &= np.asarray(data.trials) > 0
+        y = y / np.maximum(data.trials, 1)
+    y, groups = y[seen], groups[seen]
+    one_of_each = np.zeros(data.n_rows, y.dtype)
+    one_of_each[groups] = y
+    if (y == one_of_each[groups]).all() and not (is_binomial and (y % 1).any()):
+        raise RefusalError(
+            "no group has two different outcomes, so random_covariance has no finite estimate; "
+            "fit a GLM to one row for each group, or hold random_covariance with fixed"
+        )

@@ -92,7 +92,7 @@ class Regression(Components, HasTails, TakesText):
     def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " 1"]:
         return self._response.draw(key, self._law(jax.tree.map(lambda a: a[..., None], row)))
 
-    def _first_predictors(self, block: Block) -> ByRow:
+    def first_predictors(self, block: Block) -> ByRow:
         """Estimate each row's predictor from its own response alone, less the offset."""
         means = self._response.first_means(block.y[0], block.trials)
         if self.link in ("log", "inverse") and self.response in ("gaussian", "student_t"):
@@ -101,7 +101,7 @@ class Regression(Components, HasTails, TakesText):
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         """Place the response beside the covariates, which together weigh half as much."""
-        target = self._first_predictors(block)
+        target = self.first_predictors(block)
         points = ((target - target.mean()) / jnp.where(target.std() > 0, target.std(), 1))[None]
         return self.beside_covariates(points, block, scales)
 
@@ -145,7 +145,7 @@ class Regression(Components, HasTails, TakesText):
         return self
 
 
-def _read_levels(levels: UserData) -> tuple | None:
+def read_levels(levels: UserData) -> tuple | None:
     if levels is None:
         return None
     return (Categorical([list(levels)] if np.ndim(levels) else levels).levels or ((),))[0]
@@ -161,7 +161,7 @@ class Linear(Regression):
     thresholds: Float[Array, "*k cuts"] = parameter(design.Thresholds())
     covariance: Float[Array, "*k columns columns"] = parameter(PositiveDefinite())
     levels: tuple | None = eqx.field(
-        static=True, default=None, kw_only=True, converter=_read_levels
+        static=True, default=None, kw_only=True, converter=read_levels
     )
 
     def predictor(self, block: Block) -> Array:

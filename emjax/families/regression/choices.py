@@ -51,7 +51,8 @@ class Choice(Linear):
     def _implied_levels(self) -> int | None:
         """Count the levels that the given parameters are for, if any show it."""
 
-    def _codes(self, dtype: DTypeLike) -> Float[np.ndarray, " levels"]:
+    def codes(self, dtype: DTypeLike) -> Float[np.ndarray, " levels"]:
+        """Give the number that stands for each level in the data."""
         levels = self.levels or ()
         return np.array(range(len(levels)) if self.has_text() else levels, dtype)
 
@@ -59,7 +60,7 @@ class Choice(Linear):
         return tuple(own if isinstance(own, str) else f"{own:g}" for own in self.levels or ())
 
     def _indicators(self, block: Block) -> Float[Array, "levels rows"]:
-        return (block.y == self._codes(block.y.dtype)[:, None]).astype(block.y.dtype)
+        return (block.y == self.codes(block.y.dtype)[:, None]).astype(block.y.dtype)
 
     def log_densities(self, block: Block) -> ByComponent:
         return jnp.where(self._indicators(block) > 0, self.log_chances(block), 0).sum(-2)
@@ -67,16 +68,16 @@ class Choice(Linear):
     def cell_means(self, block: Block) -> ByCell:
         """Return the expected code. Text is coded from 0, in the order of its levels."""
         chances = jnp.exp(self.log_chances(block))
-        return jnp.matmul(self._codes(chances.dtype), chances)[:, None]
+        return jnp.matmul(self.codes(chances.dtype), chances)[:, None]
 
     def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
-        logs, is_lower = self.log_chances(block), self._codes(block.y.dtype)[:, None] <= block.y
+        logs, is_lower = self.log_chances(block), self.codes(block.y.dtype)[:, None] <= block.y
         lower, upper = (jnp.where(own, logs, -jnp.inf) for own in (is_lower, ~is_lower))
         return log_sum(lower.swapaxes(0, 1))[:, None], log_sum(upper.swapaxes(0, 1))[:, None]
 
     def simulate_row(self, key: PRNGKeyArray, row: Block) -> Float[Array, " 1"]:
         logs = self.log_chances(jax.tree.map(lambda a: a[..., None], row))
-        return jnp.asarray(self._codes(row.y.dtype))[jax.random.categorical(key, logs, 0)]
+        return jnp.asarray(self.codes(row.y.dtype))[jax.random.categorical(key, logs, 0)]
 
     def term_size(self, scales: Scales) -> Array:
         sizes = design.cancelling(self.coef, scales.x, scales)
@@ -153,7 +154,8 @@ class Ordered(Choice):
     """The cumulative link model: `link(P(y <= level)) = threshold - x @ coef` (McCullagh 1980)."""
 
     def predictor(self, block: Block) -> Array:
-        return self.coef @ jnp.asarray(block.x) + (0 if block.offset is None else block.offset)
+        x = jnp.zeros_like(block.y[:0]) if block.x is None else block.x
+        return self.coef @ x + (0 if block.offset is None else block.offset)
 
     def _log_between(self, low: Array, high: Array, is_first: Marks, is_last: Marks) -> Array:
         """Give the log-probability between two points, from the tail that they lie in."""
@@ -189,9 +191,11 @@ class Ordered(Choice):
         shares /= shares.sum()
         return shares.cumsum()[:-1], self._link.predictor(shares.cumsum() - shares / 2) @ chosen
 
+    def first_predictors(self, block: Block) -> ByRow:
+        return self._shares_and_scores(block)[1] - (0 if block.offset is None else block.offset)
+
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
-        cumulative, scores = self._shares_and_scores(block)
-        scores -= 0 if block.offset is None else block.offset
+        cumulative, scores = self._shares_and_scores(block)[0], self.first_predictors(block)
         coef = replace(self, intercept=True).least_squares(scores, block, weights, scales)
         return {"coef": coef[1:], "thresholds": self._link.predictor(cumulative) - coef[0]}
 
@@ -244,7 +248,7 @@ class Ordered(Choice):
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         Linear.check_estimable(replace(self, intercept="thresholds" not in fixed), data, fixed)
         if "thresholds" not in fixed and not is_traced(data):
-            is_seen = np.isin(self._codes(data.y.dtype), data.y)
+            is_seen = np.isin(self.codes(data.y.dtype), data.y)
             if not is_seen.all():
                 raise RefusalError(
                     f"no row has the level {self._level_names()[is_seen.argmin()]!r}, so its "

@@ -122,7 +122,8 @@ class Thresholds(Constraint):
         return ("coef",)
 
     def drift(self, changes: Mapping[str, Array], is_held: Mapping[str, np.ndarray]) -> Array:
-        assert self.covariates is not None
+        if self.covariates is None:
+            return changes["coef"].sum(-1, keepdims=True)  # There is none, so this is zero.
         shift = (changes["coef"] @ self.covariates.centre)[..., None]
         return jnp.where(is_held["thresholds"].any(-1, keepdims=True), 0, shift)
 

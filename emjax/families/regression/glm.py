@@ -117,7 +117,7 @@ class GLM(Linear, ReadsScales):
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Any]:
         """Fit least squares on the link's scale, or a constant if slopes could leave its range."""
-        target = self._first_predictors(block)
+        target = self.first_predictors(block)
         if not (self._link.is_unbounded or "sigma" in self._response.extras):
             target = jnp.full_like(target, target @ weights)
         coef = self.least_squares(target, block, weights, scales)

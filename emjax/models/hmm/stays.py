@@ -20,10 +20,10 @@ from emjax.data.capacity import next_power_of_two
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
 from emjax.families.categorical import Categorical
+from emjax.families.fineness import Approximates
 from emjax.families.flags import Flag
 from emjax.families.negative_binomial import NegativeBinomial
 from emjax.families.poisson import Poisson
-from emjax.models.abilities import Approximates
 from emjax.models.hmm.transitions import Crude
 from emjax.models.selector import Selector, Shares
 from emjax.numerics.newton import Newton

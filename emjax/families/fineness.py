@@ -1,0 +1,81 @@
+"""Likelihoods that are computed to a set fineness, which `models/refining.py` raises as needed."""
+
+from abc import abstractmethod
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from emjax.families.flags import Flag
+from emjax.families.status import Status
+from emjax.runtime.trees import Module, replace
+
+_NODES = {1: (25, 51, 101, 201, 401), 2: (13, 21, 35, 61, 101), 3: (7, 11, 17, 27)}
+"""For each number of latent variables, the nodes that each gets, from the usual to the most."""
+_TOLERANCES = {1: 1e-6, 2: 1e-4, 3: 1e-3}
+_LARGE_LOG_LIKELIHOOD = 1000
+"""Beyond this size, a tolerance is relative."""
+
+_TOO_ROUGH = (
+    "the quadrature has not settled at its most nodes, so the log-likelihood may be inexact: "
+    "a variance or a discrimination is so large that the answers are nearly certain"
+)
+
+
+class Approximates(Module):
+    """A part of a model whose likelihood is computed to a set fineness, which can be raised."""
+
+    @abstractmethod
+    def finer(self, longest: int) -> Self | None:
+        """Give a finer version; or None if there is none, for sequences of this length."""
+
+    @abstractmethod
+    def shortfall(self) -> str:
+        """Say what it means, and what to do, if a finer version gives another result."""
+
+    def tolerance(self, log_likelihood: ArrayLike) -> ArrayLike:
+        """Give the change in a log-likelihood that calls for a finer version."""
+        return 1e-7
+
+    def has_run_out(self) -> bool:
+        """Say whether it is not exact, and yet has no finer version to be checked against."""
+        return False
+
+
+class Integrates(Approximates):
+    """A family that integrates over normal latent variables, by quadrature."""
+
+    _fineness: int = eqx.field(static=True, default_factory=int, init=False, repr=False)
+
+    @property
+    @abstractmethod
+    def n_dimensions(self) -> int:
+        """The number of latent variables that a unit has."""
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of adaptive nodes in each dimension."""
+        return _NODES[self.n_dimensions][self._fineness]
+
+    def finer(self, longest: int) -> Self | None:
+        return None if self.has_run_out() else replace(self, _fineness=self._fineness + 1)
+
+    def has_run_out(self) -> bool:
+        return self.n_nodes == _NODES[self.n_dimensions][-1]
+
+    def tolerance(self, log_likelihood: ArrayLike) -> ArrayLike:
+        size = abs(log_likelihood)  # pyright: ignore[reportArgumentType]
+        return _TOLERANCES[self.n_dimensions] * (1 + size / _LARGE_LOG_LIKELIHOOD)
+
+    def shortfall(self) -> str:
+        if self.has_run_out():
+            return _TOO_ROUGH.capitalize()
+        return (
+            "More quadrature nodes change this result, and compiled code cannot add any. "
+            "Start from a model that emjax.fit has fitted to such data, which keeps its nodes"
+        )
+
+    def roughness_flags(self, k: int) -> list[Flag]:
+        """Flag a fit that needed more nodes than there are."""
+        return [Flag(Status.CONVERGED, _TOO_ROUGH, jnp.ones(k, bool))] * self.has_run_out()

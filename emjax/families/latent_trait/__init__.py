@@ -1,0 +1,1 @@
+"""Item response models: ordered answers that depend on a few normal traits."""

@@ -1,0 +1,84 @@
+"""What an item response model asks of its data and of its pattern of discriminations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from emjax.data.data import Data
+from emjax.data.reading import name_column
+from emjax.parameters.constraints import Real
+from emjax.parameters.restricted import bound_entries, free_constraints, held_entries
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.refusals import RefusalError
+from emjax.runtime.trees import is_traced
+
+_MOST_LEVELS = 50
+_NAME = "discrimination"
+
+
+def require_few_levels(levels: Sequence[tuple], data: Data) -> None:
+    """Raise unless each item has at least two levels, and few enough to be a scale."""
+    for column, own in enumerate(levels):
+        item = name_column(data.columns, column)
+        if len(own) < 2:
+            raise RefusalError(
+                f"{item} has only one level, so it says nothing about a trait; leave it out"
+            )
+        if len(own) > _MOST_LEVELS:
+            raise RefusalError(
+                f"{item} has {len(own)} levels, and an item may have {_MOST_LEVELS}; "
+                "for measurements, use FactorAnalyzer"
+            )
+
+
+def require_every_level(names: Sequence[Sequence[str]], codes: np.ndarray, data: Data) -> None:
+    """Raise if nobody gave one of an item's answers, whose intercept would then be infinite."""
+    y = np.asarray(data.y)
+    # The first rows nearly always show every level, which spares a pass over the others.
+    is_seen = (y[:1000, :, None] == codes).any(0) | np.isnan(codes)
+    for column, level in np.argwhere(~is_seen).tolist():
+        if not (y[:, column] == codes[column, level]).any():
+            raise RefusalError(
+                f"no row has the level {names[column][level]!r} of {name_column(data.columns, column)}, "
+                "so its intercept has no estimate; leave it out of levels"
+            )
+
+
+def require_identified(
+    shape: tuple[int, ...], given: ArrayLike | None, n_correlations: int, fixed: Fixed
+) -> None:
+    """Raise if the items are too few for the traits, or a pattern leaves them free to turn."""
+    if _NAME in fixed:
+        return
+    *_, n_items, n_traits = shape
+    k = np.prod(shape[:-2], dtype=int)
+    count = free_constraints({_NAME: Real()}, fixed)[_NAME].size(shape) / k + n_correlations
+    if count > (pairs := n_items * (n_items - 1) // 2):
+        raise RefusalError(
+            f"{n_items} items cannot identify {n_traits} trait{'s' * (n_traits > 1)}: their "
+            f"{pairs} associations would have to determine {count:g} numbers. Use fewer traits, "
+            "or shared='discrimination'"
+        )
+    if _NAME not in fixed.restrictions or n_traits == 1 or given is None or is_traced(given):
+        return
+    is_held = held_entries(Real(), _NAME, shape, fixed)
+    if _NAME in fixed.normalised and np.asarray(given)[is_held].any():
+        raise RefusalError(
+            "a shared discrimination of several traits needs zeros above its diagonal, or a "
+            "pattern of zeros in fixed"
+        )
+    if bound_entries(Real(), _NAME, shape, fixed).all() and _NAME not in fixed.normalised:
+        return
+    generic = np.where(is_held, given, np.random.default_rng(0).uniform(1, 2, shape))
+    units = np.eye(n_traits**2).reshape(-1, n_traits, n_traits)
+    if n_correlations:
+        turns = units[~np.eye(n_traits, dtype=bool).ravel()]
+    else:
+        turns = (units - units.mT)[np.tri(n_traits, k=-1, dtype=bool).ravel()]
+    for own, marks in zip(generic.reshape(k, -1, n_traits), is_held.reshape(k, -1, n_traits)):
+        if not marks.any() or np.linalg.matrix_rank((own @ turns)[:, marks]) < len(turns):
+            raise RefusalError(
+                "the entries of discrimination that are fixed leave the traits free to rotate, so "
+                "the others are not identified. Give each trait an item that loads on no other"
+            )

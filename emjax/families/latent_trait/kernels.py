@@ -1,0 +1,102 @@
+"""The two ways in which an item response model integrates over its traits.
+
+Several traits take adaptive quadrature, person by person. One trait takes a lattice that everyone
+shares. The items' curves are then worked out once a pass, a row's likelihood at all the nodes is a
+matrix product, and the expected counts at the nodes are sufficient (Bock & Aitkin 1981).
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from emjax.data.blocks import Block
+from emjax.families.kernels import DensityKernel
+from emjax.families.latent_trait.items import Chosen, Intercepts, Predictors
+from emjax.numerics import quadrature
+from emjax.numerics.draws import pick
+from emjax.runtime.aliases import ByComponent, Tree
+
+if TYPE_CHECKING:
+    from emjax.families.latent_trait.family import LatentTrait
+
+Traits = Float[Array, "traits k 1 #rows"]
+
+
+class Answers(quadrature.Integrand):
+    """A block's answers, given each row's traits."""
+
+    intercept: Intercepts
+    chosen: Chosen
+    family: "LatentTrait" = eqx.field()
+    """It has no parameters, and gives the kind of the items and their levels."""
+
+    def log_densities(self, shift: Predictors) -> Predictors:
+        return self.family.kind.log_chances_of(shift, self.intercept, self.family.exists, self.chosen)
+
+    def totals(self, values: Float[Array, "*leading items rows"]) -> Array:
+        return values.sum(-2, keepdims=True)
+
+    def shift(self, latent: Traits) -> Predictors:
+        shift = super().shift(latent)
+        return jnp.broadcast_to(shift, (*shift.shape[:-1], self.chosen.shape[-1]))
+
+
+class Lattice(DensityKernel):
+    """The kernel of one trait. Its statistics are the expected answers at each node."""
+
+    def __init__(self, family: "LatentTrait"):
+        super().__init__(family)
+        self.chosen, dtype = family.chosen, family.intercept.dtype
+        self.nodes, self.log_weights = (own.astype(dtype) for own in family.rule)
+        self.logs = family.log_chances_at(self.nodes.T)
+        """Each level's log-probability at each node."""
+
+    def _log_joint(self, block: Block) -> Float[Array, "k nodes rows"]:
+        chosen, logs, constant = self.chosen(block), self.logs, self.log_weights
+        if not block.has_missing:  # The first level is what the others leave, and needs no product.
+            constant = constant + logs[:, :, 0].sum(1)
+            chosen, logs = chosen[:, 1:], logs[:, :, 1:] - logs[:, :, :1]
+        return jnp.einsum("kicn,icr->knr", logs, chosen) + constant[..., None]
+
+    def _odds(self, block: Block) -> tuple[Float[Array, "k nodes rows"], ByComponent]:
+        """Give the joint densities over the highest of each row, and the log of that."""
+        log_joint = self._log_joint(block)
+        peak = jax.lax.stop_gradient(log_joint.max(1))
+        return jnp.exp(log_joint - peak[:, None]), peak
+
+    def log_densities(self, block: Block) -> ByComponent:
+        odds, peak = self._odds(block)
+        return peak + jnp.log(odds.sum(1))
+
+    def statistics(self, block: Block, resp: ByComponent) -> PyTree:
+        odds, chosen = self._odds(block)[0], self.chosen(block)
+        weights = odds * (resp / odds.sum(1))[:, None]
+        if block.has_missing:
+            return resp.sum(-1), jnp.einsum("knr,icr->kicn", weights, chosen)
+        others = jnp.einsum("knr,icr->kicn", weights, chosen[:, 1:])
+        first = jnp.maximum(weights.sum(-1)[:, None] - others.sum(2), 0)
+        return resp.sum(-1), jnp.concatenate([first[:, :, None], others], 2)
+
+    def posterior(self, block: Block) -> "OnLattice":
+        """Give the distribution of each row's trait."""
+        return OnLattice(jax.nn.softmax(self._log_joint(block), 1), jnp.asarray(self.nodes[:, 0]))
+
+
+class OnLattice(eqx.Module):
+    """The distribution of each row's one trait. It answers as `quadrature.Posterior` does."""
+
+    shares: Float[Array, "k nodes rows"]
+    nodes: Float[Array, " nodes"]
+
+    def mean(self, function: Callable[[Traits], Tree]) -> Tree:
+        """Compute the expected value of a function that gives arrays `(..., k, any, 1)`."""
+        each = function(jnp.broadcast_to(self.nodes, (1, len(self.shares), 1, len(self.nodes))))
+        return jax.tree.map(lambda values: values @ self.shares, each)
+
+    def draw(self, uniforms: Float[Array, "k 1 rows"]) -> Traits:
+        """Choose one node for each row by its share, given a uniform number for the row."""
+        return self.nodes[jax.vmap(pick)(self.shares, uniforms[:, 0])][None, :, None]

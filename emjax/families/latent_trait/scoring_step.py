@@ -1,0 +1,70 @@
+"""The direction of an item response model's M-step: Fisher's scoring for the complete data.
+
+Given the traits the items are separate regressions, so the information has a small block for each.
+It is taken under the traits' own distribution, which at the maximum is about the average of the
+rows' posteriors. So it needs no pass over the rows.
+"""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from emjax.numerics.linalg import diagonal, diagonal_matrix
+from emjax.numerics.maximizer import Objective, Steps, Values
+from emjax.numerics.newton import LONGEST_STEP
+from emjax.numerics.quadrature import Rule
+from emjax.parameters.coordinates import Chart
+from emjax.runtime.precision import epsilon
+
+if TYPE_CHECKING:
+    from emjax.families.latent_trait.family import LatentTrait
+
+ByItem = Float[Array, "k items traits+cuts"]
+
+
+def _by_item(family: "LatentTrait") -> ByItem:
+    return jnp.concatenate([family.loadings(), family.intercept], -1)
+
+
+def _information(family: "LatentTrait", rule: Rule) -> Float[Array, "k items width width"]:
+    """Compute the information that one answer holds about its item's parameters."""
+    point, size = _by_item(family), family.n_traits
+    nodes, log_weights = (own.astype(point.dtype) for own in rule)
+
+    def log_chances(own: ByItem) -> Array:
+        return family.kind.log_chances(own[..., :size] @ nodes.T, own[..., size:], family.exists)
+
+    logs, slope = jax.linearize(log_chances, point)
+    units = jnp.eye(point.shape[-1], dtype=point.dtype)
+    scores = jax.vmap(lambda unit: slope(jnp.broadcast_to(unit, point.shape)), 0, 2)(units)
+    scores = (scores * jnp.exp((logs + log_weights) / 2)[:, :, None]).reshape(*point.shape, -1)
+    return scores @ scores.mT
+
+
+def ascent(
+    objective: Objective, n_answers: Float[Array, "k items"], rule: Rule, chart: Chart
+) -> tuple[Values, Steps, Steps]:
+    """Give the objective, its gradient and the scoring step, in a chart's coordinates."""
+    origin = chart.origin()
+
+    def with_gradient(function: "jax.tree_util.Partial") -> tuple[Values, Steps]:
+        value, pull = jax.vjp(lambda free: function(chart.at(free)), origin)
+        return value, pull(jnp.ones_like(value))[0]
+
+    value, gradient = objective.total(with_gradient)
+    information = _information(chart.model, rule) * n_answers[..., None, None]
+    push = jax.linearize(lambda free: _by_item(chart.at(free)), origin)[1]
+    pull = jax.linear_transpose(push, origin)
+
+    def column(unit: Array) -> Steps:
+        change = push(jnp.broadcast_to(unit, origin.shape))
+        return pull((information * change[..., None, :]).sum(-1))[0]
+
+    curvature = jax.vmap(column, 0, 1)(jnp.eye(chart.size, dtype=chart.dtype))
+    # Where a level is nearly empty or an item nearly certain, this shortens the step.
+    lacking = jnp.maximum(abs(gradient) / LONGEST_STEP - diagonal(curvature), 0)
+    lacking += epsilon(origin) ** 0.5 * (diagonal(curvature) + objective.row_weight)
+    factor = jnp.linalg.cholesky(curvature + diagonal_matrix(lacking))
+    return value, gradient, jax.scipy.linalg.cho_solve((factor, True), gradient[..., None])[..., 0]

@@ -1,0 +1,254 @@
+"""Mixed models for counts, yes-or-no answers and ordered levels.
+
+Given a group's effects, its rows follow a `GLM` in which the effects are one more offset. So that
+family supplies the density, the draws and the checks of the response, and this one integrates.
+
+The M-step is Newton's method on the integrated likelihood. EM over the effects would crawl where
+the groups are large.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from emjax.data.blocks import Block
+from emjax.data.data import Data
+from emjax.data.responsibilities import Responsibilities
+from emjax.families.components import Components, KeepsRestrictions
+from emjax.families.distribution import ByCell
+from emjax.families.fineness import Integrates
+from emjax.families.flags import Flag
+from emjax.families.mixed_effects import checks
+from emjax.families.mixed_effects.base import Effects
+from emjax.families.mixed_effects.groups import ByEffect, by_row, centre_of, terms_of
+from emjax.families.regression.glm import GLM
+from emjax.families.regression.responses import RESPONSES
+from emjax.families.text import TakesText, TextLevels, require_two_levels
+from emjax.numerics import quadrature
+from emjax.numerics import small_matrices as small
+from emjax.numerics.linalg import diagonal, diagonal_matrix
+from emjax.numerics.special import ratio
+from emjax.parameters.constraints import Constraint, Real
+from emjax.parameters.parametrised import Layout
+from emjax.parameters.restrictions import Fixed
+from emjax.parameters.scales import Header, Scales
+from emjax.parameters.semidefinite import lower_root
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows
+from emjax.runtime.precision import epsilon
+from emjax.runtime.trees import replace
+
+_LEAST_FIRST_VARIANCE = 0.25
+_POPULATION = quadrature.lattice(0.05, 12.0)
+"""The nodes for a mean over all groups. It serves effects whose deviation is up to about 20."""
+
+
+def _shifted(block: Block, shift: Array) -> Block:
+    return replace(block, offset=shift if block.offset is None else block.offset + shift)
+
+
+class _Rows(quadrature.Integrand):
+    """A block's rows, given the standard normal variables behind each group's effects."""
+
+    regression: GLM
+    block: Block
+    """Its missing responses are filled in, and have no weight."""
+
+    def log_densities(self, shift: ByComponent) -> ByComponent:
+        each = self.regression.log_densities(_shifted(self.block, shift))
+        return self.block.weights * jnp.where(self.block.weights > 0, each, 0)
+
+    def totals(self, values: Float[Array, "*leading rows"]) -> Array:
+        return values if self.block.groups is None else self.block.group_totals(values)
+
+    def means(self, shift: ByComponent) -> ByComponent:
+        """Give each row's expected response, with its predictor shifted."""
+        return self.regression.cell_means(_shifted(self.block, shift))[:, 0]
+
+
+class Generalised(Effects, Integrates, KeepsRestrictions, TakesText):
+    """The generalised linear mixed model (Breslow & Clayton 1993)."""
+
+    has_closed_form = False
+    is_discrete = True
+
+    @property
+    def n_dimensions(self) -> int:
+        return 1 + len(self.slopes)
+
+    @property
+    def _is_ordinal(self) -> bool:
+        return self.response == "ordinal"
+
+    @property
+    def imputes_means(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """Whether a missing response gets its expected value, and not its likeliest level."""
+        return not self._is_ordinal
+
+    @property
+    def regression(self) -> Any:
+        """The `GLM` that the rows follow where the effects are zero."""
+        own = {name: getattr(self, name) for name in ("coef", "shape", "thresholds", "levels")}
+        return replace(GLM(self.response, link=self.link), prior=self.prior, **own)
+
+    # The likelihood
+
+    def _root(self, block: Block, terms: Float[Array, "effects rows"]) -> Array:
+        """Factor the covariance of the effects, about the centre of a block.
+
+        The intercept comes last, so that the nodes do not depend on the covariates' origin. A
+        ridge of the size of rounding keeps the derivatives right where a variance is zero.
+        """
+        covariance = self._about(centre_of(block))
+        squares = jax.lax.stop_gradient(ratio(terms**2 @ block.weights, block.weights.sum(), 1))
+        ridge = 16 * epsilon(terms) * (diagonal(covariance) + 1 / jnp.where(squares > 0, squares, 1))
+        return lower_root((covariance + diagonal_matrix(ridge))[:, ::-1, ::-1])[:, ::-1]
+
+    def _seen_rows(self, block: Block) -> Block:
+        """Give missing responses a valid value and no weight."""
+        first = self.regression.codes(block.y.dtype)[0] if self._is_ordinal else 0
+        weights = block.weights * block.seen[0]
+        return replace(block, y=block.filled(first), weights=weights, has_missing=False)
+
+    def _integrand(self, block: Block) -> tuple[_Rows, Float[Array, "effects effects k 1"]]:
+        """Give the rows to integrate, and the matrices that take normal variables to effects."""
+        terms = terms_of(block, centre_of(block))[np.array(self.random_terms)]
+        root = by_row(self._root(block, terms))
+        loadings = small.product(terms[None, :, None], root)[0]
+        return _Rows(loadings, replace(self.regression, prior=None), self._seen_rows(block)), root
+
+    def _posterior(self, block: Block) -> tuple[quadrature.Posterior, _Rows]:
+        rows = self._integrand(block)[0]
+        return quadrature.Posterior(rows, self.n_nodes), rows
+
+    def log_densities(self, block: Block) -> ByComponent:
+        """Share each group's log-density among its rows, so that their weighted sum is it."""
+        of_group = quadrature.log_integral(self._integrand(block)[0], self.n_nodes)
+        return of_group if block.groups is None else of_group * block.shares
+
+    def row_effects(self, block: Block) -> ByEffect:
+        rows, root = self._integrand(block)
+        effects = small.applied(root, quadrature.Posterior(rows, self.n_nodes).mean())
+        return self._at_zero(effects, centre_of(block))
+
+    def cell_means(self, block: Block) -> ByCell:
+        rows = self._integrand(block)[0]
+        deviation = jnp.sqrt((rows.loadings**2).sum(0))
+        nodes, log_weights = (own.astype(deviation.dtype) for own in _POPULATION)
+
+        def add_node(total: ByComponent, node: PyTree) -> tuple[ByComponent, None]:
+            return total + jnp.exp(node[1]) * rows.means(node[0] * deviation), None
+
+        return jax.lax.scan(add_node, 0 * deviation, (nodes, log_weights))[0][:, None]
+
+    def fitted_values(self, block: Block) -> ByComponent:
+        posterior, rows = self._posterior(block)
+        return posterior.mean(lambda latent: rows.means(rows.shift(latent)))
+
+    def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "1 rows"]:
+        if not self._is_ordinal:
+            return super().impute_components(block, resp)
+        (posterior, rows), regression = self._posterior(block), self.regression
+
+        def chances(latent: ByEffect) -> Float[Array, "levels k rows"]:
+            logs = regression.log_chances(_shifted(block, rows.shift(latent)))
+            return jnp.exp(logs).swapaxes(0, 1)
+
+        likeliest = (posterior.mean(chances) * resp).sum(1).argmax(0, keepdims=True)
+        return jnp.asarray(regression.codes(block.y.dtype))[likeliest]
+
+    def term_size(self, scales: Scales) -> Array:
+        return 2 * self.regression.term_size(scales)
+
+    def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
+        return Components.maximize(self, statistics, rows, fixed)
+
+    # Starts, draws and flags
+
+    def _on_link_scale(self, block: Block) -> Block:
+        """Replace each response by a rough estimate of its predictor, less the offset."""
+        y = self.regression.first_predictors(self._seen_rows(block))
+        return replace(block, y=jnp.where(block.observed, y, jnp.nan), offset=None)
+
+    def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
+        return super().embed(self._on_link_scale(block), scales)
+
+    def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
+        between = self._rough_fit(self._on_link_scale(block), weights, scales)[1]
+        covariance = self._spread_evenly(jnp.maximum(between, _LEAST_FIRST_VARIANCE), scales)
+        seen = weights * block.seen[0]
+        guesses = self.regression.guess(self._seen_rows(block), seen / seen.sum(), scales)
+        return guesses | {"random_covariance": covariance}
+
+    def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
+        effects_key, rows_key = jax.random.split(key)
+        normals = jax.random.normal(effects_key, (len(labels), self.n_dimensions), block.y.dtype)
+        shifted = _shifted(block, self._drawn_shifts(normals, labels, block))
+        return self.regression.draw_components(rows_key, labels, shifted)
+
+    def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
+        return super().component_flags(counts, scales, fixed) + self.roughness_flags(len(counts))
+
+    def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
+        def at_peaks(block: Block, resp: ByComponent) -> tuple[Block, ByComponent]:
+            rows = self._integrand(block)[0]
+            shift = rows.shift(quadrature.peak_of(rows).point)
+            return _shifted(replace(rows.block, weights=block.weights), shift), resp * block.seen
+
+        flags = super().data_flags(responsibilities, fixed)
+        if not self.coef.size:
+            return flags
+        return flags + self.regression.data_flags(responsibilities.through(at_peaks), fixed)
+
+    def widths(self) -> dict[str, Array]:
+        return {}
+
+    def locations(self) -> Float[Array, " k"] | None:
+        return super().locations() if np.size(self.coef) else -self.thresholds[:, 0]
+
+    # The parameters and the data
+
+    def _error_variance(self, scales: Scales) -> Float[Array, "*k"]:
+        ones = jnp.ones_like(self.random_covariance[..., 0, 0])
+        return ones if self._is_ordinal else ones / (1 + abs(scales.centre[0]))
+
+    def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
+        own, (unit, covariance) = self.regression.constraints(scales), self._units(scales)
+        own["coef"] = own["coef"] if unit is None else replace(own["coef"], unit=unit)
+        if self._is_ordinal and scales is not None and scales.x is None:
+            own["coef"] = Real()  # It is empty.
+        own["random_covariance"] = covariance
+        return {name: own[name] for name in self.parameter_names()}
+
+    def layout(self, header: Header) -> Layout:
+        own = super().layout(header) | {"shape": ()} | self.regression.layout(header)
+        return {name: own[name] for name in self.parameter_names()}
+
+    def uses(self) -> set[str]:
+        return super().uses() | self.regression.uses()
+
+    def has_text(self) -> bool:
+        """Say whether the levels are text."""
+        return self.regression.has_text()
+
+    def text_levels(self, data: Data) -> TextLevels:
+        return self.regression.text_levels(data)
+
+    def bind(self, data: Data) -> Self:
+        bound = super().bind(data)
+        if self._is_ordinal:
+            return replace(bound, levels=self.regression.with_levels_of(data).levels)
+        require_two_levels(data, self.describe())
+        RESPONSES[self.response].check(data, self.describe())
+        return bound
+
+    def check_estimable(self, data: Data, fixed: Fixed) -> None:
+        if self.prior is not None:
+            return
+        checks.require_estimable(data, fixed.holding("sigma"))
+        if self._is_ordinal:
+            self.regression.check_estimable(data, fixed)
+        if self.response in ("binomial", "ordinal") and "random_covariance" not in fixed:
+            checks.require_variation_within(data, is_binomial=not self._is_ordinal)
