@@ -145,8 +145,9 @@ class Attempt:
         def log_likelihood(model: Model) -> float:
             return dataclasses.replace(fitted.passes, model=model).log_likelihood()
 
-        if (model := refined(fitted.model, longest, log_likelihood)) is fitted.model:
-            return fit
+        model, doubt = refined(fitted.model, longest, log_likelihood)
+        if model is fitted.model:
+            return dataclasses.replace(fit, _fitted=dataclasses.replace(fitted, doubt=doubt)) if doubt else fit
         again = Attempt(self.problem._replace(model=model), self.options, self.scan)
         run_job(again.work.job(), self.threads)
         found = again.refined_result()

@@ -196,7 +196,7 @@ class Components(Parametrised, Family, Queries):
             if name not in guesses:
                 raise RefusalError(f"{owner}.initial gives no value for {name}")
             value = jnp.asarray(guesses[name], resp.dtype)
-            value = value.reshape(len(value), *(shapes[name] if value[0].size > 1 else ()))
+            value = value.reshape(len(value), *(shapes[name] if value[0].size != 1 else ()))
             value = jnp.broadcast_to(value.T, (len(value), *shapes[name])[::-1]).T
             value = constraint.clip(value) if isinstance(constraint, Positive) else value
             values[name] = value.mean(0) if name in self.shared() else value

@@ -9,18 +9,16 @@ from jaxtyping import ArrayLike
 
 from emjax.families.flags import Flag
 from emjax.families.status import Status
+from emjax.parameters.parametrised import with_members
 from emjax.runtime.trees import Module, replace
 
-_NODES = {1: (25, 51, 101, 201, 401), 2: (13, 21, 35, 61, 101), 3: (7, 11, 17, 27)}
-"""For each number of latent variables, the nodes that each gets, from the usual to the most."""
+_NODES = {1: (25, 51, 101, 201, 401, 801), 2: (13, 21, 35, 61, 101), 3: (7, 11, 17, 27)}
+"""For each number of latent variables, the nodes that each gets, from the usual number up."""
 _TOLERANCES = {1: 1e-6, 2: 1e-4, 3: 1e-3}
 _LARGE_LOG_LIKELIHOOD = 1000
 """Beyond this size, a tolerance is relative."""
 
-_TOO_ROUGH = (
-    "the quadrature has not settled at its most nodes, so the log-likelihood may be inexact: "
-    "a variance or a discrimination is so large that the answers are nearly certain"
-)
+_FLOATS_TO_A_NODE = 4
 
 
 class Approximates(Module):
@@ -32,14 +30,14 @@ class Approximates(Module):
 
     @abstractmethod
     def shortfall(self) -> str:
-        """Say what it means, and what to do, if a finer version gives another result."""
+        """Say what it means, and what to do, if it disagrees with the next finer or coarser one."""
 
     def tolerance(self, log_likelihood: ArrayLike) -> ArrayLike:
         """Give the change in a log-likelihood that calls for a finer version."""
         return 1e-7
 
     def has_run_out(self) -> bool:
-        """Say whether it is not exact, and yet has no finer version to be checked against."""
+        """Say whether it is not exact, and yet the finest. It then only serves to check another."""
         return False
 
 
@@ -58,11 +56,15 @@ class Integrates(Approximates):
         """The number of adaptive nodes in each dimension."""
         return _NODES[self.n_dimensions][self._fineness]
 
+    def n_terms(self) -> int:
+        """Count the terms that go into one row's part of the integral."""
+        return self.n_nodes**self.n_dimensions
+
     def finer(self, longest: int) -> Self | None:
         return None if self.has_run_out() else replace(self, _fineness=self._fineness + 1)
 
     def has_run_out(self) -> bool:
-        return self.n_nodes == _NODES[self.n_dimensions][-1]
+        return self._fineness == len(_NODES[self.n_dimensions]) - 1
 
     def tolerance(self, log_likelihood: ArrayLike) -> ArrayLike:
         size = abs(log_likelihood)  # pyright: ignore[reportArgumentType]
@@ -70,12 +72,17 @@ class Integrates(Approximates):
 
     def shortfall(self) -> str:
         if self.has_run_out():
-            return _TOO_ROUGH.capitalize()
+            return (
+                "The quadrature has not settled at its most nodes, so the log-likelihood may be "
+                "inexact: a variance or a discrimination is so large that answers are nearly certain"
+            )
         return (
             "More quadrature nodes change this result, and compiled code cannot add any. "
             "Start from a model that emjax.fit has fitted to such data, which keeps its nodes"
         )
 
-    def roughness_flags(self, k: int) -> list[Flag]:
-        """Flag a fit that needed more nodes than there are."""
-        return [Flag(Status.CONVERGED, _TOO_ROUGH, jnp.ones(k, bool))] * self.has_run_out()
+
+def held_floats(family: Module) -> int:
+    """Estimate how many numbers the quadratures within a family hold for each row."""
+    within = (member for member in with_members(family) if isinstance(member, Integrates))
+    return _FLOATS_TO_A_NODE * sum(member.n_terms() for member in within)

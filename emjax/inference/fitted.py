@@ -56,6 +56,8 @@ class Fitted(Generic[M]):
     """How the rows were sampled, if they are a survey's."""
     source: Source = field(default_factory=Source)
     """The table that the rows came from, by whose index other values are matched to them."""
+    doubt: str | None = None
+    """A sentence that says so, if the likelihood could not be computed finely enough."""
     _inverses: dict[str, Inversion] = field(default_factory=dict, init=False)
     _matrices: dict[bool, Square] = field(default_factory=dict, init=False)
 
@@ -109,7 +111,7 @@ class Fitted(Generic[M]):
         """Describe each flag that the model raises, in one sentence."""
         words = columns, term_names(self.header.x, False), self.model.latent_name
         sentences = (flag.describe(*words) for flag in self.passes.flags)
-        return list(filter(None, dict.fromkeys(sentences)))
+        return list(filter(None, dict.fromkeys([*sentences, self.doubt])))
 
     def errors(self, method: str, clusters: UserData) -> Errors:
         """Give the standard errors, with the keys and shapes of the parameters."""

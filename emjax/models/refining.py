@@ -57,15 +57,22 @@ def differ(model: Model, terms: ArrayLike, finer_terms: ArrayLike) -> Bool[Array
     return abs(one - other).sum() > allowed + 16 * epsilon(one) * size
 
 
-def refined(model: M, longest: int, log_likelihood: Callable[[M], ArrayLike]) -> M:
-    """Raise a model's fineness until its `log_likelihood`, or each term of that, stays the same."""
+def refined(
+    model: M, longest: int, log_likelihood: Callable[[M], ArrayLike]
+) -> tuple[M, str | None]:
+    """Raise a model's fineness until its `log_likelihood`, or each term of that, stays the same.
+
+    Beside the model, give a sentence of warning if that never happens.
+    """
     terms = None
     while (following := finer(model, longest)) is not None:
         coarse, terms = log_likelihood(model) if terms is None else terms, log_likelihood(following)
         if not differ(model, coarse, terms):
             break
+        if spent := [part for part in _approximations(following) if part.has_run_out()]:
+            return model, f"{spent[0].shortfall()}."
         model = following
-    return model
+    return model, None
 
 
 def refined_for(model: M, data: Data) -> M:
@@ -76,11 +83,10 @@ def refined_for(model: M, data: Data) -> M:
     if is_transformed((model, data)):
         warn_if_coarse(model, data)
         return model
-    found = refined(model, data.longest(), partial(_terms, data=data))
-    for before, after in zip(_approximations(model), _approximations(found)):
-        if after.has_run_out() and not before.has_run_out():  # Its fit will have said so.
-            warn(f"{after.shortfall()}.")
-    return found
+    model, doubt = refined(model, data.longest(), partial(_terms, data=data))
+    if doubt:
+        warn(doubt)
+    return model
 
 
 def warn_if_coarse(model: Model, data: Data) -> None:

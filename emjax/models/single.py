@@ -11,6 +11,7 @@ from emjax.data.data import Data, Names
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.families.components import Components, StandsAlone, as_components
 from emjax.families.family import Family
+from emjax.families.fineness import held_floats
 from emjax.families.fittable import unwrapped
 from emjax.families.flags import Flag
 from emjax.families.kernels import expect, kernel_of
@@ -57,6 +58,7 @@ class Single(RowModel):
         return Traits(
             has_closed_form=self.components.has_closed_form and not self._has_ranges,
             repays_tuning="groups" not in self.components.uses(),
+            held_floats=held_floats(self.components),
             adds_over_rows=True,
         )
 

@@ -16,6 +16,7 @@ from emjax.data.responsibilities import Expectation
 from emjax.families.components import Components, as_components
 from emjax.families.composite.assortment import Assortment
 from emjax.families.family import Family
+from emjax.families.fineness import held_floats
 from emjax.families.fittable import unwrapped
 from emjax.families.flags import Flag
 from emjax.families.status import Status
@@ -245,7 +246,7 @@ class Switching(
         is_plain = self.selector.has_closed_form and not (
             has_general_prior(self) or self._has_ranges
         )
-        of_family = Traits(has_closed_form=self.components.has_closed_form)
+        of_family = Traits(has_closed_form=self.components.has_closed_form, held_floats=held_floats(self.components))
         traits = self.inner.model.traits if self.inner else of_family
         return traits._replace(
             has_closed_form=is_plain and traits.has_closed_form,

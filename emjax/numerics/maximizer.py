@@ -30,6 +30,8 @@ class Objective(NamedTuple, Generic[Point]):
     """A hint for maximising over blocks of coordinates in turn. By default each is a parameter."""
     ascent: Ascent | None = None
     """A hint: a cheaper way than the dense Hessian to an uphill direction."""
+    sketch: Callable[[Point], Point] | None = None
+    """A hint: it makes a cheaper form of a point, whose Hessian is about the same."""
 
 
 class Maximizer(Module):

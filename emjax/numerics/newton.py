@@ -9,6 +9,7 @@ step can be differentiated, even where eigenvalues repeat.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -81,7 +82,15 @@ class Newton(Maximizer):
             step = _line_search(chart, objective, value, direction)
             return chart.at(step), ((gradient * step).sum(-1) > 2 * settled).any()
 
-        return repeat_while(lambda state: state[1], climb, (start, jnp.array(True)), self.steps)[0]
+        first = start, jnp.array(True)
+        if self.steps == 1:
+            return climb(first)[0]
+        return repeat_while(lambda state: state[1], climb, first, self.steps)[0]
+
+
+def one_step_of(maximizer: Maximizer) -> Maximizer:
+    """Cut the default maximizer to one step, for a family whose steps each cost several passes."""
+    return Newton(steps=1) if maximizer == Newton() else maximizer
 
 
 def _bases(sizes: list[int]) -> Float[np.ndarray, "blocks width free"]:
@@ -99,11 +108,14 @@ def _ascent(
     origin = chart.origin()
 
     def derivatives(function: Callable[..., Values]) -> tuple[Values, Steps, Array]:
-        def total(free: Steps) -> tuple[Array, Values]:
-            values = function(chart.at(free))
+        def total(free: Steps, form: Callable = lambda point: point) -> tuple[Array, Values]:
+            values = function(form(chart.at(free)))
             return values.sum(), values
 
-        gradient, slope, values = jax.linearize(jax.grad(total, has_aux=True), origin, has_aux=True)
+        exact = jax.grad(total, has_aux=True)
+        rough = exact if objective.sketch is None else partial(exact, form=objective.sketch)
+        gradient, slope, values = jax.linearize(rough, origin, has_aux=True)
+        gradient, values = (gradient, values) if rough is exact else exact(origin)
         # The problems are independent, so one direction probes a column of every Hessian.
         columns = jax.vmap(lambda unit: slope(jnp.broadcast_to(unit, origin.shape)))(basis)
         return values, gradient, columns
@@ -114,11 +126,19 @@ def _ascent(
     curvature = -(columns @ basis.T).swapaxes(0, 1) * outer(is_open, is_open)
     has_unit = basis @ chart.has_natural_unit().astype(chart.dtype)
     step = _damped_solve(curvature, slope, has_unit)
-    if chart.has_fold().any():  # A variance at zero that would grow shows it only in the curvature.
+    if chart.has_fold().any():
         is_convex = diagonal(curvature) < -_CLEARLY_CONVEX * objective.row_weight
-        is_stuck = is_convex & (basis @ chart.has_fold().astype(chart.dtype) > 0)
-        step = jnp.where(is_stuck & (abs(step) < _ESCAPE), jnp.copysign(_ESCAPE, slope), step)
+        step = _beside_folds(step, slope, is_convex & (basis @ chart.has_fold().astype(chart.dtype) > 0))
     return value, gradient, step @ basis
+
+
+def _beside_folds(step: Steps, slope: Steps, is_convex: Array) -> Steps:
+    """Adapt a step to coordinates that fold, in which the curvature passes through zero.
+
+    A step near there is far too long. And a variance at zero that would grow has no slope.
+    """
+    step /= jnp.maximum(abs(step).max(-1, keepdims=True) / LONGEST_STEP, 1)
+    return jnp.where(is_convex & (abs(step) < _ESCAPE), jnp.copysign(_ESCAPE, slope), step)
 
 
 def _damped_solve(curvature: Array, slope: Steps, has_unit: Array) -> Steps:

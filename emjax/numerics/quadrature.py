@@ -12,9 +12,10 @@ number computed, however coarse the rule, and a line search never disagrees with
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,11 +32,12 @@ ByCell = Float[Array, "*cells"]
 ByUnit = Float[Array, "*#cells"]
 Latent = Float[Array, "dimensions *#cells"]
 
-_CELLS_AT_ONCE = 2**16
+_CELLS_AT_ONCE = 2**18
 """How many pairs of a node and a cell are evaluated side by side."""
 _MOST_STEPS = 200
-_NEGLIGIBLE_SQUARE = 50.0
-"""A standard normal in three dimensions has 1e-10 of its mass beyond this squared radius."""
+_MOST_SHARE = 1e6
+_FAR = 7.0
+"""A standard normal in three dimensions has 1e-10 of its mass beyond this radius."""
 _STRETCH = 3.0
 
 
@@ -50,24 +52,27 @@ class Rule(NamedTuple):
 def gauss_hermite(count: int, dimensions: int) -> Rule:
     """Make the product of rules of `count` nodes, without the corners that carry no weight."""
     line, weights = scipy.special.roots_hermitenorm(count)
-    line, weights = line[weights > 0], weights[weights > 0] / weights.sum()
+    line, weights = line[weights > 0], weights[weights > 0]
+    return _product(line, np.log(weights), dimensions, max(line[-1], _FAR))
+
+
+def _product(line: np.ndarray, log_weights: np.ndarray, dimensions: int, radius: float) -> Rule:
     places = np.indices((len(line),) * dimensions).reshape(dimensions, -1).T
-    is_kept = (line[places] ** 2).sum(1) <= max(_NEGLIGIBLE_SQUARE, 1.01 * line[0] ** 2)
-    return Rule(line[places[is_kept]], np.log(weights)[places[is_kept]].sum(1))
+    places = places[np.linalg.norm(line[places], axis=1) <= 1.001 * radius]
+    return Rule(line[places], scipy.special.log_softmax(log_weights[places].sum(1)))
 
 
 @cache
-def lattice(spacing: float, reach: float) -> Rule:
-    """Make the trapezoid rule in one dimension, with nodes that spread out in the tails.
+def lattice(spacing: float, reach: float, dimensions: int = 1) -> Rule:
+    """Make the trapezoid rule within a radius of `reach`, with nodes that spread out in the tails.
 
     It converges geometrically for any smooth integrand that is wider than its spacing, wherever
     the peak lies (Trefethen & Weideman 2014). So all the units can share its nodes.
     """
     end = math.asinh(reach / _STRETCH)
-    steps = np.linspace(-end, end, 8 * math.ceil(end * _STRETCH / spacing / 4))
+    steps = np.linspace(-end, end, 2 * math.ceil(end * _STRETCH / spacing))
     nodes = _STRETCH * np.sinh(steps)
-    log_weights = np.log(np.cosh(steps)) - nodes**2 / 2
-    return Rule(nodes[:, None], scipy.special.log_softmax(log_weights))
+    return _product(nodes, np.log(np.cosh(steps)) - nodes**2 / 2, dimensions, reach)
 
 
 class Integrand(Module):
@@ -86,7 +91,8 @@ class Integrand(Module):
 
     def shift(self, latent: Latent) -> ByCell:
         """Give what some values of the latent variables add to each cell's predictor."""
-        return _inner(self.loadings, latent)
+        terms = map(jnp.multiply, self.loadings, latent)
+        return reduce(jnp.add, terms)  # XLA fuses a short sum, and runs a reduction on its own.
 
 
 class _Local(NamedTuple):
@@ -100,17 +106,23 @@ class _Local(NamedTuple):
 
     def newton(self, slope: Latent) -> Latent:
         """Divide a slope by the curvature."""
-        return _times(self.root, _times(small.transposed(self.root), slope))
+        return small.applied(self.root, _inner(self.root, slope[:, None]))
+
+
+class _Climb(NamedTuple):
+    best: _Local
+    step: Latent
+    gain: ByUnit
+    """About twice what the step will gain."""
+    count: Array
+    goes_on: Array
 
 
 def _inner(a: Latent, b: Latent) -> Array:
-    return sum((a[i] * b[i] for i in range(1, len(a))), a[0] * b[0])
+    return (a * b).sum(0)
 
 
-def _times(matrices: Array, vectors: Latent) -> Latent:
-    return jnp.stack([_inner(row, vectors) for row in matrices])
-
-
+@jax.jit
 def _local(integrand: Integrand, point: Latent) -> _Local:
     def with_slope(shift: ByCell) -> tuple[ByCell, ByCell]:
         return jax.jvp(integrand.log_densities, (shift,), (jnp.ones_like(shift),))
@@ -118,8 +130,8 @@ def _local(integrand: Integrand, point: Latent) -> _Local:
     shift, loadings, size = integrand.shift(point), integrand.loadings, len(point)
     (value, slope), (_, bend) = jax.jvp(with_slope, (shift,), (jnp.ones_like(shift),))
     bend = jnp.where(bend < 0, -bend, 0)  # Only rounding could give it the other sign.
-    bends = [loadings[i] * loadings[j] * bend for i in range(size) for j in range(size)]
-    sums = integrand.totals(jnp.stack([value, *(loadings * slope), *bends]))
+    bends = (loadings[:, None] * loadings * bend).reshape(-1, *bend.shape)
+    sums = integrand.totals(jnp.concatenate([value[None], loadings * slope, bends]))
     curvature = sums[1 + size :].reshape(size, *point.shape)
     root = _root_of_inverse(curvature + small.identity_like(curvature))
     return _Local(point, sums[0] - _inner(point, point) / 2, sums[1 : 1 + size] - point, root)
@@ -127,58 +139,70 @@ def _local(integrand: Integrand, point: Latent) -> _Local:
 
 def _root_of_inverse(matrices: Array) -> Array:
     """Make the axes orthonormal in each matrix's metric, from the last one back."""
-    columns: list[Array] = []
-    for axis in reversed(small.identity_like(matrices)):
-        column = axis - sum(own * _inner(own, _times(matrices, axis)) for own in columns)
-        columns.insert(0, column * jax.lax.rsqrt(_inner(column, _times(matrices, column))))
+    axes, columns = small.identity_like(matrices), []
+    for last in reversed(range(len(matrices))):
+        scale = jax.lax.rsqrt(matrices[last, last])
+        columns.insert(0, axes[:, last] * scale)
+        overlaps = matrices[last] * scale
+        axes, matrices = axes - columns[0][:, None] * overlaps, matrices - overlaps[:, None] * overlaps
     return jnp.stack(columns, 1)
 
 
-def _near_peak(integrand: Integrand) -> _Local:
+@jax.jit
+def _climbed(integrand: Integrand) -> _Local:
     """Climb each unit's integrand by Newton's method, halving any step that overshoots."""
     shape = jax.eval_shape(lambda: integrand.totals(integrand.log_densities(integrand.loadings[0])))
     size, zero = len(integrand.loadings), jnp.zeros(shape.shape, shape.dtype)
-    origin, close = jnp.stack([zero] * size), epsilon(zero) ** 0.6
+    origin, close = jnp.stack([zero] * size), epsilon(zero) ** 0.5
 
-    def climb(state: tuple[_Local, Latent, ByUnit, int]) -> tuple[_Local, Latent, ByUnit, int]:
-        best, step, gain, count = state
-        tried = _local(integrand, best.point + step)
+    def climb(state: _Climb) -> _Climb:
+        tried = _local(integrand, state.best.point + state.step)
         newton = tried.newton(tried.slope)
-        left = _inner(newton, tried.slope)
+        gain = _inner(newton, tried.slope)
         # Near the peak the values differ by less than their rounding, but the slopes still tell.
-        is_better = ((tried.value >= best.value) | (left < gain / 2)) & jnp.isfinite(left)
-        newton /= jnp.maximum(jnp.sqrt(_inner(newton, newton)) / (2 + count), 1)
-        best, step = select(is_better, (tried, newton), (best, step / 2))
-        return best, step, jnp.where(is_better, left, gain / 4), count + 1
-
-    def is_far(state: tuple[_Local, Latent, ByUnit, int]) -> Array:
-        return (state[2] > close).any() & (state[3] < _MOST_STEPS)
+        is_closer = (state.gain < 1) & (gain < state.gain / 2)
+        is_better = ((tried.value >= state.best.value) | is_closer) & jnp.isfinite(gain)
+        newton /= jnp.maximum(jnp.sqrt(_inner(newton, newton)) / (2 + state.count), 1)
+        moved = select(is_better, (tried, newton, gain), (state.best, state.step / 2, state.gain / 2))
+        # A step from close by squares the distance, so it is the last.
+        return _Climb(*moved, state.count + 1, (state.gain > close).any())
 
     nowhere = _Local(origin, zero - jnp.inf, origin, jnp.stack([origin] * size))
-    return jax.lax.while_loop(is_far, climb, (nowhere, origin, zero + 1, 0))[0]
+    first = _Climb(nowhere, origin, zero + 1, jnp.int32(0), jnp.array(True))
+    return jax.lax.while_loop(lambda s: s.goes_on & (s.count < _MOST_STEPS), climb, first).best
 
 
-@jax.jit
+@eqx.filter_custom_jvp
 def peak_of(integrand: Integrand) -> _Local:
     """Find each unit's peak, and the curvature there."""
-    near = _near_peak(jax.lax.stop_gradient(integrand))
-    # One more step gives the peak its derivative, by the implicit function theorem.
-    return _local(integrand, near.point + near.newton(_local(integrand, near.point).slope))
+    return _climbed(integrand)
+
+
+@peak_of.def_jvp
+def _peak_jvp(primals: tuple[Integrand], tangents: tuple[Integrand]) -> tuple[_Local, _Local]:
+    """Move the peak so that the slope there stays zero: the implicit function theorem."""
+    peak = peak_of(*primals)
+    change = eqx.filter_jvp(lambda own: _local(own, peak.point).slope, primals, tangents)[1]
+    step = peak.newton(jnp.zeros_like(peak.point) if change is None else change)
+    return peak, eqx.filter_jvp(_local, (*primals, peak.point), (*tangents, step))[1]
 
 
 class Posterior:
     """The distribution of each unit's latent variables given its cells, on adapted nodes."""
 
-    def __init__(self, integrand: Integrand, count: int):
-        self.integrand, self.peak = integrand, peak_of(integrand)
+    def __init__(self, integrand: Integrand, count: int, is_held: bool = False):
+        """Place `count` nodes in each dimension. If they are held, they have no derivatives."""
+        self.peak = peak_of(jax.lax.stop_gradient(integrand) if is_held else integrand)
+        self.integrand = integrand
         self.rule = gauss_hermite(count, len(integrand.loadings))
         self.height = jax.lax.stop_gradient(self.peak.value)
 
     def _at(self, node: Float[Array, " dimensions"], log_weight: Array) -> tuple[Latent, ByUnit]:
         """Move a node into place, and give its share of the integral over the peak's height."""
-        point = self.peak.point + _times(self.peak.root, node)
+        columns = small.transposed(self.peak.root)
+        point = reduce(jnp.add, map(jnp.multiply, columns, node), self.peak.point)
         value = self.integrand.totals(self.integrand.log_densities(self.integrand.shift(point)))
-        value += (_inner(node, node) - _inner(point, point)) / 2
+        value += (node @ node - reduce(jnp.add, map(jnp.square, point))) / 2
         return point, jnp.exp(value - self.height + log_weight)
 
     def _sum(self, function: Callable[[Latent, ByUnit], Tree]) -> Tree:
@@ -200,7 +224,9 @@ class Posterior:
     def log_integral(self) -> ByUnit:
         """Compute the log of each unit's likelihood."""
         volume = math.prod(self.peak.root[i, i] for i in range(len(self.peak.root)))
-        return self.height + jnp.log(volume * self._sum(lambda _, share: share))
+        total = self._sum(lambda _, share: share)
+        # The nodes find far more than the peak only if that was missed. No step may accept that.
+        return jnp.where(total < _MOST_SHARE, self.height + jnp.log(volume * total), jnp.nan)
 
     def mean(self, function: Callable[[Latent], Tree] = lambda latent: latent) -> Tree:
         """Compute the expected value of a function of the latent variables."""
@@ -227,7 +253,7 @@ def _weighted(share: ByUnit, values: Array) -> Array:
     return share * jnp.where(share > 0, values, 0)
 
 
-@partial(jax.jit, static_argnums=1)  # An iteration calls it several times, and traces it once.
-def log_integral(integrand: Integrand, count: int) -> ByUnit:
+@partial(jax.jit, static_argnums=(1, 2))  # An iteration calls it several times, and traces it once.
+def log_integral(integrand: Integrand, count: int, is_held: bool = False) -> ByUnit:
     """Compute the log of each unit's likelihood, with `count` nodes in each dimension."""
-    return Posterior(integrand, count).log_integral()
+    return Posterior(integrand, count, is_held).log_integral()

@@ -23,7 +23,7 @@ from emjax.numerics.special import quotient
 from emjax.parameters.chosen import BaselineRates
 from emjax.parameters.constraints import Constraint, Positive, Probability, Simplex, SumToZero
 from emjax.parameters.normalised import Normalised
-from emjax.parameters.restrictions import Fixed, Restriction
+from emjax.parameters.restrictions import Fixed, Implies, Restriction
 from emjax.parameters.semidefinite import SemiDefinite, is_semidefinite
 from emjax.parameters.sparse_simplex import SparseSimplex
 from emjax.runtime.aliases import Free
@@ -315,7 +315,7 @@ def can_restrict(constraint: Constraint, shape: tuple[int, ...]) -> bool:
 def restricted(constraint: Constraint, restriction: Restriction) -> Restricted:
     """Make the constraint that adds a restriction to another."""
     kind = constraint.of_one_state()
-    if isinstance(kind, Positive | Probability | BaselineRates):
+    if isinstance(kind, Positive | Probability | BaselineRates | Implies):
         return _Entrywise(constraint, restriction)
     if isinstance(constraint, SemiDefinite):
         return _Singular(constraint, restriction)

@@ -87,7 +87,10 @@ NOTHING_FIXED = Fixed()
 
 
 class Implies(Module):
-    """A constraint that restricts entries of its parameter, according to what the user holds."""
+    """A constraint that restricts entries of its parameter, according to what the user holds.
+
+    Each entry has a coordinate of its own.
+    """
 
     @abstractmethod
     def implied(self, name: str, shape: tuple[int, ...], fixed: Fixed) -> Fixed:

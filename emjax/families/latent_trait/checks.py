@@ -9,7 +9,7 @@ from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.parameters.constraints import Real
 from emjax.parameters.restricted import bound_entries, free_constraints, held_entries
-from emjax.parameters.restrictions import Fixed
+from emjax.parameters.restrictions import Fixed, Restriction
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
 
@@ -46,13 +46,15 @@ def require_every_level(names: Sequence[Sequence[str]], codes: np.ndarray, data:
 
 
 def require_identified(
-    shape: tuple[int, ...], given: ArrayLike | None, n_correlations: int, fixed: Fixed
+    of_one: tuple[int, int], given: ArrayLike | None, n_correlations: int, fixed: Fixed
 ) -> None:
     """Raise if the items are too few for the traits, or a pattern leaves them free to turn."""
     if _NAME in fixed:
         return
-    *_, n_items, n_traits = shape
-    k = np.prod(shape[:-2], dtype=int)
+    (n_items, n_traits), own = of_one, dict(fixed.entries).get(_NAME, Restriction())
+    last = max([np.size(given) - 1, *own.normalised, *map(max, own.ties)])
+    k = last // (n_items * n_traits) + 1  # A family does not know its number of components.
+    shape = (k, *of_one)
     count = free_constraints({_NAME: Real()}, fixed)[_NAME].size(shape) / k + n_correlations
     if count > (pairs := n_items * (n_items - 1) // 2):
         raise RefusalError(
@@ -62,22 +64,20 @@ def require_identified(
         )
     if _NAME not in fixed.restrictions or n_traits == 1 or given is None or is_traced(given):
         return
-    is_held = held_entries(Real(), _NAME, shape, fixed)
-    if _NAME in fixed.normalised and np.asarray(given)[is_held].any():
+    given, is_held = np.reshape(given, shape), held_entries(Real(), _NAME, shape, fixed)
+    if _NAME in fixed.normalised and given[is_held].any():
         raise RefusalError(
             "a shared discrimination of several traits needs zeros above its diagonal, or a "
             "pattern of zeros in fixed"
         )
-    if bound_entries(Real(), _NAME, shape, fixed).all() and _NAME not in fixed.normalised:
-        return
     generic = np.where(is_held, given, np.random.default_rng(0).uniform(1, 2, shape))
     units = np.eye(n_traits**2).reshape(-1, n_traits, n_traits)
     if n_correlations:
         turns = units[~np.eye(n_traits, dtype=bool).ravel()]
     else:
         turns = (units - units.mT)[np.tri(n_traits, k=-1, dtype=bool).ravel()]
-    for own, marks in zip(generic.reshape(k, -1, n_traits), is_held.reshape(k, -1, n_traits)):
-        if not marks.any() or np.linalg.matrix_rank((own @ turns)[:, marks]) < len(turns):
+    for values, marks in zip(generic, is_held):
+        if not marks.any() or np.linalg.matrix_rank((values @ turns)[:, marks]) < len(turns):
             raise RefusalError(
                 "the entries of discrimination that are fixed leave the traits free to rotate, so "
                 "the others are not identified. Give each trait an item that loads on no other"

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from emjax.families.regression.design import Thresholds
 from emjax.numerics.linalg import factorize, outer, symmetric
@@ -18,16 +18,29 @@ from emjax.runtime.refusals import RefusalError
 Loadings = Float[Array, "*k items traits"]
 
 _SHORTEST_ROW = 1e-3
+_STEEPEST = 10.0
+"""It leaves an item 3% of its variance. One that comes so far is bound for infinity, and stops."""
+
+
+def is_at_limit(discrimination: Loadings) -> Bool[Array, "*k items"]:
+    """Mark the items that can become no steeper."""
+    return (discrimination**2).sum(-1) > 0.999 * _STEEPEST**2
 
 
 class Discriminations(Real, Implies):
-    """Any numbers, but that a rotation of the traits is settled, and ties across the items kept."""
+    """Numbers up to a limit, with the rotation of the traits settled and any ties across items."""
 
     is_shared: bool = eqx.field(static=True, default=False)
     is_correlated: bool = eqx.field(static=True, default=False)
 
     def has_natural_unit(self) -> bool:
         return True
+
+    def displace(self, value: Array, free: Free) -> Array:
+        moved = super().displace(value, free)
+        most = jnp.maximum((value**2).sum(-1, keepdims=True), _STEEPEST**2)
+        excess = (moved**2).sum(-1, keepdims=True) / most
+        return moved * jax.lax.stop_gradient(jax.lax.rsqrt(jnp.maximum(excess, 1)))
 
     def implied(self, name: str, shape: tuple[int, ...], fixed: Fixed) -> Fixed:
         if name in fixed:
@@ -67,8 +80,10 @@ def own_axes(loadings: Loadings) -> Float[Array, "*k traits traits"]:
     size, axes = loadings.shape[-1], []
     spare = _SHORTEST_ROW * jnp.eye(size, dtype=loadings.dtype)
     rest = jnp.concatenate([loadings, jnp.broadcast_to(spare, (*loadings.shape[:-2], size, size))], -2)
+    # Without this, rounding would choose anew between items that are equally steep.
+    preference = 1 - 1e-5 * np.arange(rest.shape[-2], dtype=rest.dtype)[:, None]
     for _ in range(size):
-        longest = (rest**2).sum(-1, keepdims=True).argmax(-2, keepdims=True)
+        longest = ((rest**2).sum(-1, keepdims=True) * preference).argmax(-2, keepdims=True)
         row = jnp.take_along_axis(rest, longest, -2)
         axes.append(row * jax.lax.rsqrt((row**2).sum(-1, keepdims=True)))
         rest -= (rest * axes[-1]).sum(-1, keepdims=True) * axes[-1]

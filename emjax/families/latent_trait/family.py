@@ -24,13 +24,13 @@ from emjax.families.flags import Flag
 from emjax.families.kernels import Kernel
 from emjax.families.latent_trait import checks, constraints, scoring_step, starts
 from emjax.families.latent_trait.items import KINDS, ByLevel, Chosen, Exists, Items
-from emjax.families.latent_trait.kernels import Answers, Lattice, OnLattice, Traits
+from emjax.families.latent_trait.kernels import Answers, Counting, Lattice, OnLattice, Traits
 from emjax.families.status import Status
 from emjax.families.text import TakesText, TextLevels
 from emjax.numerics import quadrature
 from emjax.numerics.linalg import factorize
 from emjax.numerics.maximizer import Maximizer
-from emjax.numerics.newton import Newton
+from emjax.numerics.newton import one_step_of
 from emjax.parameters.constraints import Constraint, Real
 from emjax.parameters.coordinates import objective_of
 from emjax.parameters.parametrised import (
@@ -52,12 +52,17 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 _MOST_TRAITS = 3
-_STEEPEST = 12.0
-"""A discrimination at which 1% of the variance behind an item is its own, or little more."""
+_LATTICES = {1: (8, 1.0, 7.0, 2.0), 2: (6, 1.1, 6.5, 1.5), 3: (5, 1.3, 5.5, 1.35)}
+"""For each number of traits: the least information that a lattice allows for, its spacing in
+posterior deviations, its radius, and how many times closer the nodes of the next one are."""
+_INFORMATION = 0.4
+"""About what a yes-or-no item tells of a trait."""
+_MOST_NODES = 20_000
 _POPULATION = quadrature.lattice(0.05, 9.0)
 _SEPARATES = (
-    "{columns} separates people perfectly, or all but, so its discrimination has no finite "
-    "estimate. It may repeat another item, or be determined by one: leave it out, or give a prior"
+    "the answers in {columns} separate people perfectly, so discrimination has no finite estimate "
+    "and stopped at its limit. Leave out any item that repeats another, use fewer traits or "
+    "classes, or give a prior"
 )
 
 
@@ -215,7 +220,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
         """Give the discriminations for uncorrelated traits that make the same model."""
         return self.discrimination @ self._root() if self.correlated else self.discrimination
 
-    def log_chances_at(self, traits: Float[Array | np.ndarray, "traits points"]) -> ByLevel:
+    def log_chances_at(self, traits: Float[Array | np.ndarray, "*k traits points"]) -> ByLevel:
         """Give each level's log-probability at some values of those uncorrelated traits."""
         return self.kind.log_chances(self.loadings() @ traits, self.intercept, self.exists)
 
@@ -226,40 +231,60 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
         return self.n_traits
 
     @property
-    def rule(self) -> quadrature.Rule:
-        """Nodes for the traits' own distribution: for one trait, as close as a posterior is wide."""
-        if self.n_traits > 1:
-            return quadrature.gauss_hermite(7, self.n_traits)
-        information = 6 + 0.4 * np.sqrt(self.exists.sum(1) - 1).sum()
-        return quadrature.lattice(information**-0.5 / 2**self._fineness, 7.0 + 2 * self._fineness)
+    def n_nodes(self) -> int:
+        return super().n_nodes - 2  # Only long tests get these, and their posteriors are near normal.
 
-    def _answers(self, block: Block) -> tuple[Answers, Float[Array, "k traits traits"]]:
-        """Give the answers to integrate, and the matrices that take its variables to the traits."""
+    def lattice(self) -> quadrature.Rule | None:
+        """Make shared nodes, about as close as a posterior is wide; or None, if they are too many."""
+        sizes = [len(own) for own in self.levels or ()]
+        least, width, reach, growth = _LATTICES[self.n_traits]
+        information = least + _INFORMATION * sum((n - 1) ** 0.5 for n in sizes) / self.n_traits
+        spacing = width * information**-0.5 / growth**self._fineness
+        reach += (growth - 1) * 2 * self._fineness
+        if (2 * reach / spacing) ** self.n_traits > 10 * _MOST_NODES:
+            return None
+        rule = quadrature.lattice(spacing, reach, self.n_traits)
+        return rule if len(rule.nodes) <= _MOST_NODES else None
+
+    def shortfall(self) -> str:
+        is_crowded = self.has_run_out() and self.n_traits > 1
+        return super().shortfall() + ", as when there are more traits than the items identify" * is_crowded
+
+    def n_terms(self) -> int:
+        rule = self.lattice()
+        return len(rule.nodes) if rule else super().n_terms() * len(self.levels or ())
+
+    def axes(self) -> Float[Array, "k traits traits"]:
+        """Give the directions, among the uncorrelated traits, that the nodes are laid out along."""
         loadings = self.loadings()
-        axes = constraints.own_axes(loadings) if self.n_traits > 1 else jnp.ones_like(loadings[:, :1])
+        return constraints.own_axes(loadings) if self.n_traits > 1 else jnp.ones_like(loadings[:, :1])
+
+    def _answers(self, block: Block) -> Answers:
         form = replace(self.updated(dict.fromkeys(self.parameter_names())), prior=None)
-        turned = jnp.moveaxis(loadings @ axes, -1, 0)[..., None]
-        return Answers(turned, self.intercept, self.chosen(block), form), self._root() @ axes
+        turned = jnp.moveaxis(self.loadings() @ self.axes(), -1, 0)[..., None]
+        return Answers(turned, self.intercept, self.chosen(block), form)
 
     def _posterior(self, block: Block) -> quadrature.Posterior | OnLattice:
-        if self.n_traits == 1:
-            return Lattice(self).posterior(block)
-        return quadrature.Posterior(self._answers(block)[0], self.n_nodes)
+        if rule := self.lattice():
+            return Lattice(self, rule).posterior(block)
+        return quadrature.Posterior(self._answers(block), self.n_nodes)
 
     def kernel(self) -> Kernel:
-        return Lattice(self) if self.n_traits == 1 else super().kernel()
+        if rule := self.lattice():
+            return (Counting if self.n_traits == 1 else Lattice)(self, rule)
+        return super().kernel()
 
     def log_densities(self, block: Block) -> ByComponent:
-        if self.n_traits == 1:
-            return Lattice(self).log_densities(block)
-        return quadrature.log_integral(self._answers(block)[0], self.n_nodes)[:, 0]
+        if rule := self.lattice():
+            return Lattice(self, rule).log_densities(block)
+        return quadrature.log_integral(self._answers(block), self.n_nodes)[:, 0]
 
     def statistics(self, block: Block, resp: ByComponent) -> Float[Array, "k items"]:
         return resp @ block.seen.T
 
     def latent_moments(self, block: Block) -> Float[Array, "2*traits rows"]:
         """Give the first component's means of each row's traits, and then their deviations."""
-        back = jnp.moveaxis(self._answers(block)[1], 0, -1)[..., None, None]
+        back = jnp.moveaxis(self._root() @ self.axes(), 0, -1)[..., None, None]
 
         def powers(latent: Traits) -> tuple[Traits, Traits]:
             traits = (back * latent).sum(1)
@@ -273,7 +298,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
         return jnp.moveaxis(chances * self.exists[..., None], -2, 0)
 
     def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "items rows"]:
-        predictors = partial(quadrature.Integrand.shift, self._answers(block)[0])
+        predictors = partial(quadrature.Integrand.shift, self._answers(block))
         chances = self._posterior(block).mean(lambda own: self._chances_given(predictors(own)))
         codes = self._columns.codes().astype(block.y.dtype)
         return jnp.take_along_axis(codes, (chances * resp[:, None]).sum(1).argmax(0), 1)
@@ -311,20 +336,20 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
             statistics = rows.sum(self.kernel().statistics)[1]
         is_joint = free.restrictions.keys() & set(self.parameter_names())
         problems = 1 if is_joint else len(rows.counts)
-        if self.n_traits == 1:
+        if self.n_traits == 1 and (rule := self.lattice()):
+            nodes = rule.nodes.T.astype(statistics.dtype)
 
             def expected(stack: Self) -> Counts:
-                terms = statistics * stack.log_chances_at(self.rule.nodes.T.astype(statistics.dtype))
+                terms = statistics * stack.log_chances_at(nodes)
                 return terms.reshape(problems, -1).sum(1)
 
             objective = objective_of(expected, free, rows.scales, problems)
             n_answers = statistics.sum((2, 3))
         else:
             objective, n_answers = self.objective(rows, free), statistics
-        ascent = partial(scoring_step.ascent, objective, n_answers, self.rule)
-        # The information is EM's, so a second step would be an iteration that is not accelerated.
-        maximizer = Newton(steps=1) if self.maximizer == Newton() else self.maximizer
-        moved = maximizer.ascend(self, objective._replace(ascent=ascent))
+            rule = quadrature.gauss_hermite(7, self.n_traits)
+        ascent = partial(scoring_step.ascent, objective, n_answers, rule)
+        moved = one_step_of(self.maximizer).ascend(self, objective._replace(ascent=ascent))
         if may_turn:
             return moved.updated({name: constraints.in_standard_form(moved.discrimination)})
         return moved
@@ -346,7 +371,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
 
     def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
         is_free = ~held_entries(Real(), "discrimination", self.discrimination.shape, fixed)
-        is_steep = (abs(self.discrimination) * is_free > _STEEPEST).any(-1)
+        is_steep = constraints.is_at_limit(self.discrimination) & is_free.any(-1)
         marks = {"discrimination": self.discrimination, "intercept": self.intercept}
         marks = {name: jnp.broadcast_to(is_steep[..., None], own.shape) for name, own in marks.items()}
         flags = [Flag(Status.CONVERGED, _SEPARATES, is_steep.any(1), is_steep, marks)]
@@ -354,7 +379,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
             is_singular = constraints.Correlations().on_boundary(self.correlation).any((1, 2))
             message = "correlation is singular, so there are more traits than the items identify"
             flags.append(Flag(Status.CONVERGED, message, is_singular))
-        return flags + self.roughness_flags(len(counts))
+        return flags
 
     def locations(self) -> Float[Array, " k"]:
         return self.intercept[:, :, 0].mean(1)
@@ -415,8 +440,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
         if "intercept" not in fixed and not is_traced(data):
             checks.require_every_level(self._columns.level_names(), self._columns.codes(), data)
         n_correlations = self.correlated * ("correlation" not in fixed) * math.comb(self.n_traits, 2)
-        shape = (*np.shape(self.discrimination)[:-2], data.n_columns, self.n_traits)
-        checks.require_identified(shape, self.discrimination, n_correlations, fixed)
+        checks.require_identified((data.n_columns, self.n_traits), self.discrimination, n_correlations, fixed)
 
 
 @compiled()

@@ -1,8 +1,8 @@
 """The two ways in which an item response model integrates over its traits.
 
-Several traits take adaptive quadrature, person by person. One trait takes a lattice that everyone
-shares. The items' curves are then worked out once a pass, a row's likelihood at all the nodes is a
-matrix product, and the expected counts at the nodes are sufficient (Bock & Aitkin 1981).
+On a lattice that everyone shares, the items' curves are worked out once a pass, and a row's
+likelihood at all the nodes is one matrix product (Bock & Aitkin 1981). That is many times faster,
+until three traits and a long test would need too many nodes. Adaptive quadrature then takes over.
 """
 
 from collections.abc import Callable
@@ -46,13 +46,13 @@ class Answers(quadrature.Integrand):
 
 
 class Lattice(DensityKernel):
-    """The kernel of one trait. Its statistics are the expected answers at each node."""
+    """The kernel of shared nodes."""
 
-    def __init__(self, family: "LatentTrait"):
+    def __init__(self, family: "LatentTrait", rule: quadrature.Rule):
         super().__init__(family)
         self.chosen, dtype = family.chosen, family.intercept.dtype
-        self.nodes, self.log_weights = (own.astype(dtype) for own in family.rule)
-        self.logs = family.log_chances_at(self.nodes.T)
+        self.nodes, self.log_weights = (own.astype(dtype) for own in rule)
+        self.logs = family.log_chances_at(family.axes() @ self.nodes.T)
         """Each level's log-probability at each node."""
 
     def _log_joint(self, block: Block) -> Float[Array, "k nodes rows"]:
@@ -72,6 +72,14 @@ class Lattice(DensityKernel):
         odds, peak = self._odds(block)
         return peak + jnp.log(odds.sum(1))
 
+    def posterior(self, block: Block) -> "OnLattice":
+        """Give the distribution of each row's traits."""
+        return OnLattice(jax.nn.softmax(self._log_joint(block), 1), jnp.asarray(self.nodes.T))
+
+
+class Counting(Lattice):
+    """The kernel of one trait, for which the expected answers at each node are sufficient."""
+
     def statistics(self, block: Block, resp: ByComponent) -> PyTree:
         odds, chosen = self._odds(block)[0], self.chosen(block)
         weights = odds * (resp / odds.sum(1))[:, None]
@@ -81,22 +89,18 @@ class Lattice(DensityKernel):
         first = jnp.maximum(weights.sum(-1)[:, None] - others.sum(2), 0)
         return resp.sum(-1), jnp.concatenate([first[:, :, None], others], 2)
 
-    def posterior(self, block: Block) -> "OnLattice":
-        """Give the distribution of each row's trait."""
-        return OnLattice(jax.nn.softmax(self._log_joint(block), 1), jnp.asarray(self.nodes[:, 0]))
-
 
 class OnLattice(eqx.Module):
-    """The distribution of each row's one trait. It answers as `quadrature.Posterior` does."""
+    """The distribution of each row's traits. It answers as `quadrature.Posterior` does."""
 
     shares: Float[Array, "k nodes rows"]
-    nodes: Float[Array, " nodes"]
+    nodes: Float[Array, "traits nodes"]
 
     def mean(self, function: Callable[[Traits], Tree]) -> Tree:
         """Compute the expected value of a function that gives arrays `(..., k, any, 1)`."""
-        each = function(jnp.broadcast_to(self.nodes, (1, len(self.shares), 1, len(self.nodes))))
+        each = function(self.nodes[:, None, None].repeat(len(self.shares), 1))
         return jax.tree.map(lambda values: values @ self.shares, each)
 
     def draw(self, uniforms: Float[Array, "k 1 rows"]) -> Traits:
         """Choose one node for each row by its share, given a uniform number for the row."""
-        return self.nodes[jax.vmap(pick)(self.shares, uniforms[:, 0])][None, :, None]
+        return self.nodes[:, jax.vmap(pick)(self.shares, uniforms[:, 0])][:, :, None]

@@ -5,13 +5,15 @@ It is taken under the traits' own distribution, which at the maximum is about th
 rows' posteriors. So it needs no pass over the rows.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from emjax.numerics.linalg import diagonal, diagonal_matrix
+from emjax.families.latent_trait.constraints import is_at_limit
+from emjax.numerics.linalg import diagonal, diagonal_matrix, outer
 from emjax.numerics.maximizer import Objective, Steps, Values
 from emjax.numerics.newton import LONGEST_STEP
 from emjax.numerics.quadrature import Rule
@@ -49,14 +51,18 @@ def ascent(
     """Give the objective, its gradient and the scoring step, in a chart's coordinates."""
     origin = chart.origin()
 
-    def with_gradient(function: "jax.tree_util.Partial") -> tuple[Values, Steps]:
+    def with_gradient(function: Callable[["LatentTrait"], Values]) -> tuple[Values, Steps]:
         value, pull = jax.vjp(lambda free: function(chart.at(free)), origin)
         return value, pull(jnp.ones_like(value))[0]
 
     value, gradient = objective.total(with_gradient)
-    information = _information(chart.model, rule) * n_answers[..., None, None]
     push = jax.linearize(lambda free: _by_item(chart.at(free)), origin)[1]
     pull = jax.linear_transpose(push, origin)
+    loadings = chart.model.loadings()
+    outward = jnp.concatenate([loadings, jnp.zeros_like(chart.model.intercept)], -1)
+    is_stopped = is_at_limit(chart.model.discrimination) & ((push(gradient) * outward).sum(-1) > 0)
+    brake = epsilon(origin) ** -0.3 * is_stopped[..., None, None] * outer(outward, outward)
+    information = (_information(chart.model, rule) + brake) * n_answers[..., None, None]
 
     def column(unit: Array) -> Steps:
         change = push(jnp.broadcast_to(unit, origin.shape))
@@ -65,6 +71,6 @@ def ascent(
     curvature = jax.vmap(column, 0, 1)(jnp.eye(chart.size, dtype=chart.dtype))
     # Where a level is nearly empty or an item nearly certain, this shortens the step.
     lacking = jnp.maximum(abs(gradient) / LONGEST_STEP - diagonal(curvature), 0)
-    lacking += epsilon(origin) ** 0.5 * (diagonal(curvature) + objective.row_weight)
+    lacking += epsilon(origin) ** 0.7 * (diagonal(curvature) + objective.row_weight)
     factor = jnp.linalg.cholesky(curvature + diagonal_matrix(lacking))
     return value, gradient, jax.scipy.linalg.cho_solve((factor, True), gradient[..., None])[..., 0]

@@ -7,8 +7,10 @@ The M-step is Newton's method on the integrated likelihood. EM over the effects 
 the groups are large.
 """
 
+from functools import partial
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
-from emjax.families.components import Components, KeepsRestrictions
+from emjax.families.components import KeepsRestrictions
 from emjax.families.distribution import ByCell
 from emjax.families.fineness import Integrates
 from emjax.families.flags import Flag
@@ -30,6 +32,7 @@ from emjax.families.text import TakesText, TextLevels, require_two_levels
 from emjax.numerics import quadrature
 from emjax.numerics import small_matrices as small
 from emjax.numerics.linalg import diagonal, diagonal_matrix
+from emjax.numerics.newton import one_step_of
 from emjax.numerics.special import ratio
 from emjax.parameters.constraints import Constraint, Real
 from emjax.parameters.parametrised import Layout
@@ -41,6 +44,7 @@ from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace
 
 _LEAST_FIRST_VARIANCE = 0.25
+_SKETCH_NODES = {1: 7, 2: 5, 3: 4}
 _POPULATION = quadrature.lattice(0.05, 12.0)
 """The nodes for a mean over all groups. It serves effects whose deviation is up to about 20."""
 
@@ -73,6 +77,9 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText):
 
     has_closed_form = False
     is_discrete = True
+
+    _is_sketch: bool = eqx.field(static=True, default_factory=bool, init=False, repr=False)
+    """Whether it has a few nodes that stay put. That is enough for the Hessian of a Newton step."""
 
     @property
     def n_dimensions(self) -> int:
@@ -125,7 +132,8 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText):
 
     def log_densities(self, block: Block) -> ByComponent:
         """Share each group's log-density among its rows, so that their weighted sum is it."""
-        of_group = quadrature.log_integral(self._integrand(block)[0], self.n_nodes)
+        count = _SKETCH_NODES[self.n_dimensions] if self._is_sketch else self.n_nodes
+        of_group = quadrature.log_integral(self._integrand(block)[0], count, self._is_sketch)
         return of_group if block.groups is None else of_group * block.shares
 
     def row_effects(self, block: Block) -> ByEffect:
@@ -163,7 +171,10 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText):
         return 2 * self.regression.term_size(scales)
 
     def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
-        return Components.maximize(self, statistics, rows, fixed)
+        objective = self.objective(rows, fixed)._replace(sketch=partial(replace, _is_sketch=True))
+        # In a mixture the responsibilities will change, so a second step gains little.
+        maximizer = one_step_of(self.maximizer) if len(rows.counts) > 1 else self.maximizer
+        return maximizer.ascend(self, objective)
 
     # Starts, draws and flags
 
@@ -187,9 +198,6 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText):
         normals = jax.random.normal(effects_key, (len(labels), self.n_dimensions), block.y.dtype)
         shifted = _shifted(block, self._drawn_shifts(normals, labels, block))
         return self.regression.draw_components(rows_key, labels, shifted)
-
-    def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
-        return super().component_flags(counts, scales, fixed) + self.roughness_flags(len(counts))
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         def at_peaks(block: Block, resp: ByComponent) -> tuple[Block, ByComponent]:
