@@ -11,6 +11,7 @@ from emjax.api.breaches import check_restrictions
 from emjax.api.frequencies import doubt_about_weights
 from emjax.api.outcomes import outcomes_of
 from emjax.api.result import Fit
+from emjax.data.completed import Incomplete
 from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.engine.algorithms.algorithm import Algorithm
@@ -111,7 +112,9 @@ class Attempt:
         check_restrictions(model, self.model, self.task.fixed)
         settings = self.model, self.task, self.options.search
         rows = self.header, self.work.placed, self.kept, self.design, given.source
-        fitted = Fitted(model, *settings, counts, *rows)
+        has_gaps = given.has_missing and self.scan is None
+        incomplete = Incomplete.of(given, self.problem.table) if has_gaps else None
+        fitted = Fitted(model, *settings, counts, *rows, incomplete)
         log_likelihood = float(search.race.runs.states.log_likelihood[best])
         if not model.traits.has_likelihood:
             log_likelihood, traces = np.nan, tuple(np.full_like(trace, np.nan) for trace in traces)
@@ -147,7 +150,11 @@ class Attempt:
 
         model, doubt = refined(fitted.model, longest, log_likelihood)
         if model is fitted.model:
-            return dataclasses.replace(fit, _fitted=dataclasses.replace(fitted, doubt=doubt)) if doubt else fit
+            return (
+                dataclasses.replace(fit, _fitted=dataclasses.replace(fitted, doubt=doubt))
+                if doubt
+                else fit
+            )
         again = Attempt(self.problem._replace(model=model), self.options, self.scan)
         run_job(again.work.job(), self.threads)
         found = again.refined_result()

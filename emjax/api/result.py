@@ -19,6 +19,7 @@ from emjax.inference.diagnostics import Diagnostics, diagnose, quantile_residual
 from emjax.inference.errors import METHODS, warn_of_missing
 from emjax.inference.estimates import Covariance, Estimates, Intervals, read_level, wald_intervals
 from emjax.inference.fitted import Fitted, Saved
+from emjax.inference.imputation import imputations
 from emjax.inference.profile import profile_intervals, profile_likelihood
 from emjax.models.checks import shaped
 from emjax.models.fixing import as_spelt
@@ -263,6 +264,25 @@ class Fit(Generic[F]):
             The replicates' `parameters`, with methods for standard errors and intervals.
         """
         return bootstrap(self._fitted.live(), replicates, kind, seed, progress)
+
+    def imputations(
+        self, count: int = 20, *, seed: int = 0, progress: bool | None = None
+    ) -> list[UserData]:
+        """Complete the data several times, by draws that carry the parameters' uncertainty too.
+
+        Fit any model to each table, and combine the fits with `emjax.pool`. The cells must be
+        missing at random, and this model must hold every relation that the other will estimate.
+
+        Args:
+            count: How many tables to draw.
+            seed: The same seed gives the same tables.
+            progress: Whether to show a bar, as for `fit`.
+
+        Returns:
+            Tables of the kind that `fit` was given: frames, arrays or `Data`. A row with a whole
+            weight is repeated, since each of its copies has its own values.
+        """
+        return imputations(self._fitted.live(), count, seed, progress)
 
     def diagnostics(self, *, visit: int | None = None) -> Diagnostics:
         """Measure how clearly the fit classifies, and how well it reproduces categorical items.

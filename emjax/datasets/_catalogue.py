@@ -85,7 +85,7 @@ CATALOGUE = {
         unmeasured=("id", "day", "age10", "female", "treated"),
     ),
     "lsat7": Entry(
-        "1,000 candidates' right and wrong answers to five items of a law school test, as frequencies",
+        "1,000 candidates' answers to five items of a law school test, as frequencies",
         "Bock & Lieberman (1970). From R's mirt package (GPL-3 or later).",
         weights="count",
     ),

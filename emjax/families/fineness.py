@@ -4,11 +4,8 @@ from abc import abstractmethod
 from typing import Self
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from emjax.families.flags import Flag
-from emjax.families.status import Status
 from emjax.parameters.parametrised import with_members
 from emjax.runtime.trees import Module, replace
 
@@ -74,7 +71,7 @@ class Integrates(Approximates):
         if self.has_run_out():
             return (
                 "The quadrature has not settled at its most nodes, so the log-likelihood may be "
-                "inexact: a variance or a discrimination is so large that answers are nearly certain"
+                "inexact: a variance or a discrimination is so large that outcomes are near certain"
             )
         return (
             "More quadrature nodes change this result, and compiled code cannot add any. "

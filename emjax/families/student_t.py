@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from emjax.data.blocks import Block
 from emjax.data.responsibilities import Expectation, Responsibilities
+from emjax.families.completing import Cells, Completes, corrected, of_labels
 from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.elliptical.base import Elliptical
 from emjax.families.elliptical.catalogue import UNTIED
@@ -41,7 +42,7 @@ def df_constraint(max_df: float) -> Constraint:
     return Positive(lower=_MIN_DF, upper=max_df)
 
 
-class StudentT(Elliptical):
+class StudentT(Elliptical, Completes):
     """The multivariate t distribution (McLachlan & Ng 2009, exercises 2 and 3).
 
     It handles missing cells exactly. Outside a mixture the parameters have no `k` axis.
@@ -116,6 +117,17 @@ class StudentT(Elliptical):
         half = jnp.broadcast_to(self.df, len(self.mean))[labels, None] / 2
         precision = jax.random.gamma(gamma_key, half, dtype=half.dtype) / half
         return self.mean[labels] + self.deviates(normal_key, labels) / jnp.sqrt(precision)
+
+    def draw_given(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Cells:
+        """Draw the row's precision given its observed cells, and then the others as normal."""
+        normal_key, gamma_key = jax.random.split(key)
+        centred, df = self.centred(), jnp.broadcast_to(self.df, len(self.mean))[labels]
+        half = (df + block.seen.sum(0)) / 2
+        distance = jnp.maximum(-2 * of_labels(centred.exponents(block), labels), 0)
+        precision = jax.random.gamma(gamma_key, half, dtype=half.dtype) * 2 / (df + distance)
+        mean = self.mean[labels].T
+        fresh = mean + self.deviates(normal_key, labels).T / jnp.sqrt(precision)
+        return corrected(fresh, block, lambda rows: of_labels(centred.deviations(rows), labels))
 
 
 class _Kernel:

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -29,18 +30,19 @@ def read_level(level: float) -> float:
     return level
 
 
-def half_width(level: float, df: int | None = None) -> float:
+def half_width(level: float, df: Any = None) -> Any:
     """Give an interval's half-width in standard errors: normal, or t on `df` degrees of freedom."""
     tail = (1 + read_level(level)) / 2
-    return NormalDist().inv_cdf(tail) if df is None else float(scipy.special.stdtrit(df, tail))
+    return NormalDist().inv_cdf(tail) if df is None else scipy.special.stdtrit(df, tail)
 
 
 def wald_intervals(
-    model: Model, errors: Mapping[str, ArrayLike], level: float, df: int | None = None
+    model: Model, errors: Mapping[str, ArrayLike], level: float, df: int | Mapping | None = None
 ) -> Intervals:
     """Form Wald intervals, each on a scale that keeps it within its parameter's constraint."""
-    z, constraints, intervals = half_width(level, df), model.constraints(None), {}
+    constraints, intervals = model.constraints(None), {}
     for name, values in model.parameters().items():
+        z = half_width(level, df[name] if isinstance(df, Mapping) else df)
         values, margin = np.asarray(values, np.float64), z * np.asarray(errors[name], np.float64)
         with np.errstate(all="ignore"):
             ends = np.where(margin == 0, values, constraints[name].interval(values, margin))
@@ -58,6 +60,8 @@ class Estimates(NamedTuple):
     level: float
     hidden: Collection[str] = ()
     """The parameters to leave out."""
+    further: Mapping[str, Mapping[str, np.ndarray]] = MappingProxyType({})
+    """More columns, by their names in a frame. Each has the keys and shapes of the parameters."""
 
     def _numbers(self) -> list[tuple[Entry, list[float]]]:
         arrays = [self.model.parameters(), *filter(None, (self.errors, self.intervals))]
@@ -66,6 +70,9 @@ class Estimates(NamedTuple):
             for entry in entries(self.model, self.header)
             if entry.name not in self.hidden
         ]
+
+    def _further_of(self, entry: Entry) -> list[float]:
+        return [float(column[entry.name][entry.place]) for column in self.further.values()]
 
     def rows(self, shown: tuple[int, ...] | None = None) -> list[list[str]]:
         """Make the cells of a table, grouped by component: all of them, or only those `shown`."""
@@ -77,14 +84,15 @@ class Estimates(NamedTuple):
                     continue
                 indices, section = indices[1:], f"{self.model.latent_name} {indices[0]}"
             cells = _cells(value, uncertainty)
+            cells += [f"{v:.3g}" if cells[-1] else "" for v in self._further_of(entry)]
             sections.setdefault(section, []).append([labelled(entry.name, indices), *cells])
 
         ends = [f"{50 + 50 * sign * self.level:g}%" for sign in (-1, 1)]
-        rows = [["", "estimate", "std. error", *ends]]
+        rows = [["", "estimate", "std. error", *ends, *(n.replace("_", " ") for n in self.further)]]
         indent = "  " if len(sections) > 1 else ""
         for section, own in sorted(sections.items(), key=lambda s: (not s[0], len(s[0]), s[0])):
             if len(sections) > 1:
-                rows.append([section or "other parameters", "", "", "", ""])
+                rows.append([section or "other parameters", *[""] * (len(rows[0]) - 1)])
             rows += [[indent + name, *cells] for name, *cells in own]
         return [row[:2] for row in rows] if self.errors is None else rows
 
@@ -94,7 +102,8 @@ class Estimates(NamedTuple):
         numbers = zip(*(numbers for _, numbers in pairs))
         names = {"name": [str(e) for e, _ in pairs], "parameter": [e.name for e, _ in pairs]}
         columns = dict(zip(("estimate", "standard_error", "low", "high"), map(list, numbers)))
-        return frame(names | columns, library)
+        further = zip(*(self._further_of(entry) for entry, _ in pairs))
+        return frame(names | columns | dict(zip(self.further, map(list, further))), library)
 
 
 def _cells(value: float, uncertainty: list[float]) -> list[str]:

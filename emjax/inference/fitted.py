@@ -11,6 +11,7 @@ from jaxtyping import Bool
 
 from emjax.data.alignment import Source
 from emjax.data.blocks import Blocks
+from emjax.data.completed import Incomplete
 from emjax.data.data import Data
 from emjax.data.frames import as_objects
 from emjax.data.long_tables import naming_given_rows
@@ -56,6 +57,8 @@ class Fitted(Generic[M]):
     """How the rows were sampled, if they are a survey's."""
     source: Source = field(default_factory=Source)
     """The table that the rows came from, by whose index other values are matched to them."""
+    incomplete: Incomplete | None = None
+    """That table, if it is in memory and has missing cells."""
     doubt: str | None = None
     """A sentence that says so, if the likelihood could not be computed finely enough."""
     _inverses: dict[str, Inversion] = field(default_factory=dict, init=False)

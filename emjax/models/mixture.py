@@ -1,6 +1,7 @@
 """Finite mixtures: each row comes from one of k components."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -184,6 +185,14 @@ class Mixture(Switching[Gate], Classifying):
 
     def row_labels(self, block: Block, evidence: PyTree = None) -> Int[Array, " rows"]:
         return self.row_responsibilities(block, evidence).argmax(0)
+
+    def row_draws(
+        self, block: Block, keys: PRNGKeyArray, evidence: PyTree = None
+    ) -> Int[Array, "keys rows"]:
+        """Draw each row's or group's component once for each key, given the data."""
+        resp, leaders = self.row_responsibilities(block, evidence), membership.leaders(block)
+        uniforms = partial(jax.random.uniform, shape=leaders.shape, dtype=resp.dtype)
+        return jax.vmap(lambda key: pick(resp, uniforms(key)[leaders]))(keys)
 
     def complete_log_likelihood(self, block: Block, resp: ByComponent) -> Scalar:
         gating = self.gate.weighted_log_densities(block, membership.as_draws(resp, block))

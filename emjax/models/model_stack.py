@@ -17,6 +17,7 @@ from emjax.data.inexact import INEXACT
 from emjax.data.lanes import Lengths
 from emjax.data.levels import DESIGNS
 from emjax.data.responsibilities import Expectation, Responsibilities
+from emjax.families.completing import Cells, Completes, of_labels
 from emjax.families.components import Components, families_in
 from emjax.families.distribution import (
     ByCell,
@@ -35,6 +36,7 @@ from emjax.families.support import Support, from_cells
 from emjax.models import inner_starts
 from emjax.models.abilities import Normalises, Sortable
 from emjax.models.checks import refuse_unused
+from emjax.models.completing import drawn_cells
 from emjax.models.component import Component
 from emjax.models.row_model import RowModel
 from emjax.models.ruled_out import Classifying
@@ -60,7 +62,7 @@ from emjax.runtime.trees import array_module, replace, select, take
 _PREFIX = "inner."
 
 
-class ModelStack(Components, HasTails, Delegating, Normalises):
+class ModelStack(Components, HasTails, Delegating, Normalises, Completes):
     """Any `Component` with a leading axis on its parameters, behind the hooks of a family.
 
     Each hook maps one of the model's own methods over the copies, on rows that are weighted by
@@ -341,6 +343,9 @@ class ModelStack(Components, HasTails, Delegating, Normalises):
             return inner_starts.start(model, key, whole, own, among, scales).parameters()
 
         return self._with_values(self.each(start, keys, resp))
+
+    def draw_given(self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block) -> Cells:
+        return of_labels(self.each(lambda model: drawn_cells(model, key, self.view(block))), labels)
 
     def draw_components(
         self, key: PRNGKeyArray, labels: Int[Array, " n"], block: Block

@@ -35,6 +35,8 @@ class Problem(NamedTuple, Generic[M]):
     """The names of the columns of `data`, to which the model may have added some."""
     given: Data
     """The data as they were read, before the model prepared them."""
+    table: UserData = None
+    """The data as the user gave them."""
 
     def may_sort(self) -> bool:
         """Say whether nothing given tells the components apart, as far as can be seen."""
@@ -53,7 +55,7 @@ def validate(model: Any, data: UserData, fixed: str | Iterable[str] = ()) -> Pro
     if model.unit == "sequence" and isinstance(data, jax.Array | Data):
         data = meshes.replicated(data)  # Preparing sequences reads across the rows of a mesh.
     given = model.read(data)
-    return validate_prepared(model, given, model.prepared(given), fixed)
+    return validate_prepared(model, given, model.prepared(given), fixed)._replace(table=data)
 
 
 def validate_prepared(model: M, given: Data, data: Data, fixed: str | Iterable[str]) -> Problem[M]:

@@ -71,17 +71,17 @@ class RowModel(Component, DrawsParameters, Queries):
     def row_expected_values(self, block: Block, evidence: PyTree = None) -> Cells:
         """Give the expected true value of each cell that is missing or has an error."""
         resp = self.row_responsibilities(block, evidence)
-        return self.stack.impute_components(_with_gaps(block), resp)
+        return self.stack.impute_components(with_gaps(block), resp)
 
     def row_imputations(self, block: Block, evidence: PyTree = None) -> Cells:
         """Return `y`, with its missing cells filled."""
-        return _with_gaps(block).filled(self.row_expected_values(block, evidence))
+        return with_gaps(block).filled(self.row_expected_values(block, evidence))
 
     def row_deconvolved(self, block: Block, evidence: PyTree = None) -> Cells:
         """Return `y`, with expected true values in the cells that have errors or are missing."""
         if (errors := block.errors) is None:
             raise RefusalError("deconvolve needs measurement errors: Data(y, errors=...)")
-        is_exact = _with_gaps(block).observed & ~jnp.array(errors.columns)[:, None]
+        is_exact = with_gaps(block).observed & ~jnp.array(errors.columns)[:, None]
         return jnp.where(is_exact, block.y, self.row_expected_values(block, evidence))
 
     def uses(self) -> set[str]:
@@ -197,7 +197,7 @@ class RowModel(Component, DrawsParameters, Queries):
         return self.data_flags(rows, fixed)
 
 
-def _with_gaps(block: Block) -> Block:
+def with_gaps(block: Block) -> Block:
     """Mark as missing the steps that were not observed, which hold another's values."""
     if block.positions is None:
         return block

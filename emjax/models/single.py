@@ -1,7 +1,7 @@
 """A family alone, fitted as a model of one component."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
@@ -34,11 +34,15 @@ from emjax.runtime.trees import replace
 class Single(RowModel):
     """The model behind a lone family, whose parameters have no axis of components."""
 
-    def __init__(self, family: Family, components: Components | None = None):
-        self.components = components or as_components(family)
+    def __init__(self, family: Family):
+        self.components = self._adopted(family)
         # Under a prior that is not conjugate, the whole model takes the numerical M-step.
         self._set_options(None, family.maximizer if has_general_prior(family) else None)
         self._names = family._names
+
+    @staticmethod
+    def _adopted(family: Any) -> Components:
+        return as_components(family)
 
     def presented(self) -> Family:
         family = replace(self.components.unbound(), _names=self._names)
@@ -93,7 +97,7 @@ class Single(RowModel):
         return self.stack.log_chances_seen(block)[0]
 
     def row_latent_moments(self, block: Block) -> Float[Array, "moments rows"]:
-        """Give the moments of each row's continuous latent variables, for a family that has them."""
+        """Give the moments of each row's continuous latent variables, if the family has any."""
         return self.stack.latent_moments(block)  # pyright: ignore[reportAttributeAccessIssue]
 
     def row_responsibilities(self, block: Block, evidence: PyTree = None) -> ByComponent:
@@ -148,6 +152,13 @@ class Single(RowModel):
 class Undivided(Single):
     """The model behind a family that `StandsAlone`. Each pass reads all the rows at once."""
 
+    def __init__(self, family: Family):
+        super().__init__(family)
+
+    @staticmethod
+    def _adopted(family: Any) -> Components:
+        return replace(family, _names=Names())
+
     @property
     def traits(self) -> Traits:
         return super().traits._replace(adds_over_rows=False, has_unit_terms=False)
@@ -167,6 +178,4 @@ class Undivided(Single):
 
 def single(family: Family) -> Single:
     """Make the model behind a lone family."""
-    if isinstance(family, StandsAlone) and isinstance(family, Components):
-        return Undivided(family, replace(family, _names=Names()))
-    return Single(family)
+    return Undivided(family) if isinstance(family, StandsAlone) else Single(family)

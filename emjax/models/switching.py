@@ -246,7 +246,10 @@ class Switching(
         is_plain = self.selector.has_closed_form and not (
             has_general_prior(self) or self._has_ranges
         )
-        of_family = Traits(has_closed_form=self.components.has_closed_form, held_floats=held_floats(self.components))
+        of_family = Traits(
+            has_closed_form=self.components.has_closed_form,
+            held_floats=held_floats(self.components),
+        )
         traits = self.inner.model.traits if self.inner else of_family
         return traits._replace(
             has_closed_form=is_plain and traits.has_closed_form,

@@ -128,7 +128,9 @@ def _ascent(
     step = _damped_solve(curvature, slope, has_unit)
     if chart.has_fold().any():
         is_convex = diagonal(curvature) < -_CLEARLY_CONVEX * objective.row_weight
-        step = _beside_folds(step, slope, is_convex & (basis @ chart.has_fold().astype(chart.dtype) > 0))
+        step = _beside_folds(
+            step, slope, is_convex & (basis @ chart.has_fold().astype(chart.dtype) > 0)
+        )
     return value, gradient, step @ basis
 
 

@@ -114,7 +114,7 @@ class _Climb(NamedTuple):
     step: Latent
     gain: ByUnit
     """About twice what the step will gain."""
-    count: Array
+    n_steps: Array
     goes_on: Array
 
 
@@ -129,7 +129,7 @@ def _local(integrand: Integrand, point: Latent) -> _Local:
 
     shift, loadings, size = integrand.shift(point), integrand.loadings, len(point)
     (value, slope), (_, bend) = jax.jvp(with_slope, (shift,), (jnp.ones_like(shift),))
-    bend = jnp.where(bend < 0, -bend, 0)  # Only rounding could give it the other sign.
+    bend = jnp.maximum(-bend, 0)  # Only rounding could give it the other sign.
     bends = (loadings[:, None] * loadings * bend).reshape(-1, *bend.shape)
     sums = integrand.totals(jnp.concatenate([value[None], loadings * slope, bends]))
     curvature = sums[1 + size :].reshape(size, *point.shape)
@@ -144,7 +144,10 @@ def _root_of_inverse(matrices: Array) -> Array:
         scale = jax.lax.rsqrt(matrices[last, last])
         columns.insert(0, axes[:, last] * scale)
         overlaps = matrices[last] * scale
-        axes, matrices = axes - columns[0][:, None] * overlaps, matrices - overlaps[:, None] * overlaps
+        axes, matrices = (
+            axes - columns[0][:, None] * overlaps,
+            matrices - overlaps[:, None] * overlaps,
+        )
     return jnp.stack(columns, 1)
 
 
@@ -162,14 +165,16 @@ def _climbed(integrand: Integrand) -> _Local:
         # Near the peak the values differ by less than their rounding, but the slopes still tell.
         is_closer = (state.gain < 1) & (gain < state.gain / 2)
         is_better = ((tried.value >= state.best.value) | is_closer) & jnp.isfinite(gain)
-        newton /= jnp.maximum(jnp.sqrt(_inner(newton, newton)) / (2 + state.count), 1)
-        moved = select(is_better, (tried, newton, gain), (state.best, state.step / 2, state.gain / 2))
+        newton /= jnp.maximum(jnp.sqrt(_inner(newton, newton)) / (2 + state.n_steps), 1)
+        moved = select(
+            is_better, (tried, newton, gain), (state.best, state.step / 2, state.gain / 2)
+        )
         # A step from close by squares the distance, so it is the last.
-        return _Climb(*moved, state.count + 1, (state.gain > close).any())
+        return _Climb(*moved, state.n_steps + 1, (state.gain > close).any())
 
     nowhere = _Local(origin, zero - jnp.inf, origin, jnp.stack([origin] * size))
     first = _Climb(nowhere, origin, zero + 1, jnp.int32(0), jnp.array(True))
-    return jax.lax.while_loop(lambda s: s.goes_on & (s.count < _MOST_STEPS), climb, first).best
+    return jax.lax.while_loop(lambda s: s.goes_on & (s.n_steps < _MOST_STEPS), climb, first).best
 
 
 @eqx.filter_custom_jvp
@@ -224,7 +229,7 @@ class Posterior:
     def log_integral(self) -> ByUnit:
         """Compute the log of each unit's likelihood."""
         volume = math.prod(self.peak.root[i, i] for i in range(len(self.peak.root)))
-        total = self._sum(lambda _, share: share)
+        total: Array = self._sum(lambda _, share: share)
         # The nodes find far more than the peak only if that was missed. No step may accept that.
         return jnp.where(total < _MOST_SHARE, self.height + jnp.log(volume * total), jnp.nan)
 

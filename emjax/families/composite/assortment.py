@@ -1,6 +1,6 @@
 """Components of different families, side by side in one mixture or HMM."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from typing import Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
+from emjax.families.completing import Cells, Completes, draw_given
 from emjax.families.components import as_components, families_in
 from emjax.families.composite.base import Composite, Part
 from emjax.families.distribution import Positions, Row, conditional_of, marginal_of
@@ -31,7 +32,7 @@ def _read_part(entry: object) -> tuple[object, int | None]:
     return entry, None
 
 
-class Assortment(Composite):
+class Assortment(Composite, Completes):
     """The stack that a model makes of a list or dict of families. It is never a lone family."""
 
     sizes: tuple[int | None, ...] = eqx.field(static=True)
@@ -70,10 +71,22 @@ class Assortment(Composite):
         return max(self.parts, key=lambda part: len(part.parameter_names())).embed(block, scales)
 
     def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
+        return self._by_labels(
+            lambda stack, *rest: stack.draw_components(*rest), key, labels, block
+        )
+
+    def draw_given(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Cells:
+        return self._by_labels(lambda *arguments: draw_given(*arguments).T, key, labels, block).T
+
+    def _by_labels(
+        self, sampler: Callable, key: PRNGKeyArray, labels: Labels, block: Block
+    ) -> Rows:
+        """Draw each row by the part that holds its component."""
+
         def draw(i: int, part: Part) -> Array:
             first = part.span.start
             own = jnp.clip(labels, first, part.span.stop - 1)
-            rows = part.stack.draw_components(jax.random.fold_in(key, i), own - first, block)
+            rows: Array = sampler(part.stack, jax.random.fold_in(key, i), own - first, block)
             return jnp.where((own == labels)[:, None], rows.astype(block.y.dtype), 0)
 
         return jnp.stack([draw(i, part) for i, part in enumerate(self.placed())]).sum(0)

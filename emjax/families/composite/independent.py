@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.reading import find_columns, name_column
+from emjax.families.completing import Cells, Completes, draw_given
 from emjax.families.components import Components
 from emjax.families.composite.base import Composite, Part
 from emjax.families.distribution import ByCell, Positions, Row, conditional_of, marginal_of
@@ -33,7 +34,7 @@ def _read_part(entry: object) -> tuple[object, tuple]:
     return family, (columns,) if isinstance(columns, str | int) else tuple(columns)
 
 
-class Independent(Composite, TakesText):
+class Independent(Composite, TakesText, Completes):
     """Groups of columns that are independent within a component, each with its own family.
 
     This is the local independence of latent class models (Goodman 1974), for any families.
@@ -111,6 +112,13 @@ class Independent(Composite, TakesText):
             for i, part in enumerate(self.placed())
         ]
         return self._in_column_order([rows.T.astype(block.y.dtype) for rows in by_part]).T
+
+    def draw_given(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Cells:
+        by_part = [
+            draw_given(part.family, jax.random.fold_in(key, i), labels, part.select(block))
+            for i, part in enumerate(self.placed())
+        ]
+        return self._in_column_order(by_part)
 
     def impute_components(self, block: Block, resp: ByComponent) -> Float[Array, "d rows"]:
         by_part = [

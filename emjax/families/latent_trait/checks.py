@@ -1,14 +1,14 @@
 """What an item response model asks of its data and of its pattern of discriminations."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from emjax.data.data import Data
 from emjax.data.reading import name_column
 from emjax.parameters.constraints import Real
-from emjax.parameters.restricted import bound_entries, free_constraints, held_entries
+from emjax.parameters.restricted import free_constraints, held_entries
 from emjax.parameters.restrictions import Fixed, Restriction
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced
@@ -40,13 +40,13 @@ def require_every_level(names: Sequence[Sequence[str]], codes: np.ndarray, data:
     for column, level in np.argwhere(~is_seen).tolist():
         if not (y[:, column] == codes[column, level]).any():
             raise RefusalError(
-                f"no row has the level {names[column][level]!r} of {name_column(data.columns, column)}, "
-                "so its intercept has no estimate; leave it out of levels"
+                f"{name_column(data.columns, column)} has the level {names[column][level]!r} in no "
+                "row, so its intercept has no estimate; leave it out of levels"
             )
 
 
 def require_identified(
-    of_one: tuple[int, int], given: ArrayLike | None, n_correlations: int, fixed: Fixed
+    of_one: tuple[int, int], given: Any, n_correlations: int, fixed: Fixed
 ) -> None:
     """Raise if the items are too few for the traits, or a pattern leaves them free to turn."""
     if _NAME in fixed:

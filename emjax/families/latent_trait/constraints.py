@@ -53,7 +53,9 @@ class Discriminations(Real, Implies):
                     "several traits that are correlated, or whose items share a discrimination, "
                     "need a pattern: give discrimination, and name its zeros in fixed"
                 )
-            return fixed.restricting(name, normalised=places[:, ~np.tri(*shape[-2:], dtype=bool)].ravel().tolist())
+            return fixed.restricting(
+                name, normalised=places[:, ~np.tri(*shape[-2:], dtype=bool)].ravel().tolist()
+            )
         if not self.is_shared:
             return fixed
         by_trait = (np.setdiff1d(own, held).tolist() for own in places.mT.reshape(-1, shape[-2]))
@@ -79,7 +81,9 @@ def own_axes(loadings: Loadings) -> Float[Array, "*k traits traits"]:
     """
     size, axes = loadings.shape[-1], []
     spare = _SHORTEST_ROW * jnp.eye(size, dtype=loadings.dtype)
-    rest = jnp.concatenate([loadings, jnp.broadcast_to(spare, (*loadings.shape[:-2], size, size))], -2)
+    rest = jnp.concatenate(
+        [loadings, jnp.broadcast_to(spare, (*loadings.shape[:-2], size, size))], -2
+    )
     # Without this, rounding would choose anew between items that are equally steep.
     preference = 1 - 1e-5 * np.arange(rest.shape[-2], dtype=rest.dtype)[:, None]
     for _ in range(size):
@@ -91,7 +95,7 @@ def own_axes(loadings: Loadings) -> Float[Array, "*k traits traits"]:
 
 
 class ItemIntercepts(Constraint):
-    """An intercept for each level of an item but its first, and then zeros. They may have to fall."""
+    """An intercept for each level of an item but its first, then zeros. They may have to fall."""
 
     exists: Mask | None = eqx.field(static=True, default=None)
     is_ordered: bool = eqx.field(static=True, default=False)
@@ -130,7 +134,7 @@ class ItemIntercepts(Constraint):
 
 
 class Correlations(Constraint):
-    """Correlation matrices. A coordinate adds to a row of the Cholesky factor, over its diagonal."""
+    """Correlation matrices. Coordinates add to the Cholesky factor's rows over its diagonal."""
 
     def is_symmetric(self) -> bool:
         return True
@@ -147,9 +151,15 @@ class Correlations(Constraint):
 
     def displace(self, value: Array, free: Free) -> Array:
         size = value.shape[-1]
-        rows = self._ratios(value).at[..., *np.tril_indices(size, -1)].add(free.reshape(*value.shape[:-2], -1))
+        rows = (
+            self._ratios(value)
+            .at[..., *np.tril_indices(size, -1)]
+            .add(free.reshape(*value.shape[:-2], -1))
+        )
         scale = jax.lax.rsqrt((rows**2).sum(-1))
-        return jnp.where(np.eye(size, dtype=bool), 1, symmetric(rows @ rows.mT * outer(scale, scale)))
+        return jnp.where(
+            np.eye(size, dtype=bool), 1, symmetric(rows @ rows.mT * outer(scale, scale))
+        )
 
     def difference(self, value: Array, other: Array) -> Free:
         change = self._ratios(other) - self._ratios(value)

@@ -17,22 +17,22 @@ from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
 from emjax.families import slot
 from emjax.families.categorical import Categorical, Levels
+from emjax.families.completing import Cells, Completes, of_labels
 from emjax.families.components import Components, KeepsRestrictions
 from emjax.families.distribution import ByCell, Positions, Row
 from emjax.families.fineness import Integrates
 from emjax.families.flags import Flag
 from emjax.families.kernels import Kernel
-from emjax.families.latent_trait import checks, constraints, scoring_step, starts
+from emjax.families.latent_trait import checks, constraints, starts, steps
 from emjax.families.latent_trait.items import KINDS, ByLevel, Chosen, Exists, Items
 from emjax.families.latent_trait.kernels import Answers, Counting, Lattice, OnLattice, Traits
 from emjax.families.status import Status
 from emjax.families.text import TakesText, TextLevels
 from emjax.numerics import quadrature
+from emjax.numerics.draws import pick
 from emjax.numerics.linalg import factorize
 from emjax.numerics.maximizer import Maximizer
-from emjax.numerics.newton import one_step_of
 from emjax.parameters.constraints import Constraint, Real
-from emjax.parameters.coordinates import objective_of
 from emjax.parameters.parametrised import (
     Layout,
     RaggedAxis,
@@ -44,7 +44,7 @@ from emjax.parameters.prior import PriorLike
 from emjax.parameters.restricted import held_entries
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, UserData
+from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, UserData
 from emjax.runtime.arguments import one_of, read_strings, whole_number
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import as_floats, call, optional_floats
@@ -80,7 +80,7 @@ class Curves(NamedTuple):
     information: Float[Array, "points items traits"]
 
 
-class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
+class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Completes):
     """Ordered answers that are independent given a person's standard normal traits.
 
     Each column is an item, of codes or text. An item of two levels follows the two-parameter
@@ -148,7 +148,9 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
                 "work of the quadrature"
             )
         self.items, self.levels = one_of("items", items, KINDS), Categorical(levels).levels
-        self._shared = tuple(one_of("shared", n, ["discrimination"]) for n in read_strings("shared", shared))
+        self._shared = tuple(
+            one_of("shared", n, ["discrimination"]) for n in read_strings("shared", shared)
+        )
         self.correlated = bool(correlated) or correlation is not None
         if self.correlated and self.n_traits == 1:
             raise RefusalError("one trait has no correlation")
@@ -182,7 +184,10 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
         """
         require_parameters(self)
         points = as_floats(traits, "traits")
-        if points.ndim > 2 or points.shape[1:] not in [(self.n_traits,), ()][: 1 + (self.n_traits == 1)]:
+        if (
+            points.ndim > 2
+            or points.shape[1:] not in [(self.n_traits,), ()][: 1 + (self.n_traits == 1)]
+        ):
             raise RefusalError(f"traits has shape {points.shape}, not (points, {self.n_traits})")
         stack = slot.models().conformed_stack(self, None, self._blank())
         return call(_curves, self.discrimination, stack, points.reshape(-1, self.n_traits))
@@ -232,10 +237,12 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
 
     @property
     def n_nodes(self) -> int:
-        return super().n_nodes - 2  # Only long tests get these, and their posteriors are near normal.
+        return (
+            super().n_nodes - 2
+        )  # Only long tests get these, and their posteriors are near normal.
 
     def lattice(self) -> quadrature.Rule | None:
-        """Make shared nodes, about as close as a posterior is wide; or None, if they are too many."""
+        """Make shared nodes, about as close as a posterior is wide; or None, if too many."""
         sizes = [len(own) for own in self.levels or ()]
         least, width, reach, growth = _LATTICES[self.n_traits]
         information = least + _INFORMATION * sum((n - 1) ** 0.5 for n in sizes) / self.n_traits
@@ -248,7 +255,10 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
 
     def shortfall(self) -> str:
         is_crowded = self.has_run_out() and self.n_traits > 1
-        return super().shortfall() + ", as when there are more traits than the items identify" * is_crowded
+        return (
+            super().shortfall()
+            + ", as when there are more traits than the items identify" * is_crowded
+        )
 
     def n_terms(self) -> int:
         rule = self.lattice()
@@ -257,7 +267,9 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
     def axes(self) -> Float[Array, "k traits traits"]:
         """Give the directions, among the uncorrelated traits, that the nodes are laid out along."""
         loadings = self.loadings()
-        return constraints.own_axes(loadings) if self.n_traits > 1 else jnp.ones_like(loadings[:, :1])
+        return (
+            constraints.own_axes(loadings) if self.n_traits > 1 else jnp.ones_like(loadings[:, :1])
+        )
 
     def _answers(self, block: Block) -> Answers:
         form = replace(self.updated(dict.fromkeys(self.parameter_names())), prior=None)
@@ -320,7 +332,9 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
         return replace(self, levels=levels, intercept=intercept, discrimination=discrimination)
 
     def given_columns(self, columns: Positions, given: Positions, row: Row) -> Components:
-        raise TypeError("given some answers the traits are not normal, so the others are no LatentTrait")
+        raise TypeError(
+            "given some answers the traits are not normal, so the others are no LatentTrait"
+        )
 
     def term_size(self, scales: Scales) -> float:
         return 20.0 * len(scales.centre)
@@ -328,31 +342,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
     # The M-step
 
     def maximize(self, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Self:
-        name = "discrimination"
-        may_turn = name not in fixed and name not in fixed.restrictions
-        # Holding the triangle would slow the steps wherever the first items measure one trait.
-        free = fixed.without_normalised(name) if may_turn else fixed
-        if statistics is None:  # A family that holds this one has not passed them on.
-            statistics = rows.sum(self.kernel().statistics)[1]
-        is_joint = free.restrictions.keys() & set(self.parameter_names())
-        problems = 1 if is_joint else len(rows.counts)
-        if self.n_traits == 1 and (rule := self.lattice()):
-            nodes = rule.nodes.T.astype(statistics.dtype)
-
-            def expected(stack: Self) -> Counts:
-                terms = statistics * stack.log_chances_at(nodes)
-                return terms.reshape(problems, -1).sum(1)
-
-            objective = objective_of(expected, free, rows.scales, problems)
-            n_answers = statistics.sum((2, 3))
-        else:
-            objective, n_answers = self.objective(rows, free), statistics
-            rule = quadrature.gauss_hermite(7, self.n_traits)
-        ascent = partial(scoring_step.ascent, objective, n_answers, rule)
-        moved = one_step_of(self.maximizer).ascend(self, objective._replace(ascent=ascent))
-        if may_turn:
-            return moved.updated({name: constraints.in_standard_form(moved.discrimination)})
-        return moved
+        return steps.maximized(self, statistics, rows, fixed)
 
     # Starts, draws and flags
 
@@ -360,7 +350,9 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
         return starts.profiles(self.chosen(block), block.weights)
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
-        found = starts.from_correlations(self.chosen(block), weights, self.kind, self.exists, self.n_traits)
+        found = starts.from_correlations(
+            self.chosen(block), weights, self.kind, self.exists, self.n_traits
+        )
         return found | {"correlation": jnp.eye(self.n_traits, dtype=weights.dtype)}
 
     def simulate(self, key: PRNGKeyArray) -> Float[Array, " items"]:
@@ -369,11 +361,21 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
         chances = self._chances_given(self.loadings() @ traits)[..., 0].T
         return replace(self._columns, probabilities=chances).simulate(answers_key)
 
+    def draw_given(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Cells:
+        shape, dtype = (1 + len(block.y), len(labels)), block.y.dtype
+        uniforms = jax.random.uniform(key, shape, dtype)
+        traits = self._posterior(block).draw(uniforms[None, :1].repeat(len(self.intercept), 0))
+        chances = self._chances_given(self._answers(block).shift(traits)).swapaxes(0, 1)
+        codes = self._columns.codes().astype(dtype)
+        return jnp.take_along_axis(codes, pick(of_labels(chances, labels), uniforms[1:]), 1)
+
     def component_flags(self, counts: Counts, scales: Scales, fixed: Fixed) -> list[Flag]:
         is_free = ~held_entries(Real(), "discrimination", self.discrimination.shape, fixed)
         is_steep = constraints.is_at_limit(self.discrimination) & is_free.any(-1)
         marks = {"discrimination": self.discrimination, "intercept": self.intercept}
-        marks = {name: jnp.broadcast_to(is_steep[..., None], own.shape) for name, own in marks.items()}
+        marks = {
+            name: jnp.broadcast_to(is_steep[..., None], own.shape) for name, own in marks.items()
+        }
         flags = [Flag(Status.CONVERGED, _SEPARATES, is_steep.any(1), is_steep, marks)]
         if self.correlated and "correlation" not in fixed:
             is_singular = constraints.Correlations().on_boundary(self.correlation).any((1, 2))
@@ -390,10 +392,12 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
         return ("discrimination", "intercept", "correlation")[: 2 + self.correlated]
 
     def constraints(self, scales: Scales | None) -> dict[str, Constraint]:
-        exists = self.levels and tuple(map(tuple, self.exists[:, 1:].tolist()))
+        exists = tuple(map(tuple, self.exists[:, 1:].tolist())) if self.levels else None
         own = {
             "discrimination": constraints.Discriminations(bool(self._shared), self.correlated),
-            "intercept": constraints.ItemIntercepts(exists, KINDS[self.items].has_ordered_intercepts),
+            "intercept": constraints.ItemIntercepts(
+                exists, KINDS[self.items].has_ordered_intercepts
+            ),
             "correlation": constraints.Correlations(),
         }
         return {name: own[name] for name in self.parameter_names()}
@@ -413,7 +417,9 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
     def describe(self) -> str:
         options = [str(self.n_traits)] * (self.n_traits > 1)
         options += [f"items={self.items!r}"] * (self.items != "graded")
-        options += [f"shared={name!r}" for name in self._shared] + ["correlated=True"] * self.correlated
+        options += [f"shared={name!r}" for name in self._shared] + [
+            "correlated=True"
+        ] * self.correlated
         return f"LatentTrait({', '.join(options)})"
 
     def has_text(self) -> bool:
@@ -439,8 +445,12 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText):
             return
         if "intercept" not in fixed and not is_traced(data):
             checks.require_every_level(self._columns.level_names(), self._columns.codes(), data)
-        n_correlations = self.correlated * ("correlation" not in fixed) * math.comb(self.n_traits, 2)
-        checks.require_identified((data.n_columns, self.n_traits), self.discrimination, n_correlations, fixed)
+        n_correlations = (
+            self.correlated * ("correlation" not in fixed) * math.comb(self.n_traits, 2)
+        )
+        checks.require_identified(
+            (data.n_columns, self.n_traits), self.discrimination, n_correlations, fixed
+        )
 
 
 @compiled()

@@ -54,7 +54,9 @@ class Graded(Items):
         a constant. So nothing cancels.
         """
         none = jnp.zeros_like(intercept[..., :1])
-        own, following = (jnp.concatenate(pair, -1) for pair in [(none, intercept), (intercept, none)])
+        own, following = (
+            jnp.concatenate(pair, -1) for pair in [(none, intercept), (intercept, none)]
+        )
         is_inner = np.logical_and(*_has_bounds(exists))
         gap = log_one_minus_exp(jnp.where(is_inner, following - own, -1))
         return own, following, jnp.where(is_inner, gap, 0)
@@ -73,7 +75,9 @@ class Graded(Items):
             sign = chosen[:, 1] - chosen[:, 0]
             return abs(sign) * jax.nn.log_sigmoid(sign * (predictors + intercept))
         by_level = *self._bounds(intercept, exists), *_has_bounds(exists)
-        own, following, gap, has_own, has_following = ((a[..., None] * chosen).sum(-2) for a in by_level)
+        own, following, gap, has_own, has_following = (
+            (a[..., None] * chosen).sum(-2) for a in by_level
+        )
         reaches, stops = map(jax.nn.log_sigmoid, (predictors + own, -predictors - following))
         return gap + has_own * reaches + has_following * stops
 
@@ -93,7 +97,9 @@ class PartialCredit(Items):
     def log_chances(self, predictors: Predictors, intercept: Intercepts, exists: Exists) -> ByLevel:
         steps = np.arange(exists.shape[1], dtype=predictors.dtype)[:, None]
         own = jnp.concatenate([jnp.zeros_like(intercept[..., :1]), intercept], -1)
-        odds = jnp.where(exists[..., None], steps * predictors[..., None, :] + own[..., None], -jnp.inf)
+        odds = jnp.where(
+            exists[..., None], steps * predictors[..., None, :] + own[..., None], -jnp.inf
+        )
         return jnp.where(exists[..., None], jax.nn.log_softmax(odds, -2), 0)
 
     def first_intercepts(self, shares: Float[Array, "items levels"]) -> Intercepts:

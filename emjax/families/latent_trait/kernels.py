@@ -35,7 +35,9 @@ class Answers(quadrature.Integrand):
     """It has no parameters, and gives the kind of the items and their levels."""
 
     def log_densities(self, shift: Predictors) -> Predictors:
-        return self.family.kind.log_chances_of(shift, self.intercept, self.family.exists, self.chosen)
+        return self.family.kind.log_chances_of(
+            shift, self.intercept, self.family.exists, self.chosen
+        )
 
     def totals(self, values: Float[Array, "*leading items rows"]) -> Array:
         return values.sum(-2, keepdims=True)

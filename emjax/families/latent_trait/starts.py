@@ -1,7 +1,6 @@
 """Where the fit of an item response model begins: at the principal axes of the answers."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from emjax.families.latent_trait.constraints import in_standard_form
@@ -18,7 +17,7 @@ _HIGHEST_LOADING = 0.85
 
 def _standardised(chosen: Chosen, weights: ByRow) -> Float[Array, "items rows"]:
     """Standardise the rank of each answer's level. A missing answer gets zero."""
-    seen, ranks = chosen.sum(1), np.arange(chosen.shape[1], dtype=chosen.dtype) @ chosen
+    seen, ranks = chosen.sum(1), jnp.arange(chosen.shape[1], dtype=chosen.dtype) @ chosen
     deviations = (ranks - ratio(ranks @ weights, seen @ weights, 0)[:, None]) * seen
     return deviations / jnp.sqrt(ratio(deviations**2 @ weights, seen @ weights, 0) + 1e-6)[:, None]
 

@@ -182,7 +182,9 @@ class Effects(Components):
         size = len(self.random_terms)
         return self._unstandardised(jnp.eye(size, dtype=variance.dtype) * variance / size, scales)
 
-    def _drawn_shifts(self, normals: Float[Array, "rows effects"], labels: Labels, block: Block) -> ByRow:
+    def _drawn_shifts(
+        self, normals: Float[Array, "rows effects"], labels: Labels, block: Block
+    ) -> ByRow:
         """Give each row what its group's effects add to its predictor, from standard normals."""
         centre = centre_of(block)
         terms = terms_of(block, centre)[np.array(self.random_terms)].T
@@ -273,5 +275,3 @@ class Effects(Components):
 @compiled()
 def _row_effects(stack: Effects, data: Data) -> Float[Array, "k rows effects"]:
     return jnp.moveaxis(stack.row_effects(Block.of(data)), 0, -1)
-
-

@@ -49,7 +49,7 @@ class MixedEffects(Normal):
     ) -> "MixedEffects":
         kind = RestrictedMixedEffects if reml else MixedEffects
         kind = kind if response == "gaussian" else GeneralisedMixedEffects
-        return super().__new__(kind if cls is MixedEffects else cls)
+        return object.__new__(kind if cls is MixedEffects else cls)
 
     def __check_init__(self) -> None:
         kind = KINDS[one_of("response", self.response, _RESPONSES)]
@@ -71,7 +71,7 @@ class MixedEffects(Normal):
             )
 
 
-class GeneralisedMixedEffects(Generalised, MixedEffects):
+class GeneralisedMixedEffects(Generalised, MixedEffects):  # pyright: ignore[reportIncompatibleVariableOverride]
     """What `MixedEffects` makes for any response but the normal."""
 
 

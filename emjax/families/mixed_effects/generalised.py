@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from emjax.data.blocks import Block
 from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
+from emjax.families.completing import Cells, Completes, of_labels
 from emjax.families.components import KeepsRestrictions
 from emjax.families.distribution import ByCell
 from emjax.families.fineness import Integrates
@@ -39,7 +40,7 @@ from emjax.parameters.parametrised import Layout
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import lower_root
-from emjax.runtime.aliases import ByComponent, ByRow, Counts, Labels, Rows
+from emjax.runtime.aliases import ByComponent, ByRow, Labels, Rows
 from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace
 
@@ -72,7 +73,7 @@ class _Rows(quadrature.Integrand):
         return self.regression.cell_means(_shifted(self.block, shift))[:, 0]
 
 
-class Generalised(Effects, Integrates, KeepsRestrictions, TakesText):
+class Generalised(Effects, Integrates, KeepsRestrictions, TakesText, Completes):
     """The generalised linear mixed model (Breslow & Clayton 1993)."""
 
     has_closed_form = False
@@ -110,7 +111,9 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText):
         """
         covariance = self._about(centre_of(block))
         squares = jax.lax.stop_gradient(ratio(terms**2 @ block.weights, block.weights.sum(), 1))
-        ridge = 16 * epsilon(terms) * (diagonal(covariance) + 1 / jnp.where(squares > 0, squares, 1))
+        ridge = (
+            16 * epsilon(terms) * (diagonal(covariance) + 1 / jnp.where(squares > 0, squares, 1))
+        )
         return lower_root((covariance + diagonal_matrix(ridge))[:, ::-1, ::-1])[:, ::-1]
 
     def _seen_rows(self, block: Block) -> Block:
@@ -198,6 +201,12 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText):
         normals = jax.random.normal(effects_key, (len(labels), self.n_dimensions), block.y.dtype)
         shifted = _shifted(block, self._drawn_shifts(normals, labels, block))
         return self.regression.draw_components(rows_key, labels, shifted)
+
+    def draw_given(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Cells:
+        (posterior, rows), (effects_key, rows_key) = self._posterior(block), jax.random.split(key)
+        uniforms = jax.random.uniform(effects_key, labels.shape, block.y.dtype)[block.groups]
+        shifted = _shifted(block, of_labels(rows.shift(posterior.draw(uniforms)), labels))
+        return self.regression.draw_components(rows_key, labels, shifted).T.astype(block.y.dtype)
 
     def data_flags(self, responsibilities: Responsibilities, fixed: Fixed) -> list[Flag]:
         def at_peaks(block: Block, resp: ByComponent) -> tuple[Block, ByComponent]:

@@ -53,9 +53,11 @@ class Residual(Normal, StandsAlone, ReadsScales):
     def require_comparable(self, data: Data, other: object, others_data: Data) -> None:
         if not isinstance(other, Residual):
             raise RefusalError(f"only one of the two fits is by REML; {_USE_ML}")
-        if any(_sorted(getattr(data, n)) != _sorted(getattr(others_data, n)) for n in ("x", "offset")):
+        if any(
+            _sorted(getattr(data, n)) != _sorted(getattr(others_data, n)) for n in ("x", "offset")
+        ):
             raise RefusalError(
-                f"the restricted likelihoods of different fixed effects are of different data; {_USE_ML}"
+                f"REML likelihoods of different fixed effects are of different data; {_USE_ML}"
             )
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:

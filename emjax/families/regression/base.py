@@ -160,9 +160,7 @@ class Linear(Regression):
     coef: Float[Array, "*k terms"] = parameter(Real())
     thresholds: Float[Array, "*k cuts"] = parameter(design.Thresholds())
     covariance: Float[Array, "*k columns columns"] = parameter(PositiveDefinite())
-    levels: tuple | None = eqx.field(
-        static=True, default=None, kw_only=True, converter=read_levels
-    )
+    levels: tuple | None = eqx.field(static=True, default=None, kw_only=True, converter=read_levels)
 
     def predictor(self, block: Block) -> Array:
         return design.linear_predictor(self.coef, block.x, self.intercept)

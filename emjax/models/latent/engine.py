@@ -333,11 +333,6 @@ def with_own_shapes(model: Model) -> Model:
 
 def require_rows(model: Model, purpose: str, data: Data) -> None:
     """Raise unless the likelihood has a term for each of many like rows."""
-    if not model.traits.has_unit_terms:
-        raise RefusalError(
-            f"{purpose} needs a likelihood with a term for each row or group, and that of "
-            f"{model.describe()} has none"
-        )
     if not isinstance(model, Definition):
         return
     model.require(purpose, "log_density")

@@ -1,4 +1,4 @@
-"""The direction of an item response model's M-step: Fisher's scoring for the complete data.
+"""The M-step of an item response model, by Fisher's scoring for the complete data.
 
 Given the traits the items are separate regressions, so the information has a small block for each.
 It is taken under the traits' own distribution, which at the maximum is about the average of the
@@ -6,24 +6,57 @@ rows' posteriors. So it needs no pass over the rows.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from emjax.families.latent_trait.constraints import is_at_limit
+from emjax.data.responsibilities import Responsibilities
+from emjax.families.latent_trait.constraints import in_standard_form, is_at_limit
 from emjax.numerics.linalg import diagonal, diagonal_matrix, outer
 from emjax.numerics.maximizer import Objective, Steps, Values
-from emjax.numerics.newton import LONGEST_STEP
-from emjax.numerics.quadrature import Rule
-from emjax.parameters.coordinates import Chart
+from emjax.numerics.newton import LONGEST_STEP, one_step_of
+from emjax.numerics.quadrature import Rule, gauss_hermite
+from emjax.parameters.coordinates import Chart, objective_of
+from emjax.parameters.restrictions import Fixed
+from emjax.runtime.aliases import Counts
 from emjax.runtime.precision import epsilon
 
 if TYPE_CHECKING:
     from emjax.families.latent_trait.family import LatentTrait
 
 ByItem = Float[Array, "k items traits+cuts"]
+
+
+def maximized(family: Any, statistics: PyTree, rows: Responsibilities, fixed: Fixed) -> Any:
+    """Make one scoring step: on the expected answers for one trait, and else on the likelihood."""
+    name = "discrimination"
+    may_turn = name not in fixed and name not in fixed.restrictions
+    # Holding the triangle would slow the steps wherever the first items measure one trait.
+    free = fixed.without_normalised(name) if may_turn else fixed
+    if statistics is None:  # A family that holds this one has not passed them on.
+        statistics = rows.sum(family.kernel().statistics)[1]
+    is_joint = free.restrictions.keys() & set(family.parameter_names())
+    problems = 1 if is_joint else len(rows.counts)
+    if family.n_traits == 1 and (rule := family.lattice()):
+        nodes = rule.nodes.T.astype(statistics.dtype)
+
+        def expected(stack: "LatentTrait") -> Counts:
+            terms = statistics * stack.log_chances_at(nodes)
+            return terms.reshape(problems, -1).sum(1)
+
+        objective = objective_of(expected, free, rows.scales, problems)
+        n_answers = statistics.sum((2, 3))
+    else:
+        objective, n_answers = family.objective(rows, free), statistics
+        rule = gauss_hermite(7, family.n_traits)
+    ascent = partial(_ascent, objective, n_answers, rule)
+    moved = one_step_of(family.maximizer).ascend(family, objective._replace(ascent=ascent))
+    if may_turn:
+        return moved.updated({name: in_standard_form(moved.discrimination)})
+    return moved
 
 
 def _by_item(family: "LatentTrait") -> ByItem:
@@ -45,7 +78,7 @@ def _information(family: "LatentTrait", rule: Rule) -> Float[Array, "k items wid
     return scores @ scores.mT
 
 
-def ascent(
+def _ascent(
     objective: Objective, n_answers: Float[Array, "k items"], rule: Rule, chart: Chart
 ) -> tuple[Values, Steps, Steps]:
     """Give the objective, its gradient and the scoring step, in a chart's coordinates."""
