@@ -172,7 +172,7 @@ def fit_online(
 
 def _checked(given: Fittable, decay: float) -> RowModel:
     model = as_model(given)
-    if not isinstance(model, RowModel):
+    if not (isinstance(model, RowModel) and model.traits.has_unit_terms):
         raise TypeError(
             f"{model.describe()} reads all its data at once, so cannot be fitted online"
         )

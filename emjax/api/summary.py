@@ -50,7 +50,8 @@ def log_likelihood(fit: "Fit") -> str:
 
 def _facts(fit: "Fit") -> list[list[str]]:
     has_likelihood = fit._fitted.model.traits.has_likelihood
-    facts = [["log-likelihood", log_likelihood(fit)]]
+    is_whole = fit._fitted.model.traits.has_unit_terms
+    facts = [["log-likelihood" if is_whole else "restricted log-likelihood", log_likelihood(fit)]]
     if (occupied := fit._fitted.occupied) is not None:
         facts.append(["evidence bound", f"{fit.trace[-1]:.3f}"])
         facts.append(["components in use", f"{len(occupied)} of {fit._fitted.model.n_latent}"])

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
+from emjax.families.kernels import kernel_of
 from emjax.runtime.aliases import Labels
 from emjax.runtime.trees import Module, replace
 
@@ -38,7 +39,7 @@ def draw_given(stack: "Components", key: PRNGKeyArray, labels: Labels, block: Bl
     fresh = stack.draw_components(key, labels, block).T.astype(block.y.dtype)
     if not stack.takes_missing:  # Only whole steps of a sequence can then be missing.
         return fresh
-    k = jax.eval_shape(stack.log_densities, block).shape[0]
+    k = jax.eval_shape(lambda: kernel_of(stack).log_densities(block)).shape[0]
     resp = jax.nn.one_hot(labels, k, dtype=fresh.dtype, axis=0)
     return corrected(fresh, block, lambda rows: stack.impute_components(rows, resp))
 

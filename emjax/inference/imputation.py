@@ -33,21 +33,11 @@ def imputations(fitted: Fitted, count: int, seed: int, progress: bool | None) ->
     """Complete the fit's table `count` times."""
     count, seed = whole_number("count", count, 1), whole_number("seed", seed, 0)
     incomplete = _incomplete(fitted)
-    data, is_missing = incomplete.data, np.isnan(incomplete.data.y)
-    # Preparing a sequence gives a missing step another's trials.
-    rows = replace(fitted.model.prepared(data), trials=data.trials)
-    model, rows = conform(fitted.model, rows), rows.unnamed()
-    jax.eval_shape(
-        _drawn, model, jax.random.key(0), rows
-    )  # A model that cannot impute says so now.
-    tables = []
-    for number, values in enumerate(_parameter_draws(fitted, count, seed, progress)):
-        key = jax.random.fold_in(jax.random.key(seed), number)
-        drawn = _draw_rows(model.updated(values), key, rows, np.flatnonzero(is_missing.any(1)))
-        if not np.isfinite(drawn[is_missing]).all():
-            raise RefusalError("a replicate of the fit drew values that are not finite")
-        tables.append(incomplete.filled(np.where(is_missing, drawn, data.y)))
-    return tables
+    model, data, key = fitted.model, incomplete.data, jax.random.key(seed)
+    drawn_rows(model, key, data)  # A model that cannot impute says so before any refit.
+    draws = enumerate(_parameter_draws(fitted, count, seed, progress))
+    each = (drawn_rows(model.updated(own), jax.random.fold_in(key, i), data) for i, own in draws)
+    return list(map(incomplete.filled, each))
 
 
 def _incomplete(fitted: Fitted) -> Incomplete:
@@ -88,17 +78,22 @@ def _parameter_draws(fitted: Fitted, count: int, seed: int, progress: bool | Non
     return [take(found, number % n_sound) for number in range(count)]
 
 
-def _draw_rows(model: Model, key: PRNGKeyArray, rows: Data, wanted: np.ndarray) -> np.ndarray:
-    """Draw all the cells of sequences or groups; or those of the wanted rows, a chunk at a time."""
+def drawn_rows(model: Model, key: PRNGKeyArray, data: Data) -> Float[np.ndarray, "rows columns"]:
+    """Complete some data by one draw, taking the model's parameters as known."""
+    # Preparing a sequence gives a missing step another's trials.
+    rows, is_missing = replace(model.prepared(data), trials=data.trials), np.isnan(data.y)
+    model, rows = conform(model, rows), rows.unnamed()
     if rows.unit != "row" or not model.traits.adds_over_rows:
-        return np.asarray(call(_drawn, rows.y, model, key, rows))
-    drawn, size = np.array(rows.y), min(len(wanted), _CHUNK_ROWS)
-    for first in range(0, len(wanted), size):
-        chunk = wanted[min(first, len(wanted) - size) :][:size]
-        drawn[chunk] = call(
-            _drawn, rows.y, model, jax.random.fold_in(key, first), take(rows, chunk)
-        )
-    return drawn
+        drawn = np.asarray(call(_drawn, rows.y, model, key, rows))
+    else:
+        drawn, wanted = np.array(rows.y), np.flatnonzero(is_missing.any(1))
+        size = min(len(wanted), _CHUNK_ROWS)
+        for first in range(0, len(wanted), size):
+            chunk, own = wanted[min(first, len(wanted) - size) :][:size], jax.random.fold_in(key, first)
+            drawn[chunk] = call(_drawn, rows.y, model, own, take(rows, chunk))
+    if not np.isfinite(drawn[is_missing]).all():
+        raise RefusalError(f"{model.describe()} drew values that are not finite")
+    return np.where(is_missing, drawn, data.y)
 
 
 @compiled()

@@ -49,12 +49,13 @@ def as_fine_as(model: M, other: Model) -> M:
 
 
 def differ(model: Model, terms: ArrayLike, finer_terms: ArrayLike) -> Bool[Array, ""]:
-    """Say whether terms of a log-likelihood differ by more than a model allows, and rounding."""
+    """Say whether a log-likelihood, or any of its terms, differs by more than a model allows."""
     xp = array_module(terms, finer_terms)
     one, other = (xp.nan_to_num(own, neginf=-1e30) for own in (terms, finer_terms))
     size = xp.where(one == other, 0, abs(one) + abs(other)).sum()
     allowed = sum(part.tolerance(size / 2) for part in _approximations(model))
-    return abs(one - other).sum() > allowed + 16 * epsilon(one) * size
+    change = xp.maximum(abs((one - other).sum()), abs(one - other).max())
+    return change > allowed + 16 * epsilon(one) * size
 
 
 def refined(

@@ -231,7 +231,7 @@ class Posterior:
         volume = math.prod(self.peak.root[i, i] for i in range(len(self.peak.root)))
         total: Array = self._sum(lambda _, share: share)
         # The nodes find far more than the peak only if that was missed. No step may accept that.
-        return jnp.where(total < _MOST_SHARE, self.height + jnp.log(volume * total), jnp.nan)
+        return self.height + jnp.log(volume * total) + jnp.where(total < _MOST_SHARE, 0, jnp.nan)
 
     def mean(self, function: Callable[[Latent], Tree] = lambda latent: latent) -> Tree:
         """Compute the expected value of a function of the latent variables."""

@@ -32,6 +32,8 @@ class Subject(NamedTuple):
     """How far x is moved."""
     sizes: list | None = None
     """The rows of its units, where the usual would leave too few units."""
+    exempt: tuple = ()
+    """The names of the laws that its criterion does not obey, since that is no likelihood."""
 
 
 def mixture(family, truth, **settings):
@@ -83,6 +85,7 @@ GROWTH = {
     "far": 1e3,
 }
 EFFECTS = np.array([[1, 0.2], [0.2, 0.5]])
+PROFILE = np.array([[1.2, 2], [-1.2, -2]] * 4)
 SHORT = [6, 6, 9, 9]
 BOTH_WAYS, RATES = em.Rates([[0, 1], [1, 0]]), {"rates": [[0, 0.3], [0.5, 0]]}
 EVEN, STICKY = {"initial": [0.5, 0.5]}, {"transition": [[0.8, 0.2], [0.3, 0.7]]}
@@ -169,6 +172,45 @@ MODELS = {
         partial(em.MixedEffects, [0]),
         {"coef": [2, 1], "random_covariance": EFFECTS, "sigma": 0.5},
         **GROWTH,
+    ),
+    "MixedEffects, REML, alone": Subject(
+        partial(em.MixedEffects, [0], reml=True),
+        {"coef": [2, 1], "random_covariance": EFFECTS, "sigma": 0.5},
+        **GROWTH,
+        exempt=("consistency", "origin_and_scale", "by_merged_rows"),
+    ),
+    "MixedEffects, poisson": mixture(
+        em.MixedEffects(response="poisson"),
+        {"coef": [[1, 0.5], [3.5, -0.3]], "random_covariance": [[[0.3]], [[0.2]]]},
+        reads=("x", "offset"),
+        unit="group",
+    ),
+    "MixedEffects, binomial, alone": Subject(
+        partial(em.MixedEffects, [0], response="binomial"),
+        {"coef": [0.3, 0.6], "random_covariance": EFFECTS / 2},
+        **GROWTH | {"units": {}, "reads": ("x", "trials")},
+    ),
+    "MixedEffects, ordinal, alone": Subject(
+        partial(em.MixedEffects, response="ordinal", levels=3),
+        {"coef": [0.8], "random_covariance": [[1.0]], "thresholds": [-0.5, 1]},
+        reads=("x",),
+        unit="group",
+        covariates=u.of_thresholds,
+    ),
+    "LatentTrait": mixture(
+        em.LatentTrait(items="partial_credit", levels=3),
+        {"discrimination": np.full((2, 8, 1), 0.8), "intercept": [PROFILE, -PROFILE]},
+    ),
+    "LatentTrait, alone": Subject(
+        partial(em.LatentTrait, levels=[3, 3, 2, 3]),
+        {"discrimination": [1, 1.5, 1.2, 0.9], "intercept": [[1, -1], [0, -1], [0.5, 0], [1, 0]]},
+    ),
+    "LatentTrait, two traits, alone": Subject(
+        partial(em.LatentTrait, 2, levels=4),
+        {
+            "discrimination": [[1.4, 0], [0.3, 1.4]] * 4,
+            "intercept": np.tile([1.5, 0, -1.5], (8, 1)),
+        },
     ),
     "HMM of Gaussians": hmm(em.Gaussian(), CASES["gaussian"].truth, units=NORMAL),
     "HMM of Categorical": hmm(CASES["categorical"].family, CASES["categorical"].truth),

@@ -31,6 +31,7 @@ QUICK_STEPS = {
     *((model, "plain") for model in (*MAIN, "GLM, ordinal, alone")),
     *(("Categorical", "zeros"), ("Exponential", "truncated"), ("HMM of Categorical", "labels")),
     ("MarkovChain, continuous time", "gate"),
+    ("LatentTrait, alone", "missing"),
 }
 QUICK_FITS = {("Gaussian", "plain")}
 """These cells are in `make test`, and the others among the thorough tests."""
@@ -47,6 +48,8 @@ def check_all(checks, cell):
     """Run every check, since they share compiled code, and report all that fail."""
     failures = []
     for law, *arguments in checks:
+        if law.__name__ in cell.subject.exempt:
+            continue
         try:
             law(cell, *arguments)
         except Exception as failure:

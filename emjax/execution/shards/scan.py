@@ -37,7 +37,7 @@ class Scan:
     def __init__(
         self, model: Model, stream: Stream, fixed: Iterable[str], seed: int, processes: Processes
     ):
-        if not isinstance(model, RowModel):
+        if not (isinstance(model, RowModel) and model.traits.has_unit_terms):
             raise TypeError(
                 f"{model.describe()} reads all its data at once, so takes no stream or mesh"
             )

@@ -49,7 +49,7 @@ class MixedEffects(Normal):
     ) -> "MixedEffects":
         kind = RestrictedMixedEffects if reml else MixedEffects
         kind = kind if response == "gaussian" else GeneralisedMixedEffects
-        return object.__new__(kind if cls is MixedEffects else cls)
+        return super().__new__(kind if cls is MixedEffects else cls)  # pyright: ignore
 
     def __check_init__(self) -> None:
         kind = KINDS[one_of("response", self.response, _RESPONSES)]

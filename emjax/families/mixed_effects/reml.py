@@ -63,7 +63,7 @@ class Residual(Normal, StandsAlone, ReadsScales):
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if "coef" in fixed or "coef" in fixed.restrictions:
             raise RefusalError(
-                "REML integrates every entry of coef out, so none can be held; use reml=False"
+                "REML integrates every entry of coef out, so none can be fixed; use reml=False"
             )
         super().check_estimable(data, fixed)
 

@@ -107,7 +107,7 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
         """Return `y` with its missing cells filled, which only emjax's own models can do."""
         if not self._is_own("_filled"):
             raise TypeError(f"{self.describe()} cannot impute")
-        return self.ask("_filled", block)
+        return self.ask("_filled", block).T
 
     # The two steps
 
@@ -293,7 +293,8 @@ class Definition(Wrapper, Model, Sortable, DrawsMissing, DrawsParameters, MakesS
 
 @compiled("method")
 def _for_each_row(model: Definition, data: Data, method: str) -> Array:
-    return getattr(model, method)(Block.of(data))
+    found = getattr(model, method)(Block.of(data))
+    return found.T if method == "row_imputations" else found
 
 
 def left_out(method: Function) -> Function:
