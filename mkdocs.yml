@@ -25,11 +25,13 @@ nav:
       - families.md
       - regression.md
       - random-effects.md
+      - item-response.md
       - sequences.md
       - panels.md
       - state-space.md
       - nested-models.md
       - partial-knowledge.md
+      - imputation.md
       - censoring.md
       - variational.md
       - own-models.md

@@ -9,8 +9,9 @@ from benchmarks.harness import describe_machine
 DEFAULTS = "first_answers", "small_fits", "estimates", "large_data", "hard_problems", "search"
 GAUSSIAN = "gaussian", "onedal", "gaussian_peers", "missing_cells", "algorithms", "streams"
 OTHERS = "regressions", "latent_classes", "sequences", "gradients", "many_fits", "files"
-MODELS = "random_effects", "panels", "state_space", "variational", "training"
-COVERAGE = "coverage", "applied_coverage", "censored_coverage", "latent_coverage", "panel_coverage"
+MODELS = "random_effects", "quadrature", "panels", "state_space", "variational", "training"
+_STUDIES = "applied", "censored", "latent", "panel", "quadrature"
+COVERAGE = "coverage", *(f"{name}_coverage" for name in _STUDIES)
 BENCHMARKS = *DEFAULTS, *GAUSSIAN, *OTHERS, *MODELS, "inference", *COVERAGE
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

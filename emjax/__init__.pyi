@@ -7,7 +7,6 @@ from .api.fit import fit as fit
 from .api.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
 from .api.online import OnlineEM as OnlineEM
 from .api.online import fit_online as fit_online
-from .api.pooling import Pooled as Pooled
 from .api.pooling import pool as pool
 from .api.result import Fit as Fit
 from .api.result import FitInterrupted as FitInterrupted

@@ -86,6 +86,7 @@ class ColumnUses:
         kinds = ("numbers", "text") if takes_text and not options.response else ("numbers",)
         ranges = _inexact_columns(table, options)
         taken = {*singles.values(), *named, *gate, *initial, *chain(*ranges.values())}
+        taken |= set(found([options.pool] if options.pool else None))
         free = [name for name in table.cells if table.kind(name) in kinds and name not in taken]
         if not (y := named or free):
             raise RefusalError(f"{options.file} has no numeric column to fit{table.advice}")
@@ -96,9 +97,10 @@ class ColumnUses:
         codable = dict.fromkeys([*y * takes_text, *x, *gate, *initial])
         levels = [(name, _levels(table, name)) for name in codable if table.kind(name) == "text"]
         if options.levels:
-            if len(y) != 1 or y[0] not in dict(levels):
-                raise RefusalError("--levels needs one fitted column, of text")
-            levels = list((dict(levels) | {y[0]: options.levels}).items())
+            texts = [name for name in y if name in dict(levels)]
+            if not texts or (len(y) > 1 and not options.traits):
+                raise RefusalError("--levels needs one fitted column of text, or such items")
+            levels = list((dict(levels) | dict.fromkeys(texts, options.levels)).items())
         return ColumnUses(y, x, gate, levels=levels, inexact=ranges, initial_x=initial, **singles)
 
     @staticmethod

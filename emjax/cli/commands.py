@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from types import ModuleType
 from typing import Any
@@ -17,9 +17,10 @@ import emjax
 from emjax.api import saving
 from emjax.api.result import Fit
 from emjax.api.selection import Selection
-from emjax.cli import models, reports
-from emjax.cli.columns import ColumnUses, Numbers, read_steps
+from emjax.cli import models, reports, traits
+from emjax.cli.columns import ColumnUses, Numbers, read_steps, row_names
 from emjax.cli.rows import Rows, take_rows, with_lines
+from emjax.data.data import Data
 from emjax.data.files.layout import describe_lines
 from emjax.data.files.table import Table
 from emjax.data.files.writing import as_csv
@@ -34,12 +35,57 @@ MAX_PARAMETERS_WITH_ERRORS = 2000
 
 def fit(options: Namespace, numbers: Numbers) -> None:
     """Fit one model to a file, and report its estimates."""
+    if options.pool:
+        _pool(options, numbers)
+        return
     rows, candidates = _begin(options, numbers, options.components)
+    if options.impute and not rows.data.has_missing:
+        raise RefusalError("the rows that this model uses have no missing cells for --impute")
+    fixed = traits.zeros_to_hold(options, numbers)
     with _warnings() as notes, rows.naming_lines():
-        result = emjax.fit(candidates[0], rows.data, **_run_options(options))
+        result = emjax.fit(candidates[0], rows.data, fixed=fixed, **_run_options(options))
         _finish(options, rows, result, notes)
     if options.plot:
         _plotting().overview(result).savefig(options.plot, dpi=150)
+    if options.impute:
+        with _warnings() as notes:
+            tables = result.imputations(options.imputations or 20, seed=options.seed)
+        _save_text(options.impute, as_csv(_stacked(rows, tables)))
+        print(*_worded(notes, rows), sep="\n", end="\n" * bool(notes), file=sys.stderr)
+
+
+def _stacked(rows: Rows, tables: list[Data]) -> dict[str, Sequence[str | float]]:
+    """Copy the rows that were used once for each completed table, and number the copies."""
+    columns: dict[str, Any] = {
+        name: [cells[place] for place in rows.places] * len(tables)
+        for name, cells in _copied(rows.table).items()
+    }
+    is_missing = np.isnan(np.vstack([rows.data.y] * len(tables)))
+    for name, gaps, drawn in zip(rows.uses.y, is_missing.T, np.vstack([t.y for t in tables]).T):
+        for row, cell in zip(np.flatnonzero(gaps), rows.uses.decoded(name, drawn[gaps])):
+            columns[name][row] = cell
+    numbers = np.repeat(np.arange(1, len(tables) + 1), len(rows.places))
+    return columns | {_unused("imputation", columns): numbers.tolist()}
+
+
+def _pool(options: Namespace, numbers: Numbers) -> None:
+    """Fit one model to each copy of the rows in a file, and report the pooled estimates."""
+    copies = row_names(numbers.table, numbers.table.find(options.pool))
+    fixed, fits, notes = traits.zeros_to_hold(options, numbers), [], []
+    for name in np.unique(copies):
+        rows, candidates = _begin(options, numbers, options.components, copies == name)
+        with _warnings() as caught, rows.naming_lines():
+            fits.append(emjax.fit(candidates[0], rows.data, fixed=fixed, **_run_options(options)))
+        notes += _worded(caught, rows)
+    with _warnings():  # The summary repeats them.
+        pooled = emjax.pool(fits)
+        found = {"parameters": pooled.parameters(), "standard_errors": pooled.standard_errors()}
+    notes = list(dict.fromkeys(notes))
+    if options.json:
+        found |= {name: own for name, own in vars(pooled).items() if not name.startswith("_")}
+        print(reports.as_json(found | {"notes": notes}))
+    else:
+        print(reports.printable("\n\n".join([pooled.summary(), *notes])))
 
 
 def select(options: Namespace, numbers: Numbers) -> None:
@@ -62,14 +108,13 @@ def predict(options: Namespace, table: Table) -> None:
     rows = take_rows(uses.numbers(table.as_known(uses.designed())), model)
     with _warnings() as notes, rows.naming_lines():
         labels, resp = model.predict(rows.data), model.predict_proba(rows.data)
+        scores = traits.scores(model, rows.data, labels)
     found = {model.latent_name: labels} | {f"probability_{j}": own for j, own in enumerate(resp.T)}
     columns = _copied(table)
-    for name, values in found.items():
+    for name, values in (found | scores).items():
         whole = np.full(len(table.lines), np.nan)
         whole[rows.places] = values
-        while name in columns:
-            name += "_new"
-        columns[name] = whole.tolist()
+        columns[_unused(name, columns)] = whole.tolist()
     _write(options, columns)
     print(reports.account_in_words(rows), *_worded(notes, rows), sep="\n", file=sys.stderr)
 
@@ -97,12 +142,18 @@ def sample(options: Namespace, table: Table | None) -> None:
     _write(options, columns | drawn)
 
 
-def _begin(options: Namespace, numbers: Numbers, count: int) -> tuple[Rows, list[Model]]:
+def _unused(name: str, columns: Collection[str]) -> str:
+    return _unused(f"{name}_new", columns) if name in columns else name
+
+
+def _begin(
+    options: Namespace, numbers: Numbers, count: int, among: np.ndarray | None = None
+) -> tuple[Rows, list[Model]]:
     """Build the models, refusing all that can be refused before the wait for a fit."""
     if options.plot:
         _plotting()
     candidates = models.make_models(options, numbers, count)
-    rows = take_rows(numbers, candidates[0], options.single_cluster)
+    rows = take_rows(numbers, candidates[0], options.single_cluster, among)
     with _warnings() as notes, rows.naming_lines():
         for model in candidates:
             models.check_size(model, rows.data, options.restarts)
@@ -174,8 +225,12 @@ def _write(options: Namespace, columns: dict[str, Sequence[str | float]]) -> Non
     text = reports.as_json(columns) + "\n" if options.json else as_csv(columns)
     if options.output is None:
         sys.stdout.write(text)
-        return
-    with replacing(options.output) as file:
+    else:
+        _save_text(options.output, text)
+
+
+def _save_text(path: str, text: str) -> None:
+    with replacing(path) as file:
         # Without the mark, Excel would read any accents in a Windows code page.
         file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 

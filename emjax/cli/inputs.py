@@ -14,6 +14,7 @@ from emjax.runtime import archive
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
 
+_WITH_EFFECTS = ("gaussian", "binomial", "poisson", "negative-binomial", "ordinal")
 _PICTURES = (".png", ".pdf", ".svg")
 _OF_ONE_SIZE = ("markov", "misclassified", "rates", "allowed", "classes")
 _NEEDED = {"rates": "time", "exact": "rates", "gate_on": "rates", "visit": "diagnostics"}
@@ -25,7 +26,7 @@ def for_fitting(options: Namespace) -> Numbers:
     if options.time and not options.sequence:  # The whole file is one sequence.
         options.sequence = True
     _check_flags(options)
-    _check_targets(options, options.save, options.plot)
+    _check_targets(options, options.save, options.plot, options.impute)
     table, sources = _read(options), []
     if options.formula:
         table, sources = _terms().with_terms(table, options)
@@ -61,6 +62,8 @@ def _check_flags(options: Namespace) -> None:
             raise RefusalError(f"--{flag.replace('_', '-')} needs --sequence")
     _check_kind_of_model(options)
     _check_chain(options)
+    _check_traits(options)
+    _check_imputation(options)
     if options.factors and options.family != "factor-analyzer":
         raise RefusalError("--factors needs --family factor-analyzer")
     forms = options.covariance or []
@@ -75,16 +78,50 @@ def _check_kind_of_model(options: Namespace) -> None:
     has_effects = options.random_effects is not None
     if has_effects and not options.groups:
         raise RefusalError("--random-effects needs --groups")
+    if options.reml and not (has_effects and options.command == "fit" and options.components == 1):
+        raise RefusalError("--reml needs fit, with --random-effects and --components 1")
     if not (options.state_space or has_effects):
         return
     own = "--state-space" if options.state_space else "--random-effects"
-    others = ["link", "lags", "hurdle", "variational"]
-    others += ["gate", "shared"] if options.state_space else ["covariance", "sequence"]
+    others = ["lags", "hurdle", "variational"]
+    others += ["link"] if options.state_space else ["covariance", "sequence"]
+    others += ["gate", "shared"] * (options.state_space or options.reml)
     for flag in others:
         if getattr(options, flag):
             raise RefusalError(f"{own} takes no --{flag}")
-    if options.family != "gaussian":
+    if not options.state_space:
+        one_of("with --random-effects, --family", options.family, _WITH_EFFECTS)
+    elif options.family != "gaussian":
         raise RefusalError(f"{own} is for the family gaussian")
+
+
+def _check_traits(options: Namespace) -> None:
+    """Raise if a flag of the items lacks `--traits`, or that meets a flag of another model."""
+    if not options.traits:
+        for flag in "items", "rasch", "measured_by", "correlated":
+            if getattr(options, flag):
+                raise RefusalError(f"--{flag.replace('_', '-')} needs --traits")
+        return
+    others = "response", "covariance", "hurdle", "variational", "sequence"
+    is_other = options.family != "gaussian" or options.random_effects is not None
+    if is_other or any(getattr(options, flag) for flag in others):
+        raise RefusalError("--traits takes columns of items, and no other family or sequences")
+    if options.measured_by:
+        if len(options.measured_by) != options.traits or options.command != "fit":
+            raise RefusalError("--measured-by is for fit, and is needed once for each trait")
+    elif options.correlated or (options.rasch and options.traits > 1):
+        raise RefusalError("--correlated, and --rasch for several traits, need --measured-by")
+    options.family = "categorical"
+
+
+def _check_imputation(options: Namespace) -> None:
+    if options.imputations and not options.impute:
+        raise RefusalError("--imputations needs --impute")
+    if options.impute and options.weights:
+        raise RefusalError("--impute takes no --weights: give each copy of a row its own line")
+    for flag in "impute", "save", "plot", "diagnostics", "no_errors":
+        if options.pool and getattr(options, flag):
+            raise RefusalError(f"--pool takes no --{flag.replace('_', '-')}")
 
 
 def _check_chain(options: Namespace) -> None:
@@ -113,6 +150,8 @@ def _check_chain(options: Namespace) -> None:
 
 
 def _check_regression(options: Namespace) -> None:
+    if options.traits and options.response:
+        raise RefusalError("--traits takes columns of items, as in the formula 'a + b + c ~ 1'")
     if options.family == "ordinal" and not options.response:
         raise RefusalError("--family ordinal needs --response")
     if not options.intercept and (options.state_space or options.random_effects is not None):

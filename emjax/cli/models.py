@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 import emjax
+from emjax.cli import traits
 from emjax.cli.chains import States, chain_arguments
 from emjax.cli.columns import ColumnUses, Numbers
 from emjax.cli.parser import RESPONSES
@@ -11,7 +12,7 @@ from emjax.data.data import Data
 from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.family import Family
 from emjax.models.checks import conform
-from emjax.models.model import Model
+from emjax.models.model import Model, as_model
 from emjax.parameters.parametrised import n_free
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
@@ -34,8 +35,11 @@ def make_models(options: Namespace, numbers: Numbers, count: int) -> list[Model]
         "prior": emjax.DirichletProcess(concentration) if options.variational else None,
     }
     families = [emjax.Hurdle(f) if options.hurdle else f for f in _families(options, numbers.uses)]
+    if options.reml:
+        return list(map(as_model, families))
     if not options.sequence:
-        return [emjax.Mixture(f, count, shared=options.shared, **common) for f in families]
+        mixtures = (emjax.Mixture(f, count, shared=options.shared, **common) for f in families)
+        return [traits.with_pattern(mixture, options, numbers) for mixture in mixtures]
     states = States(options, numbers, count)
     common |= chain_arguments(options, numbers, states)
     if options.misclassified:
@@ -60,7 +64,10 @@ def _chain(options: Namespace, family: Family, states: States, common: dict[str,
 
 def _families(options: Namespace, uses: ColumnUses) -> list[Family]:
     if options.random_effects is not None:
-        return [emjax.MixedEffects(slopes=options.random_effects)]
+        own = {"response": RESPONSES[options.family], "link": options.link, "reml": options.reml}
+        return [emjax.MixedEffects(options.random_effects, **own)]
+    if options.traits:
+        return [traits.latent_trait(options)]
     if options.response:
         response = RESPONSES[options.family]
         return [emjax.GLM(response, link=options.link, intercept=options.intercept)]

@@ -129,7 +129,10 @@ def make_parser() -> ArgumentParser:
     for own in fit, select:
         _add_model(own)
         _add_chain(own)
+        _add_traits(own)
         _add_file(own)
+    _add_imputation(fit)
+    select.set_defaults(impute=None, imputations=None, pool=None)
 
     predict = command("predict", "label rows with a saved fit")
     sample = command("sample", "draw rows from a saved fit")
@@ -179,6 +182,7 @@ def _add_model(parser: ArgumentParser) -> None:
         metavar="A,B",
         help="a random intercept for each of --groups, and random slopes of these covariates",
     )
+    add("--reml", action="store_true", help="with --random-effects: restricted maximum likelihood")
     add("--state-space", action="store_true", help="with --sequence: K continuous states")
     add("--variational", action="store_true", help="a Dirichlet process of up to K components")
     add("--lags", type=_whole(1, 1000), metavar="P", help="make a regression HMM autoregressive")
@@ -256,6 +260,33 @@ def _add_chain(parser: ArgumentParser) -> None:
         "--classes", type=_count, metavar="N", help="cluster the sequences, each class with a chain"
     )
     add("--visit", type=int, metavar="N", help="the step that --diagnostics judges, from 0")
+
+
+def _add_traits(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("item response models").add_argument
+    add(
+        "--traits",
+        type=_whole(1, 3),
+        metavar="Q",
+        help="the columns are items that measure Q traits",
+    )
+    add("--items", choices=["graded", "partial-credit"], help="their kind (default: the first)")
+    add("--rasch", action="store_true", help="a trait's items share one discrimination")
+    add(
+        "--measured-by",
+        action="append",
+        type=_names,
+        metavar="A,B",
+        help="the items that load on a trait; give it once for each trait",
+    )
+    add("--correlated", action="store_true", help="with --measured-by: estimate their correlations")
+
+
+def _add_imputation(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("multiple imputation").add_argument
+    add("--impute", metavar="FILE", help="write completed copies of the rows here, as one CSV file")
+    add("--imputations", type=_whole(2, 1000), metavar="M", help="how many copies (default: 20)")
+    add("--pool", metavar="COLUMN", help="fit each copy that COLUMN numbers, and pool the fits")
 
 
 def _add_file(parser: ArgumentParser, optional: bool = False) -> None:

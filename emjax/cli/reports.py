@@ -73,7 +73,7 @@ def results(fit: Fit, with_errors: bool) -> dict[str, object]:
     names += " converged n_iter n_agreed"
     return {
         "model": fit.model.describe(),
-        "components": fit.model.n_latent,
+        "components": fit._fitted.model.n_latent,
         "status": str(fit.status),
         **{name: getattr(fit, name) for name in names.split()},
         "covariates": fit._fitted.header.x,

@@ -35,8 +35,13 @@ class Rows(NamedTuple):
         return naming_lines(self.table, self.places, self.uses.sequence)
 
 
-def take_rows(numbers: Numbers, model: Model, single_cluster: str = "refuse") -> Rows:
-    """Make the data. A row that the model cannot use is left out, or is an unobserved step."""
+def take_rows(
+    numbers: Numbers, model: Model, single_cluster: str = "refuse", among: np.ndarray | None = None
+) -> Rows:
+    """Make the data, of all the rows or of those marked in `among`.
+
+    A row that the model cannot use is left out, or is an unobserved step.
+    """
     table, uses, y, extras, names = numbers
     numeric = [values for values in extras.values() if values.dtype.kind == "f"]
     gaps = np.isnan(np.column_stack([np.zeros(len(y)), *numeric])).any(1)
@@ -49,6 +54,8 @@ def take_rows(numbers: Numbers, model: Model, single_cluster: str = "refuse") ->
                 "a step of a sequence lacks a covariate, weight or count"
             )
         y, kept = np.where(blank[:, None], np.nan, y), np.ones(len(y), bool)
+    if among is not None:
+        kept, gaps, blank = kept & among, gaps & among, blank & among
     if not len(places := np.flatnonzero(kept)):
         raise RefusalError("every row has a missing cell that the model needs")
     own = survey.with_whole_design(extras, kept)

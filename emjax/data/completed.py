@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import json
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,35 +63,49 @@ def _unsorted(data: Data) -> Data:
 
 def _in_frame(table: UserData, data: Data, y: Filled) -> UserData:
     wrapped = frames.wrap(table, "y")
-    is_series = not hasattr(wrapped, "columns")
-    frame = wrapped.to_frame() if is_series else wrapped
-    places = range(data.n_columns)
-    if data.columns and not is_series:
-        places = find_columns(data.columns, tuple(map(str, frame.columns)), 0)
-    texts = data.names.levels or (None,) * data.n_columns
-    for place, before, after, own in zip(places, np.asarray(data.y).T, y.T, texts):
+    if not hasattr(wrapped, "columns"):
+        texts = data.header().levels_of(0)
+        return _column(wrapped, np.asarray(data.y[:, 0]), y[:, 0], texts).to_native()
+    names, frame = wrapped.columns, wrapped
+    places = find_columns(data.columns, tuple(map(str, names)), 0) if data.columns else None
+    for column, (before, after) in enumerate(zip(np.asarray(data.y).T, y.T)):
         if np.isnan(before).any():
+            series = frame.get_column(names[places[column] if places else column])
             frame = frame.with_columns(
-                _column(frame.get_column(frame.columns[place]), before, after, own)
+                _column(series, before, after, data.header().levels_of(column))
             )
-    return (
-        frame.get_column(frame.columns[0]).alias(wrapped.name) if is_series else frame
-    ).to_native()
+    retyped = [name for name in names if frame.schema[name] != wrapped.schema[name]]
+    return _without_types_of(retyped, frame.to_native())
 
 
 def _column(series: Any, before: np.ndarray, after: np.ndarray, texts: tuple | None) -> Any:
     """Fill a Narwhals series. It keeps its type, unless that cannot hold the new values."""
-    narwhals = importlib.import_module("narwhals.stable.v2")
-    _, firsts, places = np.unique(np.r_[before, after], return_index=True, return_inverse=True)
-    sources = np.where(np.isnan(before), firsts[places[len(before) :]], np.arange(len(before)))
+    narwhals, gaps = importlib.import_module("narwhals.stable.v2"), np.flatnonzero(np.isnan(before))
+    _, firsts, places = np.unique(
+        np.r_[before, after[gaps]], return_index=True, return_inverse=True
+    )
+    sources = np.arange(len(before))
+    sources[gaps] = firsts[places[len(before) :]]
     if (
         sources < len(before)
     ).all():  # Each new value is in some other row, in the user's spelling.
-        return series[sources]
-    if texts is None:
-        is_kept = series.dtype.is_float() or (series.dtype.is_integer() and not (after % 1).any())
-        new = narwhals.new_series(series.name, after, backend=series.implementation)
-        return new.cast(series.dtype) if is_kept else new
-    cells = series.to_list()
-    cells = [cells[s] if s < len(cells) else texts[int(code)] for s, code in zip(sources, after)]
-    return narwhals.new_series(series.name, list(map(str, cells)), backend=series.implementation)
+        filled = series[sources]
+    elif texts is not None:
+        cells = [str(texts[int(code)]) for code in after]
+        filled = narwhals.new_series(series.name, cells, backend=series.implementation)
+    elif series.dtype.is_integer() and not (after % 1).any():
+        filled = series.scatter(gaps.tolist(), after[gaps].astype(int).tolist())
+    else:
+        filled = narwhals.new_series(series.name, after, backend=series.implementation)
+        filled = filled.cast(series.dtype) if series.dtype.is_float() else filled
+    if (index := index_of(series.to_native())) is None:
+        return filled
+    return narwhals.from_native(filled.to_native().set_axis(index), series_only=True)
+
+
+def _without_types_of(names: list[str], table: UserData) -> UserData:
+    """Drop these columns from an Arrow table's note of pandas' types, which no longer holds."""
+    if not (noted := getattr(getattr(table, "schema", None), "pandas_metadata", None)):
+        return table
+    noted["columns"] = [own for own in noted["columns"] if own["field_name"] not in names]
+    return table.replace_schema_metadata(table.schema.metadata | {b"pandas": json.dumps(noted)})

@@ -345,6 +345,10 @@ class StandsAlone(Module):
         """Say why it cannot be a component, and what can."""
 
     @abstractmethod
+    def as_component(self) -> Components:
+        """Give the family of the same distribution whose criterion is its likelihood."""
+
+    @abstractmethod
     def require_comparable(self, data: Data, other: object, others_data: Data) -> None:
         """Raise unless its criterion can be compared with that of another family's fit."""
 

@@ -93,7 +93,7 @@ def read_clusters(
     model: Model, data: Data, method: str, clusters: UserData, design: Design | None
 ) -> Clusters:
     """Check that the method suits the model and `clusters`, and number each row's cluster."""
-    if (design or needs_rows(method)) and not model.traits.has_unit_terms:
+    if needs_rows(method) and not model.traits.has_unit_terms:
         raise RefusalError(
             "these errors need a likelihood with a term for each row or group, and that of "
             f"{model.describe()} has none; use the bootstrap, or maximum likelihood"

@@ -89,7 +89,10 @@ def drawn_rows(model: Model, key: PRNGKeyArray, data: Data) -> Float[np.ndarray,
         drawn, wanted = np.array(rows.y), np.flatnonzero(is_missing.any(1))
         size = min(len(wanted), _CHUNK_ROWS)
         for first in range(0, len(wanted), size):
-            chunk, own = wanted[min(first, len(wanted) - size) :][:size], jax.random.fold_in(key, first)
+            chunk, own = (
+                wanted[min(first, len(wanted) - size) :][:size],
+                jax.random.fold_in(key, first),
+            )
             drawn[chunk] = call(_drawn, rows.y, model, own, take(rows, chunk))
     if not np.isfinite(drawn[is_missing]).all():
         raise RefusalError(f"{model.describe()} drew values that are not finite")

@@ -13,11 +13,13 @@ from emjax.plot.components import density, overview, pairs, states
 from emjax.plot.panels import panel
 from emjax.plot.regressions import regression
 from emjax.plot.results import criteria, estimates, traces
+from emjax.plot.traits import items
 
 __all__ = [
     "criteria",
     "density",
     "estimates",
+    "items",
     "overview",
     "pairs",
     "panel",

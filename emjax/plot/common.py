@@ -12,6 +12,7 @@ from matplotlib.typing import ColorType
 from emjax.api.result import Fit
 from emjax.data.data import Data
 from emjax.data.reading import find_columns
+from emjax.families.components import StandsAlone
 from emjax.families.family import Family
 from emjax.families.fittable import Fittable
 from emjax.models.checks import conform
@@ -73,7 +74,9 @@ class Scene(NamedTuple):
         """Pair a fit or model with `data`, or a fit with its own rows if `data` is None."""
         model = _in_use(subject) if isinstance(subject, Fit) else subject
         if isinstance(model, Family):
-            model = Mixture(as_model(model).stack, 1, weights=[1]).named(model._names)
+            stack = as_model(model).stack
+            stack = stack.as_component() if isinstance(stack, StandsAlone) else stack
+            model = Mixture(stack, 1, weights=[1]).named(model._names)
         if not isinstance(model, Switching):
             raise TypeError(f"this shows a mixture, an HMM or a family, not {type(model).__name__}")
         rows, header = rows_to_show(subject, model, data)

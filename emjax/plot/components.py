@@ -19,6 +19,7 @@ from emjax.families.components import families_in
 from emjax.families.elliptical.base import Elliptical
 from emjax.families.factor_analyzer import FactorAnalyzer
 from emjax.families.kernels import kernel_of
+from emjax.families.latent_trait.family import LatentTrait
 from emjax.families.mixed_effects.family import MixedEffects
 from emjax.families.regression.base import Regression
 from emjax.inference.items import items_of
@@ -28,6 +29,7 @@ from emjax.plot.common import GREY, Scene, Subject, axes_for, colours, finish, l
 from emjax.plot.panels import is_panel, panel
 from emjax.plot.regressions import curves, regression
 from emjax.plot.signals import Signal, Steps, has_signal
+from emjax.plot.traits import items
 from emjax.runtime.aliases import UserData
 from emjax.runtime.precision import full_precision
 from emjax.runtime.refusals import RefusalError
@@ -38,7 +40,7 @@ _ELLIPSE_COVERAGE = 0.9
 
 
 def overview(fit: Subject, data: UserData = None) -> Figure:
-    """Draw what suits: `panel`, `states`, `regression`, `profiles`, `pairs` or `density`.
+    """Pick a plot: `panel`, `states`, `regression`, `items`, `profiles`, `pairs` or `density`.
 
     Args:
         fit: A `Fit`, or a mixture, HMM or family with all its parameters.
@@ -60,6 +62,8 @@ def overview(fit: Subject, data: UserData = None) -> Figure:
     if is_panel(scene):
         return panel(fit, data)
     family = scene.model.components
+    if isinstance(family, LatentTrait) and scene.model.unit != "sequence":
+        return items(fit)
     has_items = len(items_of(family, scene.header)) == len(scene.names) > 1
     if scene.model.unit == "sequence":
         ax = states(fit, data)

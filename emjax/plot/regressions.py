@@ -68,9 +68,8 @@ def regression(
     ax.set_ylim(ax.get_ylim())
     for j, mean in enumerate(means):
         ax.plot(points[:, place], mean, color=palette[j], label=scene.name_of(j))
-    per_trial = "" if rows.trials is None else ", as a share of the trials"
     scene.name_levels(ax.yaxis, 0)
-    return finish(ax, xlabel=scene.covariates[place], ylabel=scene.names[0] + per_trial)
+    return finish(ax, xlabel=scene.covariates[place], ylabel=_response_label(scene))
 
 
 def _along_covariate(
@@ -102,33 +101,39 @@ def curves(
     By default that is the first random slope. With no covariates, the groups stand side by side.
     """
     ax, rows, labels = axes_for(ax), scene.data, scene.rows_of("row_labels")
-    groups, coef = np.asarray(rows.groups), np.asarray(family.coef)
-    palette = colours(len(coef))
+    groups, palette = np.asarray(rows.groups), colours(len(family.coef))
+    trials = 1 if rows.trials is None else np.maximum(rows.trials, 1)
     fitted = np.asarray(call(_fitted_values, rows.y, family, rows))[labels, np.arange(rows.n_rows)]
     if rows.x is None:
         across, title = groups + np.random.default_rng(0).uniform(-0.3, 0.3, len(groups)), "group"
-        ends = np.array([-0.5, groups.max() + 0.5])
-        means = np.repeat(coef, 2, 1)
+        grid, points = np.linspace(-0.5, groups.max() + 0.5, _POINTS), None
     else:
         first = max([*family.random_terms[1:2], 1]) - 1
         place = first if covariate is None else position_of(covariate, scene.covariates)
         across, title = np.asarray(rows.x[:, place]), scene.covariates[place]
-        points = np.tile(np.mean(rows.x, 0), (2, 1))
-        points[:, place] = ends = np.array([across.min(), across.max()])
-        means = coef[:, :1] + coef[:, 1:] @ points.T
-    means = means + (0 if rows.offset is None else np.mean(rows.offset))
+        points = _along_covariate(np.asarray(rows.x), place, scene.covariates)
+        grid = points[:, place]
+    offset = None if rows.offset is None else np.full(_POINTS, rows.offset.mean())
+    with full_precision():
+        means = np.asarray(family.cell_means(Block.of(Data(grid, x=points, offset=offset))))[:, 0]
+    y, fitted = np.asarray(rows.y[:, 0]) / trials, fitted / trials
     shown = np.random.default_rng(0).permutation(np.unique(groups))[:_MOST_GROUPS]
     members = [np.flatnonzero(groups == group) for group in shown]
     members = [own[np.argsort(across[own])] for own in members]
     every = np.concatenate(members)
-    ax.scatter(across[every], np.asarray(rows.y)[every, 0], color=GREY, s=10, linewidths=0)
+    ax.scatter(across[every], y[every], color=GREY, s=10, linewidths=0)
     lines = [np.column_stack([across[own], fitted[own]]) for own in members]
     tints = [palette[labels[own[0]]] for own in members]
     ax.add_collection(LineCollection(lines, colors=tints, linewidths=0.7, alpha=0.6))
     for j, mean in enumerate(means):
         name, tint = (scene.name_of(j), palette[j]) if len(means) > 1 else ("mean", "black")
-        ax.plot(ends, mean, color=tint, linewidth=2.5, label=name)
-    return finish(ax, xlabel=title, ylabel=scene.names[0])
+        ax.plot(grid, mean, color=tint, linewidth=2.5, label=name)
+    scene.name_levels(ax.yaxis, 0)
+    return finish(ax, xlabel=title, ylabel=_response_label(scene))
+
+
+def _response_label(scene: Scene) -> str:
+    return scene.names[0] + ("" if scene.data.trials is None else ", as a share of the trials")
 
 
 @compiled()

@@ -23,11 +23,16 @@ CUTS, SPREAD = np.array([-1, 0.2, 1.5]), np.array([[1, 0.3, -0.2], [0.3, 0.5, 0]
 def ordinal(y, eta, cuts=CUTS):
     ends = np.r_[-np.inf, cuts, np.inf]
     levels = np.nan_to_num(y).astype(int)
-    return np.log(special.expit(ends[levels + 1] - eta) - special.expit(ends[levels] - eta) + 1e-300)
+    return np.log(
+        special.expit(ends[levels + 1] - eta) - special.expit(ends[levels] - eta) + 1e-300
+    )
 
 
 CASES = {
-    "logit": ({"response": "binomial"}, lambda y, eta: stats.binom.logpmf(y, 4, special.expit(eta))),
+    "logit": (
+        {"response": "binomial"},
+        lambda y, eta: stats.binom.logpmf(y, 4, special.expit(eta)),
+    ),
     "probit": (
         {"response": "binomial", "link": "probit"},
         lambda y, eta: stats.binom.logpmf(y, 4, special.ndtr(eta)),
@@ -134,7 +139,9 @@ def test_counts_from_zero_to_millions():
         data := em.Data(rng.poisson(np.exp(5 + effects[groups])), groups=groups),
     )
     assert fit.converged
-    assert_allclose((fit.model.coef + fit.model.random_effects(data))[20:, 0], 5 + effects[20:], 0.02)
+    assert_allclose(
+        (fit.model.coef + fit.model.random_effects(data))[20:, 0], 5 + effects[20:], 0.02
+    )
     expected = brute_force(
         CASES["poisson"][1], data, fit.model.coef, fit.model.random_covariance, 5e-5
     )
@@ -147,7 +154,9 @@ def test_an_ordinal_fit_to_text_has_the_errors_of_the_integral(has_x, tmp_path):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(60), 5)
     x = rng.normal(size=(300, 1)) if has_x else None
     codes = np.digitize(rng.normal(size=60)[groups] + rng.logistic(size=300), CUTS)
-    text = pd.Series(pd.Categorical.from_codes(codes, ["none", "mild", "bad", "worst"]), name="pain")
+    text = pd.Series(
+        pd.Categorical.from_codes(codes, ["none", "mild", "bad", "worst"]), name="pain"
+    )
     data = em.Data(text, x=x, groups=groups)
     fit = em.fit(em.MixedEffects(response="ordinal"), data)
     assert "thresholds[mild|bad]" in fit.summary()
@@ -175,12 +184,16 @@ def test_the_negative_binomial_fit_is_a_maximum_of_the_integral():
         def log_density(y, eta):
             return stats.nbinom.logpmf(y, shape, shape / (shape + np.exp(eta)))
 
-        return brute_force(log_density, SEIZURES, coef[0] + SEIZURES.x @ coef[1:], [[variance]], 0.1)
+        return brute_force(
+            log_density, SEIZURES, coef[0] + SEIZURES.x @ coef[1:], [[variance]], 0.1
+        )
 
     found = fit.to_frame()
     point, steps = found["estimate"].to_numpy(), np.diag(found["standard_error"] / 100)
     assert fit.log_likelihood == pytest.approx(log_likelihood(point), abs=1e-5)
-    assert_allclose([log_likelihood(point + h) - log_likelihood(point - h) for h in steps], 0, 0, 1e-5)
+    assert_allclose(
+        [log_likelihood(point + h) - log_likelihood(point - h) for h in steps], 0, 0, 1e-5
+    )
 
 
 @pytest.mark.thorough
@@ -209,7 +222,9 @@ def test_a_covariate_that_separates_is_named():
 @pytest.mark.thorough
 def test_a_growth_mixture_of_counts():
     groups, x = np.repeat(np.arange(120), 5), np.tile(np.arange(5.0), 120)
-    family = em.MixedEffects(coef=[[1, 0.4], [2, -0.4]], random_covariance=[[[0.2]]] * 2, response="poisson")
+    family = em.MixedEffects(
+        coef=[[1, 0.4], [2, -0.4]], random_covariance=[[[0.2]]] * 2, response="poisson"
+    )
     y, classes = em.Mixture(family, weights=[0.4, 0.6]).simulate(0, x=x, groups=groups)
     data = em.Data(y, x=x, groups=groups)
     model = em.Mixture(em.MixedEffects(response="poisson"), 2, shared="random_covariance")

@@ -88,7 +88,9 @@ def test_log_prob_and_scores_are_the_integrals(n_traits, items):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("items", "n_levels"), [("graded", 2), ("graded", 4), ("partial_credit", 3)])
+@pytest.mark.parametrize(
+    ("items", "n_levels"), [("graded", 2), ("graded", 4), ("partial_credit", 3)]
+)
 def test_adaptive_nodes_give_what_the_lattice_does(items, n_levels):
     y = drawn(300, 10, n_levels, 2, gaps=0.1)[0]
     shared = em.fit(em.LatentTrait(2, items), y)
@@ -215,6 +217,8 @@ def test_text_levels_of_unequal_number(tmp_path):
     em.save(tmp_path / "fit", fit)
     assert_allclose(em.load(tmp_path / "fit").model.scores(text), fit.model.scores(text))
     assert set(fit.model.sample(0, 200)[:, 1]) == {"seldom", "often"}
+    with pytest.warns(em.FitWarning, match="'comfort' .* alphabetical order: always, never"):
+        em.initialize(em.LatentTrait(), text.astype(str), 0)
 
 
 @pytest.mark.parametrize("items", ["graded", "partial_credit"])

@@ -35,7 +35,9 @@ def test_unequal_groups_with_gaps_give_the_fit_of_statsmodels(n_groups):
     groups = rng.permutation(np.repeat(np.arange(n_groups), rng.integers(2, 9, n_groups)))
     x = rng.normal([50, 0], [10, 1], (len(groups), 2))
     y = x @ [0.1, 1] + 2 * rng.normal(size=n_groups)[groups] + rng.normal(size=len(groups))
-    peer = sm.MixedLM(y[3:], sm.add_constant(x[3:]), groups[3:]).fit(reml=True, method="powell", ftol=1e-13)
+    peer = sm.MixedLM(y[3:], sm.add_constant(x[3:]), groups[3:]).fit(
+        reml=True, method="powell", ftol=1e-13
+    )
     y[:3] = np.nan
     fit = em.fit(em.MixedEffects(reml=True), em.Data(y, x=x, groups=groups))
     assert fit.log_likelihood == pytest.approx(peer.llf, abs=1e-6)
@@ -62,7 +64,10 @@ def test_only_the_same_fixed_effects_are_compared(fit):
     level = em.fit(em.MixedEffects(reml=True), em.Data(DATA.y, groups=DATA.groups))
     with pytest.raises(ValueError, match="different fixed effects"):
         em.likelihood_ratio_test(level, intercepts)
-    for pair in [(em.fit(em.MixedEffects(), DATA), fit), (intercepts, em.fit(em.MixedEffects("days"), DATA))]:
+    for pair in [
+        (em.fit(em.MixedEffects(), DATA), fit),
+        (intercepts, em.fit(em.MixedEffects("days"), DATA)),
+    ]:
         with pytest.raises(ValueError, match="only one of the two fits is by REML"):
             em.likelihood_ratio_test(*pair)
 

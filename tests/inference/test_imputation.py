@@ -114,7 +114,9 @@ def test_each_column_keeps_its_type_if_it_can(library):
     model = em.Independent(parts | {"c": (em.Categorical(), ["kind", "word", "flag"])})
     whole = em.fit(model, given).imputations(2)[0]
     assert type(whole) is type(given)
-    before, after = (own.schema.types if library == "pyarrow" else own.dtypes for own in (given, whole))
+    before, after = (
+        own.schema.types if library == "pyarrow" else own.dtypes for own in (given, whole)
+    )
     assert list(before)[1:] == list(after)[1:]
     found = whole if library == "pandas" else whole.to_pandas().set_index(frame.index)
     assert not found.isna().any(axis=None)
@@ -138,7 +140,9 @@ def test_arrays_series_and_sequences_come_back_as_they_were_given():
     whole = em.fit(model, long).imputations(2)[0]
     assert_array_equal(np.where(np.isnan(long.y), np.nan, whole.y), long.y)
     in_order = em.Data(whole.y[np.argsort(order)], lengths=[100, 53])
-    assert em.fit(model, whole).log_likelihood == pytest.approx(em.fit(model, in_order).log_likelihood)
+    assert em.fit(model, whole).log_likelihood == pytest.approx(
+        em.fit(model, in_order).log_likelihood
+    )
 
 
 @pytest.mark.thorough

@@ -116,3 +116,24 @@ def test_a_panel_shows_the_shares_that_were_seen_and_those_expected():
     (times, seen), (_, expected) = (line.get_data() for line in figure.axes[1].lines[:2])
     np.testing.assert_allclose(expected, np.exp(-0.3 * times), 1e-6)
     np.testing.assert_allclose(seen, expected, atol=0.04)
+
+
+def test_items_shows_the_curves_and_the_information():
+    model = em.LatentTrait(discrimination=[1.0, 2.0], intercept=[0.0, -1.0])
+    left, right = em.plot.items(model).axes
+    trait, heights = left.lines[1].get_data()
+    chances = 1 / (1 + np.exp(-np.outer(trait, [1, 2]) - [0, -1]))
+    np.testing.assert_allclose(heights, chances[:, 1])
+    np.testing.assert_allclose(right.lines[-1].get_ydata(), chances * (1 - chances) @ [1, 4])
+    levels = em.plot.items(model, item=1).axes[0]
+    np.testing.assert_allclose(levels.lines[0].get_ydata(), 1 - heights)
+    with pytest.raises(TypeError, match="items shows a LatentTrait"):
+        em.plot.items(em.Poisson(rate=1.0))
+
+
+@pytest.mark.thorough
+def test_a_mixed_model_of_counts_shows_the_mean_over_the_groups():
+    model = em.MixedEffects(response="poisson", coef=[0.0, 1.0], random_covariance=[[0.5]])
+    data = em.Data([1, 3, 7, 0, 2, 4], x=[0, 1, 2] * 2, groups=[0, 0, 0, 1, 1, 1])
+    across, heights = em.plot.regression(model, data).lines[0].get_data()
+    np.testing.assert_allclose(heights, np.exp(across + 0.25), rtol=1e-6)

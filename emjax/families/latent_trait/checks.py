@@ -1,5 +1,6 @@
 """What an item response model asks of its data and of its pattern of discriminations."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from emjax.data.data import Data
 from emjax.data.reading import name_column
+from emjax.families.status import warn
 from emjax.parameters.constraints import Real
 from emjax.parameters.restricted import free_constraints, held_entries
 from emjax.parameters.restrictions import Fixed, Restriction
@@ -30,6 +32,18 @@ def require_few_levels(levels: Sequence[tuple], data: Data) -> None:
                 f"{item} has {len(own)} levels, and an item may have {_MOST_LEVELS}; "
                 "for measurements, use FactorAnalyzer"
             )
+
+
+def warn_if_alphabetical(levels: Sequence[tuple], data: Data) -> None:
+    """Warn if an item's levels are words in the order of the alphabet, which is seldom a scale's."""
+    for column, own in enumerate(levels):
+        are_words = all(isinstance(n, str) and len(n) > 1 and not re.search(r"\d", n) for n in own)
+        if are_words and len(own) > 2 and list(own) == sorted(own):
+            warn(
+                f"The levels of {name_column(data.columns, column)} are taken to rise in "
+                f"alphabetical order: {', '.join(own)}. Give their order as levels."
+            )
+            return
 
 
 def require_every_level(names: Sequence[Sequence[str]], codes: np.ndarray, data: Data) -> None:

@@ -212,6 +212,10 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
         """Whether each item has each level."""
         return self._columns.allowed()
 
+    def level_names(self) -> list[list[str]]:
+        """Spell each item's levels."""
+        return self._columns.level_names()
+
     def chosen(self, block: Block) -> Chosen:
         """Mark the level of each answer."""
         codes = self._columns.codes().astype(block.y.dtype)
@@ -403,7 +407,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
         return {name: own[name] for name in self.parameter_names()}
 
     def layout(self, header: Header) -> Layout:
-        traits, names = numbered(self.n_traits), (own[1:] for own in self._columns.level_names())
+        traits, names = numbered(self.n_traits), (own[1:] for own in self.level_names())
         own = {
             "discrimination": (header.y, traits),
             "intercept": (header.y, RaggedAxis(zip_longest(*names, fillvalue=""))),
@@ -438,13 +442,15 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
             raise RefusalError("under jit or vmap, give LatentTrait its levels")
         levels = columns.bind(data).levels or ()
         checks.require_few_levels(levels, data)
+        if self.levels is None:
+            checks.warn_if_alphabetical(levels, data)
         return replace(self, levels=levels)
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if self.prior is not None:
             return
         if "intercept" not in fixed and not is_traced(data):
-            checks.require_every_level(self._columns.level_names(), self._columns.codes(), data)
+            checks.require_every_level(self.level_names(), self._columns.codes(), data)
         n_correlations = (
             self.correlated * ("correlation" not in fixed) * math.comb(self.n_traits, 2)
         )

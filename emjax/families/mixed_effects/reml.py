@@ -5,7 +5,7 @@ that is the likelihood itself less half the log-determinant of their information
 adds that term, and keeps the coefficients as parameters: the maximum is then the REML estimate.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,6 +59,11 @@ class Residual(Normal, StandsAlone, ReadsScales):
             raise RefusalError(
                 f"REML likelihoods of different fixed effects are of different data; {_USE_ML}"
             )
+
+    def bind(self, data: Data) -> Self:
+        if data.design is not None:
+            raise RefusalError("REML has no form for a survey's design; use reml=False")
+        return super().bind(data)
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if "coef" in fixed or "coef" in fixed.restrictions:
