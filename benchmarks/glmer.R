@@ -10,8 +10,8 @@ y <- rows[, 2]
 x <- rows[, -(1:2)]
 for (nodes in as.integer(strsplit(arguments[1], ",")[[1]])) {
   for (optimiser in strsplit(arguments[2], ",")[[1]]) {
-    # The check of the Hessian after the fit is left out, as emjax's standard errors are.
-    control <- glmerControl(optimizer = optimiser, calc.derivs = FALSE)
+    # But for the default, the check of the Hessian after the fit is left out, as emjax's standard errors are.
+    control <- if (optimiser == "default") glmerControl() else glmerControl(optimizer = optimiser, calc.derivs = FALSE)
     time <- system.time(fit <- glmer(y ~ x + (1 | group), family = binomial, nAGQ = nodes, control = control))
     cat(time[["elapsed"]], format(as.numeric(logLik(fit)), digits = 12), "\n")
   }

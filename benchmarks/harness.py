@@ -105,5 +105,11 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 def print_race(title: str, peer_name: str, peer: float, warm: float, cold: float) -> None:
     header = ["Peer", "Peer, s", "emjax warm, s", "Ratio", "emjax first fit, s"]
-    row = [peer_name, f"{peer:.1f}", f"{warm:.2f}", f"{peer / warm:.0f}x", f"{cold:.1f}"]
+    row = [
+        peer_name,
+        f"{peer:.1f}",
+        f"{warm:.2f}",
+        f"{peer / warm:.{1 if peer < 10 * warm else 0}f}x",
+        f"{cold:.1f}",
+    ]
     print_table(title, header, [row])

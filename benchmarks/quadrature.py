@@ -2,6 +2,7 @@
 
 import importlib
 import itertools
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -19,6 +20,8 @@ from benchmarks.harness import (
     run_r,
     seconds,
 )
+
+warnings.simplefilter("ignore", em.FitWarning)  # The slope has no variance.
 
 GROUPS, PEOPLE, ITEMS = 5000, 100_000, 50
 _OPTIMISERS, _LME4_NODES = ("bobyqa", "nloptwrap"), (5, 7, 9)
@@ -68,6 +71,9 @@ def against_lme4() -> None:
     time, nodes, optimiser = min(equal)
     title = f"A logistic model with a random intercept: {len(rows):,} rows in {GROUPS:,} groups"
     print_race(title, f"glmer ({nodes} nodes, {optimiser})", time, warm, cold)
+    usual, found = map(float, run_r("glmer.R", [rows], nodes, "default"))
+    assert abs(found - height) < SAME_HEIGHT
+    print_race("With glmer's default control", f"glmer ({nodes} nodes)", usual, warm, cold)
 
 
 def peers_of(y: np.ndarray) -> Iterator[tuple[str, Callable[[], tuple[np.ndarray, np.ndarray]]]]:

@@ -48,7 +48,7 @@ def studies() -> Iterator[Study]:
 
 
 def of_imputations() -> list[str]:
-    """Pool a regression in which a third of a covariate is missing, more often for high responses."""
+    """Pool a regression with a third of a covariate missing, more often for high responses."""
     rows, hits, truth = 200, [], np.array([1, 0.6, -0.4, 1])
     for seed in range(SETS):
         random = np.random.default_rng(seed)

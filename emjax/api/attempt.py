@@ -146,6 +146,8 @@ class Attempt:
         longest = self.scan.summary.longest if self.scan else self.data.longest()
 
         def log_likelihood(model: Model) -> float:
+            if model is fitted.model:
+                return fit.log_likelihood
             return dataclasses.replace(fitted.passes, model=model).log_likelihood()
 
         model, doubt = refined(fitted.model, longest, log_likelihood)

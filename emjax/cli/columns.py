@@ -100,7 +100,7 @@ class ColumnUses:
             texts = [name for name in y if name in dict(levels)]
             if not texts or (len(y) > 1 and not options.traits):
                 raise RefusalError("--levels needs one fitted column of text, or such items")
-            levels = list((dict(levels) | dict.fromkeys(texts, options.levels)).items())
+            levels = [(name, options.levels if name in texts else own) for name, own in levels]
         return ColumnUses(y, x, gate, levels=levels, inexact=ranges, initial_x=initial, **singles)
 
     @staticmethod

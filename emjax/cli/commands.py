@@ -65,7 +65,8 @@ def _stacked(rows: Rows, tables: list[Data]) -> dict[str, Sequence[str | float]]
         for row, cell in zip(np.flatnonzero(gaps), rows.uses.decoded(name, drawn[gaps])):
             columns[name][row] = cell
     numbers = np.repeat(np.arange(1, len(tables) + 1), len(rows.places))
-    return columns | {_unused("imputation", columns): numbers.tolist()}
+    columns[_unused("imputation", columns)] = numbers.tolist()
+    return columns
 
 
 def _pool(options: Namespace, numbers: Numbers) -> None:

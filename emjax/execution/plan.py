@@ -32,6 +32,7 @@ _LANES, _LANES_IF_DEAR, _DEAR_MILLISECONDS = 8, 4, 0.15
 """Lanes share an iteration's fixed cost, but stand idle beside the last run of a queue."""
 _BRIEF_MILLISECONDS = 0.3
 """Code is left unoptimised only if a pass for all the starts takes less than this."""
+_UNTUNED_MILLISECONDS = 5.0
 _MOST_IDLE_MILLISECONDS = 48.0
 """Idle components are added only if a pass for all starts, times the capacity, takes less."""
 
@@ -109,6 +110,8 @@ def make_plan(
     effort = (Effort.LEAST if is_light else Effort.MODEST) if is_brief else Effort.FULL
     is_lone = is_brief and n_starts == 1
     effort = effort if model.traits.repays_tuning or is_lone else Effort.MODEST
+    if model.traits.is_slow_to_compile and n_starts == 1 and milliseconds < _UNTUNED_MILLISECONDS:
+        n_shares, effort = 1, Effort.LEAST
     is_wide, cost = data.n_columns >= 32 or is_large, iteration_milliseconds(model, data, n_rows)
     return Plan(width, block_rows, n_shares, round_length, is_wide, effort, threads, cost)
 

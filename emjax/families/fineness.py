@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 from emjax.parameters.parametrised import with_members
 from emjax.runtime.trees import Module, replace
 
-_NODES = {1: (25, 51, 101, 201, 401, 801), 2: (13, 21, 35, 61, 101), 3: (7, 11, 17, 27)}
+_NODES = {1: (24, 48, 96, 200, 400, 800), 2: (13, 21, 35, 61, 101), 3: (7, 11, 17, 27)}
 """For each number of latent variables, the nodes that each gets, from the usual number up."""
 _TOLERANCES = {1: 1e-6, 2: 1e-4, 3: 1e-3}
 _LARGE_LOG_LIKELIHOOD = 1000

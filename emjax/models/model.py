@@ -48,6 +48,8 @@ class Traits(NamedTuple):
     """How many numbers an E-step holds for each row of a tile, beyond its current block."""
     repays_tuning: bool = True
     """Whether a large pass runs faster for the compiler's full effort. Tiny matrices do not."""
+    is_slow_to_compile: bool = False
+    """Whether its code is so long that a fit from one start seldom repays optimising it."""
     has_inner_starts: bool = False
     """Whether its components are models, which draw their own starts by chance."""
     adds_over_rows: bool = False

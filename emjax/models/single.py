@@ -59,10 +59,12 @@ class Single(RowModel):
 
     @property
     def traits(self) -> Traits:
+        held, has_groups = held_floats(self.components), self.unit == "group"
         return Traits(
             has_closed_form=self.components.has_closed_form and not self._has_ranges,
-            repays_tuning="groups" not in self.components.uses(),
-            held_floats=held_floats(self.components),
+            repays_tuning=bool(held) or not has_groups,
+            is_slow_to_compile=bool(held) and has_groups,
+            held_floats=held,
             adds_over_rows=True,
         )
 

@@ -31,7 +31,7 @@ class Objective(NamedTuple, Generic[Point]):
     ascent: Ascent | None = None
     """A hint: a cheaper way than the dense Hessian to an uphill direction."""
     sketch: Callable[[Point], Point] | None = None
-    """A hint: it makes a cheaper form of a point, whose Hessian is about the same."""
+    """A hint: it makes a form of a point that has the same gradient, and a cheap, rough Hessian."""
 
 
 class Maximizer(Module):

@@ -9,7 +9,6 @@ step can be differentiated, even where eigenvalues repeat.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -108,14 +107,12 @@ def _ascent(
     origin = chart.origin()
 
     def derivatives(function: Callable[..., Values]) -> tuple[Values, Steps, Array]:
-        def total(free: Steps, form: Callable = lambda point: point) -> tuple[Array, Values]:
-            values = function(form(chart.at(free)))
+        def total(free: Steps) -> tuple[Array, Values]:
+            point = chart.at(free)
+            values = function(point if objective.sketch is None else objective.sketch(point))
             return values.sum(), values
 
-        exact = jax.grad(total, has_aux=True)
-        rough = exact if objective.sketch is None else partial(exact, form=objective.sketch)
-        gradient, slope, values = jax.linearize(rough, origin, has_aux=True)
-        gradient, values = (gradient, values) if rough is exact else exact(origin)
+        gradient, slope, values = jax.linearize(jax.grad(total, has_aux=True), origin, has_aux=True)
         # The problems are independent, so one direction probes a column of every Hessian.
         columns = jax.vmap(lambda unit: slope(jnp.broadcast_to(unit, origin.shape)))(basis)
         return values, gradient, columns

@@ -31,9 +31,11 @@ from emjax.runtime.trees import Module, select
 ByCell = Float[Array, "*cells"]
 ByUnit = Float[Array, "*#cells"]
 Latent = Float[Array, "dimensions *#cells"]
+_Derivatives = tuple[ByCell, ByCell, ByCell]
 
 _CELLS_AT_ONCE = 2**18
 """How many pairs of a node and a cell are evaluated side by side."""
+_FEW_NODES = {1: 7, 2: 5, 3: 4}
 _MOST_STEPS = 200
 _MOST_SHARE = 1e6
 _FAR = 7.0
@@ -89,6 +91,10 @@ class Integrand(Module):
     def totals(self, values: Float[Array, "*leading cells"]) -> Array:
         """Add up values over each unit's cells, in a shape that broadcasts against the cells."""
 
+    def totals_at(self, shifts: Float[Array, "*cells nodes"]) -> Float[Array, "*#cells nodes"]:
+        """Give each unit's log-likelihood under each of several shifts."""
+        return jax.vmap(lambda shift: self.totals(self.log_densities(shift)), -1, -1)(shifts)
+
     def shift(self, latent: Latent) -> ByCell:
         """Give what some values of the latent variables add to each cell's predictor."""
         terms = map(jnp.multiply, self.loadings, latent)
@@ -114,6 +120,8 @@ class _Climb(NamedTuple):
     step: Latent
     gain: ByUnit
     """About twice what the step will gain."""
+    cells: _Derivatives
+    """At the end of the step. As state they are stored, or XLA would work them out one by one."""
     n_steps: Array
     goes_on: Array
 
@@ -123,17 +131,25 @@ def _inner(a: Latent, b: Latent) -> Array:
 
 
 @jax.jit
-def _local(integrand: Integrand, point: Latent) -> _Local:
+def _derivatives(integrand: Integrand, point: Latent) -> _Derivatives:
+    """Give each cell's term at a point, and its first two derivatives by the predictor."""
+
     def with_slope(shift: ByCell) -> tuple[ByCell, ByCell]:
         return jax.jvp(integrand.log_densities, (shift,), (jnp.ones_like(shift),))
 
-    shift, loadings, size = integrand.shift(point), integrand.loadings, len(point)
+    shift = integrand.shift(point)
     (value, slope), (_, bend) = jax.jvp(with_slope, (shift,), (jnp.ones_like(shift),))
-    bend = jnp.maximum(-bend, 0)  # Only rounding could give it the other sign.
+    return value, slope, jnp.minimum(bend, 0)  # Only rounding could give it the other sign.
+
+
+@jax.jit
+def _local(integrand: Integrand, point: Latent, cells: _Derivatives | None = None) -> _Local:
+    value, slope, bend = cells or _derivatives(integrand, point)
+    loadings, size = integrand.loadings, len(point)
     bends = (loadings[:, None] * loadings * bend).reshape(-1, *bend.shape)
     sums = integrand.totals(jnp.concatenate([value[None], loadings * slope, bends]))
     curvature = sums[1 + size :].reshape(size, *point.shape)
-    root = _root_of_inverse(curvature + small.identity_like(curvature))
+    root = _root_of_inverse(small.identity_like(curvature) - curvature)
     return _Local(point, sums[0] - _inner(point, point) / 2, sums[1 : 1 + size] - point, root)
 
 
@@ -156,62 +172,79 @@ def _climbed(integrand: Integrand) -> _Local:
     """Climb each unit's integrand by Newton's method, halving any step that overshoots."""
     shape = jax.eval_shape(lambda: integrand.totals(integrand.log_densities(integrand.loadings[0])))
     size, zero = len(integrand.loadings), jnp.zeros(shape.shape, shape.dtype)
-    origin, close = jnp.stack([zero] * size), epsilon(zero) ** 0.5
+    origin, close = jnp.stack([zero] * size), epsilon(zero) ** 0.4
 
     def climb(state: _Climb) -> _Climb:
-        tried = _local(integrand, state.best.point + state.step)
+        tried = _local(integrand, state.best.point + state.step, state.cells)
         newton = tried.newton(tried.slope)
         gain = _inner(newton, tried.slope)
         # Near the peak the values differ by less than their rounding, but the slopes still tell.
         is_closer = (state.gain < 1) & (gain < state.gain / 2)
         is_better = ((tried.value >= state.best.value) | is_closer) & jnp.isfinite(gain)
         newton /= jnp.maximum(jnp.sqrt(_inner(newton, newton)) / (2 + state.n_steps), 1)
-        moved = select(
-            is_better, (tried, newton, gain), (state.best, state.step / 2, state.gain / 2)
-        )
+        halved = state.best, state.step / 2, state.gain / 2
+        best, step, gain = select(is_better, (tried, newton, gain), halved)
         # A step from close by squares the distance, so it is the last.
-        return _Climb(*moved, state.n_steps + 1, (state.gain > close).any())
+        goes_on = (state.gain > close).any() & (state.n_steps < _MOST_STEPS)
+        cells = _derivatives(integrand, best.point + step)
+        return _Climb(best, step, gain, cells, state.n_steps + 1, goes_on)
 
     nowhere = _Local(origin, zero - jnp.inf, origin, jnp.stack([origin] * size))
-    first = _Climb(nowhere, origin, zero + 1, jnp.int32(0), jnp.array(True))
-    return jax.lax.while_loop(lambda s: s.goes_on & (s.n_steps < _MOST_STEPS), climb, first).best
+    cells = _derivatives(integrand, origin)
+    first = _Climb(nowhere, origin, zero + 1, cells, jnp.int32(0), jnp.array(True))
+    return jax.lax.while_loop(lambda state: state.goes_on, climb, first).best
+
+
+def peak_of(integrand: Integrand) -> _Local:
+    """Find each unit's peak, and the curvature there."""
+    return _following(integrand, _climbed(jax.lax.stop_gradient(integrand)))
 
 
 @eqx.filter_custom_jvp
-def peak_of(integrand: Integrand) -> _Local:
-    """Find each unit's peak, and the curvature there."""
-    return _climbed(integrand)
+def _following(integrand: Integrand, peak: _Local) -> _Local:
+    return peak
 
 
-@peak_of.def_jvp
-def _peak_jvp(primals: tuple[Integrand], tangents: tuple[Integrand]) -> tuple[_Local, _Local]:
+@_following.def_jvp
+def _following_jvp(primals: tuple[Integrand, _Local], tangents: tuple) -> tuple[_Local, _Local]:
     """Move the peak so that the slope there stays zero: the implicit function theorem."""
-    peak = peak_of(*primals)
-    change = eqx.filter_jvp(lambda own: _local(own, peak.point).slope, primals, tangents)[1]
-    step = peak.newton(jnp.zeros_like(peak.point) if change is None else change)
-    return peak, eqx.filter_jvp(_local, (*primals, peak.point), (*tangents, step))[1]
+    integrand, change, peak = primals[0], tangents[0], _following(*primals)
+    slope = eqx.filter_jvp(lambda own: _local(own, peak.point).slope, (integrand,), (change,))[1]
+    step = peak.newton(jnp.zeros_like(peak.point) if slope is None else slope)
+    return peak, eqx.filter_jvp(_local, (integrand, peak.point), (change, step))[1]
+
+
+class _Nodes(NamedTuple):
+    points: Float[Array, "dimensions *#cells nodes"]
+    shares: Float[Array, "*#cells nodes"]
 
 
 class Posterior:
     """The distribution of each unit's latent variables given its cells, on adapted nodes."""
 
-    def __init__(self, integrand: Integrand, count: int, is_held: bool = False):
-        """Place `count` nodes in each dimension. If they are held, they have no derivatives."""
-        self.peak = peak_of(jax.lax.stop_gradient(integrand) if is_held else integrand)
-        self.integrand = integrand
+    def __init__(self, integrand: Integrand, count: int, peak: _Local | None = None):
+        """Place `count` nodes in each dimension about the peak, which may be known already."""
+        self.integrand, self.peak = integrand, peak or peak_of(integrand)
         self.rule = gauss_hermite(count, len(integrand.loadings))
         self.height = jax.lax.stop_gradient(self.peak.value)
 
-    def _at(self, node: Float[Array, " dimensions"], log_weight: Array) -> tuple[Latent, ByUnit]:
-        """Move a node into place, and give its share of the integral over the peak's height."""
-        columns = small.transposed(self.peak.root)
-        point = reduce(jnp.add, map(jnp.multiply, columns, node), self.peak.point)
-        value = self.integrand.totals(self.integrand.log_densities(self.integrand.shift(point)))
-        value += (node @ node - reduce(jnp.add, map(jnp.square, point))) / 2
-        return point, jnp.exp(value - self.height + log_weight)
+    def _at(self, nodes: Float[Array, "nodes dimensions"], log_weights: Array) -> _Nodes:
+        """Move some nodes into place, and give their shares of the integral over its peak."""
+        root, loadings = self.peak.root, self.integrand.loadings
 
-    def _sum(self, function: Callable[[Latent, ByUnit], Tree]) -> Tree:
-        """Add up a function of each node's place and share, a few nodes at a time."""
+        def along(centre: Array, directions: Array) -> Array:
+            return reduce(
+                jnp.add, map(jnp.multiply, directions[..., None], nodes.T), centre[..., None]
+            )
+
+        points = along(self.peak.point, small.transposed(root))
+        shifts = along(self.integrand.shift(self.peak.point), _inner(loadings[:, None], root))
+        squares = (nodes**2).sum(1) - reduce(jnp.add, map(jnp.square, points))
+        logs = self.integrand.totals_at(shifts) - self.height[..., None] + squares / 2
+        return _Nodes(points, jnp.exp(logs + log_weights))
+
+    def _sum(self, function: Callable[[_Nodes], Tree]) -> Tree:
+        """Add up a function of the nodes over its last axis, for a few of them at a time."""
         n_cells = jax.eval_shape(self.integrand.shift, self.peak.point).size
         count = len(self.rule.nodes)
         n_chunks = math.ceil(count / max(_CELLS_AT_ONCE // n_cells, 1))
@@ -221,23 +254,23 @@ class Posterior:
         chunks = (a.reshape(n_chunks, -1, *a.shape[1:]).astype(dtype) for a in (nodes, log_weights))
 
         def of_chunk(chunk: PyTree) -> Tree:
-            each = jax.vmap(lambda *node: function(*self._at(*node)))(*chunk)
-            return jax.tree.map(lambda terms: terms.sum(0), each)
+            return jax.tree.map(lambda terms: terms.sum(-1), function(self._at(*chunk)))
 
         return add_up(of_chunk, tuple(map(jnp.asarray, chunks)))
 
     def log_integral(self) -> ByUnit:
         """Compute the log of each unit's likelihood."""
         volume = math.prod(self.peak.root[i, i] for i in range(len(self.peak.root)))
-        total: Array = self._sum(lambda _, share: share)
+        total: Array = self._sum(lambda nodes: nodes.shares)
         # The nodes find far more than the peak only if that was missed. No step may accept that.
         return self.height + jnp.log(volume * total) + jnp.where(total < _MOST_SHARE, 0, jnp.nan)
 
     def mean(self, function: Callable[[Latent], Tree] = lambda latent: latent) -> Tree:
         """Compute the expected value of a function of the latent variables."""
 
-        def weighted(point: Latent, share: ByUnit) -> tuple[Tree, ByUnit]:
-            return jax.tree.map(partial(_weighted, share), function(point)), share
+        def weighted(nodes: _Nodes) -> tuple[Tree, Array]:
+            values, shares = jax.vmap(function, -1, -1)(nodes.points), nodes.shares
+            return jax.tree.map(lambda own: shares * jnp.where(shares > 0, own, 0), values), shares
 
         sums, total = self._sum(weighted)
         return jax.tree.map(lambda own: own / total, sums)
@@ -246,19 +279,47 @@ class Posterior:
         """Choose one node for each unit by its share, given a uniform number for the unit."""
 
         def spend(state: tuple[ByUnit, Latent], node: PyTree) -> tuple[tuple[ByUnit, Latent], None]:
-            point, share = self._at(*node)
+            point, share = (own[..., 0] for own in self._at(*node))
             return (state[0] - share, jnp.where(state[0] >= 0, point, state[1])), None
 
-        first = uniforms * self._sum(lambda _, share: share), self.peak.point
-        nodes = tuple(own.astype(self.height.dtype) for own in self.rule)
+        first = uniforms * self._sum(lambda nodes: nodes.shares), self.peak.point
+        nodes = tuple(own.astype(self.height.dtype)[:, None] for own in self.rule)
         return jax.lax.scan(spend, first, nodes)[0][1]
 
 
-def _weighted(share: ByUnit, values: Array) -> Array:
-    return share * jnp.where(share > 0, values, 0)
-
-
-@partial(jax.jit, static_argnums=(1, 2))  # An iteration calls it several times, and traces it once.
-def log_integral(integrand: Integrand, count: int, is_held: bool = False) -> ByUnit:
+@partial(jax.jit, static_argnums=1)  # An iteration calls it several times, and traces it once.
+def log_integral(integrand: Integrand, count: int) -> ByUnit:
     """Compute the log of each unit's likelihood, with `count` nodes in each dimension."""
-    return Posterior(integrand, count, is_held).log_integral()
+    return Posterior(integrand, count).log_integral()
+
+
+def sketched_log_integral(integrand: Integrand, count: int) -> ByUnit:
+    """Give `log_integral` and its gradient, with the Hessian of a few nodes that stay put.
+
+    That is close enough for Newton's method, at a fifth of the cost.
+    """
+    peak, few = _climbed(jax.lax.stop_gradient(integrand)), _FEW_NODES[len(integrand.loadings)]
+    return Posterior(integrand, few, peak).log_integral() + _excess(
+        integrand, peak, counts=(count, few)
+    )
+
+
+@eqx.filter_custom_jvp
+def _excess(integrand: Integrand, peak: _Local, *, counts: tuple[int, int]) -> ByUnit:
+    """Subtract the sketch from the whole. The result has no second derivative."""
+    return _whole_less_sketch(integrand, peak, counts)
+
+
+@_excess.def_jvp
+def _excess_jvp(
+    primals: tuple, tangents: tuple, *, counts: tuple[int, int]
+) -> tuple[ByUnit, ByUnit]:
+    integrand, peak = jax.lax.stop_gradient(primals)
+    return eqx.filter_jvp(
+        lambda own: _whole_less_sketch(own, peak, counts), (integrand,), tangents[:1]
+    )
+
+
+def _whole_less_sketch(integrand: Integrand, peak: _Local, counts: tuple[int, int]) -> ByUnit:
+    whole = Posterior(integrand, counts[0], _following(integrand, peak))
+    return whole.log_integral() - Posterior(integrand, counts[1], peak).log_integral()

@@ -52,6 +52,19 @@ def log_of_bounded_exp(x: Array) -> Array:
     return jnp.minimum(x, 0.4 * math.log(float(jnp.finfo(x.dtype).max)))
 
 
+@jax.custom_jvp
+def log_sigmoids(x: Array) -> tuple[Array, Array]:
+    """Compute the logs of `sigmoid(x)` and of `sigmoid(-x)`, with one logarithm for both."""
+    shared = jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.minimum(x, 0) - shared, jnp.minimum(-x, 0) - shared
+
+
+@log_sigmoids.defjvp
+def _log_sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    up, down = log_sigmoids(*primals)
+    return (up, down), (tangents[0] * jnp.exp(down), -tangents[0] * jnp.exp(up))
+
+
 def log_one_minus_exp(x: Array) -> Array:
     """Compute `log(1 - exp(x))` for `x <= 0`, to full precision at both ends (Mächler 2012)."""
     is_near = x > -math.log(2)

@@ -11,7 +11,8 @@ from emjax.families.latent_trait.family import LatentTrait
 from emjax.models.switching import Switching
 from emjax.parameters.parametrised import require_parameters
 from emjax.plot.common import Subject, axes_for, colours, finish, literal, position_of, titled
-from emjax.runtime.arguments import one_of
+from emjax.runtime.arguments import whole_number
+from emjax.runtime.refusals import RefusalError
 
 _TRAIT = np.linspace(-4, 4, 161)
 
@@ -55,7 +56,8 @@ def items(fit: Subject, *, item: str | int | None = None, trait: int = 0) -> Fig
 
 
 def _draw(family: LatentTrait, item: str | int | None, trait: int, left: Axes, right: Axes) -> None:
-    one_of("trait", trait, range(family.n_traits))
+    if whole_number("trait", trait, 0) >= family.n_traits:
+        raise RefusalError(f"trait is {trait}, but {family.describe()} has {family.n_traits}")
     curves = family.curves(np.outer(_TRAIT, np.eye(family.n_traits)[trait]))
     chances, information = (
         np.asarray(curves.probabilities),

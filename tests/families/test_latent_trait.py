@@ -165,7 +165,7 @@ def test_several_traits_are_identified_whatever_the_start(n_traits):
 @pytest.mark.thorough
 @pytest.mark.parametrize("shared", [(), "discrimination"])
 def test_a_confirmatory_pattern_with_correlated_traits(shared):
-    y, a, d = drawn(500, 6, 2, 2, correlation=0.5)
+    y, a, _ = drawn(500, 6, 2, 2, correlation=0.5)
     model = em.LatentTrait(2, discrimination=1.0 * (a > 0), correlated=True, shared=shared)
     fit = em.fit(model, y, fixed=zeros_of(a), tol=1e-11)
     assert fit.n_parameters == (2 if shared else 6) + 6 + 1

@@ -33,7 +33,7 @@ def air():
 @pytest.mark.quick_cases("StudentT", "LatentTrait, alone", "HMM of Categorical", "StateSpace")
 @pytest.mark.parametrize("name", WITH_GAPS)
 def test_cells_drawn_anew_leave_a_sample_of_the_model(name):
-    """So the completed rows are as likely as the true ones; any other rule makes them less or more."""
+    """So the completed rows are as likely as the true ones, and neither less nor more."""
     cell, rng = cell_of(name, "plain"), np.random.default_rng(0)
     model, extras = as_model(cell.start), cell.rows.arguments()
     del extras["y"]

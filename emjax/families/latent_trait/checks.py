@@ -35,7 +35,7 @@ def require_few_levels(levels: Sequence[tuple], data: Data) -> None:
 
 
 def warn_if_alphabetical(levels: Sequence[tuple], data: Data) -> None:
-    """Warn if an item's levels are words in the order of the alphabet, which is seldom a scale's."""
+    """Warn if an item's levels are words in alphabetical order, which is seldom a scale's."""
     for column, own in enumerate(levels):
         are_words = all(isinstance(n, str) and len(n) > 1 and not re.search(r"\d", n) for n in own)
         if are_words and len(own) > 2 and list(own) == sorted(own):

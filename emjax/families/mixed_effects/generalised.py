@@ -28,7 +28,7 @@ from emjax.families.mixed_effects import checks
 from emjax.families.mixed_effects.base import Effects
 from emjax.families.mixed_effects.groups import ByEffect, by_row, centre_of, terms_of
 from emjax.families.regression.glm import GLM
-from emjax.families.regression.responses import RESPONSES
+from emjax.families.regression.responses import LINKS, RESPONSES
 from emjax.families.text import TakesText, TextLevels, require_two_levels
 from emjax.numerics import quadrature
 from emjax.numerics import small_matrices as small
@@ -42,10 +42,9 @@ from emjax.parameters.scales import Header, Scales
 from emjax.parameters.semidefinite import lower_root
 from emjax.runtime.aliases import ByComponent, ByRow, Labels, Rows
 from emjax.runtime.precision import epsilon
-from emjax.runtime.trees import replace
+from emjax.runtime.trees import replace, take
 
 _LEAST_FIRST_VARIANCE = 0.25
-_SKETCH_NODES = {1: 7, 2: 5, 3: 4}
 _POPULATION = quadrature.lattice(0.05, 12.0)
 """The nodes for a mean over all groups. It serves effects whose deviation is up to about 20."""
 
@@ -68,6 +67,16 @@ class _Rows(quadrature.Integrand):
     def totals(self, values: Float[Array, "*leading rows"]) -> Array:
         return values if self.block.groups is None else self.block.group_totals(values)
 
+    def totals_at(self, shifts: Float[Array, "k rows nodes"]) -> Float[Array, "k rows nodes"]:
+        """Keep each row's nodes side by side, where adding rows by group is three times as fast."""
+
+        def of_row(row: Block, shift: Float[Array, "k nodes"]) -> Array:
+            return replace(self, block=take(row, np.s_[..., None])).log_densities(shift)
+
+        each, groups = jax.vmap(of_row, (-1, 1))(self.block, shifts), self.block.groups
+        each = each if groups is None else jax.ops.segment_sum(each, groups, len(groups))[groups]
+        return each.swapaxes(0, 1)
+
     def means(self, shift: ByComponent) -> ByComponent:
         """Give each row's expected response, with its predictor shifted."""
         return self.regression.cell_means(_shifted(self.block, shift))[:, 0]
@@ -80,7 +89,7 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText, Completes):
     is_discrete = True
 
     _is_sketch: bool = eqx.field(static=True, default_factory=bool, init=False, repr=False)
-    """Whether it has a few nodes that stay put. That is enough for the Hessian of a Newton step."""
+    """Whether its Hessian is only good enough for a Newton step."""
 
     @property
     def n_dimensions(self) -> int:
@@ -135,8 +144,8 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText, Completes):
 
     def log_densities(self, block: Block) -> ByComponent:
         """Share each group's log-density among its rows, so that their weighted sum is it."""
-        count = _SKETCH_NODES[self.n_dimensions] if self._is_sketch else self.n_nodes
-        of_group = quadrature.log_integral(self._integrand(block)[0], count, self._is_sketch)
+        integral = quadrature.sketched_log_integral if self._is_sketch else quadrature.log_integral
+        of_group = integral(self._integrand(block)[0], self.n_nodes)
         return of_group if block.groups is None else of_group * block.shares
 
     def row_effects(self, block: Block) -> ByEffect:
@@ -183,18 +192,33 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText, Completes):
 
     def _on_link_scale(self, block: Block) -> Block:
         """Replace each response by a rough estimate of its predictor, less the offset."""
-        y = self.regression.first_predictors(self._seen_rows(block))
-        return replace(block, y=jnp.where(block.observed, y, jnp.nan), offset=None)
+        seen = self._seen_rows(block)
+        y: Any = self.regression.first_predictors(seen)
+        if self.response == "binomial":  # A single trial would give at most a logit of 1.1.
+            trials = jnp.ones_like(y) if seen.trials is None else seen.trials
+            share = (seen.y[0] @ seen.weights + 0.5) / (trials @ seen.weights + 1)
+            changes = ratio(seen.y[0], trials, share) - share
+            link = LINKS[self.link or "logit"].predictor
+            linear = jnp.add(*jax.jvp(link, (jnp.full_like(y, share),), (changes,)))
+            is_balanced = abs(share - 0.5) < 0.4
+            y = jnp.where(
+                is_balanced & (trials < 2), linear - (0 if seen.offset is None else seen.offset), y
+            )
+        return replace(block, y=y + jnp.where(block.observed, 0, jnp.nan), offset=None)
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
         return super().embed(self._on_link_scale(block), scales)
 
     def guess(self, block: Block, weights: ByRow, scales: Scales) -> dict[str, Array]:
-        between = self._rough_fit(self._on_link_scale(block), weights, scales)[1]
+        coef, between, _ = self._rough_fit(self._on_link_scale(block), weights, scales)
         covariance = self._spread_evenly(jnp.maximum(between, _LEAST_FIRST_VARIANCE), scales)
         seen = weights * block.seen[0]
         guesses = self.regression.guess(self._seen_rows(block), seen / seen.sum(), scales)
-        return guesses | {"random_covariance": covariance}
+        return (
+            guesses
+            | {"random_covariance": covariance}
+            | ({} if self._is_ordinal else {"coef": coef})
+        )
 
     def draw_components(self, key: PRNGKeyArray, labels: Labels, block: Block) -> Rows:
         effects_key, rows_key = jax.random.split(key)

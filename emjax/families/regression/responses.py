@@ -15,7 +15,13 @@ from emjax.families.gamma import draw_gamma, gamma_log_density
 from emjax.families.negative_binomial import draw_negative_binomial, negative_binomial_log_density
 from emjax.families.weibull import draw_weibull, weibull_log_density, weibull_tails
 from emjax.numerics import tails
-from emjax.numerics.special import HALF_LOG_TWO_PI, bounded_exp, log_of_bounded_exp, t_log_density
+from emjax.numerics.special import (
+    HALF_LOG_TWO_PI,
+    bounded_exp,
+    log_of_bounded_exp,
+    log_sigmoids,
+    t_log_density,
+)
 from emjax.numerics.tails import Tails
 
 Elementwise = Callable[[Array], Array]
@@ -46,7 +52,9 @@ LINKS = {
     "log": Link(jnp.log, bounded_exp, log_of_bounded_exp),
     "inverse": Link(jnp.reciprocal, jnp.reciprocal, lambda eta: -jnp.log(eta), is_unbounded=False),
     "sqrt": Link(jnp.sqrt, jnp.square, lambda eta: 2 * jnp.log(eta), is_unbounded=False),
-    "logit": Link(logit, jax.nn.sigmoid, jax.nn.log_sigmoid, lambda eta: jax.nn.log_sigmoid(-eta)),
+    "logit": Link(
+        logit, jax.nn.sigmoid, lambda eta: log_sigmoids(eta)[0], lambda eta: log_sigmoids(eta)[1]
+    ),
     "probit": Link(ndtri, ndtr, log_ndtr, lambda eta: log_ndtr(-eta)),
     "cloglog": Link(
         lambda mean: jnp.log(-jnp.log1p(-mean)),
