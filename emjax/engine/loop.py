@@ -158,7 +158,10 @@ def turns_per_test(states: State, task: Task) -> int:
 def final_status(state: State, task: Task) -> Int[Array, ""]:
     """Give the status to report: a degenerate model is worse news than how its run stopped."""
     flags = task.algorithm.flags(state.model, state.counts, task)
-    return jnp.maximum(state.status, worst_status(flags + stall_flags(state.model)))
+    # A step from a collapsed model may well descend, since the floor there breaks EM's ascent.
+    is_excused = (state.status == int(Status.DECREASED)) & any_collapse(flags)
+    status = jnp.where(is_excused, 0, state.status)
+    return jnp.maximum(status, worst_status(flags + stall_flags(state.model)))
 
 
 def concluded(state: State[M], task: Task) -> State[M]:
