@@ -184,7 +184,7 @@ class LocationModel(Components, TakesText, dirichlet.DirichletHolder, HasTails):
             return []
         metric, centres, n_columns = Dense(self.covariance), self._centres(), len(scales.centre)
         scales = self._continuous_scales(scales)
-        collapse = degeneracy.collapse_flag(self, centres, metric, FULL, scales)
+        collapse = degeneracy.collapse_flag(self, centres, metric, FULL, counts, scales)
         rows = counts / scales.row_weight
         spent = (self.probabilities * rows[:, None] > 0.5).sum(-1, dtype=rows.dtype) - 1
         spare = jnp.maximum(rows - spent, 1e-3)

@@ -194,7 +194,7 @@ class Elliptical(Components, Anchored, JointlyElliptical):
         if self.matrix_name in fixed:
             return flags
         metric, rows = self.metric(), counts / scales.row_weight
-        collapse = degeneracy.collapse_flag(self, self.mean, metric, self.form, scales)
+        collapse = degeneracy.collapse_flag(self, self.mean, metric, self.form, counts, scales)
         return [*flags, collapse, degeneracy.spurious_flag(self.mean, metric, rows, collapse)]
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:

@@ -25,6 +25,7 @@ NO_VARIANCE = "there is no spread along a direction in {columns}"
 
 _REACHED = 0.4
 """A variance is at its floor if the floor makes up this much of it."""
+_NEAR = 1e-4
 _THIN = 25.0
 _ISOLATED_SIGMAS = 4.0
 
@@ -106,13 +107,19 @@ def is_clear(conditions: Float[np.ndarray, " k"], matrices: np.ndarray) -> Bool[
 
 
 def collapse_flag(
-    family: Components, mean: ByColumn, metric: Metric, structure: Structure, scales: Scales
+    family: Components,
+    mean: ByColumn,
+    metric: Metric,
+    structure: Structure,
+    counts: Counts,
+    scales: Scales,
 ) -> Flag:
     """Flag the components whose variance is at its floor, and the columns involved."""
     floor = _floor(mean, metric.diagonal(metric.covariance), structure, scales)
     # The floor over each column's variance given the others. At a collapse these sum to 1.
     flatness = floor * metric.diagonal(metric.precision)
-    collapsed = flatness.sum(-1) > _REACHED
+    # A component that is down to one row can come no nearer than a ridge left by its last step.
+    collapsed = flatness.sum(-1) > jnp.where(counts < 1.5 * scales.row_weight, _NEAR, _REACHED)
     involved = flatness > flatness.max(-1, keepdims=True) / 50
     return Flag(Status.COLLAPSED, NO_VARIANCE, collapsed, involved, family.entries_of(collapsed))
 

@@ -69,6 +69,8 @@ def require_identified(
     last = max([np.size(given) - 1, *own.normalised, *map(max, own.ties)])
     k = last // (n_items * n_traits) + 1  # A family does not know its number of components.
     shape = (k, *of_one)
+    if n_items == 1:
+        raise RefusalError("one item cannot identify a trait; give a column for each of several")
     count = free_constraints({_NAME: Real()}, fixed)[_NAME].size(shape) / k + n_correlations
     if count > (pairs := n_items * (n_items - 1) // 2):
         raise RefusalError(

@@ -109,7 +109,7 @@ class Multivariate(Linear, JointlyElliptical):
         if "covariance" in fixed:
             return flags
         sizes, metric = self._sizes(scales), Dense(self.covariance)
-        return [*flags, degeneracy.collapse_flag(self, sizes, metric, FULL, scales)]
+        return [*flags, degeneracy.collapse_flag(self, sizes, metric, FULL, counts, scales)]
 
     def implied_columns(self, stack_axes: int = 0) -> int:
         return self.covariance.shape[-1] if self.covariance.ndim > stack_axes else 1
