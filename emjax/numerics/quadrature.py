@@ -77,6 +77,11 @@ def lattice(spacing: float, reach: float, dimensions: int = 1) -> Rule:
     return _product(nodes, np.log(np.cosh(steps)) - nodes**2 / 2, dimensions, reach)
 
 
+def for_means() -> Rule:
+    """Give nodes for a response's mean over a predictor of deviation up to 20, or 5 under a log."""
+    return lattice(0.05, 12.0)
+
+
 class Integrand(Module):
     """The cells of some units, as a function of each unit's latent variables."""
 

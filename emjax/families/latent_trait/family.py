@@ -25,7 +25,14 @@ from emjax.families.flags import Flag
 from emjax.families.kernels import Kernel
 from emjax.families.latent_trait import checks, constraints, starts, steps
 from emjax.families.latent_trait.items import KINDS, ByLevel, Chosen, Exists, Items
-from emjax.families.latent_trait.kernels import Answers, Counting, Lattice, OnLattice, Traits
+from emjax.families.latent_trait.kernels import (
+    Answers,
+    Counting,
+    Lattice,
+    OnLattice,
+    Traits,
+    lattice_for,
+)
 from emjax.families.status import Status
 from emjax.families.text import TakesText, TextLevels
 from emjax.numerics import quadrature
@@ -52,13 +59,6 @@ from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 _MOST_TRAITS = 3
-_LATTICES = {1: (8, 1.0, 7.0, 2.0), 2: (6, 1.1, 6.5, 1.5), 3: (5, 1.3, 5.5, 1.35)}
-"""For each number of traits: the least information that a lattice allows for, its spacing in
-posterior deviations, its radius, and how many times closer the nodes of the next one are."""
-_INFORMATION = 0.4
-"""About what a yes-or-no item tells of a trait."""
-_MOST_NODES = 20_000
-_POPULATION = quadrature.lattice(0.05, 9.0)
 _SEPARATES = (
     "the answers in {columns} separate people perfectly, so discrimination has no finite estimate "
     "and stopped at its limit. Leave out any item that repeats another, use fewer traits or "
@@ -246,16 +246,8 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
         )  # Only long tests get these, and their posteriors are near normal.
 
     def lattice(self) -> quadrature.Rule | None:
-        """Make shared nodes, about as close as a posterior is wide; or None, if too many."""
-        sizes = [len(own) for own in self.levels or ()]
-        least, width, reach, growth = _LATTICES[self.n_traits]
-        information = least + _INFORMATION * sum((n - 1) ** 0.5 for n in sizes) / self.n_traits
-        spacing = width * information**-0.5 / growth**self._fineness
-        reach += (growth - 1) * 2 * self._fineness
-        if (2 * reach / spacing) ** self.n_traits > 10 * _MOST_NODES:
-            return None
-        rule = quadrature.lattice(spacing, reach, self.n_traits)
-        return rule if len(rule.nodes) <= _MOST_NODES else None
+        """Give the nodes that all the rows share; or None, if each needs its own."""
+        return lattice_for([len(own) for own in self.levels or ()], self.n_traits, self._fineness)
 
     def shortfall(self) -> str:
         is_crowded = self.has_run_out() and self.n_traits > 1
@@ -321,7 +313,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
 
     def margins(self) -> Categorical:
         """Give each item's own distribution, over the whole population."""
-        nodes, log_weights = (own.astype(self.intercept.dtype) for own in _POPULATION)
+        nodes, log_weights = (own.astype(self.intercept.dtype) for own in quadrature.for_means())
         steepness = jnp.sqrt((self.loadings() ** 2).sum(-1, keepdims=True) + 1e-30)
         chances = self._chances_given(steepness * nodes[:, 0]) @ jnp.exp(log_weights)
         return replace(self._columns, probabilities=jnp.moveaxis(chances, 0, -1))

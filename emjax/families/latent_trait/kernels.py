@@ -25,6 +25,25 @@ if TYPE_CHECKING:
 
 Traits = Float[Array, "traits k 1 #rows"]
 
+_LATTICES = {1: (8, 1.0, 7.0, 2.0), 2: (6, 1.1, 6.5, 1.5), 3: (5, 1.3, 5.5, 1.35)}
+"""For each number of traits: the least information that a lattice allows for, its spacing in
+posterior deviations, its radius, and how many times closer the nodes of the next one are."""
+_INFORMATION = 0.4
+"""About what a yes-or-no item tells of a trait."""
+_MOST_NODES = 20_000
+
+
+def lattice_for(n_levels: list[int], n_traits: int, fineness: int) -> quadrature.Rule | None:
+    """Make nodes about as close as a posterior is wide; or give None, if they would be too many."""
+    least, width, reach, growth = _LATTICES[n_traits]
+    information = least + _INFORMATION * sum((n - 1) ** 0.5 for n in n_levels) / n_traits
+    spacing = width * information**-0.5 / growth**fineness
+    reach += (growth - 1) * 2 * fineness
+    if (2 * reach / spacing) ** n_traits > 10 * _MOST_NODES:  # Even listing them would be slow.
+        return None
+    rule = quadrature.lattice(spacing, reach, n_traits)
+    return rule if len(rule.nodes) <= _MOST_NODES else None
+
 
 class Answers(quadrature.Integrand):
     """A block's answers, given each row's traits."""

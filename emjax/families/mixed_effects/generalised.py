@@ -45,12 +45,23 @@ from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace, take
 
 _LEAST_FIRST_VARIANCE = 0.25
-_POPULATION = quadrature.lattice(0.05, 12.0)
-"""The nodes for a mean over all groups. It serves effects whose deviation is up to about 20."""
 
 
 def _shifted(block: Block, shift: Array) -> Block:
     return replace(block, offset=shift if block.offset is None else block.offset + shift)
+
+
+def _for_single_trials(predictors: ByRow, block: Block, link: str) -> ByRow:
+    """Estimate a single trial's predictor along the link's tangent at the overall share.
+
+    From its outcome alone it would be a logit of 1.1 at most, which halves the first coefficients.
+    A rare outcome keeps that estimate, since the tangent would overshoot.
+    """
+    trials = jnp.ones_like(predictors) if block.trials is None else block.trials
+    share = (block.y[0] @ block.weights + 0.5) / (trials @ block.weights + 1)
+    centre, slope = jax.value_and_grad(LINKS[link].predictor)(share)
+    linear = centre + slope * (block.y[0] - share) - (0 if block.offset is None else block.offset)
+    return jax.lax.select((abs(share - 0.5) < 0.4) & (trials == 1), linear, predictors)
 
 
 class _Rows(quadrature.Integrand):
@@ -156,7 +167,7 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText, Completes):
     def cell_means(self, block: Block) -> ByCell:
         rows = self._integrand(block)[0]
         deviation = jnp.sqrt((rows.loadings**2).sum(0))
-        nodes, log_weights = (own.astype(deviation.dtype) for own in _POPULATION)
+        nodes, log_weights = (own.astype(deviation.dtype) for own in quadrature.for_means())
 
         def add_node(total: ByComponent, node: PyTree) -> tuple[ByComponent, None]:
             return total + jnp.exp(node[1]) * rows.means(node[0] * deviation), None
@@ -193,17 +204,8 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText, Completes):
     def _on_link_scale(self, block: Block) -> Block:
         """Replace each response by a rough estimate of its predictor, less the offset."""
         seen = self._seen_rows(block)
-        y: Any = self.regression.first_predictors(seen)
-        if self.response == "binomial":  # A single trial would give at most a logit of 1.1.
-            trials = jnp.ones_like(y) if seen.trials is None else seen.trials
-            share = (seen.y[0] @ seen.weights + 0.5) / (trials @ seen.weights + 1)
-            changes = ratio(seen.y[0], trials, share) - share
-            link = LINKS[self.link or "logit"].predictor
-            linear = jnp.add(*jax.jvp(link, (jnp.full_like(y, share),), (changes,)))
-            is_balanced = abs(share - 0.5) < 0.4
-            y = jnp.where(
-                is_balanced & (trials < 2), linear - (0 if seen.offset is None else seen.offset), y
-            )
+        y = self.regression.first_predictors(seen)
+        y = _for_single_trials(y, seen, self.link or "logit") if self.response == "binomial" else y
         return replace(block, y=y + jnp.where(block.observed, 0, jnp.nan), offset=None)
 
     def embed(self, block: Block, scales: Scales) -> Float[Array, "features rows"]:
