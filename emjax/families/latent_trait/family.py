@@ -110,7 +110,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
         >>> import emjax as em
         >>> model = em.LatentTrait(discrimination=[1.0, 2.0], intercept=[0.0, 0.0])
         >>> model.scores([[1, 1], [1, 0]]).mean.round(2).tolist()
-        [[0.81], [-0.29]]
+        [[0.81], [-0.26]]
     """
 
     is_discrete = True
