@@ -145,10 +145,10 @@ class Attempt:
         fitted = fit._fitted.live()
         longest = self.scan.summary.longest if self.scan else self.data.longest()
 
-        def log_likelihood(model: Model) -> float:
-            if model is fitted.model:
-                return fit.log_likelihood
-            return dataclasses.replace(fitted.passes, model=model).log_likelihood()
+        def log_likelihood(model: Model) -> np.ndarray:
+            passes = dataclasses.replace(fitted.passes, model=model)
+            value = fit.log_likelihood if model is fitted.model else passes.log_likelihood()
+            return np.array(value, self.data.y.dtype)  # Its type says how it is rounded.
 
         model, doubt = refined(fitted.model, longest, log_likelihood)
         if model is fitted.model:

@@ -55,7 +55,7 @@ def differ(model: Model, terms: ArrayLike, finer_terms: ArrayLike) -> Bool[Array
     size = xp.where(one == other, 0, abs(one) + abs(other)).sum()
     allowed = sum(part.tolerance(size / 2) for part in _approximations(model))
     change = xp.maximum(abs((one - other).sum()), abs(one - other).max())
-    return change > allowed + 16 * epsilon(one) * size
+    return change > allowed + epsilon(one) ** 0.7 * size  # Larger terms cancel within each.
 
 
 def refined(
