@@ -1,12 +1,12 @@
 """Likelihoods that are computed to a set fineness, which `models/refining.py` raises as needed."""
 
 from abc import abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
-from jaxtyping import ArrayLike
 
 from emjax.parameters.parametrised import with_members
+from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import Module, replace
 
 _NODES = {1: (24, 48, 96, 200, 400, 800), 2: (13, 21, 35, 61, 101), 3: (7, 11, 17, 27)}
@@ -29,9 +29,9 @@ class Approximates(Module):
     def shortfall(self) -> str:
         """Say what it means, and what to do, if it disagrees with the next finer or coarser one."""
 
-    def tolerance(self, log_likelihood: ArrayLike) -> ArrayLike:
-        """Give the change in a log-likelihood that calls for a finer version."""
-        return 1e-7
+    def is_too_coarse(self, changes: Any, size: Any) -> Any:
+        """Judge what a finer version changes in the terms of a log-likelihood of this size."""
+        return abs(changes).sum() > 1e-7 + 32 * epsilon(changes) * size
 
     def has_run_out(self) -> bool:
         """Say whether it is not exact, and yet the finest. It then only serves to check another."""
@@ -63,9 +63,11 @@ class Integrates(Approximates):
     def has_run_out(self) -> bool:
         return self._fineness == len(_NODES[self.n_dimensions]) - 1
 
-    def tolerance(self, log_likelihood: ArrayLike) -> ArrayLike:
-        size = abs(log_likelihood)  # pyright: ignore[reportArgumentType]
-        return _TOLERANCES[self.n_dimensions] * (1 + size / _LARGE_LOG_LIKELIHOOD)
+    def is_too_coarse(self, changes: Any, size: Any) -> Any:
+        """Judge the total and each term. A rule's errors have both signs, and cancel in the sum."""
+        allowed = _TOLERANCES[self.n_dimensions] * (1 + size / _LARGE_LOG_LIKELIHOOD)
+        allowed += 2 * epsilon(changes) ** 0.7 * size  # Larger terms cancel within each.
+        return (abs(changes.sum()) > allowed) | (abs(changes).max() > allowed)
 
     def shortfall(self) -> str:
         if self.has_run_out():

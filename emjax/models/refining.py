@@ -20,7 +20,6 @@ from emjax.models.scoring import apply_to_rows
 from emjax.parameters.parametrised import with_members
 from emjax.runtime import hardware
 from emjax.runtime.aliases import Tree
-from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import array_module, is_transformed
 
 
@@ -49,13 +48,14 @@ def as_fine_as(model: M, other: Model) -> M:
 
 
 def differ(model: Model, terms: ArrayLike, finer_terms: ArrayLike) -> Bool[Array, ""]:
-    """Say whether a log-likelihood, or any of its terms, differs by more than a model allows."""
+    """Say whether the terms of a log-likelihood differ by more than a model allows."""
     xp = array_module(terms, finer_terms)
     one, other = (xp.nan_to_num(own, neginf=-1e30) for own in (terms, finer_terms))
-    size = xp.where(one == other, 0, abs(one) + abs(other)).sum()
-    allowed = sum(part.tolerance(size / 2) for part in _approximations(model))
-    change = xp.maximum(abs((one - other).sum()), abs(one - other).max())
-    return change > allowed + epsilon(one) ** 0.7 * size  # Larger terms cancel within each.
+    size = xp.where(one == other, 0, abs(one) + abs(other)).sum() / 2
+    # The change may come from any part, so the one that allows most decides.
+    return xp.stack(
+        [part.is_too_coarse(one - other, size) for part in _approximations(model)]
+    ).all()
 
 
 def refined(
