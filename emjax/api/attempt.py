@@ -152,11 +152,9 @@ class Attempt:
 
         model, doubt = refined(fitted.model, longest, log_likelihood)
         if model is fitted.model:
-            return (
-                dataclasses.replace(fit, _fitted=dataclasses.replace(fitted, doubt=doubt))
-                if doubt
-                else fit
-            )
+            if doubt:
+                fit = dataclasses.replace(fit, _fitted=dataclasses.replace(fitted, doubt=doubt))
+            return fit
         again = Attempt(self.problem._replace(model=model), self.options, self.scan)
         run_job(again.work.job(), self.threads)
         found = again.refined_result()

@@ -92,9 +92,13 @@ class Categorical(Proportions, TakesText, HasTails):
     def allowed(self) -> np.ndarray:
         return ~np.isnan(self.codes())
 
-    def _indicators(self, block: Block) -> Float[Array, "columns*levels rows"]:
+    def chosen(self, block: Block) -> Float[Array, "columns levels rows"]:
+        """Put a one at each cell's level. A missing cell has only zeros."""
         matches = block.y[:, None] == self.codes().astype(block.y.dtype)[..., None]
-        return matches.reshape(-1, len(block.weights)).astype(block.y.dtype)
+        return matches.astype(block.y.dtype)
+
+    def _indicators(self, block: Block) -> Float[Array, "columns*levels rows"]:
+        return self.chosen(block).reshape(-1, len(block.weights))
 
     def log_densities(self, block: Block) -> ByComponent:
         flat = self.probabilities.reshape(len(self.probabilities), -1)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from emjax.data.alignment import Source
 from emjax.data.blocks import Block
 from emjax.data.completed import Incomplete
 from emjax.data.data import Data
@@ -42,7 +43,7 @@ def imputations(fitted: Fitted, count: int, seed: int, progress: bool | None) ->
 
 def _incomplete(fitted: Fitted) -> Incomplete:
     """Give the table to complete, or raise if there is none or its cells cannot be drawn."""
-    fitted.rows()
+    fitted.rows()  # This raises unless they are in memory.
     if fitted.incomplete is None:
         raise RefusalError("the data have no missing cells to impute")
     data = fitted.incomplete.data.on_host()
@@ -63,7 +64,7 @@ def _incomplete(fitted: Fitted) -> Incomplete:
         and not (weights % 1).any()
     ):
         data = data.repeated("imputations")  # Each of a row's copies needs its own draw.
-        data = replace(data, source=type(data.source)())
+        data = replace(data, source=Source())
     return fitted.incomplete._replace(data=data)
 
 

@@ -154,7 +154,7 @@ class Single(RowModel):
 class Undivided(Single):
     """The model behind a family that `StandsAlone`. Each pass reads all the rows at once."""
 
-    def __init__(self, family: Family):
+    def __init__(self, family: Family):  # Equinox would otherwise make one from the fields.
         super().__init__(family)
 
     @staticmethod

@@ -43,6 +43,11 @@ def replace(module: AnyModule, /, **changes: object) -> AnyModule:
     return assembled(type(module), **fields | changes)
 
 
+def recast(module: Module, kind: type[AnyModule]) -> AnyModule:
+    """Give a module's fields to another class that has the same ones."""
+    return assembled(kind, **{f.name: getattr(module, f.name) for f in dataclasses.fields(module)})
+
+
 def assembled(kind: type[AnyModule], /, **fields: object) -> AnyModule:
     """Make a module with these fields, without running `__init__`."""
     module = object.__new__(kind)

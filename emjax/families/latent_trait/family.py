@@ -184,10 +184,8 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
         """
         require_parameters(self)
         points = as_floats(traits, "traits")
-        if (
-            points.ndim > 2
-            or points.shape[1:] not in [(self.n_traits,), ()][: 1 + (self.n_traits == 1)]
-        ):
+        is_a_line = points.ndim < 2 and self.n_traits == 1
+        if not is_a_line and points.shape[1:] != (self.n_traits,):
             raise RefusalError(f"traits has shape {points.shape}, not (points, {self.n_traits})")
         stack = slot.models().conformed_stack(self, None, self._blank())
         return call(_curves, self.discrimination, stack, points.reshape(-1, self.n_traits))
@@ -218,8 +216,7 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
 
     def chosen(self, block: Block) -> Chosen:
         """Mark the level of each answer."""
-        codes = self._columns.codes().astype(block.y.dtype)
-        return (block.y[:, None] == codes[..., None]).astype(block.y.dtype)
+        return self._columns.chosen(block)
 
     def _root(self) -> Float[Array, "*k traits traits"]:
         identity = jnp.eye(self.n_traits, dtype=self.discrimination.dtype)
@@ -241,9 +238,8 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
 
     @property
     def n_nodes(self) -> int:
-        return (
-            super().n_nodes - 2
-        )  # Only long tests get these, and their posteriors are near normal.
+        # Only long tests get these, and their posteriors are near normal.
+        return super().n_nodes - 2
 
     def lattice(self) -> quadrature.Rule | None:
         """Give the nodes that all the rows share; or None, if each needs its own."""
@@ -413,9 +409,8 @@ class LatentTrait(Components, Integrates, KeepsRestrictions, TakesText, Complete
     def describe(self) -> str:
         options = [str(self.n_traits)] * (self.n_traits > 1)
         options += [f"items={self.items!r}"] * (self.items != "graded")
-        options += [f"shared={name!r}" for name in self._shared] + [
-            "correlated=True"
-        ] * self.correlated
+        options += [f"shared={name!r}" for name in self._shared]
+        options += ["correlated=True"] * self.correlated
         return f"LatentTrait({', '.join(options)})"
 
     def has_text(self) -> bool:

@@ -1,14 +1,12 @@
 """`MixedEffects`, which picks the kind of mixed model that its arguments ask for."""
 
-import dataclasses
-
 from emjax.families.mixed_effects.generalised import Generalised
 from emjax.families.mixed_effects.normal import Normal
 from emjax.families.mixed_effects.reml import Residual
 from emjax.families.regression.responses import KINDS, LINKS
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import assembled
+from emjax.runtime.trees import recast, replace
 
 _RESPONSES = ("gaussian", "binomial", "poisson", "negative_binomial", "ordinal")
 _MOST_SLOPES = 2
@@ -82,5 +80,4 @@ class RestrictedMixedEffects(Residual, MixedEffects):
     """What `MixedEffects(reml=True)` makes."""
 
     def as_component(self) -> MixedEffects:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return assembled(MixedEffects, **fields | {"reml": False})
+        return replace(recast(self, MixedEffects), reml=False)

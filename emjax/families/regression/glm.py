@@ -5,7 +5,6 @@ the shapes of the parameters, so they are subclasses. `GLM.__new__` picks one fr
 and `bind` turns a normal regression into the multivariate one when it meets several columns.
 """
 
-import dataclasses
 from typing import Any, Self
 
 import jax
@@ -31,7 +30,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByRow
 from emjax.runtime.precision import epsilon
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import assembled
+from emjax.runtime.trees import recast
 
 
 class GLM(Linear, ReadsScales):
@@ -192,5 +191,4 @@ class OrdinalGLM(Ordered, GLM):
 
 def several_columns(glm: GLM) -> GLM:
     """Make a normal regression into one of several columns."""
-    fields = {field.name: getattr(glm, field.name) for field in dataclasses.fields(glm)}
-    return assembled(MultivariateGLM, **fields)
+    return recast(glm, MultivariateGLM)
