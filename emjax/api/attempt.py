@@ -111,10 +111,15 @@ class Attempt:
             model, counts = self._in_order(model, counts)
         check_restrictions(model, self.model, self.task.fixed)
         settings = self.model, self.task, self.options.search
-        rows = self.header, self.work.placed, self.kept, self.design, given.source
+        placed, unit = self.work.placed, self.data.unit
+        n_units = float(placed.blocks.scales.total_weight)
+        if unit != "row":
+            n_units = self.scan.summary.n_units if self.scan else self.data.count_units()
+        rows = self.header, placed, self.kept, unit, n_units, self.design, given.source
         has_gaps = given.has_missing and self.scan is None
         incomplete = Incomplete.of(given, self.problem.table) if has_gaps else None
-        fitted = Fitted(model, *settings, counts, *rows, incomplete)
+        numbering = None if self.scan or unit == "row" else np.asarray(given.units())
+        fitted = Fitted(model, *settings, counts, *rows, incomplete, numbering=numbering)
         log_likelihood = float(search.race.runs.states.log_likelihood[best])
         if not model.traits.has_likelihood:
             log_likelihood, traces = np.nan, tuple(np.full_like(trace, np.nan) for trace in traces)

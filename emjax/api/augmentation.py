@@ -17,10 +17,13 @@ from emjax.api.fit import fit
 from emjax.data.blocks import Blocks
 from emjax.families.fittable import Fittable
 from emjax.families.status import FitWarning, warn
+from emjax.inference.estimates import Figures
+from emjax.inference.tables import Reported, Summary, report
 from emjax.models.abilities import DrawsMissing
 from emjax.models.model import as_model, block_rows_for
 from emjax.models.problem import validate
 from emjax.parameters import zeros
+from emjax.parameters.entries import Entry, entries
 from emjax.parameters.parametrised import is_complete
 from emjax.parameters.restrictions import Fixed
 from emjax.runtime import hardware
@@ -33,10 +36,10 @@ from emjax.runtime.trees import is_traced
 _MOST_R_HAT = 1.1
 
 
-class PosteriorDraws(Mapping[str, np.ndarray]):
+class PosteriorDraws(Reported, Mapping[str, np.ndarray]):
     """A mapping from each parameter's name to its draws, of shape `(chains, draws, ...)`.
 
-    `sample_posterior` makes it.
+    `sample_posterior` makes it. It prints as a table.
 
     Args:
         values: The draws, by name.
@@ -52,6 +55,8 @@ class PosteriorDraws(Mapping[str, np.ndarray]):
         (['theta'], 0.6)
     """
 
+    _entries: tuple[Entry, ...] = ()
+
     def __init__(self, values: dict[str, np.ndarray], mode: Fittable):
         self._values, self.mode = values, mode
 
@@ -64,10 +69,17 @@ class PosteriorDraws(Mapping[str, np.ndarray]):
     def __len__(self) -> int:
         return len(self._values)
 
-    def __repr__(self) -> str:
+    def _report(self) -> Summary:
         chains, draws = next(iter(self.values())).shape[:2]
         name = as_model(self.mode).describe()
-        return f"<{chains} chains of {draws:,} draws from the posterior of {name}>"
+        rows, r_hat = [["", "mean", "std. deviation", "2.5%", "97.5%", "R-hat"]], self.r_hat()
+        for entry in self._entries:
+            own = self[entry.name][:, :, *entry.place].astype(float)
+            figures = Figures(
+                own.mean(), (own - own[0, 0]).std(), *np.quantile(own, [0.025, 0.975])
+            )
+            rows.append([str(entry), *figures.cells(), f"{r_hat[entry.name][entry.place]:.3f}"])
+        return report(f"{chains} chains of {draws:,} draws from the posterior of {name}", [rows])
 
     def mean(self) -> dict[str, np.ndarray]:
         """Estimate the posterior means from all chains.
@@ -159,6 +171,7 @@ def sample_posterior(
     if not all(np.isfinite(value).all() for value in values.values()):
         raise RefusalError("some draws were not finite; give priors that say more")
     result = PosteriorDraws(values, mode.model)
+    result._entries = tuple(entries(mode._fitted.model, mode._fitted.header))
     if unmixed := [name for name, r in result.r_hat().items() if (r > _MOST_R_HAT).any()]:
         warn(f"The chains disagree about {', '.join(unmixed)}. Raise warmup and draws.")
     return result

@@ -64,6 +64,11 @@ class Candidate(NamedTuple):
     fit: Fit
 
     @property
+    def bic_units(self) -> float:
+        """BIC by the number of groups or sequences."""
+        return self.fit.bic_units
+
+    @property
     def sabic(self) -> float:
         """BIC with an adjusted sample size."""
         return self.fit.sabic
@@ -162,6 +167,9 @@ class Contest(NamedTuple):
 
     def _judged(self, entry: Entry, fit: Fit) -> Result:
         predictive = None
+        if self.criterion == "bic_units" and fit.n_units <= 1:
+            reason = f"the data are one {fit._fitted.unit}, so bic_units has no penalty; use 'bic'"
+            return Failure(*entry, reason)
         if RANKS[fit.status]:
             return Failure(*entry, f"{fit.status}. {fit.status.advice}")
         if self.held_out is not None:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from emjax.api.candidates import Candidate
 from emjax.api.likelihood_ratio import likelihood_ratio_test
+from emjax.api.result import Fit
+from emjax.api.summary import criterion_title, has_subjects
 from emjax.inference.classes import Membership
 from emjax.inference.tables import Reported, Summary, frame, report
 from emjax.runtime.aliases import UserData
@@ -51,6 +53,7 @@ class Enumeration(Reported):
 
     table: tuple[Line, ...]
     notes: tuple[str, ...]
+    _fits: tuple[Fit, ...]
 
     def to_frame(self, library: str = "pandas") -> UserData:
         """Convert the table to a data frame.
@@ -61,13 +64,20 @@ class Enumeration(Reported):
         Returns:
             A frame with a row for each candidate.
         """
-        return frame(dict(zip(Line._fields, map(list, zip(*self.table)))), library)
+        columns = dict(zip(Line._fields, map(list, zip(*self.table))))
+        if has_subjects(self._fits[0]):
+            columns["bic_units"] = [fit.bic_units for fit in self._fits]
+        return frame(columns, library)
 
     def _report(self) -> Summary:
         rows = [["family", *_COLUMNS]]
         for family, *values in self.table:
             cells = ("" if v is None else format(v, f) for v, f in zip(values, _COLUMNS.values()))
             rows.append([family, *cells])
+        if has_subjects(self._fits[0]):
+            place, heading = rows[0].index("SABIC"), criterion_title(self._fits[0], "bic_units")
+            for row, cell in zip(rows, [heading, *(f"{fit.bic_units:.2f}" for fit in self._fits)]):
+                row.insert(place, cell)
         first = int(len({line.family for line in self.table}) == 1)
         shown = slice(first, None if any(row[-1] for row in rows[1:]) else -1)
         return report("", [[row[shown] for row in rows]], footnotes=self.notes)
@@ -90,4 +100,4 @@ def enumerate_classes(
         criteria = fit.log_likelihood, fit.n_parameters, fit.aic, fit.bic, fit.sabic, fit.caic
         classes = float(sizes.min() / sizes.sum()), membership.relative_entropy()
         lines.append(Line(family, count, *criteria, *classes, p_value))
-    return Enumeration(tuple(lines), tuple(notes))
+    return Enumeration(tuple(lines), tuple(notes), tuple(by_size[line[:2]] for line in lines))

@@ -1,7 +1,7 @@
 """Tests of a model against a richer one (McLachlan & Ng 5.3)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import permutations
 
 import jax
@@ -21,7 +21,7 @@ from emjax.families.components import StandsAlone
 from emjax.families.status import Status, warn
 from emjax.inference.bootstrap import check_failures
 from emjax.inference.fitted import Fitted
-from emjax.inference.tables import frame
+from emjax.inference.tables import Reported, Summary, frame, p_value_text, report
 from emjax.models.model import Model
 from emjax.models.nesting import differing_count, frees_covariances, resizes
 from emjax.models.switching import Switching
@@ -39,9 +39,9 @@ _USABLE = (Status.CONVERGED, Status.MAX_ITER, Status.EMPTY)
 """A component that is not needed may well end empty, or creep."""
 
 
-@dataclass(frozen=True, eq=False)
-class LikelihoodRatioTest:
-    """The result of `likelihood_ratio_test`.
+@dataclass(frozen=True, eq=False, repr=False)
+class LikelihoodRatioTest(Reported):
+    """The result of `likelihood_ratio_test`. It prints as a table.
 
     Attributes:
         statistic: Twice the gain in log-likelihood.
@@ -57,7 +57,7 @@ class LikelihoodRatioTest:
     df: int
     method: str
     n_failed: int
-    replicates: np.ndarray = field(repr=False)
+    replicates: np.ndarray
 
     def to_frame(self, library: str = "pandas") -> UserData:
         """Convert the result to a data frame.
@@ -69,6 +69,16 @@ class LikelihoodRatioTest:
             A frame of one row, with every attribute but `replicates`.
         """
         return frame({n: [v] for n, v in vars(self).items() if n != "replicates"}, library)
+
+    def _report(self) -> Summary:
+        rows = [
+            ["method", "statistic", "df", "p"],
+            [self.method, f"{self.statistic:.3f}", str(self.df), p_value_text(self.p_value)],
+        ]
+        if self.method == "bootstrap":
+            rows[0] += ["replicates", "failed"]
+            rows[1] += [f"{len(self.replicates):,}", f"{self.n_failed:,}"]
+        return report("Likelihood-ratio test", [rows])
 
 
 def likelihood_ratio_test(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emjax.families.status import Status
-from emjax.inference.tables import align
+from emjax.inference.tables import Reported, Summary, report
 from emjax.search.race import best_first
 from emjax.search.search import Stage
 
@@ -88,10 +88,10 @@ def _on_all_rows(stages: list[Stage]) -> list[Stage]:
     return shifted
 
 
-class Outcomes(tuple[Outcome, ...]):
+class Outcomes(Reported, tuple[Outcome, ...]):
     """Every start's outcome, in the order of the starts. It prints as a table of the maxima."""
 
-    def __repr__(self) -> str:
+    def _report(self) -> Summary:
         groups: dict[tuple[str, str], list[Outcome]] = {}
         for outcome in sorted(self, key=lambda outcome: -outcome.log_likelihood):
             at_maximum = outcome.status not in (Status.DROPPED, Status.COLLAPSED, Status.NON_FINITE)
@@ -104,10 +104,9 @@ class Outcomes(tuple[Outcome, ...]):
         if n_maxima > _MAXIMA_SHOWN + 1:
             lower = sum(int(row[2]) for row in rows[_MAXIMA_SHOWN:n_maxima])
             rows[_MAXIMA_SHOWN:n_maxima] = [["others", "lower", str(lower)]]
-        lines = align([["status", "log-likelihood", "starts"], *rows])
-        if sampled := self.describe_sample():
-            lines.append(f"{sampled}, so their log-likelihoods are estimates")
-        return "\n".join(lines)
+        sampled = self.describe_sample()
+        notes = [f"{sampled}, so their log-likelihoods are estimates"] if sampled else []
+        return report("", [[["status", "log-likelihood", "starts"], *rows]], footnotes=notes)
 
     def describe_sample(self) -> str | None:
         """Say how many starts ended on a sample of the rows, if any did."""

@@ -70,39 +70,43 @@ class Pooled(Reported):
         """
         return wald_intervals(self._model, self._errors, level, self.df)
 
-    def summary(self, *, level: float = 0.95) -> str:
+    def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> str:
         """Report the pooled estimates, with their errors and intervals.
 
         Args:
             level: The coverage of the intervals.
+            exponentiate: Whether to give odds, rate or time ratios, as in `Fit.summary`.
 
         Returns:
             Text, which a notebook shows as a table.
         """
-        return self._report(level)
+        return self._report(level, exponentiate)
 
-    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> UserData:
+    def to_frame(
+        self, library: str = "pandas", *, level: float = 0.95, exponentiate: bool = False
+    ) -> UserData:
         """Tabulate the pooled estimates.
 
         Args:
             library: "pandas" or "polars".
             level: The coverage of the intervals.
+            exponentiate: Whether to give odds, rate or time ratios, as in `Fit.summary`.
 
         Returns:
             A frame with the columns of `Fit.to_frame`, and "df" and "missing_information".
         """
         warn_of_missing(self._errors)
-        return self._estimates(level).to_frame(library)
+        return self._estimates(level, exponentiate).to_frame(library)
 
-    def _estimates(self, level: float) -> Estimates:
+    def _estimates(self, level: float, exponentiate: bool) -> Estimates:
         further = {"df": self.df, "missing_information": self.missing_information}
-        intervals = self.intervals(level=level)
-        return Estimates(self._model, self._header, self._errors, intervals, level, further=further)
+        found = self._model, self._header, self._errors, self.intervals(level=level)
+        return Estimates(*found, level, self.df, exponentiate, further=further)
 
-    def _report(self, level: float = 0.95) -> Summary:
+    def _report(self, level: float = 0.95, exponentiate: bool = False) -> Summary:
         title = f"{self._model.describe()}, pooled over {self.n_imputations} imputations"
         notes = list(filter(None, [describe_missing(self._errors)]))
-        return report(title, [self._estimates(level).rows()], notes=notes)
+        return report(title, [self._estimates(level, exponentiate).rows()], notes=notes)
 
 
 def pool(fits: Iterable[Fit], *, method: str = "observed", df: float | None = None) -> Pooled:

@@ -14,16 +14,18 @@ from emjax.families.fittable import F
 from emjax.families.status import Status
 from emjax.inference import derived
 from emjax.inference.bootstrap import Bootstrap, bootstrap
-from emjax.inference.derived import Derived, MissingInformation
+from emjax.inference.covariance import Covariance
+from emjax.inference.derived import Derived
 from emjax.inference.diagnostics import Diagnostics, diagnose, quantile_residuals
 from emjax.inference.errors import METHODS, warn_of_missing
-from emjax.inference.estimates import Covariance, Estimates, Intervals, read_level, wald_intervals
+from emjax.inference.estimates import Estimates, Intervals, read_level, wald_intervals
 from emjax.inference.fitted import Fitted, Saved
 from emjax.inference.imputation import imputations
+from emjax.inference.missing_information import MissingInformation, missing_information
 from emjax.inference.profile import profile_intervals, profile_likelihood
 from emjax.models.checks import shaped
 from emjax.models.fixing import as_spelt
-from emjax.models.model import as_model
+from emjax.models.model import Model, as_model
 from emjax.runtime.aliases import UserData
 from emjax.runtime.arguments import one_of, whole_number
 from emjax.runtime.refusals import RefusalError
@@ -95,6 +97,16 @@ class Fit(Generic[F]):
         return self._fitted.n_observations
 
     @property
+    def n_units(self) -> float:
+        """The number of subjects: groups or sequences if there are any, and otherwise rows."""
+        if (count := self._fitted.n_units) is None:
+            raise RefusalError(
+                "this fit was saved without its number of subjects; "
+                "emjax.fit(fit.model, data, fixed=fit.fixed) gives a fit that has it"
+            )
+        return count
+
+    @property
     def aic(self) -> float:
         """Akaike's criterion. Lower is better."""
         return 2 * self.n_parameters + self._deviance()
@@ -103,6 +115,11 @@ class Fit(Generic[F]):
     def bic(self) -> float:
         """The Bayesian information criterion. Lower is better."""
         return math.log(self.n_observations) * self.n_parameters + self._deviance()
+
+    @property
+    def bic_units(self) -> float:
+        """BIC by `n_units`, as in lcmm and Mplus. It has no penalty if there is one sequence."""
+        return math.log(self.n_units) * self.n_parameters + self._deviance()
 
     @property
     def sabic(self) -> float:
@@ -194,6 +211,7 @@ class Fit(Generic[F]):
         *,
         level: float = 0.95,
         clusters: UserData = None,
+        scale: str = "identity",
     ) -> Derived:
         """Estimate a function of the model, with errors and Wald intervals by the delta method.
 
@@ -202,14 +220,20 @@ class Fit(Generic[F]):
             method: How the errors are found, as for `standard_errors`.
             level: The coverage of the intervals.
             clusters: Which rows may depend on one another, as for `standard_errors`.
+            scale: The scale on which the intervals are symmetric: "identity"; "log", which keeps
+                those of a duration or a rate above zero; or "logit", for a probability.
 
         Returns:
             The `estimate`, `standard_error`, `low` and `high`, each in the shape of the function's
-            value, and the `covariance` of the flattened value.
+            value, and the `covariance` of the flattened value. It prints as a table.
         """
         fitted, names = self._fitted.live().differentiable, self.model._names
         inverse = fitted.inverse_information(method, clusters)[0]
-        return derived.delta(fitted, inverse, lambda m: function(m.named(names).presented()), level)
+
+        def of_model(model: Model) -> PyTree:
+            return function(model.named(names).presented())
+
+        return derived.delta(fitted, inverse, of_model, level, scale)
 
     def missing_information(self) -> MissingInformation:
         """Measure how much of the complete-data information is missing.
@@ -219,7 +243,7 @@ class Fit(Generic[F]):
             of the parameters.
         """
         warn_of_missing(self._fitted.errors("observed", None))
-        return derived.missing_information(self._fitted.live().differentiable)
+        return missing_information(self._fitted.live().differentiable)
 
     def profile(
         self, name: str, values: Sequence[ArrayLike | Sequence]
@@ -301,7 +325,9 @@ class Fit(Generic[F]):
     def residuals(self, *, seed: int = 0) -> Float[np.ndarray, "rows ..."]:
         """Compute quantile residuals (Dunn & Smyth 1996): standard normal if the model is right.
 
-        Each column is judged by its own distribution; in an HMM, given the steps before.
+        Each column is judged by its own distribution; in an HMM, given the steps before. In a
+        mixed model it is judged given its group: a normal response has the studentised residual
+        from the group's own curve, and any other is taken at a draw of the group's effects.
 
         Args:
             seed: A count or a censored value has a range of residuals, from which one is drawn.
@@ -324,19 +350,23 @@ class Fit(Generic[F]):
         level: float = 0.95,
         standard_errors: bool = True,
         clusters: UserData = None,
+        exponentiate: bool = False,
     ) -> str:
-        """Report the fit's criteria, starts, estimates and intervals.
+        """Report the fit's criteria, starts, estimates and intervals, and test its coefficients.
 
         Args:
             method: How the errors are found, as for `standard_errors`.
             level: The coverage of the intervals.
             standard_errors: False leaves out errors and intervals, which take the time.
             clusters: Which rows may depend on one another, as for `standard_errors`.
+            exponentiate: Whether to show the coefficients under a log, logit or cloglog link as
+                odds, rate or time ratios. Their errors are then the delta method's.
 
         Returns:
             Text, which a notebook shows as tables.
         """
-        return summary.of_fit(self, method, read_level(level), standard_errors, clusters)
+        errors = (method, clusters) if standard_errors else None
+        return summary.of_fit(self, errors, read_level(level), exponentiate)
 
     def to_frame(
         self,
@@ -345,6 +375,7 @@ class Fit(Generic[F]):
         method: str = "observed",
         level: float = 0.95,
         clusters: UserData = None,
+        exponentiate: bool = False,
     ) -> UserData:
         """Tabulate the estimates with their standard errors and Wald intervals.
 
@@ -353,12 +384,14 @@ class Fit(Generic[F]):
             method: How the errors are found, as for `standard_errors`.
             level: The coverage of the intervals.
             clusters: Which rows may depend on one another, as for `standard_errors`.
+            exponentiate: Whether to give ratios, as in `summary`. A column "is_ratio" marks them.
 
         Returns:
             A frame with a row for each distinct entry, and the columns "name", "parameter",
-            "estimate", "standard_error", "low" and "high".
+            "estimate", "standard_error", "low" and "high". A model with coefficients also has
+            "z" and "p_value", and one whose components have names has "component".
         """
-        estimates = self._estimates(method, level, clusters)
+        estimates = self._estimates(method, level, clusters, exponentiate)
         warn_of_missing(estimates.errors or {})
         return estimates.to_frame(library)
 
@@ -366,10 +399,20 @@ class Fit(Generic[F]):
         name = self._fitted.model.describe()
         return f"<Fit of {name}: log-likelihood {summary.log_likelihood(self)}, {self.status}>"
 
-    def _estimates(self, method: str, level: float, clusters: UserData) -> Estimates:
+    def __str__(self) -> str:
+        """Give the summary, without the errors, which would take time."""
+        return str(self.summary(standard_errors=False))
+
+    def _repr_html_(self) -> str:
+        return summary.of_fit(self, None, 0.95, False)._repr_html_()
+
+    def _estimates(
+        self, method: str, level: float, clusters: UserData, exponentiate: bool
+    ) -> Estimates:
+        model, header, df = self._fitted.model, self._fitted.header, self._fitted.df
         errors = self._fitted.errors(method, clusters)
-        intervals = wald_intervals(self._fitted.model, errors, level, self._fitted.df)
-        return Estimates(self._fitted.model, self._fitted.header, errors, intervals, level)
+        intervals = wald_intervals(model, errors, level, df)
+        return Estimates(model, header, errors, intervals, level, df, exponentiate)
 
     def _deviance(self) -> float:
         if not self._fitted.model.traits.has_likelihood:

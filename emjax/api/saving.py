@@ -12,7 +12,7 @@ from emjax.api.result import Fit
 from emjax.data.data import Names
 from emjax.families.fittable import Fittable
 from emjax.families.status import Status
-from emjax.inference.estimates import Covariance
+from emjax.inference.covariance import Covariance
 from emjax.inference.fitted import Saved
 from emjax.models.checks import shaped
 from emjax.models.latent.engine import with_own_shapes
@@ -35,7 +35,8 @@ _OF_THE_FIT = {"caveat": "_caveat", "n_censored": "_n_censored", "n_left_out": "
     key: key for key in ("log_likelihood", "n_iter", "trace", "n_agreed", "n_moves", "n_missing")
 }
 """The keys of a file whose values are fields of `Fit` as they stand. Older files lack some."""
-_OF_ITS_DATA = ("n_parameters", "n_observations", "log_certainty", "survey", "df", "occupied")
+_COUNTS = ("n_parameters", "n_observations", "n_units")
+_OF_ITS_DATA = (*_COUNTS, "unit", "log_certainty", "survey", "df", "occupied")
 """Likewise for the fields of `Saved`."""
 
 
@@ -122,8 +123,8 @@ def read(path: AnyPath, like: Fittable | None) -> tuple[Any, dict | None]:
 
 def _without_unused(names: dict[str, PyTree], model: Fittable) -> dict[str, PyTree]:
     """Leave out the names that only newer models have, so that earlier releases open the rest."""
-    is_used = "initial_x" in as_model(model).uses()
-    return {key: own for key, own in names.items() if key != "initial_x" or is_used}
+    is_used = {"initial_x": "initial_x" in as_model(model).uses(), "classes": names["classes"]}
+    return {key: own for key, own in names.items() if is_used.get(key, True)}
 
 
 def _tuples(node: PyTree) -> PyTree:

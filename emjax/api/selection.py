@@ -1,6 +1,7 @@
 """Choosing among numbers of components and among families."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ from emjax.api.enumeration import Enumeration, enumerate_classes
 from emjax.api.fit import fit_problem, warn_of_concerns
 from emjax.api.frequencies import doubt_about_weights
 from emjax.api.result import Fit
+from emjax.api.summary import criterion_title, has_subjects
 from emjax.data.data import Data
 from emjax.data.streams import Stream
 from emjax.execution.scheduler import run_job
@@ -30,9 +32,9 @@ from emjax.runtime.precision import to_host
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import replace, take
 
-_CRITERIA = ("bic", "aic", "icl", "sabic", "caic", "held_out")
+_CRITERIA = ("bic", "aic", "icl", "sabic", "caic", "bic_units", "held_out")
 _DEFAULT_FRACTION = 0.25
-_MARK = 987654321
+_MARK = 987654999
 """A number of components that nothing else in a description could be."""
 _HEADINGS = ("family", "components", "log-likelihood", "parameters", "AIC", "BIC", "ICL")
 
@@ -83,8 +85,9 @@ class Selection(Reported):
         return enumerate_classes(self.table, self._notes(), count, seed)
 
     def _other_criterion(self) -> list[str]:
-        """Name the criterion, if it is not one that every table has."""
-        return [] if self.criterion in Candidate._fields else [self.criterion]
+        """Name the criteria to show that not every table has."""
+        wanted = ["bic_units"] * has_subjects(self.best) + [self.criterion]
+        return [name for name in dict.fromkeys(wanted) if name not in Candidate._fields]
 
     def _rows(self) -> list[list[str]]:
         headings = [*_HEADINGS] if self.table[0].held_out is None else [*_HEADINGS, "held out"]
@@ -94,7 +97,8 @@ class Selection(Reported):
             for c in self.table
         )
         cells = ([f"{v:.2f}" if isinstance(v, float) else str(v) for v in line] for line in lines)
-        return [[*headings, *map(str.upper, self._other_criterion()), "starts agreed"], *cells]
+        others = (criterion_title(self.best, name) for name in self._other_criterion())
+        return [[*headings, *others, "starts agreed"], *cells]
 
     def _notes(self) -> list[str]:
         return [f"{f.family} with {f.components} failed: {f.reason}" for f in self.failed]
@@ -118,10 +122,12 @@ def select(
     Args:
         families: A family, or a list or dict of them. A `Mixture`, `HMM` or `StateSpace` in place
             of a family stands for itself with each number of components or states. In a
-            model of models, that is the outer number.
+            model of models, that is the outer number. In a model of several families, such as
+            clusters and noise, the one with a count varies, and `components` counts them all.
         data: The observations, as for `fit`, but in memory.
         components: The numbers of components to try.
-        criterion: "bic", "aic", "icl", "sabic", "caic", or "held_out" for other data's likelihood.
+        criterion: "bic", "aic", "icl", "sabic", "caic"; "bic_units", which counts groups or
+            sequences and not rows; or "held_out" for other data's likelihood.
         held_out: Those other data, or the fraction to set aside: by default a quarter. If a
             fraction is set aside, the best candidate is then fitted again to everything.
         **options: The other arguments of `fit`, except `mesh` and `checkpoint`.
@@ -190,9 +196,14 @@ def _name(entry: Family | Resizable) -> str:
     if isinstance(entry, Family):
         return as_model(entry).describe()
     try:
-        return entry.resized(_MARK).describe().replace(str(_MARK), "k")
-    except RefusalError:  # A list of families sets its own number.
+        marked = entry.resized(_MARK).describe()
+    except RefusalError:  # Its families set its number.
         return entry.describe()
+
+    def in_terms_of_k(number: re.Match[str]) -> str:
+        return f"k - {fewer}" if (fewer := _MARK - int(number[0])) else "k"
+
+    return re.sub(rf"{_MARK // 1000}\d{{3}}", in_terms_of_k, marked)
 
 
 def _read_counts(components: int | Iterable[int]) -> list[int]:

@@ -19,18 +19,21 @@ _REACHED_ONCE = (
 
 
 def of_fit(
-    fit: "Fit", method: str, level: float, standard_errors: bool, clusters: UserData
+    fit: "Fit", errors: tuple[str, UserData] | None, level: float, exponentiate: bool
 ) -> Summary:
-    """Write the summary of a fit. The arguments are those of `Fit.summary`."""
+    """Write the summary of a fit. `errors` has the method and the clusters of any errors."""
     notes, facts = concerns(fit, not fit.converged), _facts(fit)
     if fit.converged and fit.n_agreed == 1 < len(fit.starts):
         notes.append(_REACHED_ONCE)
     notes += filter(None, [fit._caveat])
-    estimates = Estimates(fit._fitted.model, fit._fitted.header, None, None, level)
-    if standard_errors and (reason := fit._fitted.reason_for_no_errors()):
+    estimates = Estimates(
+        fit._fitted.model, fit._fitted.header, None, None, level, None, exponentiate
+    )
+    if errors and (reason := fit._fitted.reason_for_no_errors()):
         notes.append(reason)
-    elif standard_errors:
-        estimates = fit._estimates(method, level, clusters)
+    elif errors:
+        method, clusters = errors
+        estimates = fit._estimates(method, level, clusters, exponentiate)
         notes += filter(None, [describe_missing(estimates.errors or {})])
         if fit._fitted.survey:
             facts.append(["standard errors", f"design-based, from {fit._fitted.survey}"])
@@ -39,7 +42,19 @@ def of_fit(
             facts.append(["standard errors", kind])
     name = fit._fitted.model.describe()
     title = f"{name} fitted to {fit.n_observations:,.10g} observations"
+    if has_subjects(fit):
+        title += f" in {fit.n_units:,.10g} {fit._fitted.unit}s"
     return report(title, [estimates.rows(fit._fitted.occupied)], facts, notes)
+
+
+def has_subjects(fit: "Fit") -> bool:
+    """Say whether a fit's rows lie in several groups or sequences, which BIC can count instead."""
+    return fit._fitted.unit != "row" and fit.n_units > 1
+
+
+def criterion_title(fit: "Fit", criterion: str) -> str:
+    """Spell the name of a criterion for a heading."""
+    return f"BIC by {fit._fitted.unit}s" if criterion == "bic_units" else criterion.upper()
 
 
 def log_likelihood(fit: "Fit") -> str:
@@ -61,6 +76,8 @@ def _facts(fit: "Fit") -> list[list[str]]:
         facts.append(["free parameters", str(fit.n_parameters)])
     if has_likelihood and occupied is None:
         facts.append(["AIC, BIC, ICL", f"{fit.aic:.2f}, {fit.bic:.2f}, {fit.icl:.2f}"])
+        if has_subjects(fit):
+            facts.append([criterion_title(fit, "bic_units"), f"{fit.bic_units:.2f}"])
     noun = "iteration" if fit.n_iter == 1 else "iterations"
     facts.append(["status", f"{fit.status} after {fit.n_iter} {noun}"])
     if fit.n_missing:

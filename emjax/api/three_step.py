@@ -60,6 +60,8 @@ def three_step(
         fit: The fit of a `Mixture` without a gate, to its indicators alone; or of an `HMM`.
         outcome: One or more columns that depend on the class, with an entry to each row of the fit.
             Like the covariates, it is matched by its pandas index if the fitted rows had one.
+            For groups or sequences, either may instead have one entry to each: with their names as
+            its index, or else in the sorted order of those.
         covariates: Columns on which the class depends, by a multinomial logit. Text is dummy-coded.
         method: "bch" weights the rows, and assumes nothing of the outcome's shape. "ml" maximises
             a likelihood. The default is "bch" for an outcome, and "ml" for covariates alone.
@@ -154,15 +156,23 @@ def _first_step(fit: Fit, visit: int | None) -> Fitted:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of emjax.fit, not {type(fit).__name__}")
     model = fit._fitted.model
-    is_chain = isinstance(model, HMM) and model.n_latent > 1
+    if not isinstance(model, Mixture | HMM) or model.n_latent == 1:
+        raise TypeError(
+            f"three_step needs two classes or more, which {model.describe()} does not have; "
+            "fit a Mixture or an HMM"
+        )
+    is_chain = isinstance(model, HMM)
     if is_chain and visit is None:
         raise TypeError("an HMM has a state at each step, so say which: three_step(..., visit=0)")
     if is_chain and "x" in model.stack.uses():
-        raise TypeError("three_step needs states whose rows have no covariates or lags")
-    is_mixture = isinstance(model, Mixture) and model.weights is not None and model.n_latent > 1
-    if not (is_chain or is_mixture):
         raise TypeError(
-            f"three_step needs two classes or more, and no gate; not {model.describe()}"
+            "three_step needs states whose rows have no covariates or lags; "
+            "to relate covariates to these states, give the HMM a gate or an initial_gate"
+        )
+    if isinstance(model, Mixture) and model.weights is None:
+        raise TypeError(
+            "three_step needs classes that were fitted with no gate, since a gate lets covariates "
+            "shape them; fit the mixture without it, and give its covariates as covariates="
         )
     return fit._fitted.live().differentiable
 
@@ -174,14 +184,23 @@ def _read(
     kept = np.ones(fitted.rows().n_rows, bool) if fitted.kept is None else fitted.kept
     if fitted.source.index is None:
         covariates = alignment.matched_to(outcome, {"covariates": covariates})["covariates"]
-    outcome = fitted.source.matched(outcome, "outcome", len(kept))
-    covariates = fitted.source.matched(covariates, "covariates", len(kept))
+
+    def by_row(values: UserData, name: str) -> UserData:
+        if fitted.numbering is not None:
+            repeated = fitted.source.for_each_row(values, name, fitted.numbering)
+            if repeated is not values:
+                return repeated
+        return fitted.source.matched(values, name, len(kept))
+
+    outcome, covariates = by_row(outcome, "outcome"), by_row(covariates, "covariates")
     x, names = (None, None) if covariates is None else _covariates(covariates)
     data = Data(np.zeros(len(kept)) if outcome is None else outcome)
     for name, matrix in {"outcome": data.y, "covariates": x}.items():
         if matrix is not None and len(matrix) != len(kept):
+            numbers = fitted.numbering
+            units = "" if numbers is None else f" in {numbers.max() + 1} {fitted.unit}s"
             raise RefusalError(
-                f"{name} has {len(matrix)} rows, but the fit has {len(kept)}; "
+                f"{name} has {len(matrix)} rows, but the fit has {len(kept)}{units}; "
                 "if a formula left some out, choose the others by its data's `kept`"
             )
     data = replace(data, x=x, names=data.names._replace(x=names)).on_host().only(kept)

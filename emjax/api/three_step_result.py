@@ -11,10 +11,11 @@ import scipy
 from jaxtyping import ArrayLike
 
 from emjax.inference.assignment import Solved
+from emjax.inference.covariance import Covariance
 from emjax.inference.errors import describe_missing, warn_of_missing
-from emjax.inference.estimates import Covariance, Estimates, Intervals, wald_intervals
+from emjax.inference.estimates import Estimates, Intervals, wald_intervals
 from emjax.inference.inverse import Errors, Geometry, Loadings
-from emjax.inference.tables import report
+from emjax.inference.tables import Reported, Summary, report
 from emjax.models.mixture import Mixture
 from emjax.parameters.constraints import Simplex
 from emjax.parameters.entries import Entry, entries
@@ -42,7 +43,7 @@ class WaldTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ThreeStep:
+class ThreeStep(Reported):
     """How classes relate to other variables. It prints as its summary.
 
     Attributes:
@@ -121,15 +122,19 @@ class ThreeStep:
         }
         return {name: test for name, test in (found | self._tests_of_means).items() if test}
 
-    def summary(self, *, level: float = 0.95) -> str:
+    def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> str:
         """Report the tests, the estimates and their intervals.
 
         Args:
             level: The coverage of the intervals.
+            exponentiate: Whether to give odds, rate or time ratios, as in `Fit.summary`.
 
         Returns:
             Text, which a notebook shows as tables.
         """
+        return self._report(level, exponentiate)
+
+    def _report(self, level: float = 0.95, exponentiate: bool = False) -> Summary:
         facts = [["method", self.method.upper()]]
         if self._df is not None:
             facts.append(["standard errors", f"design-based, on {self._df:,} degrees of freedom"])
@@ -144,23 +149,23 @@ class ThreeStep:
                 "which may cross it."
             )
         title = f"Three-step estimates from {self.n_observations:,.0f} observations"
-        return report(title, [self._estimates(level).rows()], facts, notes)
+        return report(title, [self._estimates(level, exponentiate).rows()], facts, notes)
 
-    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> UserData:
+    def to_frame(
+        self, library: str = "pandas", *, level: float = 0.95, exponentiate: bool = False
+    ) -> UserData:
         """Tabulate the estimates with their standard errors and intervals.
 
         Args:
             library: "pandas" or "polars".
             level: The coverage of the intervals.
+            exponentiate: Whether to give odds, rate or time ratios, as in `Fit.summary`.
 
         Returns:
             A frame with the columns of `Fit.to_frame`.
         """
         warn_of_missing(self._reported(self._errors))
-        return self._estimates(level).to_frame(library)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
+        return self._estimates(level, exponentiate).to_frame(library)
 
     def _entries(self) -> list[Entry]:
         return [e for e in entries(self._model, self._header) if e.name not in self._unused]
@@ -194,9 +199,10 @@ class ThreeStep:
         names = self._model.parameter_names()
         return {name: np.array(by_name[name]) for name in names if name not in self._unused}
 
-    def _estimates(self, level: float) -> Estimates:
+    def _estimates(self, level: float, exponentiate: bool) -> Estimates:
         intervals = wald_intervals(self._model, self._errors, level, self._df)
-        return Estimates(self._model, self._header, self._errors, intervals, level, self._unused)
+        found = self._model, self._header, self._errors, intervals
+        return Estimates(*found, level, self._df, exponentiate, self._unused)
 
 
 def wald_test(

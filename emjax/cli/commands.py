@@ -86,7 +86,8 @@ def _pool(options: Namespace, numbers: Numbers) -> None:
         found |= {name: own for name, own in vars(pooled).items() if not name.startswith("_")}
         print(reports.as_json(found | {"notes": notes}))
     else:
-        print(reports.printable("\n\n".join([pooled.summary(), *notes])))
+        summary = pooled.summary(exponentiate=options.exponentiate)
+        print(reports.printable("\n\n".join([summary, *notes])))
 
 
 def select(options: Namespace, numbers: Numbers) -> None:
@@ -183,7 +184,7 @@ def _finish(
         print(reports.as_json(found | {"notes": _worded(notes, rows) + skipped}))
     else:
         sections = [reports.account_in_words(rows), *skipped]
-        summary = result.summary(standard_errors=with_errors)
+        summary = result.summary(standard_errors=with_errors, exponentiate=options.exponentiate)
         sections += map(repr, filter(None, [selection, enumeration, summary, diagnostics]))
         print(reports.printable("\n\n".join(sections)))
     if options.save:

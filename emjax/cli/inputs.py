@@ -7,7 +7,7 @@ from pathlib import Path
 from types import ModuleType
 
 from emjax.cli.columns import ColumnUses, Numbers
-from emjax.cli.parser import RESPONSES
+from emjax.cli.parser import ONLY_RESPONSES, RESPONSES
 from emjax.data.files.cells import Hints
 from emjax.data.files.table import Table, read_table
 from emjax.runtime import archive
@@ -152,8 +152,10 @@ def _check_chain(options: Namespace) -> None:
 def _check_regression(options: Namespace) -> None:
     if options.traits and options.response:
         raise RefusalError("--traits takes columns of items, as in the formula 'a + b + c ~ 1'")
-    if options.family == "ordinal" and not options.response:
-        raise RefusalError("--family ordinal needs --response")
+    if options.family in ONLY_RESPONSES and not options.response:
+        raise RefusalError(f"--family {options.family} needs --response")
+    if options.exponentiate and options.json:
+        raise RefusalError("--exponentiate is for the printed table; --json has the parameters")
     if not options.intercept and (options.state_space or options.random_effects is not None):
         raise RefusalError("this model always has an intercept")
     for flag in "covariates", "link", "offset", "lags":

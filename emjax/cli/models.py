@@ -21,7 +21,7 @@ MAX_NUMBERS = 5_000_000
 
 _LAG_SCALES = {
     **dict.fromkeys(("gaussian", "student-t", "multinomial", "ordinal"), "identity"),
-    **dict.fromkeys(("weibull", "log-normal"), "log"),
+    **dict.fromkeys(("weibull", "log-normal", "log-logistic"), "log"),
 }
 
 

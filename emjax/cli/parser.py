@@ -14,15 +14,17 @@ _ELLIPTICAL = ("gaussian", "student-t", "factor-analyzer")
 _COUNTS = ("poisson", "negative-binomial", "bernoulli", "binomial")
 _CATEGORIES = ("categorical", "multinomial", "dirichlet-multinomial")
 _SKEWED = ("exponential", "gamma", "log-normal", "gumbel", "weibull", "beta")
-_OTHERS = ("location-model", "lanes", "von-mises", "von-mises-fisher", "composition", "ordinal")
-FAMILIES = (*_ELLIPTICAL, *_COUNTS, *_CATEGORIES, *_SKEWED, *_OTHERS)
-"""Each is the name of a class, with hyphens between its words. "ordinal" is only a response."""
+_OTHERS = ("location-model", "lanes", "von-mises", "von-mises-fisher", "composition")
+ONLY_RESPONSES = ("ordinal", "log-logistic")
+FAMILIES = (*_ELLIPTICAL, *_COUNTS, *_CATEGORIES, *_SKEWED, *_OTHERS, *ONLY_RESPONSES)
+"""Each but the last is the name of a class, with hyphens between its words."""
 
 _SPELT_ALIKE = ("gaussian", "poisson", "binomial", "gamma", "weibull", "multinomial", "ordinal")
 RESPONSES = {name: name for name in _SPELT_ALIKE} | {
     "negative-binomial": "negative_binomial",
     "student-t": "student_t",
     "log-normal": "lognormal",
+    "log-logistic": "loglogistic",
 }
 """The families that a regression can have, and what `GLM` calls them."""
 
@@ -77,7 +79,8 @@ def _dwell(text: str) -> str | int:
 
 def _family(text: str) -> str:
     name = text.lower().replace("_", "-")
-    name = {"t": "student-t", "normal": "gaussian", "lognormal": "log-normal"}.get(name, name)
+    others = {"t": "student-t", "normal": "gaussian", "lognormal": "log-normal"}
+    name = (others | {"loglogistic": "log-logistic"}).get(name, name)
     if name not in FAMILIES:
         raise ArgumentTypeError(f"needs one of {', '.join(FAMILIES)}, not {text!r}")
     return name
@@ -117,7 +120,7 @@ def make_parser() -> ArgumentParser:
         metavar="A:B",
         help="a range with both ends, or a list (default: 1:6)",
     )
-    criteria = ["bic", "aic", "icl", "sabic", "caic", "held-out"]
+    criteria = ["bic", "aic", "icl", "sabic", "caic", "bic-units", "held-out"]
     select.add_argument("--criterion", choices=criteria, default="bic")
     select.add_argument(
         "--replicates",
@@ -236,6 +239,7 @@ def _add_model(parser: ArgumentParser) -> None:
     add_number("--max-iter", type=_whole(0, 10**7), default=5000)
     add("--progress", action=BooleanOptionalAction, help="by default, at a terminal")
     add("--no-errors", action="store_true", help="skip the standard errors")
+    add("--exponentiate", action="store_true", help="print odds, rate or time ratios")
     add("--diagnostics", action="store_true", help="add entropy, class sizes and tests of fit")
     add("--save", metavar="FILE", help="keep the fit, for predict, sample or emjax.load")
     add("--plot", metavar="FILE", help="a .png, .pdf or .svg picture; needs emjax[plot]")

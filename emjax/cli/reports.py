@@ -69,7 +69,8 @@ def account_in_words(rows: Rows) -> str:
 def results(fit: Fit, with_errors: bool) -> dict[str, object]:
     """Collect a fit's figures and estimates, for JSON."""
     has_errors = not fit._fitted.reason_for_no_errors()
-    names = "log_likelihood n_parameters n_observations n_missing aic bic icl sabic caic"
+    names = "log_likelihood n_parameters n_observations n_units n_missing"
+    names += " aic bic icl sabic caic bic_units"
     names += " converged n_iter n_agreed"
     return {
         "model": fit.model.describe(),
@@ -84,7 +85,7 @@ def results(fit: Fit, with_errors: bool) -> dict[str, object]:
 
 def comparison(selection: Selection, enumeration: Enumeration | None) -> dict[str, object]:
     """Collect the tables of a selection, for JSON."""
-    shown = *selection.table[0]._fields[:-1], "sabic", "caic", "n_starts", "n_agreed"
+    shown = *selection.table[0]._fields[:-1], "sabic", "caic", "bic_units", "n_starts", "n_agreed"
     found: dict[str, object] = {
         "table": [{name: getattr(row, name) for name in shown} for row in selection.table],
         "failed": [row._asdict() for row in selection.failed],

@@ -61,6 +61,41 @@ class Source:
             return _taken(value, self.order)
         return value
 
+    def for_each_row(self, value: UserData, name: str, units: Int[np.ndarray, " rows"]) -> UserData:
+        """Repeat, for each of its rows, what is given once for each group or sequence.
+
+        A pandas index may hold the units' names, or the labels of one row of each. Otherwise the
+        values are in the sorted order of the names. Anything of another length is left alone.
+        """
+        count, own, n_given = int(units.max()) + 1, index_of(value), n_entries(value)
+        n_table = len(units) if self.kept is None else len(self.kept)
+        if count == len(units) or n_given in (None, len(units), n_table):
+            return value
+        places = np.arange(count) if n_given == count else None
+        # A longer table of subjects shows by its index's name that it is not one of rows.
+        is_named = own is not None and own.name not in (None, getattr(self.index, "name", None))
+        if own is not None and (is_named or (n_given == count and not _counts_rows(own))):
+            places = self._places_of_units(own, units)
+            if places is None and n_given == count:
+                raise RefusalError(
+                    f"{name} has a row for each subject, but its index holds neither their names "
+                    "nor the labels of their rows; set its index to their names"
+                )
+        return value if places is None else _taken(value, places[units])
+
+    def _places_of_units(self, own: "Index", units: np.ndarray) -> np.ndarray | None:
+        """Find each unit in an index: by its name, or else by the label of one of its rows."""
+        count = units.max() + 1
+        names = np.arange(count) if self.unit_names is None else self.unit_names
+        if (places := _places(sys.modules["pandas"].Index(names), own)) is not None:
+            return places
+        if self.index is None:
+            return None
+        index = self.index if self.kept is None else self.index[self.kept]
+        rows = _places(own, index if self.order is None else index[np.asarray(self.order)])
+        is_one_of_each = rows is not None and sorted(units[rows]) == list(range(count))
+        return units[rows].argsort() if is_one_of_each else None
+
     def in_given_order(self, values: np.ndarray) -> np.ndarray:
         """Put values for the data's rows in the user's order, unless the data have been cut."""
         if self.order is not None and len(self.order) == len(values):
@@ -102,6 +137,27 @@ def _taken(value: UserData, places: Int[Array | np.ndarray, " rows"]) -> UserDat
     if index_of(value) is not None:
         return value.iloc[places]
     return value.take(places) if type(value).__module__.startswith("pyarrow") else value[places]
+
+
+def as_table(values: UserData, axis: int, kept: np.ndarray, index: "Index | None") -> UserData:
+    """Spread the values of the kept rows over a whole table. Axes of length 1 are dropped."""
+    values, count = np.asarray(values), int(kept.sum())
+    if not -values.ndim <= axis < values.ndim or values.shape[axis] != count:
+        raise RefusalError(
+            f"values have shape {values.shape}, so axis {axis} does not run over the {count} rows"
+        )
+    values = np.moveaxis(values, axis, 0)
+    values = values.reshape(count, *(size for size in values.shape[1:] if size != 1))
+    if not kept.all():
+        dtype = np.result_type(values, np.nan) if values.dtype.kind in "biuf" else object
+        whole = np.full((len(kept), *values.shape[1:]), np.nan, dtype)
+        whole[kept], values = values, whole
+    if index is None or len(index) != len(kept):
+        return values
+    if values.ndim > 2:
+        raise RefusalError(f"each row has values of shape {values.shape[1:]}, too many for a frame")
+    pandas = sys.modules["pandas"]
+    return (pandas.Series if values.ndim == 1 else pandas.DataFrame)(values, index=index)
 
 
 def aligned(

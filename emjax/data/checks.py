@@ -59,6 +59,9 @@ def read_arguments(arguments: dict[str, UserData]) -> dict[str, object]:
     has_missing = given["has_missing"] or (not is_traced(y) and reading.has_nan(y))
 
     fields, units, unit_names = _read_vectors(given, rows), steps.numbers, steps.names
+    if given["labels"] is not None:
+        fields["labels"], classes = levels.read_labels(given["labels"], rows)
+        names = names._replace(classes=classes)
     if given["groups"] is not None:
         units, unit_names = reading.read_ids(given["groups"], rows, "groups")
         fields["groups"] = units
@@ -109,7 +112,7 @@ def _has_rows(entries: list | tuple, rows: int, lengths: UserData) -> bool:
 
 
 def _read_vectors(given: dict[str, UserData], rows: int) -> dict[str, object]:
-    """Read those of the weights, offset, trials and labels that were given."""
+    """Read those of the weights, offset and trials that were given."""
     vectors = {}
     for name, least in {"weights": 0, "offset": -np.inf, "trials": 0}.items():
         if (values := given[name]) is not None:
@@ -119,6 +122,4 @@ def _read_vectors(given: dict[str, UserData], rows: int) -> dict[str, object]:
     weights = vectors.get("weights")
     if weights is not None and not is_traced(weights) and not np.asarray(weights).any():
         raise RefusalError("weights are all zero")
-    if given["labels"] is not None:
-        vectors["labels"] = reading.read_labels(given["labels"], rows)
     return vectors

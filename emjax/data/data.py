@@ -67,7 +67,8 @@ class Data(Module):
             read. Beside `lengths` it may have just those rows. Without it, `gate_x` or `x` serves.
         offset: A known term of the linear predictor, shape `(rows,)`.
         trials: The number of trials behind binomial counts: one number, or shape `(rows,)`.
-        labels: The component of each row where it is known, and -1 or NaN elsewhere.
+        labels: The component of each row where it is known, and -1, NaN or None elsewhere. Text
+            names the components: as a dict of families does, or else in sorted or category order.
         groups: A name or number for each row. Rows with the same one share a component.
             Under `jit` they must be whole numbers below the number of rows.
         sampling_weights: For a survey, the inverse of each row's chance of being sampled, on any
@@ -233,6 +234,26 @@ class Data(Module):
             raise RefusalError("encode needs data that Data.from_formula made")
         return _coded(_formulas().same_coding(self.coding, frame, columns), frame)
 
+    def realign(self, values: UserData, *, axis: int = 0) -> UserData:
+        """Lay out a prediction for these rows as the table that they came from, with its index.
+
+        Args:
+            values: An entry or a row of entries for each row, as from `predict` or `expectation`.
+            axis: The axis of `values` that runs over the rows: 1 after `by_component=True`.
+
+        Returns:
+            The values with the rows first, and NaN in those that a formula left out. If the table
+            was from pandas, it is a series or a frame with that table's index.
+
+        Examples:
+            >>> import emjax as em
+            >>> data = em.Data.from_formula("y ~ dose", {"y": [1, 2, 4], "dose": [0, 1, 2]})
+            >>> new = data.encode({"dose": [1, None, 3]})
+            >>> new.realign(em.GLM(coef=[0.0, 2.0], sigma=1.0).expectation(new)).tolist()
+            [2.0, nan, 6.0]
+        """
+        return alignment.as_table(values, axis, self.kept, self.source.index)
+
     @property
     def kept(self) -> np.ndarray:
         """Which rows of the table `from_formula` or `encode` kept. Other data keep all."""
@@ -284,7 +305,8 @@ class Data(Module):
         x = named(self.x, self.names.x)
         gate_x = named(self.gate_x, self.names.gate_x) or x
         initial_x = named(self.initial_x, self.names.initial_x) or gate_x
-        return Header(named(self.y, self.names.y), x, gate_x, self.names.levels, initial_x)
+        y = named(self.y, self.names.y)
+        return Header(y, x, gate_x, self.names.levels, initial_x, self.names.classes)
 
     def require(self, is_valid: Callable[[np.ndarray], np.ndarray], rule: str) -> None:
         """Raise unless every observed cell is valid. Traced values cannot be checked."""
@@ -365,6 +387,17 @@ class Data(Module):
         if self.groups is not None:
             return self.groups
         return self.unit_starts().cumsum(dtype=np.int32) - 1
+
+    def count_units(self) -> float:
+        """Add up the weights of the rows, or of the groups or sequences in which a cell is seen."""
+        weights = np.ones(self.n_rows) if self.weights is None else np.asarray(self.weights, float)
+        if self.unit == "row":
+            return float(weights.sum())
+        is_seen = (weights > 0) & ~np.isnan(self.y).all(1)
+        firsts = np.unique(np.asarray(self.units())[is_seen], return_index=True)[1]
+        if self.unit_weights is None:
+            return float(len(firsts))
+        return float(np.asarray(self.unit_weights, float)[is_seen][firsts].sum())
 
     def longest(self) -> int:
         """Count the steps of the longest sequence, or all the rows if that cannot be seen."""

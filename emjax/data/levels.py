@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from emjax.data import frames, spellings
+from emjax.data import frames, reading, spellings
 from emjax.data.reading import ColumnNames, name_column, read_table
 from emjax.runtime import precision
 from emjax.runtime.aliases import UserData
@@ -34,6 +34,8 @@ class Names(NamedTuple):
     gate_x: ColumnNames = None
     levels: Levels = None
     initial_x: ColumnNames = None
+    classes: tuple[str, ...] | None = None
+    """The text that each number in `labels` stands for, if they were text."""
 
     def filled_from(self, other: "Names") -> "Names":
         """Take from `other` the names that these lack."""
@@ -89,6 +91,23 @@ def _coded(pieces: Sequence[frames.Column], name: str) -> tuple[np.ndarray, tupl
     levels = tuple(str(t) for t in dict.fromkeys([*categories, *sorted(distinct)]) if t.strip())
     codes = {level: code for code, level in enumerate(levels)}
     return np.array([codes.get(cell, np.nan) for cell in cells.tolist()], float), levels or None
+
+
+def read_labels(labels: UserData, rows: int) -> tuple[Array, tuple[str, ...] | None]:
+    """Read each row's component, with -1 for unknown; and the names, if the labels are text."""
+    try:
+        return reading.read_labels(labels, rows), None
+    except TypeError:
+        if (coded := read_text(labels, False)) is None or not coded.levels:
+            raise
+    if len(coded.levels) > 1:
+        raise RefusalError(f"labels must be one column, not {len(coded.levels)}")
+    names = next(filter(None, coded.levels))
+    merged = spellings.unified(names)
+    spellings.warn_of_lookalikes(merged, "labels")
+    numbers = np.array([*spellings.codes_among(names, merged), -1])
+    codes = np.nan_to_num(coded.values[:, 0], nan=-1).astype(int)
+    return reading.read_labels(numbers[codes], rows), merged
 
 
 def seen(codes: Array | np.ndarray, levels: tuple[str, ...]) -> tuple[str, ...]:

@@ -8,7 +8,8 @@ from emjax.data.alignment import Source, index_of
 from emjax.data.data import Data, Names
 from emjax.data.levels import MATRICES
 from emjax.runtime.aliases import UserData
-from emjax.runtime.trees import replace
+from emjax.runtime.refusals import RefusalError
+from emjax.runtime.trees import array_module, is_traced, replace
 
 
 def as_data(data: UserData, names: Names) -> Data:
@@ -28,6 +29,23 @@ def as_data(data: UserData, names: Names) -> Data:
                 renamed = data.names._replace(**{field: wanted})
                 data = replace(data, **{field: _covariates(data, field, wanted)}, names=renamed)
     return data.with_levels(names.levels) if names.levels or names.y else data
+
+
+def with_classes(data: Data, known: tuple[str, ...], noun: str) -> Data:
+    """Number labels that were text as a model's names do. It may have components without any."""
+    present = data.names.classes
+    if data.labels is None or not present or not any(known) or present == known:
+        return data
+    numbers = spellings.codes_among(present, known)
+    used = range(len(present)) if is_traced(data.labels) else np.unique(data.labels)
+    if strays := [present[code] for code in used if code >= 0 and numbers[code] < 0]:
+        raise RefusalError(
+            f"labels holds {strays[0]!r}, but the model's {noun}s are named "
+            f"{', '.join(map(repr, filter(None, known)))}. In a stream, give labels as a category "
+            "that lists every class"
+        )
+    labels = array_module(data.labels).array([*numbers, -1], np.int32)[data.labels]
+    return replace(data, labels=labels, names=data.names._replace(classes=known))
 
 
 def _covariates(data: Data, field: str, wanted: tuple[str, ...]) -> Array | np.ndarray:

@@ -153,13 +153,18 @@ def joined_alike(argument: UserData, name: str, lengths: list[int]) -> UserData:
             raise RefusalError(f"the sequences of {name} do not have the lengths of those of y")
         if name.endswith("x"):
             return argument
-        read = frames.as_objects if name == "time" else frames.as_floats
+        is_text = name == "labels" and any(map(_has_text, argument))
+        read = frames.as_objects if name == "time" or is_text else frames.as_floats
         vectors = [read(vector, name) for vector in argument]
         return array_module(*vectors).concatenate(vectors)
     shape: tuple[int, ...] = tuple(getattr(argument, "shape", []))
     stacked_axes = 3 if name.endswith("x") else 2
     is_stacked = len(shape) == stacked_axes and [shape[1]] * shape[0] == lengths
     return argument.reshape(sum(lengths), *shape[2:]) if is_stacked else argument
+
+
+def _has_text(vector: UserData) -> bool:
+    return not is_traced(vector) and any(isinstance(cell, str) for cell in np.ravel(vector))
 
 
 def _read_lengths(lengths: UserData, rows: int) -> Int[Array, " sequences"]:

@@ -72,6 +72,17 @@ CATALOGUE = {
         "From R's survival package (LGPL-2 or later).",
         unmeasured=("status", "age", "sex"),
     ),
+    "colon": Entry(
+        "days until colon cancer recurred in 929 patients, or until they were last seen, in a "
+        "trial of three treatments after surgery; many_nodes is over four affected lymph nodes",
+        "Laurie et al. (1989); Moertel et al. (1990). From R's survival package (LGPL-2 or later).",
+        unmeasured=("recurred", "many_nodes", "age", "male"),
+    ),
+    "gdp": Entry(
+        "the percent growth of real GDP in the United States, in 202 quarters from 1959 to 2009",
+        "US Bureau of Economic Analysis, through FRED in 2009. Computed from the macrodata of "
+        "statsmodels, which Skipper Seabold compiled (public domain).",
+    ),
     "cav": Entry(
         "2,846 examinations of 622 patients in the years after a heart transplant; the state of "
         "their arteries is 1 (healthy), 2 (mild disease), 3 (severe) or 4 (dead)",

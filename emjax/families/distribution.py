@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from emjax.data.blocks import Block
 from emjax.data.inexact import Ranges
@@ -52,6 +52,24 @@ class HasTails(Module):
             return jnp.asarray(jnp.where(is_range, of_ranges, exact(block)))
         y = jnp.where(is_range, jnp.nan, block.y)
         return of_ranges + exact(replace(block, y=y, has_missing=True, has_one_pattern=False))
+
+
+class FollowsGroups(HasTails):
+    """A family in which a group's other rows say more of a row than which component it is in."""
+
+    @abstractmethod
+    def fitted_values(self, block: Block) -> ByComponent:
+        """Compute each row's expected response under each component, given its group's rows."""
+
+    @abstractmethod
+    def tails_given_group(
+        self, block: Block, posterior: ByComponent, key: PRNGKeyArray
+    ) -> tuple[ByComponent, Callable[[Array], Tails]]:
+        """Give log mixing weights, and the components' tails as a function of `y`, for residuals.
+
+        They allow for each row's group, in a way that leaves the probability of `y` uniform.
+        `posterior` has the responsibilities, given the whole group.
+        """
 
 
 def means_of(stack: "Components", block: Block) -> ByCell:

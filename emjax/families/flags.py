@@ -53,8 +53,10 @@ class Flag(Module):
         raised, columns, terms = jax.tree.map(widened, (self.raised, self.columns, self.terms))
         return replace(self, raised=raised, columns=columns, terms=terms)
 
-    def describe(self, columns: ColumnNames, covariates: Sequence[str], noun: str) -> str | None:
-        """Word the flag as a sentence that calls a component `noun`, or return None if unraised."""
+    def describe(
+        self, columns: ColumnNames, covariates: Sequence[str], noun: str, names: Sequence[str] = ()
+    ) -> str | None:
+        """Word a raised flag as a sentence that calls a component `noun`, with any of `names`."""
         components = np.flatnonzero(self.raised).tolist()
         if not components:
             return None
@@ -72,7 +74,7 @@ class Flag(Module):
             message = message.replace("{columns}", _listed(named))
         if len(self.raised) == 1:
             return f"In this fit, {message}."
-        listed = ", ".join(map(str, components))
+        listed = ", ".join(repr(names[j]) if any(names[j : j + 1]) else str(j) for j in components)
         return f"In {noun}{'s' if len(components) > 1 else ''} {listed}, {message}."
 
 

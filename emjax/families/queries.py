@@ -17,7 +17,12 @@ class Queries(Fittable):
     """The means, distribution functions, marginals and conditionals of a model."""
 
     def expectation(
-        self, data: UserData = None, **extras: UserData
+        self,
+        data: UserData = None,
+        *,
+        by_component: bool = False,
+        given: UserData = None,
+        **extras: UserData,
     ) -> Float[Array, "*rows columns"]:
         """Compute the expected value of each column, before the row is seen.
 
@@ -26,6 +31,10 @@ class Queries(Fittable):
 
         Args:
             data: A `Data` with the rows' covariates, such as `data.encode(frame)` gives.
+            by_component: Whether to answer for each component or state, on a leading axis.
+            given: A `Data` of rows that have been seen, in groups. Each row of `data` is then
+                predicted with the effects and the class of the group that has its group's name.
+                A group that `given` lacks has those of the population.
             **extras: Instead of `data`: `x`, `gate_x`, `offset` and `trials`, as in `Data`.
 
         Returns:
@@ -37,9 +46,11 @@ class Queries(Fittable):
             >>> model.expectation().round(2).tolist()
             [4.5]
         """
-        return slot.models().expectation(self, data, extras)
+        return slot.models().expectation(self, data, extras, by_component, given)
 
-    def cdf(self, y: UserData, **extras: UserData) -> Float[Array, "..."]:
+    def cdf(
+        self, y: UserData, *, by_component: bool = False, **extras: UserData
+    ) -> Float[Array, "..."]:
         """Compute the probability that each column is at most its value in `y`.
 
         An HMM takes `y` as sequences, and gives the probability given the steps before.
@@ -47,6 +58,7 @@ class Queries(Fittable):
         Args:
             y: One number, the rows, or a `Data`. Values need not lie in the support. The result
                 is for the whole population, whatever the data's truncation.
+            by_component: Whether to answer for each component or state, on a leading axis.
             **extras: `x`, `gate_x`, `offset` and `trials`, as in `Data`.
 
         Returns:
@@ -58,10 +70,10 @@ class Queries(Fittable):
             >>> em.Exponential(rate=1.0).cdf([-1.0, 1.0]).round(3).tolist()
             [0.0, 0.632]
         """
-        return slot.models().cdf(self, y, extras)
+        return slot.models().cdf(self, y, extras, by_component)
 
     def quantile(
-        self, p: UserData, data: UserData = None, **extras: UserData
+        self, p: UserData, data: UserData = None, *, by_component: bool = False, **extras: UserData
     ) -> Float[Array, "..."]:
         """Find, for each column, the least value at which `cdf` reaches `p`.
 
@@ -72,6 +84,7 @@ class Queries(Fittable):
             p: Probabilities. With covariates, they broadcast against shape `(rows,)`: give one
                 number, one to a row, or shape `(m, 1)` for `m` quantiles of every row.
             data: A `Data` with the rows' covariates, such as `data.encode(frame)` gives.
+            by_component: Whether to answer for each component or state, on a leading axis.
             **extras: Instead of `data`: `x`, `gate_x`, `offset` and `trials`, as in `Data`.
 
         Returns:
@@ -82,7 +95,7 @@ class Queries(Fittable):
             >>> em.Poisson(rate=3.0).quantile([0.1, 0.5, 0.9]).tolist()
             [1.0, 3.0, 5.0]
         """
-        return slot.models().quantile(self, p, data, extras)
+        return slot.models().quantile(self, p, data, extras, by_component)
 
     def marginal(self, columns: Sequence[str | int] | str | int) -> Any:
         """Make the model of only some of the columns.

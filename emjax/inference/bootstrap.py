@@ -72,21 +72,25 @@ class Bootstrap(Reported):
         with full_precision():
             return to_host(each(self.parameters))
 
-    def _estimates(self, level: float = 0.95) -> Estimates:
+    def _estimates(self, level: float = 0.95, exponentiate: bool = False) -> Estimates:
         model, header = self._fitted.model, self._fitted.header
-        return Estimates(model, header, self.standard_errors(), self.intervals(level), level)
+        found = self.standard_errors(), self.intervals(level)
+        return Estimates(model, header, *found, level, self._fitted.df, exponentiate)
 
-    def to_frame(self, library: str = "pandas", *, level: float = 0.95) -> UserData:
+    def to_frame(
+        self, library: str = "pandas", *, level: float = 0.95, exponentiate: bool = False
+    ) -> UserData:
         """Tabulate the fit's estimates with the bootstrap's errors and intervals.
 
         Args:
             library: "pandas" or "polars".
             level: The coverage of the intervals.
+            exponentiate: Whether to give odds, rate or time ratios, as in `Fit.summary`.
 
         Returns:
             A frame with the columns of `Fit.to_frame`, and a row for each distinct entry.
         """
-        return self._estimates(level).to_frame(library)
+        return self._estimates(level, exponentiate).to_frame(library)
 
     def _report(self) -> Summary:
         count = len(next(iter(self.parameters.values())))

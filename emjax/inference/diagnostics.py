@@ -15,6 +15,7 @@ from emjax.inference.fitted import Fitted
 from emjax.inference.tables import Reported, Rows, Summary, report
 from emjax.models.mixture import Mixture
 from emjax.models.model import Model
+from emjax.models.naming import ComponentNames
 from emjax.models.tails import predictive_tails
 from emjax.parameters.parametrised import n_free
 from emjax.runtime.precision import full_precision
@@ -64,7 +65,8 @@ def diagnose(fitted: Fitted, criteria: dict[str, float], visit: int | None) -> D
     tables: list[Rows] = []
     if entropy is not None:
         facts.append(["relative entropy", f"{entropy:.3f}"])
-        tables.append(_class_rows(sizes, assigned, classification, model.latent_name))
+        names = ComponentNames(model, fitted.header).short
+        tables.append(_class_rows(sizes, assigned, classification, model.latent_name, names))
 
     data, statistics, df, pairs = fitted.rows(), None, None, None
     found = items.items_of(model.stack, fitted.header)
@@ -106,11 +108,13 @@ def _without_covariates(fitted: Fitted, weights: np.ndarray) -> tuple[np.ndarray
     return shares, n_free(model, fitted.header, held) + model.n_latent - 1
 
 
-def _class_rows(sizes: np.ndarray, assigned: np.ndarray, posterior: np.ndarray, noun: str) -> Rows:
-    rows = [[noun, "size", "share", "assigned", *(f"P({j})" for j in range(len(sizes)))]]
+def _class_rows(
+    sizes: np.ndarray, assigned: np.ndarray, posterior: np.ndarray, noun: str, names: list[str]
+) -> Rows:
+    rows = [[noun, "size", "share", "assigned", *(f"P({j})" for j in names)]]
     for j, size in enumerate(sizes):
         counts = f"{size:,.1f}", f"{size / sizes.sum():.1%}", f"{assigned[j]:,.0f}"
-        rows.append([str(j), *counts, *(f"{p:.3f}" for p in posterior[j])])
+        rows.append([names[j], *counts, *(f"{p:.3f}" for p in posterior[j])])
     return rows
 
 
@@ -123,7 +127,7 @@ def _pair_rows(residuals: np.ndarray, names: tuple[str, ...]) -> Rows:
 
 def quantile_residuals(model: Model, data: Data, seed: int) -> Float[np.ndarray, "rows columns"]:
     """Compute a quantile residual (Dunn & Smyth 1996) for each cell, or NaN if it is unobserved."""
-    below, up_to, from_on, above = (np.asarray(t, float) for t in predictive_tails(model, data))
+    below, up_to, from_on, above = np.array(predictive_tails(model, data, seed), float)
     # A count or an interval has a range of probabilities, from which one is drawn.
     share = np.random.default_rng(seed).uniform(1e-12, 1, below.shape)
     first, second = np.log1p(-share), np.log(share)

@@ -7,12 +7,12 @@ from typing import Generic, NoReturn
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from emjax.data.alignment import Source
 from emjax.data.blocks import Blocks
 from emjax.data.completed import Incomplete
-from emjax.data.data import Data
+from emjax.data.data import Data, Unit
 from emjax.data.frames import as_objects
 from emjax.data.long_tables import naming_given_rows
 from emjax.data.reading import ColumnNames, check_length
@@ -22,10 +22,11 @@ from emjax.execution.passes import Passes
 from emjax.execution.placement import Placed
 from emjax.families.regression.design import term_names
 from emjax.inference import errors, information
-from emjax.inference.estimates import Covariance
+from emjax.inference.covariance import Covariance
 from emjax.inference.information import Square
 from emjax.inference.inverse import Errors, Geometry, Inversion, geometry_of, invert
 from emjax.models.model import M, Model, effort_for_a_pass
+from emjax.models.naming import given_names
 from emjax.parameters.entries import entries
 from emjax.parameters.parametrised import n_free
 from emjax.parameters.restrictions import Fixed
@@ -53,6 +54,9 @@ class Fitted(Generic[M]):
     placed: Placed
     kept: np.ndarray | None
     """Which of the user's rows these are, if some had no weight."""
+    unit: Unit
+    n_units: float
+    """The sum of the weights of the independent rows, groups or sequences."""
     design: Design | None = None
     """How the rows were sampled, if they are a survey's."""
     source: Source = field(default_factory=Source)
@@ -61,6 +65,8 @@ class Fitted(Generic[M]):
     """That table, if it is in memory and has missing cells."""
     doubt: str | None = None
     """A sentence that says so, if the likelihood could not be computed finely enough."""
+    numbering: Int[np.ndarray, " rows"] | None = None
+    """The number of each row's group or sequence, before any rows without weight were dropped."""
     _inverses: dict[str, Inversion] = field(default_factory=dict, init=False)
     _matrices: dict[bool, Square] = field(default_factory=dict, init=False)
 
@@ -112,7 +118,8 @@ class Fitted(Generic[M]):
 
     def findings(self, columns: ColumnNames) -> list[str]:
         """Describe each flag that the model raises, in one sentence."""
-        words = columns, term_names(self.header.x, False), self.model.latent_name
+        names = given_names(self.model, self.header.classes)
+        words = columns, term_names(self.header.x, False), self.model.latent_name, names
         sentences = (flag.describe(*words) for flag in self.passes.flags)
         return list(filter(None, dict.fromkeys([*sentences, self.doubt])))
 
@@ -221,6 +228,9 @@ class Saved:
     survey: str | None = None
     df: int | None = None
     occupied: tuple[int, ...] | None = None
+    unit: Unit = "row"
+    n_units: float | None = None
+    """None if the file is of a release that did not count them."""
 
     def findings(self, columns: ColumnNames) -> list[str]:
         """Give the saved descriptions of the model's flags."""

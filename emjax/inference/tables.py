@@ -28,6 +28,8 @@ class Summary(str):
 class Reported:
     """A result that shows as its report, at a prompt and in a notebook."""
 
+    __slots__ = ()
+
     def _report(self) -> Summary:
         raise NotImplementedError
 
@@ -90,6 +92,11 @@ def frame(columns: Mapping[str, Iterable], library: str) -> UserData:
         return importlib.import_module(library).DataFrame(dict(columns))
     except ModuleNotFoundError:
         raise ModuleNotFoundError(f"to_frame needs {library}: pip install {library}") from None
+
+
+def p_value_text(p_value: float) -> str:
+    """Write a p-value to four decimals, or as below the least that those can show."""
+    return "<0.0001" if p_value < 1e-4 else f"{p_value:.4f}"
 
 
 def to_precision_of(error: float, number: float) -> str:

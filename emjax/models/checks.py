@@ -67,6 +67,15 @@ def ready_to_draw(model: Any, n: int | None, extras: Extras) -> tuple[Any, Data]
     return bound.named(Names()), replace(data.unnamed(), has_missing=False, source=data.source)
 
 
+def for_unseen_rows(model: Any, data: Data) -> tuple[Any, Data]:
+    """Check a model against the covariates of independent rows, whatever their responses hold."""
+    data = replace(data, censoring=None, truncation=None)
+    refuse_unused(model, data)
+    blank = replace(data, y=np.full(data.y.shape, np.nan), has_missing=True)
+    bound: Any = shaped(model.bind(blank), data.header())
+    return bound.named(Names()), data.unnamed()
+
+
 def drawn_by(
     function: Callable[..., Tree],
     model: Any,

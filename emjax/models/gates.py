@@ -243,7 +243,9 @@ class SoftmaxGate(CovariateGate):
         return {"gate": Chosen.at(allowed & ~_references(allowed), own, rule)}
 
     def stacked_layout(self, k: int, header: Header) -> Layout:
-        return {"gate": (ComponentAxis(numbered(k)), design.term_names(header.gate_x, True))}
+        return {
+            "gate": (ComponentAxis(numbered(k)), design.term_names(header.gate_x, True, "logit"))
+        }
 
     def check_estimable(self, data: Data, fixed: Fixed) -> None:
         if "gate" not in fixed:

@@ -10,6 +10,7 @@ from emjax.data.data import Data
 from emjax.data.reading import require
 from emjax.numerics.special import times_log
 from emjax.runtime.aliases import ByComponent, ByRow, Scalar
+from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
 
@@ -75,7 +76,10 @@ def check_labels(data: Data, k: int, noun: str) -> None:
     """Raise if a label is `k` or more, or if the labels within a group disagree."""
     if data.labels is None or is_traced(data):
         return
-    labels = np.asarray(data.labels)
+    labels, classes = np.asarray(data.labels), data.names.classes or ()
+    if classes and labels.max() >= k:
+        shown = ", ".join(map(repr, classes[:12]))
+        raise RefusalError(f"labels names {len(classes)} classes ({shown}), for only {k} {noun}s")
     require(labels < k, labels, "labels", None, f"the {noun}s are numbered 0 to {k - 1}")
     if data.groups is not None:
         highest = np.full(data.n_rows, -1)

@@ -14,12 +14,13 @@ from emjax.data.data import Data
 from emjax.data.lanes import Lengths
 from emjax.data.responsibilities import Expectation, Responsibilities
 from emjax.data.steps import Lags
+from emjax.families.components import families_in
 from emjax.families.family import Family
 from emjax.families.flags import Flag
 from emjax.families.kernels import expect, kernel_of
 from emjax.families.support import Support, support_of
 from emjax.models import membership
-from emjax.models.checks import drawn_by
+from emjax.models.checks import drawn_by, for_unseen_rows
 from emjax.models.component import ClassShares, Component
 from emjax.models.gates import ConstantGate, Gate
 from emjax.models.ruled_out import Classifying, fewest_outside
@@ -29,12 +30,13 @@ from emjax.numerics.draws import pick
 from emjax.numerics.maximizer import Maximizer
 from emjax.numerics.special import log_sum, times_log
 from emjax.parameters.dirichlet import Dirichlet, draw_given, log_kernel, pseudo_counts
+from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.prior import PriorLike
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, ByRow, Scalar, UserData
 from emjax.runtime.compiling import compiled
-from emjax.runtime.precision import optional_floats
+from emjax.runtime.precision import call, optional_floats
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import is_traced, replace
 
@@ -111,7 +113,46 @@ class Mixture(Switching[Gate], Classifying):
         Returns:
             The labels, shape `(rows,)`.
         """
+        if not inner and self._lacks_responses(data):
+            return self.predict_proba(data).argmax(1).astype(np.int32)
         return self.for_each_row("row_inner_labels" if inner else "row_labels", data)
+
+    def predict_proba(self, data: UserData, *, inner: bool = False) -> Float[Array, "rows k *m"]:
+        """Compute the probability of each component, given each row.
+
+        A row without any response, such as `data.encode` makes of a new subject's covariates, gets
+        the probabilities of the gate alone.
+
+        Args:
+            data: The observations, in any form that `fit` takes.
+            inner: If the components are models with `m` classes or states, whether to divide each
+                component's probability among those.
+
+        Returns:
+            Probabilities of shape `(rows, k)`, or with `inner` `(rows, k, m)`. A row sums to one.
+        """
+        if inner or not self._lacks_responses(data):
+            return super().predict_proba(data, inner=inner)
+        require_parameters(self)
+        rows = self.read(data)
+        found = np.array(call(_gate_probabilities, rows.y, *for_unseen_rows(self, rows)))
+        if (is_seen := np.asarray(~np.isnan(rows.y).all(1))).any():
+            seen = rows.only(is_seen)
+            seen = replace(seen, has_missing=bool(np.isnan(seen.y).any()))
+            own = super().predict_proba(seen)
+            units = np.asarray(rows.units())
+            by_unit = np.full((units.max() + 1, self.n_components), np.nan)
+            by_unit[units[is_seen]] = own
+            found = np.where(np.isnan(by_unit[units]), found, by_unit[units]).astype(found.dtype)
+        return found  # pyright: ignore[reportReturnType]
+
+    def _lacks_responses(self, data: UserData) -> bool:
+        """Say whether some rows have no response, and the components could not read them."""
+        if not isinstance(data, Data) or not data.has_missing or is_traced((self, data)):
+            return False
+        if self.inner or all(family.takes_missing for family in families_in(self)):
+            return False
+        return bool(np.isnan(data.y).all(1).any())
 
     def simulate(
         self, key: PRNGKeyArray | int, n: int | None = None, **extras: UserData
@@ -308,6 +349,12 @@ class Mixture(Switching[Gate], Classifying):
 
     def uses(self) -> set[str]:
         return super().uses() | {"groups", "unit_weights"}
+
+
+@compiled()
+def _gate_probabilities(model: Mixture, data: Data) -> Float[Array, "rows k"]:
+    weights = jnp.exp(model.row_log_weights(Block.of(data)))
+    return jnp.broadcast_to(weights, (model.n_components, data.n_rows)).T
 
 
 @compiled()

@@ -12,7 +12,7 @@ from emjax.data import levels, long_tables, steps
 from emjax.data.blocks import Block, Blocks
 from emjax.data.cutting import cut, rows_per_block
 from emjax.data.data import Data, Names, Unit
-from emjax.data.matching import as_data
+from emjax.data.matching import as_data, with_classes
 from emjax.data.responsibilities import Expectation
 from emjax.data.steps import Lags
 from emjax.families.fittable import Fittable, unwrapped
@@ -73,6 +73,10 @@ class Model(Parametrised, Fittable):
     def n_latent(self) -> int:
         """The number of values that the latent variable takes."""
         return 1
+
+    def own_names(self) -> tuple[str, ...]:
+        """Name those values, if the model was built with names for any. The rest have ""."""
+        return ()
 
     def n_in_use(self) -> Any:
         """Count the components that are not idle."""
@@ -163,6 +167,7 @@ class Model(Parametrised, Fittable):
         data, known = as_data(data, self.names), self.names.x
         if known and data.names.x is None and len(known) == len(data.header().x):
             data = replace(data, names=data.names._replace(x=known))  # A family may name some.
+        data = with_classes(data, self.own_names() or self.names.classes or (), self.latent_name)
         data = long_tables.in_order(data if self.names.levels else in_levels_of(self, data))
         if data.elapsed is not None and self.unit == "sequence" and "elapsed" not in self.uses():
             return long_tables.as_equal_steps(data)

@@ -1,23 +1,27 @@
 """`expectation`, `cdf` and `quantile`: a user's arguments, read into rows for the model."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from emjax.data import frames
 from emjax.data.blocks import Block
-from emjax.data.data import Data, Names
+from emjax.data.data import Data
+from emjax.data.levels import DESIGNS
 from emjax.data.long_tables import in_given_order
 from emjax.data.steps import with_positions
 from emjax.families.components import Components
-from emjax.families.distribution import means_of, mixed_means
+from emjax.families.distribution import means_of, mixed_means, mixed_tails, tails_at
 from emjax.families.family import Family
 from emjax.families.fittable import Fittable
 from emjax.models import checks, tails
 from emjax.models.checks import Extras, conform, leading_parameter, ready_to_draw
+from emjax.models.gates import ConstantGate
 from emjax.models.hmm.chain import Chain
 from emjax.models.hmm.first_state import FreeStart
 from emjax.models.hmm.model import HMM
@@ -25,24 +29,36 @@ from emjax.models.hmm.transitions import FreeTransitions
 from emjax.models.mixture import Mixture
 from emjax.models.model import Model, as_model
 from emjax.models.row_model import RowModel
+from emjax.models.switching import Switching
+from emjax.models.within_groups import expected_within_groups
 from emjax.parameters.parametrised import require_parameters
-from emjax.runtime.aliases import UserData
+from emjax.runtime.aliases import ByComponent, UserData
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import as_floats, call
 from emjax.runtime.refusals import RefusalError
 from emjax.runtime.trees import array_module, is_traced, replace, take
 
+Answers = Float[Array, "answers rows columns"]
+"""One answer for the whole model, or one for each component."""
 
-def expectation(subject: Fittable, data: UserData, extras: Extras) -> Array:
+
+def expectation(
+    subject: Fittable, data: UserData, extras: Extras, by_component: bool, given: UserData
+) -> Array:
     """Give each column's mean: for each row of the data or of the covariates, or else once."""
-    model, rows, has_rows = _asked_of(as_model(subject), data, extras)
-    found = call(_expectation, _leading(model, rows), model, rows)
-    if not has_rows:
-        return found[0]
-    return in_given_order(data, _where_lags_are_known(subject, data, found))
+    if given is not None:
+        if extras or not isinstance(data, Data):
+            raise TypeError("given needs the rows to predict as a Data, with their groups")
+        return expected_within_groups(as_model(subject), data, given, by_component)
+    model, rows, has_rows = _asked_of(as_model(subject), data, extras, by_component)
+    found = call(_expectation, _leading(model, rows), model, rows, by_component=by_component)
+    if has_rows:
+        found = in_given_order(data, _where_lags_are_known(subject, data, found), axis=1)
+    found = found if has_rows else found[:, 0]
+    return found if by_component else found[0]
 
 
-def cdf(subject: Fittable, y: UserData, extras: Extras) -> Array:
+def cdf(subject: Fittable, y: UserData, extras: Extras, by_component: bool) -> Array:
     """Give each column's distribution function at `y`."""
     model, extras = as_model(subject), _given(extras)
     require_parameters(model)
@@ -59,21 +75,24 @@ def cdf(subject: Fittable, y: UserData, extras: Extras) -> Array:
         beside = Data(data.y, **extras)
         names = beside.names._replace(y=data.names.y, levels=data.names.levels)
         data = model.read(replace(data, names=names, **{n: getattr(beside, n) for n in extras}))
-    model, rows = _bound(model, data)
-    found = in_given_order(y, call(_cdf, rows.y, model, rows))
+    model, rows = _bound(model, data, by_component)
+    found = in_given_order(y, call(_cdf, rows.y, model, rows, by_component=by_component), axis=1)
     if infinities is not None:
-        signs = infinities.reshape(found.shape)
+        signs = infinities.reshape(found.shape[1:])
         found = array_module(found, signs).where(signs == 0, found, signs > 0)
-    found = found[:, 0] if rows.n_columns == 1 else found
-    return found[0] if is_scalar and not _n_rows(extras) else found
+    found = found[..., 0] if rows.n_columns == 1 else found
+    found = found[:, 0] if is_scalar and not _n_rows(extras) else found
+    return found if by_component else found[0]
 
 
-def quantile(subject: Fittable, p: UserData, data: UserData, extras: Extras) -> Array:
+def quantile(
+    subject: Fittable, p: UserData, data: UserData, extras: Extras, by_component: bool
+) -> Array:
     """Give each column's quantiles, for `p` broadcast against any rows."""
     original, p = as_model(subject), frames.as_floats(p, "p")
     if not is_traced(p) and not (is_valid := (np.asarray(p) >= 0) & (np.asarray(p) <= 1)).all():
         raise RefusalError(f"p must lie between 0 and 1, not {np.asarray(p)[~is_valid][0]:g}")
-    model, rows, has_rows = _asked_of(original, data, extras)
+    model, rows, has_rows = _asked_of(original, data, extras, by_component)
     n, d = rows.y.shape
     p = p if d > 1 and p.ndim == 2 and p.shape[1] == d else p[..., None]  # As `cdf` gives them.
     if has_rows and n > 1 and p.shape[-2:-1] not in ((), (1,), (n,)):
@@ -84,9 +103,10 @@ def quantile(subject: Fittable, p: UserData, data: UserData, extras: Extras) -> 
     each = array_module(p).broadcast_to(p, shape).reshape(-1, n, d)
     if isinstance(data, Data) and data.ranks is not None:
         each = each[:, data.ranks.argsort()]
-    found = call(_quantile, _leading(model, rows), model, rows, each).reshape(-1, n, d)
+    found = call(_quantile, _leading(model, rows), model, rows, each, by_component=by_component)
+    found = found.reshape(-1, n, d)
     found = in_given_order(data, _where_lags_are_known(original, data, found), axis=1)
-    found = original.with_text(found.reshape(shape))
+    found = original.with_text(found.reshape((-1, *shape) if by_component else shape))
     return found[..., 0] if d == 1 else found
 
 
@@ -120,7 +140,9 @@ def _without_infinities(y: UserData) -> tuple[PyTree, PyTree]:
     return xp.where(is_infinite, 0, values), xp.where(is_infinite, xp.sign(values), 0)
 
 
-def _asked_of(model: Model, data: UserData, extras: Extras) -> tuple[RowModel, Data, bool]:
+def _asked_of(
+    model: Model, data: UserData, extras: Extras, by_component: bool
+) -> tuple[RowModel, Data, bool]:
     """Return the checked model, the rows to answer for, and whether the user gave any."""
     extras = _given(extras)
     require_parameters(model)
@@ -129,16 +151,38 @@ def _asked_of(model: Model, data: UserData, extras: Extras) -> tuple[RowModel, D
             raise TypeError(f"give data or {next(iter(extras))}, not both")
         if not isinstance(data, Data) and not isinstance(model, HMM):
             raise TypeError("data must be a Data; give covariates by keyword, as in x=...")
-        return *_bound(model, model.read(data)), True
+        return *_bound(model, model.read(data), by_component), True
     n = _n_rows(extras)
-    if model.names.x and "x" not in extras and not model.own_lags():
+    if by_component and not model.own_lags():
+        model = _with_equal_weights(model)
+        extras = {n: own for n, own in extras.items() if n not in DESIGNS or n in model.uses()}
+    else:
+        model = _in_the_long_run(model)
+    if model.names.x and "x" in model.uses() and "x" not in extras and not model.own_lags():
         raise RefusalError(f"the model needs x, with the columns {', '.join(model.names.x)}")
-    bound, rows = ready_to_draw(_in_the_long_run(model), n or 1, extras)
+    bound, rows = ready_to_draw(model, n or 1, extras)
     dtype = leading_parameter(model).dtype
     rows = replace(rows, y=np.zeros(rows.y.shape, dtype), has_missing=False)
     if rows.positions is not None:  # Each row is the first step of a sequence of its own.
         rows = replace(rows, positions=np.zeros(rows.n_rows, np.int32))
     return bound, rows, n is not None
+
+
+def _with_equal_weights(model: Any) -> Model:
+    """Put the components in a mixture that needs nothing but their own covariates."""
+    if not isinstance(model, Switching):
+        return model
+    weights = np.full(model.n_latent, 1 / model.n_latent, leading_parameter(model).dtype)
+    if isinstance(model, HMM):
+        return _still(model, weights)
+    return replace(model, selector=replace(ConstantGate(), weights=weights))
+
+
+def _still(model: HMM, initial: Array | np.ndarray) -> HMM:
+    """Make an HMM begin with these probabilities, and stay where it began."""
+    first = replace(FreeStart(None), initial=initial)
+    still = replace(FreeTransitions(), transition=np.eye(model.n_states, dtype=initial.dtype))
+    return replace(model, selector=Chain(first, still))
 
 
 def _in_the_long_run(model: Model) -> Model:
@@ -147,21 +191,18 @@ def _in_the_long_run(model: Model) -> Model:
         return model
     if model.lags is not None or model.selector.transitions.has_covariates:
         raise RefusalError(f"{model.describe()} has no known long-run distribution; give it data")
-    first = replace(FreeStart(None), initial=model.stationary_distribution())
-    still = replace(FreeTransitions(), transition=np.eye(model.n_states, dtype=first.initial.dtype))
-    return replace(model, selector=Chain(first, still))
+    return _still(model, model.stationary_distribution())
 
 
-def _bound(model: Any, data: Data) -> tuple[RowModel, Data]:
+def _bound(model: Any, data: Data, by_component: bool) -> tuple[RowModel, Data]:
     """Check a model against rows. Only an HMM reads their `y`, so only it needs them valid."""
     if isinstance(model, HMM):
         data = model.prepared(data)
         return conform(model, data), data.unnamed()
-    data = replace(data, censoring=None, truncation=None)
-    checks.refuse_unused(model, data)
-    blank = replace(data, y=np.full(data.y.shape, np.nan), has_missing=True)
-    bound: Any = checks.shaped(model.bind(blank), data.header())
-    return bound.named(Names()), data.unnamed()
+    if by_component:
+        model = _with_equal_weights(model)
+        data = replace(data, **dict.fromkeys(set(DESIGNS) - model.uses()))
+    return checks.for_unseen_rows(model, data)
 
 
 def _leading(model: RowModel, rows: Data) -> Array | np.ndarray:
@@ -181,38 +222,50 @@ def _where_lags_are_known(model: Fittable, data: UserData, values: Array) -> Arr
     return xp.where(is_known[:, None], values, np.nan)
 
 
-@compiled()
-def _expectation(model: RowModel, data: Data) -> Array:
+def _for_each_answer(
+    function: Callable[[ByComponent], Array], model: RowModel, block: Block, by_component: bool
+) -> Float[Array, "answers ..."]:
+    """Apply a function to the log mixing weights; or to those that pick each component."""
+    if not by_component:
+        return function(model.row_log_weights(block))[None]
+    return jax.vmap(function)(jnp.log(jnp.eye(model.n_latent, dtype=block.y.dtype))[..., None])
+
+
+@compiled("by_component")
+def _expectation(model: RowModel, data: Data, by_component: bool) -> Answers:
     def of_block(block: Block) -> Array:
-        return mixed_means(model.row_log_weights(block), means_of(model.stack, block))
+        mixed = partial(mixed_means, means=means_of(model.stack, block))
+        return _for_each_answer(mixed, model, block, by_component)
 
-    return tails.over_rows(of_block, model, data)
+    return tails.over_rows(of_block, model, data).swapaxes(0, 1)
 
 
-@compiled()
-def _cdf(model: RowModel, data: Data) -> Array:
+@compiled("by_component")
+def _cdf(model: RowModel, data: Data, by_component: bool) -> Answers:
     def of_block(block: Block) -> Array:
-        lower, _ = tails.mixed_tails_at(model, model.row_log_weights(block), block, block.y)
+        each = tails_at(model.stack, block, block.y)
+        lower = _for_each_answer(lambda own: mixed_tails(own, each)[0], model, block, by_component)
         return jnp.where(tails.is_seen(block), jnp.exp(lower), jnp.nan)
 
-    return tails.over_rows(of_block, model, data)
+    return tails.over_rows(of_block, model, data).swapaxes(0, 1)
 
 
-@compiled()
-def _quantile(model: RowModel, data: Data, p: Array) -> Array:
-    block = Block.of(data)
-    log_weights = model.row_log_weights(block)
-    log_weights = jnp.broadcast_to(log_weights, (len(log_weights), data.n_rows))
-
-    def of_row(item: tuple[Array, Array]) -> Array:
-        row, own = take((block, log_weights), np.s_[..., item[0], None])
-        found = tails.quantiles(
-            lambda y: tails.mixed_tails_at(model, own, row, y), item[1][:, None]
-        )
-        return found[:, 0]
-
+@compiled("by_component")
+def _quantile(model: RowModel, data: Data, p: Array, by_component: bool) -> Answers:
+    block = replace(Block.of(data), groups=None)  # The rows are taken one at a time.
     rows = jnp.tile(jnp.arange(data.n_rows), len(p))
-    return jax.lax.map(of_row, (rows, p.reshape(len(rows), -1)), batch_size=_at_once(len(rows)))
+
+    def under(log_weights: ByComponent) -> Array:
+        log_weights = jnp.broadcast_to(log_weights, (len(log_weights), data.n_rows))
+
+        def of_row(item: tuple[Array, Array]) -> Array:
+            row, own = take((block, log_weights), np.s_[..., item[0], None])
+            mixed = partial(tails.mixed_tails_at, model, own, row)
+            return tails.quantiles(mixed, item[1][:, None])[:, 0]
+
+        return jax.lax.map(of_row, (rows, p.reshape(len(rows), -1)), batch_size=_at_once(len(rows)))
+
+    return _for_each_answer(under, model, Block.of(data), by_component)
 
 
 def _at_once(count: int) -> int:

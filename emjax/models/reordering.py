@@ -9,6 +9,7 @@ from jaxtyping import Array
 from emjax.families.components import Components
 from emjax.families.composite.assortment import Assortment
 from emjax.families.composite.independent import Independent
+from emjax.models.naming import given_names
 from emjax.parameters.dirichlet import Dirichlet
 from emjax.parameters.parametrised import require_parameters
 from emjax.parameters.prior import FunctionPrior
@@ -25,7 +26,11 @@ def reorder(model: Any, order: Sequence[int] | np.ndarray) -> Any:
         raise RefusalError(f"order must hold each of 0 to {k - 1} once, not {order.tolist()}")
     if (order == np.arange(k)).all():
         return model
-    return _with_prior(model, order, _model_in_order)
+    moved = _with_prior(model, order, _model_in_order)
+    if not model.names.classes:
+        return moved
+    names = given_names(model, model.names.classes)
+    return moved.named(model.names._replace(classes=tuple(names[j] for j in order)))
 
 
 def prior_in_order(prior: Tree, order: np.ndarray) -> Tree:

@@ -26,6 +26,7 @@ from emjax.models.blanks import on_blank_rows
 from emjax.models.component import ClassShares, Component
 from emjax.models.model import Resizable, Traits, as_model
 from emjax.models.model_stack import ModelStack
+from emjax.models.naming import given_names
 from emjax.models.row_model import RowModel
 from emjax.models.selector import Selector, Shares
 from emjax.numerics.special import per_component
@@ -102,6 +103,12 @@ class Switching(
     def inner(self) -> ModelStack | None:
         """The components, if they are models and not a family."""
         return self.components if isinstance(self.components, ModelStack) else None
+
+    @property
+    def component_names(self) -> tuple[str, ...]:
+        """What the user called each component or state, or else its number as text."""
+        given = given_names(self, self.names.classes)
+        return tuple(name or str(j) for j, name in enumerate(given))
 
     def component(self, index: int) -> Family | Component:
         """Take out one component or state, as a model of its own.
@@ -197,6 +204,9 @@ class Switching(
     def n_latent(self) -> int:
         return self._k
 
+    def own_names(self) -> tuple[str, ...]:
+        return self.components.component_names() if isinstance(self.components, Assortment) else ()
+
     def parameter_names(self) -> tuple[str, ...]:
         return (*self.selector.parameter_names(), *self.components.parameter_names())
 
@@ -236,7 +246,9 @@ class Switching(
 
     def resized(self, count: int) -> Self:
         """Give the model `count` components, none of them idle. Given values are left alone."""
-        return replace(self, _k=count, _n_in_use=None, components=self.components.stacked(count))
+        family = self.components
+        family = family.resized(count) if isinstance(family, Assortment) else family.stacked(count)
+        return replace(self, _k=count, _n_in_use=None, components=family)
 
     def n_in_use(self) -> Any:
         return self._k if self._n_in_use is None else self._n_in_use

@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from emjax.data.blocks import Block
 from emjax.data.cutting import map_rows
 from emjax.data.data import Data
-from emjax.families.distribution import log_between, mixed_tails, tails_at
+from emjax.families.distribution import FollowsGroups, log_between, mixed_tails, tails_at
 from emjax.models.checks import conform
 from emjax.models.model import Model, block_rows_for
 from emjax.models.row_model import Cells, RowModel
 from emjax.numerics.special import log_sum
 from emjax.runtime.aliases import ByComponent
+from emjax.runtime.arguments import as_key
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, epsilon
 from emjax.runtime.trees import take
@@ -25,31 +26,44 @@ from emjax.runtime.trees import take
 ByRowAndColumn = Float[Array, "rows columns"]
 
 
-def predictive_tails(model: Model, data: Data) -> tuple[ByRowAndColumn, ...]:
+def predictive_tails(model: Model, data: Data, seed: int) -> tuple[ByRowAndColumn, ...]:
     """Give the logs of `P(Y < y)`, `P(Y <= y)`, `P(Y >= y)` and `P(Y > y)` for prepared data.
 
     The components are mixed by their weights; in an HMM, given the steps before. A missing cell,
     or a step that is not observed, gives NaN. For a censored cell, "below" and "above" are of its
-    whole range. A truncated row's distribution is the one within its limits.
+    whole range. A truncated row's distribution is the one within its limits. A mixed model's
+    is given the row's group, which may take a draw.
     """
     if not isinstance(model, RowModel):
         raise TypeError(f"{model.describe()} has no distribution function")
-    found = call(_predictive_tails, data.y, conform(model, data), data.unnamed())
+    found = call(_predictive_tails, data.y, conform(model, data), data.unnamed(), as_key(seed))
     return tuple(found[:, i] for i in range(4))
 
 
 @compiled()
-def _predictive_tails(model: RowModel, data: Data) -> Float[Array, "rows 4 columns"]:
+def _predictive_tails(
+    model: RowModel, data: Data, key: PRNGKeyArray
+) -> Float[Array, "rows 4 columns"]:
     def of_block(block: Block) -> Array:
         low, high = just_below(block.y), block.y
         if (ranges := block.censoring) is not None:
             low, high = jnp.where(ranges.low < ranges.high, ranges.low, low), ranges.high
-        tails = mixed_tails_at if block.truncation is None else _truncated_tails_at
-        log_weights = model.row_log_weights(block)
-        lower, upper = jax.vmap(partial(tails, model, log_weights, block))(jnp.stack([low, high]))
+        lower, upper = jax.vmap(_tails_to_judge_by(model, block, key))(jnp.stack([low, high]))
         return jnp.where(is_seen(block), jnp.concatenate([lower, upper]), jnp.nan)
 
+    if isinstance(model.stack, FollowsGroups):  # In one block, each group has a draw of its own.
+        return jnp.moveaxis(of_block(Block.of(data)), -1, 0)
     return over_rows(of_block, model, data)
+
+
+def _tails_to_judge_by(
+    model: RowModel, block: Block, key: PRNGKeyArray
+) -> Callable[[Cells], tuple[Cells, Cells]]:
+    if isinstance(stack := model.stack, FollowsGroups):
+        log_weights, each = stack.tails_given_group(block, model.row_responsibilities(block), key)
+        return lambda y: mixed_tails(log_weights, each(y))
+    tails = mixed_tails_at if block.truncation is None else _truncated_tails_at
+    return partial(tails, model, model.row_log_weights(block), block)
 
 
 def over_rows(function: Callable[[Block], Array], model: RowModel, data: Data) -> Array:

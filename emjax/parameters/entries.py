@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emjax.parameters.parametrised import ComponentAxis, Parametrised, RaggedAxis
+from emjax.parameters.parametrised import (
+    ComponentAxis,
+    LogTermAxis,
+    Parametrised,
+    RaggedAxis,
+    TermAxis,
+)
 from emjax.parameters.scales import Header
 
 
@@ -18,6 +24,10 @@ class Entry(NamedTuple):
     """The name of its position on each axis."""
     is_of_component: bool
     """Whether the first axis runs over components."""
+    is_coefficient: bool
+    """Whether it multiplies a term of a linear predictor."""
+    is_log_ratio: bool
+    """Whether it is a coefficient whose exponential is a ratio."""
 
     def __str__(self) -> str:
         return labelled(self.name, self.labels)
@@ -33,13 +43,15 @@ def entries(model: Parametrised, header: Header) -> Iterator[Entry]:
     constraints, layout = model.constraints(None), model.layout(header)
     for name in model.parameter_names():
         axes = layout[name]
+        kinds = ComponentAxis, TermAxis, LogTermAxis
+        marks = [any(isinstance(axis, kind) for axis in axes) for kind in kinds]
         is_distinct = constraints[name].distinct(tuple(map(len, axes)))
         for index in map(tuple, np.argwhere(is_distinct).tolist()):
             labels = tuple(
                 axis[position][before] if isinstance(axis, RaggedAxis) else axis[position]
                 for axis, position, before in zip(axes, index, (0, *index))
             )
-            yield Entry(name, index, labels, bool(axes) and isinstance(axes[0], ComponentAxis))
+            yield Entry(name, index, labels, *marks)
 
 
 def flat_places(model: Parametrised) -> dict[str, np.ndarray]:

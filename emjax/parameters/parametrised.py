@@ -29,6 +29,14 @@ class ComponentAxis(tuple[str, ...]):
     """The axis that runs over a model's components or states."""
 
 
+class TermAxis(tuple[str, ...]):
+    """The axis that runs over the terms of a linear predictor, so whose entries are tested."""
+
+
+class LogTermAxis(TermAxis):
+    """The terms of a predictor whose coefficients are the logs of odds, rate or time ratios."""
+
+
 class RaggedAxis(tuple[tuple[str, ...], ...]):
     """An axis whose names depend on the position along the axis before it."""
 

@@ -18,6 +18,8 @@ class Header(NamedTuple):
     levels: tuple[tuple[str, ...] | None, ...] | None = None
     """For each column of `y`, the levels of any text; or None if no column has any."""
     initial_x: tuple[str, ...] = ()
+    classes: tuple[str, ...] | None = None
+    """The text that each number in `labels` stands for, if they were text."""
 
     def levels_of(self, column: int) -> tuple[str, ...] | None:
         """Give the levels of a column of `y`, or None if it holds numbers."""

@@ -8,11 +8,14 @@ import importlib.util
 if importlib.util.find_spec("matplotlib") is None:
     raise ModuleNotFoundError("plots need Matplotlib: pip install matplotlib")
 
+from emjax.plot.choice import overview
 from emjax.plot.classes import profiles, residuals
-from emjax.plot.components import density, overview, pairs, states
+from emjax.plot.components import density, pairs
+from emjax.plot.lifetimes import survival
 from emjax.plot.panels import panel
 from emjax.plot.regressions import regression
 from emjax.plot.results import criteria, estimates, traces
+from emjax.plot.series import states
 from emjax.plot.traits import items
 
 __all__ = [
@@ -27,5 +30,6 @@ __all__ = [
     "regression",
     "residuals",
     "states",
+    "survival",
     "traces",
 ]

@@ -2,20 +2,25 @@
 
 import numpy as np
 import scipy
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from emjax.api.result import Fit
 from emjax.inference.diagnostics import quantile_residuals
-from emjax.inference.items import items_of
+from emjax.inference.items import Item, items_of
 from emjax.models.model_stack import ModelStack
+from emjax.models.naming import ComponentNames
 from emjax.models.row_model import RowModel
 from emjax.plot.common import GREY, MOST_POINTS, axes_for, colours, finish, literal, position_of
 
+_CLASS_WIDTH = 1.12
+
 
 def profiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Draw each class's probabilities of the items' levels, a line to a class.
+    """Draw each class's probabilities of the items' levels.
 
-    An item of two levels shows only its second. A model without items shows its means.
+    Items of two levels have a line for each class, through the second level. With more levels, each
+    item has a divided bar in each class. A model without items shows its means.
 
     Args:
         fit: The fit of a mixture or an HMM of categorical items, or of a family with a "mean".
@@ -34,27 +39,58 @@ def profiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if not isinstance(model, RowModel):
         raise TypeError(f"profiles needs classes, which {model.describe()} does not have")
     if isinstance(model.components, ModelStack):
-        raise TypeError(f"profiles shows classes of one level, and {model.describe()} has two")
-    lines = {
-        f"{header.y[column]}: {name}": chances
-        for column, item in items_of(model.stack, header).items()
-        for name, chances in list(zip(item.names, item.probabilities.T))[len(item.names) == 2 :]
-    }
-    ax, is_of_items = axes_for(ax), bool(lines)
+        raise TypeError(
+            f"profiles shows classes of one level, and {model.describe()} has two; use estimates"
+        )
+    found = {header.y[column]: item for column, item in items_of(model.stack, header).items()}
+    names, weights = ComponentNames(model, header).titles, model.parameters().get("weights")
+    if weights is not None:
+        names = [f"{name} ({weight:.0%})" for name, weight in zip(names, weights)]
+    if any(len(item.names) > 2 for item in found.values()):
+        return _draw_bars(found, list(map(literal, names)), ax)
+    lines = {f"{name}: {item.names[-1]}": item.probabilities[:, -1] for name, item in found.items()}
     means = model.stack.parameters().get("mean")
     if not lines and (means is None or means.shape != (model.n_latent, len(header.y))):
         raise TypeError(
-            f"profiles needs categorical items or means, which {model.describe()} lacks"
+            f"profiles needs categorical items or means, which {model.describe()} lacks; "
+            "use overview"
         )
     lines = lines or dict(zip(header.y, np.transpose(means)))  # pyright: ignore
-    weights = model.parameters().get("weights")
-    for j, tint in enumerate(colours(model.n_latent)):
-        name = f"{model.latent_name} {j}" + ("" if weights is None else f" ({weights[j]:.0%})")
+    ax = axes_for(ax, (max(6.4, 2.4 + 0.25 * len(lines)), 4))
+    for j, (name, tint) in enumerate(zip(map(literal, names), colours(len(names)))):
         ax.plot([own[j] for own in lines.values()], color=tint, marker="osD^v"[j % 5], label=name)
     ax.set_xticks(range(len(lines)), list(map(literal, lines)), rotation=40, ha="right")
-    if is_of_items:
+    if found:
         ax.set_ylim(-0.03, 1.03)
-    return finish(ax, ylabel="probability" if is_of_items else "mean")
+    return finish(ax, ylabel="probability" if found else "mean")
+
+
+def _draw_bars(items: dict[str, Item], classes: list[str], ax: Axes | None) -> Axes:
+    """Draw a bar for each item in each class, divided among the item's levels."""
+    ax = axes_for(ax, (2.6 + 2 * len(classes), 1.2 + 0.3 * len(items)))
+    levels = max((item.names for item in items.values()), key=len)
+    have_one_key = all(set(item.names) <= set(levels) for item in items.values())
+    lefts, is_in_legend = _CLASS_WIDTH * np.arange(len(classes)), set()
+    for row, item in enumerate(items.values()):
+        scale = list(levels if have_one_key else item.names)
+        starts = lefts[:, None] + item.probabilities.cumsum(1) - item.probabilities
+        for name, widths, start in zip(item.names, item.probabilities.T, starts.T):
+            depth = 0.12 + 0.78 * scale.index(name) / max(len(scale) - 1, 1)
+            key = literal(name) if have_one_key and item.names == levels else ""
+            key = "" if key in is_in_legend else key
+            is_in_legend.add(key)
+            tint = colormaps["YlGnBu"](depth)
+            bars = ax.barh([row] * len(start), widths, 0.8, start, color=tint, label=key)
+            if not have_one_key:  # Each level is named within its bar, where that has room.
+                texts = [literal(name) * bool(width > 0.04 * (len(name) + 1)) for width in widths]
+                ink = "white" if depth > 0.55 else "black"
+                ax.bar_label(bars, texts, label_type="center", color=ink, fontsize=8)
+    for left, name in zip(lefts, classes):
+        ax.text(left + 0.5, 1.01, name, ha="center", transform=ax.get_xaxis_transform())
+    ax.set_xticks(np.add.outer(lefts, [0, 0.5, 1]).ravel(), ["0", "0.5", "1"] * len(classes))
+    ax.set_yticks(range(len(items)), list(map(literal, items)))
+    ax.set(xlim=(0, lefts[-1] + 1), ylim=(len(items) - 0.5, -0.5))
+    return finish(ax, xlabel="probability")
 
 
 def residuals(fit: Fit, *, column: str | int = 0, seed: int = 0, ax: Axes | None = None) -> Axes:

@@ -10,15 +10,20 @@ from matplotlib.axis import Axis
 from matplotlib.typing import ColorType
 
 from emjax.api.result import Fit
+from emjax.data.alignment import Source
 from emjax.data.data import Data
-from emjax.data.reading import find_columns
+from emjax.data.frames import as_objects
+from emjax.data.reading import check_length, find_columns
 from emjax.families.components import StandsAlone
+from emjax.families.composite.assortment import Assortment
 from emjax.families.family import Family
 from emjax.families.fittable import Fittable
+from emjax.families.known import Uniform
 from emjax.models.checks import conform
 from emjax.models.idle import without_idle
 from emjax.models.mixture import Mixture
 from emjax.models.model import Model, as_model
+from emjax.models.naming import ComponentNames
 from emjax.models.switching import Switching
 from emjax.parameters.scales import Header
 from emjax.runtime.aliases import UserData
@@ -39,6 +44,8 @@ _OKABE_ITO = (
 
 GREY = "#c8c8c8"
 MOST_POINTS = 5000
+_NOISE = "#8a8a8a"
+_MOST_JITTERED = 12
 
 
 Subject = Fit | Fittable
@@ -52,7 +59,8 @@ def rows_to_show(subject: Subject, model: Model, data: UserData) -> tuple[Data, 
         return rows, replace(rows, names=rows.names.filled_from(model.names)).header()
     if not isinstance(subject, Fit):
         raise RefusalError("give the data to show; only a fit knows its own")
-    return subject._fitted.live().rows(), subject._fitted.header
+    fitted = subject._fitted.live()
+    return replace(fitted.rows(), source=fitted.source), fitted.header
 
 
 def titled(names: Sequence[str], noun: str) -> list[str]:
@@ -68,6 +76,9 @@ class Scene(NamedTuple):
     names: list[str]
     covariates: list[str]
     header: Header
+    source: Source
+    kept: np.ndarray | None
+    """Which of the user's rows these are, if a fit dropped some that had no weight."""
 
     @staticmethod
     def of(subject: Subject, data: UserData) -> "Scene":
@@ -82,11 +93,20 @@ class Scene(NamedTuple):
         rows, header = rows_to_show(subject, model, data)
         rows = replace(rows, names=rows.names._replace(x=header.x or None))
         names, covariates = titled(header.y, "column"), titled(header.x, "covariate")
-        return Scene(conform(model, rows), rows.unnamed(), names, covariates, header)
+        kept = subject._fitted.live().kept if isinstance(subject, Fit) and data is None else None
+        bound = conform(model, replace(rows, source=Source()))
+        return Scene(bound, rows.unnamed(), names, covariates, header, rows.source, kept)
 
     def rows_of(self, method: str) -> np.ndarray:
         """Evaluate the model's method of this name on every row."""
         return np.asarray(self.model.for_each_prepared_row(method, self.data))
+
+    def for_each_row(self, values: UserData, name: str) -> np.ndarray:
+        """Match a user's values, one to a row of the table, to these rows."""
+        n_rows = self.data.n_rows if self.kept is None else len(self.kept)
+        cells = as_objects(self.source.matched(values, name, n_rows), name)
+        check_length(cells, name, n_rows)
+        return cells if self.kept is None else cells[self.kept]
 
     def weights(self) -> np.ndarray:
         """Return each row's frequency, which is 1 if none was given."""
@@ -105,7 +125,15 @@ class Scene(NamedTuple):
 
     def name_of(self, component: int) -> str:
         """Name a component or state for a legend."""
-        return f"{self.model.latent_name} {component}"
+        return literal(ComponentNames(self.model, self.header).titles[component])
+
+    def palette(self) -> list[ColorType]:
+        """Choose a colour for each component. Uniform noise is grey."""
+        family, k = self.model.components, self.model.n_latent
+        parts = family.placed() if isinstance(family, Assortment) else []
+        noise = [part.span.start for part in parts if isinstance(part.family, Uniform)]
+        tints = iter(colours(k - len(noise)))
+        return [_NOISE if j in noise else next(tints) for j in range(k)]
 
 
 def _in_use(fit: Fit) -> Fittable:
@@ -126,6 +154,14 @@ def colours(count: int) -> list[ColorType]:
     if count <= len(_OKABE_ITO):
         return list(_OKABE_ITO[:count])
     return list(plt.get_cmap("turbo")(np.linspace(0.05, 0.95, count)))
+
+
+def jittered(values: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Scatter the codes of a few categories a little, so that equal rows do not hide each other."""
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) > min(_MOST_JITTERED, len(values) / 3) or (distinct != distinct.round()).any():
+        return values
+    return values + np.random.default_rng(seed).uniform(-0.2, 0.2, len(values))
 
 
 def literal(text: str) -> str:

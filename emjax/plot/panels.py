@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from emjax.models.hmm.model import HMM
+from emjax.models.naming import given_names
 from emjax.plot.common import Scene, Subject, axes_for, colours, finish, literal
 from emjax.runtime.aliases import UserData
 from emjax.runtime.trees import replace
@@ -42,8 +43,12 @@ def panel(fit: Subject, data: UserData = None) -> Figure:
     """
     scene = Scene.of(fit, data)
     if (chain := _chain_in(scene)) is None:
-        raise TypeError(f"panel shows the states of a chain, which {scene.model.describe()} lacks")
+        raise TypeError(
+            f"panel shows the states of a chain, which {scene.model.describe()} lacks; use overview"
+        )
     visits, names = _Visits(scene), [literal(f"state {name}") for name in chain.state_names()]
+    if chain is scene.model and any(given_names(chain, scene.header.classes)):
+        names = list(map(scene.name_of, range(chain.n_states)))
     figure = plt.figure(figsize=(10, 4.4), layout="constrained")
     left, right = map(axes_for, figure.subplots(1, 2))
     _draw_subjects(left, visits, len(names))

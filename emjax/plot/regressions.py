@@ -7,8 +7,8 @@ from matplotlib.collections import LineCollection
 
 from emjax.data.blocks import Block
 from emjax.data.data import Data
+from emjax.families.distribution import means_of
 from emjax.families.mixed_effects.family import MixedEffects
-from emjax.families.regression.base import Regression
 from emjax.plot.common import GREY, Scene, Subject, axes_for, colours, finish, position_of
 from emjax.runtime.aliases import ByComponent, UserData
 from emjax.runtime.compiling import compiled
@@ -49,16 +49,16 @@ def regression(
         return curves(scene, family, covariate, ax)
     if scene.model.inner:
         raise TypeError(f"the components of {scene.model.describe()} are models; draw component(j)")
-    if not isinstance(family, Regression) or rows.x is None:
-        raise TypeError(f"{scene.model.describe()} is no regression on covariates")
+    if not has_curves(scene):
+        raise TypeError(f"{scene.model.describe()} is no regression on covariates; use overview")
     ax, place, x = axes_for(ax), position_of(covariate, scene.covariates), np.asarray(rows.x)
     points = _along_covariate(x, place, scene.covariates)
     offset = None if rows.offset is None else np.full(_POINTS, rows.offset.mean())
     with full_precision():
-        block = Block.of(Data(points[:, 0], x=points, offset=offset))
-        means = np.asarray(family.cell_means(block))[:, 0]
+        block = Block.of(Data(np.zeros((_POINTS, rows.n_columns)), x=points, offset=offset))
+        means = np.asarray(means_of(family, block))[:, 0]
     y = np.asarray(rows.y[:, 0] / (1 if rows.trials is None else np.maximum(rows.trials, 1)))
-    palette, shown = colours(len(means)), scene.thinned()
+    palette, shown = scene.palette(), scene.thinned()
     tints = [palette[j] for j in scene.rows_of("row_labels")[shown]]
     dots = ax.scatter(x[shown, place], y[shown], c=tints, s=14, alpha=0.6, linewidths=0)
     if rows.censoring is not None:
@@ -70,6 +70,11 @@ def regression(
         ax.plot(points[:, place], mean, color=palette[j], label=scene.name_of(j))
     scene.name_levels(ax.yaxis, 0)
     return finish(ax, xlabel=scene.covariates[place], ylabel=_response_label(scene))
+
+
+def has_curves(scene: Scene) -> bool:
+    """Say whether the components' means depend on covariates that the data have."""
+    return scene.data.x is not None and "x" in scene.model.components.uses()
 
 
 def _along_covariate(

@@ -10,7 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from emjax.api.result import Fit
 from emjax.api.selection import Selection
+from emjax.api.summary import criterion_title
 from emjax.families.status import RANKS
+from emjax.models.naming import ComponentNames
 from emjax.parameters.entries import entries, labelled
 from emjax.plot.common import GREY, axes_for, colours, finish, literal
 from emjax.runtime.refusals import RefusalError
@@ -78,7 +80,7 @@ def criteria(selection: Selection, *, ax: Axes | None = None) -> Axes:
         ax.plot(*zip(*points), color=tint, marker=marker, markersize=4, label=literal(family))
     best = selection.table[0].components, getattr(selection.table[0], name)
     ax.plot(*best, "o", color="black", markersize=13, fillstyle="none", label="best")
-    title = f"{name.upper()} (lower is better)"
+    title = f"{criterion_title(selection.best, name)} (lower is better)"
     if name == "held_out":
         title = "held-out log-likelihood (higher is better)"
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -127,23 +129,25 @@ def estimates(
     figure = plt.figure(figsize=(7, sum(inches) + 0.4 * len(panels) + 0.5), layout="constrained")
     axes = figure.subplots(len(panels), height_ratios=inches, squeeze=False)
     palette, keys = colours(model.n_latent), {}
+    components = ComponentNames(model, fit._fitted.header)
     for ax, rows in zip(axes[:, 0], panels):
         for number, own in enumerate(rows.values()):
             places = number + 0.7 * ((np.arange(len(own)) + 0.5) / len(own) - 0.5)
             for place, entry in zip(places, own):
                 ends = intervals[entry.name][entry.place]
-                tint = palette[int(entry.labels[0])] if entry.is_of_component else "black"
+                owner = components.owner(entry)
+                tint = "black" if owner is None else palette[owner]
                 ax.plot(ends, [place] * 2, color=tint)
                 fill = "none" if np.isnan(ends).any() else "full"
                 value = values[entry.name][entry.place]
                 (dot,) = ax.plot(value, place, "o", color=tint, markersize=4, fillstyle=fill)
-                if entry.is_of_component and (fill == "full" or entry.labels[0] not in keys):
-                    keys[entry.labels[0]] = dot
+                if owner is not None and (fill == "full" or owner not in keys):
+                    keys[owner] = dot
         axes_for(ax).set_yticks(range(len(rows)), list(map(literal, rows)))
         ax.set_ylim(len(rows) - 0.5, -0.5)
     axes[-1, 0].set_xlabel(f"estimate, and {100 * level:g}% interval")
     if keys:
-        titles = [f"{model.latent_name} {label}" for label in keys]
+        titles = [literal(components.titles[owner]) for owner in keys]
         figure.legend(keys.values(), titles, frameon=False, loc="outside right upper")
     return figure
 

@@ -1,6 +1,7 @@
 """Mixture discriminant analysis as a scikit-learn classifier."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -40,8 +41,10 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
     of components by BIC follows Fraley & Raftery (2002).
 
     Args:
-        model: A `Mixture` or a family, which is fitted to each class. By default, one Gaussian
-            with a full covariance; it gets a weak prior in a class whose rows leave that singular.
+        model: A `Mixture` or a family, which is fitted to each class; or a list of them, such as
+            Gaussians of several structures, of which each class takes that with the lowest BIC.
+            By default, one Gaussian with a full covariance; it gets a weak prior in a class whose
+            rows leave that singular.
         n_components: A number to replace the model's own; or several, of which each class takes
             that with the lowest BIC; or a dict from each class to either.
         priors: The classes' probabilities, in the order of `classes_`. By default, their shares of
@@ -74,7 +77,7 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
 
     def __init__(
         self,
-        model: Mixture | Family | None = None,
+        model: Mixture | Family | Sequence[Mixture | Family] | None = None,
         *,
         n_components: int | Iterable[int] | Mapping | None = None,
         priors: UserData = None,
@@ -91,8 +94,9 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         self.max_iter, self.fixed, self.random_state = max_iter, fixed, random_state
 
     def __sklearn_tags__(self) -> Tags:
-        tags, is_valid = super().__sklearn_tags__(), isinstance(self.model, Mixture | Family | None)
-        tags.input_tags.allow_nan = is_valid and takes_nan(self._template())
+        tags = super().__sklearn_tags__()
+        with suppress(TypeError):  # `fit` reports a wrong model.
+            tags.input_tags.allow_nan = all(map(takes_nan, self._templates()))
         return tags
 
     def fit(self, X: UserData, y: UserData, sample_weight: UserData = None) -> Self:
@@ -109,14 +113,15 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         Warns:
             FitWarning: If a class's fit needs attention.
         """
-        template = self._template()
-        if template.uses() & {"x", "gate_x"}:
-            raise TypeError(f"{template.describe()} needs covariates, which X cannot also hold")
+        templates = self._templates()
+        for template in templates:
+            if template.uses() & {"x", "gate_x"}:
+                raise TypeError(f"{template.describe()} needs covariates, which X cannot also hold")
         if y is None:
             raise RefusalError(
                 "MixtureClassifier requires y to be passed, but the target y is None"
             )
-        data, y = template.read(self._checked(X, True)), column_or_1d(y, warn=True)
+        data, y = templates[0].read(self._checked(X, True)), column_or_1d(y, warn=True)
         check_consistent_length(data.y, y)
         assert_all_finite(y, input_name="y")
         check_classification_targets(y)
@@ -128,12 +133,13 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         self.priors_ = self._read_priors(totals)
 
         data = data if sample_weight is None else replace(data, weights=weights)
-        template = validate(template, data).model  # Every class then knows the levels of all.
+        # Every class then knows the levels of all.
+        templates = [validate(template, data).model for template in templates]
         options = Options(**fit_options(self))
         options.check()
         with silenced(True):
             self.fits_ = [
-                self._fit_class(name, template, data, labels == j, options) if totals[j] else None
+                self._fit_class(name, templates, data, labels == j, options) if totals[j] else None
                 for j, name in enumerate(self.classes_.tolist())
             ]
         self.models_ = [fit and fit.model for fit in self.fits_]
@@ -192,15 +198,19 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
             log_joint[is_impossible] = log_priors
         return log_softmax(log_joint, 1)
 
-    def _template(self) -> Mixture:
-        model = Gaussian() if self.model is None else self.model
-        if not isinstance(model, Mixture | Family):
-            raise TypeError(f"model must be an emjax.Mixture or family, not {type(model).__name__}")
-        return model if isinstance(model, Mixture) else Mixture(model, 1)
+    def _templates(self) -> list[Mixture]:
+        given = Gaussian() if self.model is None else self.model
+        models: Any = given if isinstance(given, list | tuple) and given else [given]
+        if strays := [type(m).__name__ for m in models if not isinstance(m, Mixture | Family)]:
+            raise TypeError(
+                f"model must be an emjax.Mixture or family, not {strays[0]}; "
+                "or a list of them, such as [emjax.Gaussian('full'), emjax.Gaussian('diag')]"
+            )
+        return [model if isinstance(model, Mixture) else Mixture(model, 1) for model in models]
 
     def _checked(self, X: UserData, fitting: bool) -> Data:
         """Have scikit-learn check the rows; or only a frame's columns, if they may hold text."""
-        members = with_members(self._template())
+        members = with_members(self._templates()[0])
         if hasattr(X, "columns") and any(isinstance(member, TakesText) for member in members):
             return Data(validate_data(self, X, reset=fitting, skip_check_array=True))
         X = checked_rows(self, X, fitting, allows_nan=True)
@@ -232,13 +242,20 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
         return sorted({whole_number("n_components", count, 1) for count in listed})
 
     def _fit_class(
-        self, name: object, template: Mixture, data: Data, chosen: np.ndarray, options: Options
+        self,
+        name: object,
+        templates: list[Mixture],
+        data: Data,
+        chosen: np.ndarray,
+        options: Options,
     ) -> Fit:
-        rows, counts, notes = data.only(chosen), self._counts(name, template), []
-        fit = _best_fit(template, counts, rows, options)
+        candidates = [(own, count) for own in templates for count in self._counts(name, own)]
+        rows, notes = data.only(chosen), []
+        fit = _best_fit(candidates, rows, options)
         is_singular = isinstance(fit, RefusalError) or fit.status == Status.COLLAPSED
         if is_singular and self.model is None:
-            fit = _best_fit(Mixture(Gaussian(prior=_weak_prior(data)), 1), counts, rows, options)
+            penalised = Mixture(Gaussian(prior=_weak_prior(data)), 1)
+            fit = _best_fit([(penalised, count) for _, count in candidates], rows, options)
             notes.append("Its rows leave a covariance singular, so it has a weak prior.")
         if isinstance(fit, RefusalError):
             raise RefusalError(f"class {name!r} cannot be fitted: {fit}") from None
@@ -248,11 +265,11 @@ class MixtureClassifier(ClassifierMixin, BaseEstimator):
 
 
 def _best_fit(
-    template: Mixture, counts: list[int], rows: Data, options: Options
+    candidates: list[tuple[Mixture, int]], rows: Data, options: Options
 ) -> Fit | RefusalError:
     """Find the lowest BIC among the most regular fits; or if there is no fit, the first error."""
     fits, errors = [], []
-    for count in counts:
+    for template, count in candidates:
         try:
             model = template if count == template.n_components else template.resized(count)
             fits.append(fit_problem(validate(model, rows, options.fixed), options))

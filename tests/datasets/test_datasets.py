@@ -9,6 +9,8 @@ SHAPES = {
     "cheating": (319, 4),
     "chickweight": (578, 1),
     "lung": (228, 1),
+    "colon": (929, 1),
+    "gdp": (202, 1),
     "cav": (2846, 1),
     "pbcseq": (1945, 2),
     "lsat7": (32, 5),

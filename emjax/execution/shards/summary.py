@@ -19,6 +19,7 @@ class DataSummary:
     """The counts, moments and extremes of some rows. Summaries of batches can be merged."""
 
     n_rows: int
+    n_units: float
     n_missing: int
     n_censored: int
     shortest: int
@@ -36,7 +37,7 @@ class DataSummary:
         """Summarise one batch."""
         sizes = [1] if data.unit == "row" else np.bincount(data.units()).tolist()
         n_censored = data.censoring.count_wide() if data.censoring else 0
-        counts = data.n_rows, n_missing, n_censored, min(sizes), max(sizes)
+        counts = data.n_rows, data.count_units(), n_missing, n_censored, min(sizes), max(sizes)
         return DataSummary(*counts, moments_of(data), _extremes(data))
 
     def merged(self, other: "DataSummary") -> "DataSummary":
@@ -45,6 +46,7 @@ class DataSummary:
             raise RefusalError(f"its {difference} not those of the data before it")
         return DataSummary(
             self.n_rows + other.n_rows,
+            self.n_units + other.n_units,
             self.n_missing + other.n_missing,
             self.n_censored + other.n_censored,
             min(self.shortest, other.shortest),

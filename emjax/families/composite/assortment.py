@@ -22,7 +22,7 @@ from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, Counts, Labels, Rows, Tree
 from emjax.runtime.arguments import whole_number
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import Index, add, array_module
+from emjax.runtime.trees import Index, add, array_module, replace
 
 
 def _read_part(entry: object) -> tuple[object, int | None]:
@@ -54,6 +54,38 @@ class Assortment(Composite, Completes):
             Part(name, family, span=slice(end - (size or 1), end), has_axis=bool(size))
             for name, family, size, end in zip(self.part_names, self.parts, self.sizes, ends)
         ]
+
+    def component_names(self) -> tuple[str, ...]:
+        """Name each component by its part's key, and by its number if that part has several."""
+        if all(name.isdecimal() for name in self.part_names):
+            return ()
+        return tuple(
+            f"{part.name} {j}" if size and size > 1 else part.name
+            for part, size in zip(self.placed(), self.sizes)
+            for j in range(part.span.start, part.span.stop)
+        )
+
+    def resized(self, k: int) -> Self:
+        """Make `k` components in all, by varying the one part that has a count, or parameters."""
+        if k == self.n_components:
+            return self
+        varied = [i for i, size in enumerate(self.sizes) if size]
+        varied = varied or [i for i, part in enumerate(self.parts) if part.parameter_names()]
+        if len(varied) != 1:
+            raise RefusalError(
+                f"{self.describe()} has {self.n_components} components, and does not show which "
+                "family's number to vary; give just that one as a pair (family, count)"
+            )
+        (place,), sizes, parts = varied, list(self.sizes), list(self.parts)
+        n_others = self.n_components - (sizes[place] or 1)
+        if k < n_others:
+            raise RefusalError(f"{self.describe()} needs at least {n_others} components")
+        if k == n_others:  # The model without clusters, against which those are judged.
+            names = self.part_names[:place] + self.part_names[place + 1 :]
+            del sizes[place], parts[place]
+            return replace(self, parts=tuple(parts), sizes=tuple(sizes), part_names=names)
+        sizes[place], parts[place] = k - n_others, parts[place].stacked(k - n_others)
+        return replace(self, parts=tuple(parts), sizes=tuple(sizes))
 
     def combined(self, by_part: Sequence[Tree]) -> Tree:
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *by_part)

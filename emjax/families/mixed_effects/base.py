@@ -13,6 +13,7 @@ from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
 from emjax.families import slot
 from emjax.families.components import Components
+from emjax.families.distribution import FollowsGroups
 from emjax.families.flags import Flag
 from emjax.families.mixed_effects import checks, identification, origins, steps
 from emjax.families.mixed_effects.groups import ByEffect, Groups, centre_of, terms_of
@@ -53,7 +54,7 @@ _FAR = (
 )
 
 
-class Effects(Components):
+class Effects(Components, FollowsGroups):
     """A regression in which each group adds its own normal effects to some coefficients."""
 
     takes_missing = True
@@ -98,10 +99,6 @@ class Effects(Components):
     @abstractmethod
     def row_effects(self, block: Block) -> ByEffect:
         """Give each row the expected effects of its group, under each component."""
-
-    @abstractmethod
-    def fitted_values(self, block: Block) -> ByComponent:
-        """Compute each row's expected response under each component, given its group's rows."""
 
     @abstractmethod
     def _error_variance(self, scales: Scales) -> Float[Array, "*k"]:

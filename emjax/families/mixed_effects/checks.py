@@ -44,6 +44,9 @@ def require_grouped(data: Data, owner: str) -> None:
         raise RefusalError(
             f"{owner} takes groups of rows, and no sequences; it cannot be in an HMM"
         )
+    if data.censoring or data.truncation:
+        kind = "censored" if data.censoring else "truncated"
+        raise TypeError(f"the rows of a group of {owner} are correlated, so cannot be {kind}")
     design.require_one_response(data, owner, "x=..., groups=...")
     if data.coding is not None and not data.coding.has_intercept:
         raise RefusalError(f"{owner} always has an intercept, which the formula leaves out")

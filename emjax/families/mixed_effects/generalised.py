@@ -7,6 +7,7 @@ The M-step is Newton's method on the integrated likelihood. EM over the effects 
 the groups are large.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -21,7 +22,7 @@ from emjax.data.data import Data
 from emjax.data.responsibilities import Responsibilities
 from emjax.families.completing import Cells, Completes, of_labels
 from emjax.families.components import KeepsRestrictions
-from emjax.families.distribution import ByCell
+from emjax.families.distribution import ByCell, tails_at, tails_of
 from emjax.families.fineness import Integrates
 from emjax.families.flags import Flag
 from emjax.families.mixed_effects import checks
@@ -32,9 +33,11 @@ from emjax.families.regression.responses import LINKS, RESPONSES
 from emjax.families.text import TakesText, TextLevels, require_two_levels
 from emjax.numerics import quadrature
 from emjax.numerics import small_matrices as small
+from emjax.numerics.draws import pick
 from emjax.numerics.linalg import diagonal, diagonal_matrix
 from emjax.numerics.newton import one_step_of
-from emjax.numerics.special import ratio
+from emjax.numerics.special import log_sum, ratio, safe_log
+from emjax.numerics.tails import Tails
 from emjax.parameters.constraints import Constraint, Real
 from emjax.parameters.parametrised import Layout
 from emjax.parameters.restrictions import Fixed
@@ -45,6 +48,7 @@ from emjax.runtime.precision import epsilon
 from emjax.runtime.trees import replace, take
 
 _LEAST_FIRST_VARIANCE = 0.25
+_REACH, _EVEN_NODES = 8, 513
 
 
 def _shifted(block: Block, shift: Array) -> Block:
@@ -173,6 +177,27 @@ class Generalised(Effects, Integrates, KeepsRestrictions, TakesText, Completes):
             return total + jnp.exp(node[1]) * rows.means(node[0] * deviation), None
 
         return jax.lax.scan(add_node, 0 * deviation, (nodes, log_weights))[0][:, None]
+
+    def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
+        """Integrate over the effects on an even grid, since a large count's tail falls steeply."""
+        rows = self._integrand(block)[0]
+        deviation = jnp.sqrt((rows.loadings**2).sum(0))
+        nodes = jnp.linspace(-_REACH, _REACH, _EVEN_NODES, dtype=deviation.dtype)
+        each = jax.vmap(lambda node: tails_of(self.regression, _shifted(block, node * deviation)))
+        log_weights = jax.nn.log_softmax(-(nodes**2) / 2)[:, None, None, None]
+        lower, upper = (log_sum(log_weights + tail) for tail in each(nodes))
+        return lower, upper
+
+    def tails_given_group(
+        self, block: Block, posterior: ByComponent, key: PRNGKeyArray
+    ) -> tuple[ByComponent, Callable[[Array], Tails]]:
+        """Judge each row at one draw of its group's component and effects (Waagepetersen 2006)."""
+        of_effects, rows = self._posterior(block)
+        uniforms = jax.random.uniform(key, (2, len(block.weights)), block.y.dtype)[:, block.groups]
+        is_drawn = jnp.arange(len(posterior))[:, None] == pick(posterior, uniforms[0])
+        shifted = _shifted(block, rows.shift(of_effects.draw(uniforms[1])))
+        log_weights = safe_log(is_drawn.astype(posterior.dtype))
+        return log_weights, partial(tails_at, self.regression, shifted)
 
     def fitted_values(self, block: Block) -> ByComponent:
         posterior, rows = self._posterior(block)

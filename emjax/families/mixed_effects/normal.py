@@ -18,7 +18,8 @@ from emjax.families.mixed_effects.base import Effects
 from emjax.families.mixed_effects.groups import ByEffect, Coef, Groups, by_row, centre_of, terms_of
 from emjax.families.regression import design
 from emjax.numerics import small_matrices as small
-from emjax.numerics.special import HALF_LOG_TWO_PI, ratio
+from emjax.numerics.special import HALF_LOG_TWO_PI, ratio, safe_log
+from emjax.numerics.tails import Tails, normal_tails
 from emjax.parameters.constraints import Constraint, Positive
 from emjax.parameters.restrictions import Fixed
 from emjax.parameters.scales import Scales
@@ -61,6 +62,37 @@ class Normal(Effects):
     def fitted_values(self, block: Block) -> ByComponent:
         own = self.row_effects(block) * terms_of(block)[np.array(self.random_terms), None]
         return self.cell_means(block)[:, 0] + own.sum(0)
+
+    def _variances(self, block: Block) -> tuple[ByComponent, ByComponent]:
+        """Give the variance of what the effects add to each row, in units of the errors'.
+
+        The first is before the row's group is seen, and the second after.
+        """
+        groups, _, relative = self._centred(block)
+        terms = terms_of(block, centre_of(block))[np.array(self.random_terms), None]
+        covariances = small.applied(by_row(relative), terms)
+        turned, before = small.applied(groups.design, covariances), (terms * covariances).sum(0)
+        return before, before - (turned * groups.solve(relative, turned[:, None])[0][:, 0]).sum(0)
+
+    def log_tails(self, block: Block) -> tuple[ByCell, ByCell]:
+        deviations = self.sigma[:, None] * jnp.sqrt(1 + self._variances(block)[0])
+        return normal_tails((block.y - self.cell_means(block)) / deviations[:, None])
+
+    def tails_given_group(
+        self, block: Block, posterior: ByComponent, key: PRNGKeyArray
+    ) -> tuple[ByComponent, Callable[[Array], Tails]]:
+        """Judge each row by its distribution given the other rows of its group."""
+        y, spare = block.filled(0), jnp.maximum(1 - self._variances(block)[1], epsilon(block.y))
+        means = y - (y - self.fitted_values(block)) / spare
+        deviations = self.sigma[:, None] / jnp.sqrt(spare)
+        without_row = (
+            safe_log(posterior) + ((y - means) / deviations) ** 2 / 2 + jnp.log(deviations)
+        )
+
+        def tails(y: Array) -> Tails:
+            return normal_tails(((y - means) / deviations)[:, None])
+
+        return jax.nn.log_softmax(without_row, 0), tails
 
     def term_size(self, scales: Scales) -> Array:
         """Estimate what cancels in the residuals, and in the effects' variance at a row."""

@@ -26,9 +26,9 @@ from emjax.families.regression.responses import KINDS, LINKS, RESPONSES, Law, Li
 from emjax.families.student_t import MAX_DF, df_constraint
 from emjax.families.text import TakesText, TextLevels, require_two_levels, two_levels
 from emjax.parameters.constraints import Constraint, Positive, PositiveDefinite, Real
-from emjax.parameters.parametrised import parameter
+from emjax.parameters.parametrised import TermAxis, parameter
 from emjax.parameters.restrictions import Fixed
-from emjax.parameters.scales import Scales
+from emjax.parameters.scales import Header, Scales
 from emjax.runtime.aliases import ByComponent, ByRow, UserData
 from emjax.runtime.arguments import one_of
 from emjax.runtime.precision import epsilon
@@ -61,8 +61,12 @@ class Regression(Components, HasTails, TakesText):
         return RESPONSES[self.response]
 
     @property
+    def _link_name(self) -> str:
+        return self.link or KINDS[self.response].links[0]
+
+    @property
     def _link(self) -> Link:
-        return LINKS[self.link or KINDS[self.response].links[0]]
+        return LINKS[self._link_name]
 
     @abstractmethod
     def predictor(self, block: Block) -> Array:
@@ -177,6 +181,10 @@ class Linear(Regression):
 
     def parameter_names(self) -> tuple[str, ...]:
         return ("coef", *KINDS[self.response].extras)
+
+    def terms(self, header: Header, has_intercept: bool) -> TermAxis:
+        """Make the axis of `coef` that runs over the terms."""
+        return design.term_names(header.x, has_intercept, self._link_name)
 
     def with_intercept_of(self, data: Data) -> Self:
         """Leave out the intercept if the data's formula does, and raise if no term is then left."""

@@ -138,7 +138,7 @@ class Unordered(Choice):
         return {"coef": design.Coefficients(scales and scales.x, self.intercept, 1.0)}
 
     def layout(self, header: Header) -> Layout:
-        return {"coef": (self._level_names()[1:], design.term_names(header.x, self.intercept))}
+        return {"coef": (self._level_names()[1:], self.terms(header, self.intercept))}
 
     def _implied_levels(self) -> int | None:
         return None if np.ndim(self.coef) < 2 else self.coef.shape[-2] + 1
@@ -233,7 +233,7 @@ class Ordered(Choice):
     def layout(self, header: Header) -> Layout:
         names = self._level_names()
         cuts = tuple(f"{low}|{high}" for low, high in pairwise(names))
-        return {"coef": (design.term_names(header.x, False),), "thresholds": (cuts,)}
+        return {"coef": (self.terms(header, False),), "thresholds": (cuts,)}
 
     def _implied_levels(self) -> int | None:
         return None if self.thresholds is None else (self.thresholds.shape or (1,))[-1] + 1

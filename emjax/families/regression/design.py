@@ -13,6 +13,7 @@ from emjax.data.data import Data
 from emjax.data.reading import ColumnNames, name_column
 from emjax.data.responsibilities import Responsibilities
 from emjax.parameters.constraints import Constraint
+from emjax.parameters.parametrised import LogTermAxis, TermAxis
 from emjax.parameters.scales import Scales
 from emjax.runtime.aliases import ByComponent, Free
 from emjax.runtime.precision import epsilon
@@ -147,10 +148,13 @@ def linear_predictor(coef: Float[Array, "*k terms"], x: Covariates, has_intercep
     return coef[..., :1] + coef[..., 1:] @ x if has_intercept else coef @ x
 
 
-def term_names(covariates: tuple[str, ...], has_intercept: bool) -> tuple[str, ...]:
+def term_names(
+    covariates: tuple[str, ...], has_intercept: bool, link: str = "identity"
+) -> TermAxis:
     """Name the terms of a linear predictor: any intercept, and then the covariates."""
     named = tuple(f"x{name}" if name.isdecimal() else name for name in covariates)
-    return ("intercept", *named) if has_intercept else named
+    kind = LogTermAxis if link in ("log", "logit", "cloglog") else TermAxis
+    return kind(("intercept", *named) if has_intercept else named)
 
 
 def weighted_gram(design: Terms, resp: ByComponent) -> Array:

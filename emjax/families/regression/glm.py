@@ -41,9 +41,9 @@ class GLM(Linear, ReadsScales):
 
     Args:
         response: "gaussian", which alone may have several columns; "student_t", "gamma",
-            "poisson", "negative_binomial" or "binomial" (with `trials` in the data); "weibull" or
-            "lognormal", in which the log of a time is the predictor plus `sigma` times an error,
-            as in R's `survreg`; or, for codes or text, "multinomial" or "ordinal".
+            "poisson", "negative_binomial" or "binomial" (with `trials` in the data); "weibull",
+            "lognormal" or "loglogistic", in which the log of a time is the predictor plus `sigma`
+            times an error, as in R's `survreg`; or, for codes or text, "multinomial" or "ordinal".
         link: By default "identity" for "gaussian" and "student_t", "logit" for "binomial" and for
             levels, and otherwise "log". The others are "probit", "cloglog", "inverse" and "sqrt".
         intercept: Whether to add an intercept. For "ordinal", the thresholds take its place.
@@ -145,7 +145,7 @@ class GLM(Linear, ReadsScales):
         return spread * jnp.abs(jax.grad(self._link.predictor)(mean))
 
     def layout(self, header: Header) -> Layout:
-        return super().layout(header) | {"coef": (design.term_names(header.x, self.intercept),)}
+        return super().layout(header) | {"coef": (self.terms(header, self.intercept),)}
 
     def term_size(self, scales: Scales) -> Array:
         """Estimate the size of the terms that cancel, in the density and in the predictor."""

@@ -89,7 +89,7 @@ class Multivariate(Linear, JointlyElliptical):
         return {"coef": coef, "covariance": PositiveDefinite()}
 
     def layout(self, header: Header) -> Layout:
-        terms = design.term_names(header.x, self.intercept)
+        terms = self.terms(header, self.intercept)
         return {"coef": (header.y, terms), "covariance": (header.y, header.y)}
 
     def term_size(self, scales: Scales) -> Array:

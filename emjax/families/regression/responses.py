@@ -204,6 +204,27 @@ class LogNormal(Lifetime):
         return jnp.exp(law.eta + law.extras["sigma"] ** 2 / 2)
 
 
+class LogLogistic(Lifetime):
+    """A time whose log has logistic errors. Its hazard can rise and then fall."""
+
+    def log_density(self, y: Array, law: Law) -> Array:
+        below, above = log_sigmoids((jnp.log(y) - law.eta) / law.extras["sigma"])
+        return below + above - jnp.log(law.extras["sigma"]) - jnp.log(y)
+
+    def draw(self, key: PRNGKeyArray, law: Law) -> Array:
+        errors = jax.random.logistic(key, dtype=law.eta.dtype)
+        return jnp.exp(law.eta + law.extras["sigma"] * errors)
+
+    def log_tails(self, y: Array, law: Law) -> Tails:
+        z = (jnp.log(jnp.where(y > 0, y, 1)) - law.eta) / law.extras["sigma"]
+        return tails.within(log_sigmoids(z), y <= 0)
+
+    def expected(self, law: Law) -> Array:
+        is_finite = law.extras["sigma"] < 1
+        mean = jnp.exp(law.eta) / jnp.sinc(jnp.where(is_finite, law.extras["sigma"], 0.5))
+        return jnp.where(is_finite, mean, jnp.inf)
+
+
 class Weibull(Lifetime):
     """A Weibull time, of shape `1 / sigma`."""
 
@@ -291,6 +312,7 @@ RESPONSES: dict[str, Response] = {
     "student_t": Student(),
     "weibull": Weibull(),
     "lognormal": LogNormal(),
+    "loglogistic": LogLogistic(),
 }
 
 KINDS = {name: Kind(own.links, own.extras, own.is_discrete) for name, own in RESPONSES.items()} | {

@@ -100,6 +100,9 @@ class MarkovChain(HMM):
     def state_names(self) -> tuple[str, ...]:
         return self._seen.names()
 
+    def own_names(self) -> tuple[str, ...]:
+        return self.levels if self.levels and isinstance(self.levels[0], str) else ()
+
     def possible_states(self, data: Data) -> Bool[np.ndarray, "k rows"]:
         states = np.asarray(self._seen.matches(np.asarray(data.y).T))  # pyright: ignore
         return (

@@ -300,7 +300,7 @@ class Rates(Transitions):
         return found
 
     def stacked_layout(self, k: int, header: Header) -> Layout:
-        terms = design.term_names(header.gate_x, False)
+        terms = design.term_names(header.gate_x, False, "log")
         own = {"rates": axes_of_moves(k), "rate_coef": (*axes_of_moves(k), terms)}
         return {name: own[name] for name in self.parameter_names()}
 
