@@ -17,11 +17,15 @@ plugins:
               warnings: false
 nav:
   - index.md
-  - fitting.md
-  - tables.md
-  - command-line.md
-  - coming-from.md
+  - First steps:
+      - first-fit.md
+      - which-model.md
+      - studies.md
+      - tables.md
+      - command-line.md
+      - coming-from.md
   - Models:
+      - fitting.md
       - families.md
       - regression.md
       - random-effects.md
@@ -31,15 +35,27 @@ nav:
       - state-space.md
       - nested-models.md
       - partial-knowledge.md
-      - imputation.md
       - censoring.md
       - variational.md
       - own-models.md
+  - Reporting:
+      - results.md
+      - standard-errors.md
+      - choosing.md
+      - latent-classes.md
+      - surveys.md
+      - imputation.md
+      - using-a-model.md
+      - plots.md
+      - saving.md
+  - JAX and scale:
+      - jax.md
+      - scale.md
+      - algorithms.md
+  - Reference:
+      - api.md
+      - reference.md
       - combinations.md
-  - Inference: [standard-errors.md, choosing.md, latent-classes.md, surveys.md, using-a-model.md, plots.md]
-  - Computing: [algorithms.md, jax.md, scale.md, saving.md]
-  - api.md
-  - reference.md
-  - benchmarks.md
-  - architecture.md
-  - bibliography.md
+      - benchmarks.md
+      - architecture.md
+      - bibliography.md

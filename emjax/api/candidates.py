@@ -244,7 +244,7 @@ class Growing:
 
     def _split(self, entry: Entry) -> Job[None]:
         attempt, (name, count) = self.attempts[entry], entry
-        smaller = [e for e in self._regular() if e[0] == name and 1 < e[1] < count]
+        smaller = [e for e in self._regular_like(entry) if e[0] == name and 1 < e[1] < count]
         # On large data, the ladder has tried such splits on its samples, where they are cheap.
         if smaller and attempt.options.search and not attempt.work.stages:
             yield from growth.try_splits(attempt.work.final, self.fits[max(smaller)]._fitted.model)
@@ -255,12 +255,16 @@ class Growing:
             low = fit._fitted.model, fit.log_likelihood, fit._fitted.live().counts
             yield from growth.catch_up(attempt.work.final, attempt.model, *low)
 
-    def _regular(self) -> list[Entry]:
-        return [entry for entry, fit in self.fits.items() if not RANKS[fit.status]]
+    def _regular_like(self, entry: Entry) -> list[Entry]:
+        """List the regular fits that have this one's parameters, as noise alone does not."""
+        wanted = self.attempts[entry].model.parameter_names()
+        alike = (e for e in self.fits if self.attempts[e].model.parameter_names() == wanted)
+        return [e for e in alike if not RANKS[self.fits[e].status]]
 
     def _highest_within(self, entry: Entry) -> Entry | None:
         names = self._contained.get(entry[0], ())
-        within = [e for e in self._regular() if e[0] in names and e[1] <= entry[1] and e != entry]
+        others = (e for e in self._regular_like(entry) if e != entry)
+        within = [e for e in others if e[0] in names and e[1] <= entry[1]]
         return max(within, key=lambda e: self.fits[e].log_likelihood, default=None)
 
     def _ahead_of(self, entry: Entry) -> Entry | None:

@@ -158,7 +158,7 @@ def _begin(
     rows = take_rows(numbers, candidates[0], options.single_cluster, among)
     with _warnings() as notes, rows.naming_lines():
         for model in candidates:
-            models.check_size(model, rows.data, options.restarts)
+            models.check_ahead(model, rows.data, options)
     rows.table.notes.extend(_worded(notes, rows))
     return rows, candidates
 

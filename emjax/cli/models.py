@@ -11,8 +11,10 @@ from emjax.cli.parser import RESPONSES
 from emjax.data.data import Data
 from emjax.families.elliptical.catalogue import STRUCTURES
 from emjax.families.family import Family
+from emjax.inference.estimates import require_ratios
 from emjax.models.checks import conform
 from emjax.models.model import Model, as_model
+from emjax.parameters.entries import entries
 from emjax.parameters.parametrised import n_free
 from emjax.runtime.arguments import one_of
 from emjax.runtime.refusals import RefusalError
@@ -81,10 +83,13 @@ def _families(options: Namespace, uses: ColumnUses) -> list[Family]:
     return [kind(options.factors or 1) if options.family == "factor-analyzer" else kind()]
 
 
-def check_size(model: Model, data: Data, restarts: int) -> None:
-    """Raise if the parameters of all the starts could fill the memory."""
-    data = model.prepared(model.read(data))
-    count = n_free(conform(model, data), data.header())
+def check_ahead(model: Model, data: Data, options: Namespace) -> None:
+    """Raise if the starts' parameters could fill the memory, or the table could not be made."""
+    data, restarts = model.prepared(model.read(data)), options.restarts
+    bound = conform(model, data)
+    if options.exponentiate:
+        require_ratios(model, entries(bound, data.header()))
+    count = n_free(bound, data.header())
     if count > MAX_NUMBERS or count * restarts > 32 * MAX_NUMBERS:
         raise RefusalError(
             f"{model.describe()} would have {count:,} parameters in each of {restarts} starts, "

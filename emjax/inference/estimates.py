@@ -1,6 +1,6 @@
 """A model's estimates with their errors, tests and Wald intervals, entry by entry."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from statistics import NormalDist
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -55,6 +55,15 @@ def wald_intervals(
             ends = np.where(margin == 0, values, constraints[name].interval(values, margin))
         intervals[name] = np.moveaxis(ends, 0, -1)
     return intervals
+
+
+def require_ratios(model: Model, shown: Iterable[Entry]) -> None:
+    """Raise if a table was asked for ratios, and none of its entries is the log of one."""
+    if not any(entry.is_log_ratio for entry in shown):
+        raise RefusalError(
+            f"{model.describe()} has no coefficients under a log, logit or cloglog link, "
+            "so there are no ratios to exponentiate"
+        )
 
 
 class Figures(NamedTuple):
@@ -115,11 +124,8 @@ class Estimates(NamedTuple):
     def _figures(self) -> dict[Entry, Figures]:
         arrays = [self.model.parameters(), *filter(None, (self.errors, self.intervals))]
         every = [e for e in entries(self.model, self.header) if e.name not in self.hidden]
-        if self.exponentiate and not any(entry.is_log_ratio for entry in every):
-            raise RefusalError(
-                f"{self.model.describe()} has no coefficients under a log, logit or cloglog link, "
-                "so none is the log of a ratio; leave out exponentiate"
-            )
+        if self.exponentiate:
+            require_ratios(self.model, every)
 
         def of(entry: Entry) -> Figures:
             own = Figures(*np.hstack([found[entry.name][entry.place] for found in arrays]).tolist())

@@ -32,6 +32,7 @@ class MissingInformation(Reported, _Fields):
 
     def _report(self) -> Summary:
         rows = [[str(e), f"{self.fractions[e.name][e.place]:.3f}"] for e in self._entries]
+        rows = [[name, "none" if cell == "nan" else cell] for name, cell in rows]
         facts = [["rate of plain EM", f"{self.rate:.4f}"]]
         return report("Missing information", [[["", "fraction"], *rows]], facts)
 

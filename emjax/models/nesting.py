@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from emjax.families.composite.assortment import Assortment
+from emjax.families.composite.base import Part
 from emjax.families.gaussian import Gaussian
 from emjax.models.checks import leading_parameter
 from emjax.models.model import Model
@@ -24,13 +25,39 @@ def with_twins(larger: Any, smaller: Any, copied: Int[np.ndarray, " further"]) -
 
     Each further component is a copy of one in `copied`, and they share its probability equally.
     """
+    part = _grown_part(larger, smaller)
+    if part is not None:  # Only its components can have twins.
+        copied = part.span.start + (copied - part.span.start) % (part.span.stop - part.span.start)
     sources = np.r_[np.arange(smaller.n_latent), copied].astype(int)
-    dtype = leading_parameter(smaller).dtype
-    twins = smaller.reordered(sources, 1 / np.bincount(sources)[sources].astype(dtype))
+    sources = sources[places_within(larger, smaller).argsort()]
+    shares = 1 / np.bincount(sources)[sources].astype(leading_parameter(smaller).dtype)
+    if part is not None:
+        own = sources[part.span.start : part.span.stop + len(copied)] - part.span.start
+        grown = {f"{part.name}.{n}": v for n, v in part.stack.take(own).parameters().items()}
+        chances = smaller.selector.reordered(sources, shares).parameters()
+        return larger.updated(smaller.parameters() | chances | grown)
+    twins = smaller.reordered(sources, shares)
     values = twins.parameters()
     if type(twins.components) is Gaussian:
         values["covariance"] = _covariance_for(larger.components, twins.components)
     return larger.updated(values)
+
+
+def places_within(larger: Any, smaller: Any) -> Int[np.ndarray, " k"]:
+    """Number a smaller model's components as a larger one does, and then the further ones."""
+    numbers = np.arange(int(larger.n_in_use()))
+    if (part := _grown_part(larger, smaller)) is None:
+        return numbers
+    further = np.arange(len(numbers) - smaller.n_latent) + part.span.stop
+    return np.r_[np.delete(numbers, further), further]
+
+
+def _grown_part(larger: Any, smaller: Any) -> Part | None:
+    """Find the family in a smaller model's list of which a larger one has more components."""
+    if not isinstance(smaller.components, Assortment):
+        return None
+    sizes = zip(smaller.components.placed(), smaller.components.sizes, larger.components.sizes)
+    return next((part for part, few, many in sizes if few != many), None)
 
 
 def _covariance_for(freer: Any, stack: Any) -> np.ndarray:

@@ -26,7 +26,7 @@ from emjax.runtime.trees import take
 ByRowAndColumn = Float[Array, "rows columns"]
 
 
-def predictive_tails(model: Model, data: Data, seed: int) -> tuple[ByRowAndColumn, ...]:
+def predictive_tails(model: Model, data: Data, seed: int = 0) -> tuple[ByRowAndColumn, ...]:
     """Give the logs of `P(Y < y)`, `P(Y <= y)`, `P(Y >= y)` and `P(Y > y)` for prepared data.
 
     The components are mixed by their weights; in an HMM, given the steps before. A missing cell,

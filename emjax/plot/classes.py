@@ -1,5 +1,7 @@
 """What the classes answer, and how far the rows lie from the model."""
 
+import textwrap
+
 import numpy as np
 import scipy
 from matplotlib import colormaps
@@ -88,7 +90,8 @@ def _draw_bars(items: dict[str, Item], classes: list[str], ax: Axes | None) -> A
     for left, name in zip(lefts, classes):
         ax.text(left + 0.5, 1.01, name, ha="center", transform=ax.get_xaxis_transform())
     ax.set_xticks(np.add.outer(lefts, [0, 0.5, 1]).ravel(), ["0", "0.5", "1"] * len(classes))
-    ax.set_yticks(range(len(items)), list(map(literal, items)))
+    titles = (n if have_one_key else f"{n} ({', '.join(own.names)})" for n, own in items.items())
+    ax.set_yticks(range(len(items)), [literal(textwrap.fill(title, 40)) for title in titles])
     ax.set(xlim=(0, lefts[-1] + 1), ylim=(len(items) - 0.5, -0.5))
     return finish(ax, xlabel="probability")
 

@@ -89,7 +89,9 @@ class Scene(NamedTuple):
             stack = stack.as_component() if isinstance(stack, StandsAlone) else stack
             model = Mixture(stack, 1, weights=[1]).named(model._names)
         if not isinstance(model, Switching):
-            raise TypeError(f"this shows a mixture, an HMM or a family, not {type(model).__name__}")
+            raise TypeError(
+                f"this shows a mixture, an HMM or a family, not {type(model).__name__}; use estimates"
+            )
         rows, header = rows_to_show(subject, model, data)
         rows = replace(rows, names=rows.names._replace(x=header.x or None))
         names, covariates = titled(header.y, "column"), titled(header.x, "covariate")

@@ -64,7 +64,10 @@ def survival(
             raise RefusalError(f"by must have at most {_MOST_LEVELS} different values")
         shown = [f"{name:g}" if isinstance(name, float) else str(name) for name in names.tolist()]
         pairs = enumerate(zip(shown, colours(len(shown))))
-        curves = [(literal(name), tint, everyone * np.equal(numbers, j), None) for j, (name, tint) in pairs]
+        curves = [
+            (literal(name), tint, everyone * np.equal(numbers, j), None)
+            for j, (name, tint) in pairs
+        ]
     elif scene.model.n_latent > 1:
         curves += [(scene.name_of(j), tint, everyone, j) for j, tint in enumerate(scene.palette())]
     for name, tint, chosen, component in curves:

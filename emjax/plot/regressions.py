@@ -48,7 +48,9 @@ def regression(
     if isinstance(family, MixedEffects):
         return curves(scene, family, covariate, ax)
     if scene.model.inner:
-        raise TypeError(f"the components of {scene.model.describe()} are models; draw component(j)")
+        raise TypeError(
+            f"the components of {scene.model.describe()} are models; draw component(j), and give the data"
+        )
     if not has_curves(scene):
         raise TypeError(f"{scene.model.describe()} is no regression on covariates; use overview")
     ax, place, x = axes_for(ax), position_of(covariate, scene.covariates), np.asarray(rows.x)

@@ -1,5 +1,7 @@
 """A column over time: coloured by a chain's states, or with a state-space model's signal."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import Float
@@ -78,8 +80,13 @@ def states(
     path, chances, names = _classes_of_steps(scene)
     palette, size = colours(len(names)), 7 if steps.are_overlaid else 14
     if steps.are_overlaid:
-        y, across = jittered(y), jittered(across, 1)
-    ax.plot(*steps.line(y), color=GREY, linewidth=0.3 if steps.are_overlaid else 0.8, zorder=1)
+        reach = 0.3 * np.diff(np.unique(across)).min(initial=np.ptp(across) or 1)
+        y, across = (
+            jittered(y),
+            across + np.random.default_rng(1).uniform(-reach, reach, len(across)),
+        )
+    style: Any = {"linewidth": 0.3, "alpha": 0.5} if steps.are_overlaid else {"linewidth": 0.8}
+    ax.plot(*steps.line(y), color=GREY, zorder=1, **style)
     for j, (name, tint) in enumerate(zip(names, palette)):
         own = path[steps.rows] == j
         ax.scatter(across[own], y[steps.rows][own], size, color=tint, lw=0, label=name, zorder=2)
@@ -103,7 +110,7 @@ def _draw_probabilities(
         across, heights = means[:, 0], means[:, 1:]
     strip = ax.inset_axes((0, 1.04, 1, 0.25), sharex=ax)
     strip.stackplot(across, heights.T, colors=palette, linewidth=0)
-    strip.set(ylim=(0, 1), yticks=[0, 1], ylabel="probability")
+    strip.set(ylim=(0, 1), yticks=[0, 1], ylabel="P(state)")
     axes_for(strip).tick_params(labelbottom=False)
 
 

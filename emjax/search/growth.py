@@ -7,7 +7,7 @@ from emjax.execution.runs import Runs
 from emjax.execution.scheduler import Job
 from emjax.families.status import RANKS, Status
 from emjax.models.model import Model
-from emjax.models.nesting import with_twins
+from emjax.models.nesting import places_within, with_twins
 from emjax.runtime.aliases import Counts, Scalar
 from emjax.runtime.trees import concatenated, take
 from emjax.search import nudges, starts
@@ -27,7 +27,8 @@ def try_splits(search: Search, smaller: Model) -> Job[None]:
     cells = starts.responsibilities(padded, search.sample).argmax(0)
     sizes = smaller.n_latent, int(search.model.n_in_use())
     labels = [_cut(points, weights, cells, *sizes, rank) for rank in range(min(sizes[0], _SPLITS))]
-    yield from search.try_partitions([search.best], np.stack(labels))
+    places = places_within(search.model, smaller).astype(cells.dtype)
+    yield from search.try_partitions([search.best], places[np.stack(labels)])
 
 
 def _cut(

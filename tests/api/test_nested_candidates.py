@@ -10,7 +10,7 @@ import emjax as em
 from emjax.api import likelihood_ratio
 from emjax.api import selection as selection_module
 from emjax.models.model import as_model
-from emjax.models.nesting import differing_count, frees_covariances, with_twins
+from emjax.models.nesting import differing_count, frees_covariances, places_within, with_twins
 from emjax.search import growth
 from emjax.search.strategy import Direct
 from tests.helpers import IRIS, iris_start, mixture
@@ -214,3 +214,14 @@ def test_no_replicate_of_a_bootstrap_test_leaves_the_alternative_below_the_null(
         )
         em.likelihood_ratio_test(null, alternative, replicates=64, restarts=1, init="random_rows")
     assert gains[0][0].min() > -0.02
+
+
+@pytest.mark.parametrize("copied", [[0, 0], [1, 3], [2, 1]])
+def test_twins_beside_other_families_make_the_same_distribution(copied):
+    parts = {"zero": em.PointMass(), "count": (em.Poisson(), 2), "noise": em.Uniform(0, 30)}
+    template, y = em.Mixture(parts), [0, 1, 5, 20]
+    values = {"weights": [0.1, 0.2, 0.3, 0.4], "count.rate": [[2], [9]]}
+    smaller = template.with_parameters(values)
+    twins = with_twins(template.resized(6), smaller, np.array(copied))
+    np.testing.assert_allclose(twins.log_prob(y), smaller.log_prob(y))
+    assert places_within(twins, smaller).tolist() == [0, 1, 2, 5, 3, 4]

@@ -48,7 +48,18 @@ def test_a_fit_in_format_1_keeps_its_results():
 @pytest.mark.parametrize("summary", sorted(FORMAT_1.rglob("*.txt")), ids=lambda path: path.stem)
 def test_a_fit_in_format_1_keeps_its_summary(summary):
     fit = em.load(summary.with_suffix(".emjax"))
-    assert fit.summary().split() == summary.read_text(encoding="utf-8").split()
+    saved = summary.read_text(encoding="utf-8").splitlines()
+    for now, then in zip(
+        map(str.split, fit.summary().splitlines()), map(str.split, saved), strict=True
+    ):
+        assert now[: len(then)] == then
+        is_tested = bool(then) and then[0].startswith(("estimate", "coef[", "gate["))
+        assert len(now) - len(then) in ((0, 2) if is_tested else (0,))
+
+
+def test_a_fit_in_format_1_says_that_it_lacks_its_subjects():
+    with pytest.raises(ValueError, match="saved without its number of subjects"):
+        _ = em.load(FORMAT_1 / "fit.emjax").bic_units
 
 
 def test_a_fit_that_the_command_saved_in_format_1_predicts_as_it_did(capsys):

@@ -147,3 +147,31 @@ def test_a_model_of_models_varies_its_outer_number_and_holds_out_whole_units(kin
     assert (row.components, row.fit.model.describe()) == (2, model.describe())
     assert row.held_out == pytest.approx(row.fit.model.log_prob(held_out).sum())
     assert "n_components is 25, but the data have only 24" in selection.failed[0].reason
+
+
+def test_the_clusters_vary_beside_a_zero_component():
+    generator = np.random.default_rng(0)
+    y = generator.poisson(generator.choice([0, 4, 20], 300))
+    template = em.Mixture({"zero": em.PointMass(), "count": em.Poisson()})
+    found = em.select(template, y, components=range(1, 4), restarts=4)
+    assert [row.components for row in found.table] == [3, 2]
+    assert [row.components for row in found.failed] == [1]
+    assert found.table[0].family == "Mixture([PointMass(), k - 1 of Poisson()], k)"
+    alone = em.fit(em.Mixture({"zero": em.PointMass(), "count": (em.Poisson(), 2)}), y, restarts=4)
+    assert found.best.log_likelihood == pytest.approx(alone.log_likelihood)
+    both = em.Mixture([em.Poisson(), em.NegativeBinomial()])
+    with pytest.raises(ValueError, match="does not show which family's number to vary"):
+        em.select(both, y, components=3)
+
+
+@pytest.mark.thorough
+def test_the_clusters_vary_beside_noise_and_no_larger_model_is_lower():
+    generator = np.random.default_rng(0)
+    clusters = generator.normal(size=(150, 2)) + 8 * np.eye(3, 2).repeat(50, 0)
+    y = np.vstack([clusters, generator.uniform(-15, 25, (20, 2))])
+    template = em.Mixture([em.Uniform(), (em.Gaussian("tied"), 2)])
+    found = em.select(template, y, components=range(1, 9))
+    assert found.best.model.n_components == 4
+    heights = [row.log_likelihood for row in sorted(found.table, key=lambda row: row.components)]
+    assert heights[0] == pytest.approx(-170 * np.log(np.ptp(y, axis=0)).sum())
+    assert min(np.diff(heights)) > -1e-3

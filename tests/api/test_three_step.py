@@ -220,3 +220,19 @@ def test_values_for_a_whole_table_follow_the_rows_that_a_formula_kept(fit):
     for outcome in Z, Z[~is_gap], table["z"], table["z"][~is_gap].sort_values():
         found = em.three_step(fits[0], outcome=outcome).intervals()["mean"]
         np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_a_group_may_have_just_one_row_of_values():
+    generator = np.random.default_rng(0)
+    ids = generator.permutation(np.arange(120) % 40 * 3 + 100)
+    table = pd.DataFrame({"id": ids, "y": generator.poisson(2 + ids % 2 * 4), "age": np.sin(ids)})
+    fit = em.fit(em.Mixture(em.Poisson(), 2), em.Data(table["y"], groups=table["id"]), restarts=2)
+    expected = em.three_step(fit, outcome=table["age"]).parameters()["mean"]
+    by_name = table.groupby("id")["age"].first()
+    longer = pd.concat([by_name, pd.Series([9.0], pd.Index([1], name="id"))])
+    for ages in by_name[::-1], by_name.to_numpy(), table.drop_duplicates("id")["age"], longer:
+        np.testing.assert_allclose(em.three_step(fit, outcome=ages).parameters()["mean"], expected)
+    with pytest.raises(ValueError, match="set its index to their names"):
+        em.three_step(fit, outcome=by_name.set_axis(np.arange(40) + 1000))
+    with pytest.raises(ValueError, match="has 39 rows, but the fit has 120 in 40 groups"):
+        em.three_step(fit, outcome=by_name[1:].to_numpy())

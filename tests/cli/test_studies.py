@@ -102,3 +102,15 @@ def test_predict_reads_what_sample_wrote_and_other_spellings(run):
     run("sample fit.emjax --rows 30 --output drawn.csv")
     assert run("predict fit.emjax drawn.csv").startswith("'=1+1,'@b,component")
     assert len(run("predict fit.emjax odd.csv").splitlines()) == 21
+
+
+def test_time_ratios_are_printed_or_refused_before_the_fit(run, capsys):
+    lung = CHEATING.with_name("lung.csv")
+    flags = "--response time --covariates sex --components 1 --exponentiate"
+    printed = run("fit", lung, flags, "--family log-logistic")
+    table = em.datasets.load("lung")
+    fit = em.fit(em.GLM("loglogistic"), em.Data(table["time"], x=table["sex"]))
+    line = next(line for line in printed.splitlines() if "exp(coef[sex])" in line)
+    assert float(line.split()[1]) == pytest.approx(np.exp(fit.model.coef[1]), abs=1e-3)
+    assert main(["fit", str(lung), *flags.split()]) != 0
+    assert "no ratios to exponentiate" in capsys.readouterr().err

@@ -290,6 +290,13 @@ CASES = {
         lambda y, coef, sigma: stats.lognorm.logpdf(y[:, 0], sigma, 0, np.exp(eta(coef))),
         {"x": X},
     ),
+    "glm_loglogistic": Case(
+        em.GLM("loglogistic"),
+        {"coef": [[0, 0.5], [3, -0.2]], "sigma": [0.4, 0.2]},
+        7,
+        lambda y, coef, sigma: stats.fisk.logpdf(y[:, 0], 1 / sigma, 0, np.exp(eta(coef))),
+        {"x": X},
+    ),
     "glm_several_columns": Case(
         several_columns(em.GLM()),
         {"coef": [[[0, 1], [1, 0.5]], [[5, -1], [-2, 0]]], "covariance": MATRICES},

@@ -125,6 +125,7 @@ LAWS = {
     "binomial": ({}, stats.binom(9, MEAN / (1 + MEAN))),
     "weibull": ({"sigma": 2}, stats.weibull_min(0.5, scale=MEAN)),
     "lognormal": ({"sigma": 2}, stats.lognorm(2, scale=MEAN)),
+    "loglogistic": ({"sigma": 0.4}, stats.fisk(2.5, scale=MEAN)),
 }
 FAMILIES = {name: (em.GLM(name, coef=[0, 1], **own), law) for name, (own, law) in LAWS.items()} | {
     "Weibull": (em.Weibull(scale=[2], shape=[1.2]), stats.weibull_min(1.2, scale=2)),
@@ -137,7 +138,7 @@ FAMILIES = {name: (em.GLM(name, coef=[0, 1], **own), law) for name, (own, law) i
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.quick_cases("weibull", "lognormal", "Weibull")
+@pytest.mark.quick_cases("weibull", "lognormal", "loglogistic", "Weibull")
 def test_means_and_tails_are_scipys(name):
     (family, law), y = FAMILIES[name], np.array([-1, 0, 0.5, 3, 40])
     block = Block(y[None], np.ones(5), np.log(MEAN)[None], trials=np.full(5, 9.0))

@@ -30,6 +30,7 @@ class Result(NamedTuple):
     values: dict
     errors: dict | None = None
     n_parameters: int | None = None
+    n_units: float | None = None
 
 
 def one_step(cell):
@@ -44,13 +45,15 @@ def whole_fit(cell, data=None, **options):
         fit = em.fit(cell.start, data or cell.rows.data(), fixed=cell.fixed, tol=1e-11, **options)
         assert fit.converged
         errors = fit.standard_errors()
-    return Result(fit.log_likelihood, fit.model.parameters(), errors, fit.n_parameters)
+    return Result(fit.log_likelihood, fit.model.parameters(), errors, fit.n_parameters, fit.n_units)
 
 
 def assert_agree(found, expected):
     """One step agrees to rounding; a fit, to a small part of a standard error."""
     assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-5)
     assert found.n_parameters == expected.n_parameters
+    if None not in (found.n_units, expected.n_units):
+        assert found.n_units == pytest.approx(expected.n_units)
     if expected.errors is None:
         return assert_same(found.values, expected.values, rtol=1e-6, atol=1e-6)
     assert_same(found.values, expected.values, rtol=1e-3, atol=1e-4)

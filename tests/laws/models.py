@@ -147,6 +147,7 @@ MODELS = {
     "GLM, poisson": of_grid("glm_poisson"),
     "GLM, binomial": of_grid("glm_binomial"),
     "GLM, weibull": of_grid("glm_weibull", coef=u.log_linear),
+    "GLM, loglogistic": of_grid("glm_loglogistic", coef=u.log_linear),
     "GLM, several columns": of_grid("glm_several_columns", coef=u.linear, covariance=u.variance),
     "GLM, ordinal, alone": Subject(
         partial(em.GLM, "ordinal", levels=3),

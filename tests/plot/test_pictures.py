@@ -12,15 +12,6 @@ from tests.helpers import IRIS
 from tests.models.hmm.brute_force import gaussian_hmm
 
 
-@pytest.fixture(autouse=True)
-def drawn_and_closed():
-    plt.switch_backend("Agg")
-    yield
-    for number in plt.get_fignums():
-        plt.figure(number).canvas.draw()
-    plt.close("all")
-
-
 @pytest.mark.parametrize("library", [pd, pl])
 def test_density_is_the_marginal_and_names_come_from_the_frame(iris_fit, library):
     frame = library.DataFrame(dict(zip(["a", "b", r"$\cost$", "d"], IRIS.T)))

@@ -90,3 +90,15 @@ def test_a_class_too_small_for_a_covariance_gets_a_prior_only_by_default():
 def test_scikit_learns_own_checks():
     results = check_estimator(MixtureClassifier())
     assert sum(result["status"] == "passed" for result in results) > 50
+
+
+def test_each_class_takes_the_best_of_several_structures():
+    generator = np.random.default_rng(0)
+    round_rows = generator.normal(size=(100, 3))
+    long_rows = generator.normal(size=(100, 1)) + 0.2 * generator.normal(size=(100, 3))
+    families = [em.Gaussian("spherical"), em.Gaussian("full")]
+    classifier = MixtureClassifier(families).fit(
+        np.vstack([round_rows, long_rows]), [0] * 100 + [1] * 100
+    )
+    assert [model.family.structure for model in classifier.models_] == ["spherical", "full"]
+    assert classifier.fits_[1].bic == pytest.approx(em.fit(families[1], long_rows).bic)
