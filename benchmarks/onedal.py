@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import math
 import os
 from functools import partial
 from pathlib import Path
@@ -30,34 +31,39 @@ def fit_peer(start: em.Mixture, y: np.ndarray, iterations: int, threads: int) ->
 
 
 def compare(name: str, threads: int) -> list[float]:
-    """Each side's seconds for an iteration of one start. oneDAL's threads are set once."""
+    """Each side's seconds for an iteration of one start, and how many of oneDAL's were timed."""
     workload = WORKLOADS[name]
     y, most = workload.simulate(), 1 + min(workload.iterations, 16)
     ours = fit_emjax(workload, y, most)
     theirs = fit_peer(ours.start, y, most, threads)
-    # oneDAL stops once an iteration gains nothing, which in many columns is soon.
+    # oneDAL stops once an iteration gains nothing, which in many columns is soon. So its fit is
+    # repeated until it has made as many iterations as emjax.
     count = theirs.nIterations.item() - 1
     assert count >= 2
     np.testing.assert_allclose(theirs.goalFunction.item(), ours.trace[count], rtol=1e-8)
-    fits = {
-        "own": partial(fit_emjax, workload, y),
-        "peer": partial(fit_peer, ours.start, y, threads=threads),
-    }
+    repeats = math.ceil(workload.iterations / count)
+
+    def repeated(iterations: int) -> None:
+        for _ in range(repeats):
+            fit_peer(ours.start, y, iterations, threads)
+
+    fits = {"own": partial(fit_emjax, workload, y), "peer": repeated}
     each = seconds_per_iteration(fits, {"own": workload.iterations, "peer": count})
-    return [each["own"] / workload.starts, each["peer"]]
+    return [each["own"] / workload.starts, each["peer"] / repeats, count * repeats]
 
 
 def row(name: str) -> list[str]:
     times = [in_fresh_process(compare, name, threads) for threads in {1, os.cpu_count() or 1}]
-    own, peer = np.min(times, 0)
-    return [name, f"{own * 1e3:.3g}", f"{peer * 1e3:.3g}", f"{peer / own:.1f}x"]
+    own, peer, count = np.min(times, 0)
+    return [name, f"{count:.0f}", f"{own * 1e3:.3g}", f"{peer * 1e3:.3g}", f"{peer / own:.1f}x"]
 
 
 def main() -> None:
     if not importlib.util.find_spec("daal4py"):
         print("\noneDAL is not installed, so is skipped.")
         return
-    header, cpuinfo = ["Workload", "emjax, ms", "oneDAL, ms", "Ratio"], Path("/proc/cpuinfo")
+    header = ["Workload", "oneDAL's iterations", "emjax, ms", "oneDAL, ms", "Ratio"]
+    cpuinfo = Path("/proc/cpuinfo")
     print_table("Per iteration and start", header, map(row, WORKLOADS))
     if cpuinfo.exists() and "avx512f" in cpuinfo.read_text():
         with mock.patch.dict(os.environ, AVX2_ALONE):

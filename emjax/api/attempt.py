@@ -114,7 +114,9 @@ class Attempt:
         placed, unit = self.work.placed, self.data.unit
         n_units = float(placed.blocks.scales.total_weight)
         if unit != "row":
-            n_units = self.scan.summary.n_units if self.scan else self.data.count_units()
+            # A survey's weights are not frequencies, so each of its subjects counts once.
+            counted = replace(self.data, unit_weights=None) if self.design else self.data
+            n_units = self.scan.summary.n_units if self.scan else counted.count_units()
         rows = self.header, placed, self.kept, unit, n_units, self.design, given.source
         has_gaps = given.has_missing and self.scan is None
         incomplete = Incomplete.of(given, self.problem.table) if has_gaps else None

@@ -24,6 +24,8 @@ Levels = tuple[tuple[str, ...] | None, ...] | None
 DESIGNS = ("x", "gate_x", "initial_x")
 """The matrices of covariates. A gate that lacks its own reads the one before."""
 MATRICES = ("y", *DESIGNS)
+_NO_LABEL = ("-1", "-1.0", "nan")
+"""The marks of an unknown label, which an array of text would have turned into text."""
 
 
 class Names(NamedTuple):
@@ -98,16 +100,18 @@ def read_labels(labels: UserData, rows: int) -> tuple[Array, tuple[str, ...] | N
     try:
         return reading.read_labels(labels, rows), None
     except TypeError:
-        if (coded := read_text(labels, False)) is None or not coded.levels:
+        columns = frames.as_columns(labels, None)[1]
+        if len(columns) != 1 or not _has_text(column := columns[0]):
             raise
-    if len(coded.levels) > 1:
-        raise RefusalError(f"labels must be one column, not {len(coded.levels)}")
-    names = next(filter(None, coded.levels))
-    merged = spellings.unified(names)
+    cells = [None if str(cell).lower() in _NO_LABEL else cell for cell in column.cells.tolist()]
+    categories = [own for own in column.categories if str(own).lower() not in _NO_LABEL]
+    known = column._replace(cells=np.array(cells, object), categories=categories)
+    codes, names = _coded([known], "labels")
+    merged = spellings.unified(names or ())
     spellings.warn_of_lookalikes(merged, "labels")
-    numbers = np.array([*spellings.codes_among(names, merged), -1])
-    codes = np.nan_to_num(coded.values[:, 0], nan=-1).astype(int)
-    return reading.read_labels(numbers[codes], rows), merged
+    numbers = np.array([*spellings.codes_among(names or (), merged), -1])
+    labels = numbers[np.nan_to_num(codes, nan=-1).astype(int)] if names else codes
+    return reading.read_labels(labels, rows), merged or None
 
 
 def seen(codes: Array | np.ndarray, levels: tuple[str, ...]) -> tuple[str, ...]:

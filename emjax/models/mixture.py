@@ -38,7 +38,7 @@ from emjax.runtime.aliases import ByComponent, ByRow, Scalar, UserData
 from emjax.runtime.compiling import compiled
 from emjax.runtime.precision import call, optional_floats
 from emjax.runtime.refusals import RefusalError
-from emjax.runtime.trees import is_traced, replace
+from emjax.runtime.trees import array_module, is_traced, replace
 
 
 class Mixture(Switching[Gate], Classifying):
@@ -135,20 +135,19 @@ class Mixture(Switching[Gate], Classifying):
             return super().predict_proba(data, inner=inner)
         require_parameters(self)
         rows = self.read(data)
-        found = np.array(call(_gate_probabilities, rows.y, *for_unseen_rows(self, rows)))
-        if (is_seen := np.asarray(~np.isnan(rows.y).all(1))).any():
-            seen = rows.only(is_seen)
-            seen = replace(seen, has_missing=bool(np.isnan(seen.y).any()))
-            own = super().predict_proba(seen)
-            units = np.asarray(rows.units())
-            by_unit = np.full((units.max() + 1, self.n_components), np.nan)
-            by_unit[units[is_seen]] = own
-            found = np.where(np.isnan(by_unit[units]), found, by_unit[units]).astype(found.dtype)
-        return found  # pyright: ignore[reportReturnType]
+        of_gate = call(_gate_probabilities, rows.y, *for_unseen_rows(self, rows))
+        if not (is_seen := np.asarray(~np.isnan(rows.y).all(1))).any():
+            return of_gate
+        seen, units = rows.only(is_seen), np.asarray(rows.units())
+        posterior = super().predict_proba(replace(seen, has_missing=bool(np.isnan(seen.y).any())))
+        places = np.full(units.max() + 1, -1)  # A group's rows share those of any that was seen.
+        places[units[is_seen]] = np.arange(seen.n_rows)
+        xp = array_module(of_gate, posterior)
+        return xp.where(places[units, None] < 0, of_gate, posterior[places[units]])
 
     def _lacks_responses(self, data: UserData) -> bool:
         """Say whether some rows have no response, and the components could not read them."""
-        if not isinstance(data, Data) or not data.has_missing or is_traced((self, data)):
+        if not isinstance(data, Data) or not data.has_missing or is_traced(data):
             return False
         if self.inner or all(family.takes_missing for family in families_in(self)):
             return False

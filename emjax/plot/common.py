@@ -90,7 +90,8 @@ class Scene(NamedTuple):
             model = Mixture(stack, 1, weights=[1]).named(model._names)
         if not isinstance(model, Switching):
             raise TypeError(
-                f"this shows a mixture, an HMM or a family, not {type(model).__name__}; use estimates"
+                f"this shows a mixture, an HMM or a family, not {type(model).__name__}; "
+                "use estimates"
             )
         rows, header = rows_to_show(subject, model, data)
         rows = replace(rows, names=rows.names._replace(x=header.x or None))

@@ -49,7 +49,8 @@ def regression(
         return curves(scene, family, covariate, ax)
     if scene.model.inner:
         raise TypeError(
-            f"the components of {scene.model.describe()} are models; draw component(j), and give the data"
+            f"the components of {scene.model.describe()} are models; "
+            "draw component(j), and give the data"
         )
     if not has_curves(scene):
         raise TypeError(f"{scene.model.describe()} is no regression on covariates; use overview")

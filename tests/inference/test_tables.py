@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import special, stats
 
 import emjax as em
 
@@ -92,6 +92,13 @@ def test_components_keep_their_names(cure, tmp_path):
     assert "P(cured)" in repr(cure.diagnostics())
 
 
+def test_a_new_patients_chance_of_a_cure_has_the_gates_error(cure):
+    patient = em.Data([np.nan], x=[1.0], gate_x=[0.0])
+    found = cure.delta(lambda model: model.predict_proba(patient)[0, 1], scale="logit")
+    ends = special.expit(cure.intervals()["gate"][1, 0])
+    np.testing.assert_allclose([found.low, found.high], ends)
+
+
 def test_text_labels_are_numbered_in_order_and_name_the_components(tmp_path):
     names = np.array(["low", None, None, "high", "", None] * 20)
     numbers = [1, -1, -1, 0, -1, -1] * 20
@@ -117,6 +124,8 @@ def test_text_labels_are_numbered_in_order_and_name_the_components(tmp_path):
 def test_text_labels_follow_a_category_a_dict_or_each_sequence():
     ordered = pd.Categorical(["low", "high", None], ["low", "high"])
     assert em.Data([1, 2, 3], labels=ordered).labels.tolist() == [0, 1, -1]
+    for labels in ["b", -1, "a"], np.array(["b", np.nan, "a"]), np.array(["b", -1, "a"]):
+        assert em.Data([1, 2, 3], labels=labels).labels.tolist() == [1, -1, 0]
     parts = {"zero": em.Poisson(rate=1.0), "busy": em.Poisson(rate=9.0)}
     model = em.Mixture(parts, weights=[0.5, 0.5])
     assert model.predict(em.Data([1, 9], labels=["busy", "zero"])).tolist() == [1, 0]
@@ -147,6 +156,8 @@ def test_subjects_are_counted_and_saved(counts_fit, tmp_path):
     summary = em.load(tmp_path / "chicks.emjax").summary()
     assert "observations in 49 groups" in summary
     assert f"BIC by groups    {fit.bic_units:.2f}" in summary
+    survey = em.Data(CHICKS["weight"], groups=CHICKS["chick"], sampling_weights=CHICKS["chick"])
+    assert em.fit(em.MixedEffects(), survey).n_units == 50
     assert (counts_fit.n_units, counts_fit.bic_units) == (120, counts_fit.bic)
 
 

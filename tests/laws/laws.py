@@ -83,6 +83,7 @@ def weights(cell, estimate):
     found, expected = estimate(cell.having(**{name: own * counts})), estimate(cell.on(copies))
     if name == "sampling_weights":  # These are scaled to add up to the rows that have any.
         found = found._replace(log_likelihood=found.log_likelihood / np.mean(counts > 0))
+        found = found._replace(n_units=None)  # A sampled unit counts once, whatever its weight.
         if found.errors is None:  # That scale decides how many of Newton's steps make one M-step.
             found = found._replace(values=expected.values)
     assert_agree(found, expected)
@@ -265,7 +266,7 @@ def by_merged_rows(cell):
     found = whole_fit(cell.on(cell.rows.of_units(np.tile(np.arange(cell.rows.n_units), 4))))
     errors = jax.tree.map(lambda error: 2 * error, found.errors)
     found = found._replace(log_likelihood=found.log_likelihood / 4, errors=errors)
-    assert_agree(found, whole_fit(cell))
+    assert_agree(found._replace(n_units=found.n_units / 4), whole_fit(cell))
 
 
 def by_solve(cell):

@@ -1,6 +1,5 @@
 """What is drawn is the fit's own numbers, under the user's names."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
