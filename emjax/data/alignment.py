@@ -81,7 +81,16 @@ class Source:
                     f"{name} has a row for each subject, but its index holds neither their names "
                     "nor the labels of their rows; set its index to their names"
                 )
+        elif own is not None and n_given == count and not self._come_in_sorted_order(units):
+            _warn(
+                f"{name} has a row for each subject, and was taken in the sorted order of their "
+                "names, which is not their order in the table. Set its index to their names."
+            )
         return value if places is None else _taken(value, places[units])
+
+    def _come_in_sorted_order(self, units: np.ndarray) -> bool:
+        firsts = np.unique(self.in_given_order(units), return_index=True)[1]
+        return bool((np.diff(firsts) > 0).all())
 
     def _places_of_units(self, own: "Index", units: np.ndarray) -> np.ndarray | None:
         """Find each unit in an index: by its name, or else by the label of one of its rows."""

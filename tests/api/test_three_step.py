@@ -232,6 +232,8 @@ def test_a_group_may_have_just_one_row_of_values():
     longer = pd.concat([by_name, pd.Series([9.0], pd.Index([1], name="id"))])
     for ages in by_name[::-1], by_name.to_numpy(), table.drop_duplicates("id")["age"], longer:
         np.testing.assert_allclose(em.three_step(fit, outcome=ages).parameters()["mean"], expected)
+    with pytest.warns(UserWarning, match="which is not their order in the table"):
+        em.three_step(fit, outcome=by_name.reset_index(drop=True))
     with pytest.raises(ValueError, match="set its index to their names"):
         em.three_step(fit, outcome=by_name.set_axis(np.arange(40) + 1000))
     with pytest.raises(ValueError, match="has 39 rows, but the fit has 120 in 40 groups"):
