@@ -17,7 +17,7 @@ _SKEWED = ("exponential", "gamma", "log-normal", "gumbel", "weibull", "beta")
 _OTHERS = ("location-model", "lanes", "von-mises", "von-mises-fisher", "composition")
 ONLY_RESPONSES = ("ordinal", "log-logistic")
 FAMILIES = (*_ELLIPTICAL, *_COUNTS, *_CATEGORIES, *_SKEWED, *_OTHERS, *ONLY_RESPONSES)
-"""Each but the last is the name of a class, with hyphens between its words."""
+"""Each that is not only a response is the name of a class, with hyphens between its words."""
 
 _SPELT_ALIKE = ("gaussian", "poisson", "binomial", "gamma", "weibull", "multinomial", "ordinal")
 RESPONSES = {name: name for name in _SPELT_ALIKE} | {

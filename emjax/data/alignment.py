@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array, Int
 
+from emjax.data.frames import as_objects
+from emjax.data.reading import check_length
 from emjax.runtime.aliases import UserData
 from emjax.runtime.notices import warn_caller
 from emjax.runtime.refusals import RefusalError
@@ -60,6 +62,16 @@ class Source:
         if self.order is not None and len(self.order) == n_rows == n_entries(value):
             return _taken(value, self.order)
         return value
+
+    def of_kept_rows(
+        self, value: UserData, name: str, n_rows: int, kept: np.ndarray | None
+    ) -> UserData:
+        """Match values to a fit's `n_rows` rows: those `kept`, if some others had no weight."""
+        if kept is None:
+            return self.matched(value, name, n_rows)
+        cells = as_objects(self.matched(value, name, len(kept)), name)
+        check_length(cells, name, len(kept))
+        return cells[kept]
 
     def for_each_row(self, value: UserData, name: str, units: Int[np.ndarray, " rows"]) -> UserData:
         """Repeat, for each of its rows, what is given once for each group or sequence.

@@ -65,7 +65,7 @@ def diagnose(fitted: Fitted, criteria: dict[str, float], visit: int | None) -> D
     tables: list[Rows] = []
     if entropy is not None:
         facts.append(["relative entropy", f"{entropy:.3f}"])
-        names = ComponentNames(model, fitted.header).short
+        names = ComponentNames(model, fitted.header.classes).short
         tables.append(_class_rows(sizes, assigned, classification, model.latent_name, names))
 
     data, statistics, df, pairs = fitted.rows(), None, None, None

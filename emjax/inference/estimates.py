@@ -143,7 +143,7 @@ class Estimates(NamedTuple):
 
     def rows(self, shown: tuple[int, ...] | None = None) -> list[list[str]]:
         """Make the cells of a table, grouped by component: all of them, or only those `shown`."""
-        figures, names = self._figures(), ComponentNames(self.model, self.header)
+        figures, names = self._figures(), ComponentNames(self.model, self.header.classes)
         has_tests = any(entry.is_coefficient for entry in figures)
         sections: dict[int | None, list[list[str]]] = {}
         for entry, own in figures.items():
@@ -170,7 +170,7 @@ class Estimates(NamedTuple):
 
     def to_frame(self, library: str) -> UserData:
         """Make a data frame with a row for each distinct entry."""
-        figures, names = self._figures(), ComponentNames(self.model, self.header)
+        figures, names = self._figures(), ComponentNames(self.model, self.header.classes)
         columns: dict[str, list] = {
             "name": [str(entry) for entry in figures],
             "parameter": [entry.name for entry in figures],

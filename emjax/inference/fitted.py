@@ -13,9 +13,8 @@ from emjax.data.alignment import Source
 from emjax.data.blocks import Blocks
 from emjax.data.completed import Incomplete
 from emjax.data.data import Data, Unit
-from emjax.data.frames import as_objects
 from emjax.data.long_tables import naming_given_rows
-from emjax.data.reading import ColumnNames, check_length
+from emjax.data.reading import ColumnNames
 from emjax.data.survey import Design
 from emjax.engine.algorithms.algorithm import Task
 from emjax.execution.passes import Passes
@@ -192,12 +191,7 @@ class Fitted(Generic[M]):
     def _of_kept_rows(self, clusters: UserData) -> UserData:
         if clusters is None or isinstance(clusters, str):
             return clusters
-        n_rows = self.rows().n_rows if self.kept is None else len(self.kept)
-        clusters = self.source.matched(clusters, "clusters", n_rows)
-        if self.kept is None:
-            return clusters
-        check_length(clusters := as_objects(clusters, "clusters"), "clusters", n_rows)
-        return clusters[self.kept]
+        return self.source.of_kept_rows(clusters, "clusters", self.rows().n_rows, self.kept)
 
     def _observed(self, model: Model, by_louis: bool) -> Square:
         def of_share(blocks: Blocks) -> Square:

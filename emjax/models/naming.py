@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from emjax.families.composite.assortment import Assortment
 from emjax.models.model import Model
 from emjax.parameters.entries import Entry
-from emjax.parameters.scales import Header
 
 
 class ComponentNames:
@@ -14,8 +13,8 @@ class ComponentNames:
     A name comes from a dict of families, from a chain's levels, or from labels that were text.
     """
 
-    def __init__(self, model: Model, header: Header):
-        self.given = given_names(model, header.classes)
+    def __init__(self, model: Model, classes: Iterable[str] | None):
+        self.given = given_names(model, classes)
         """The user's name for each component, or the empty text."""
         self.short = [name or str(j) for j, name in enumerate(self.given)]
         """That name, or else the number."""

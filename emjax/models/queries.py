@@ -54,7 +54,8 @@ def expectation(
     found = call(_expectation, _leading(model, rows), model, rows, by_component=by_component)
     if has_rows:
         found = in_given_order(data, _where_lags_are_known(subject, data, found), axis=1)
-    found = found if has_rows else found[:, 0]
+    else:
+        found = found[:, 0]
     return found if by_component else found[0]
 
 

@@ -26,7 +26,7 @@ from emjax.models.blanks import on_blank_rows
 from emjax.models.component import ClassShares, Component
 from emjax.models.model import Resizable, Traits, as_model
 from emjax.models.model_stack import ModelStack
-from emjax.models.naming import given_names
+from emjax.models.naming import ComponentNames
 from emjax.models.row_model import RowModel
 from emjax.models.selector import Selector, Shares
 from emjax.numerics.special import per_component
@@ -107,8 +107,7 @@ class Switching(
     @property
     def component_names(self) -> tuple[str, ...]:
         """What the user called each component or state, or else its number as text."""
-        given = given_names(self, self.names.classes)
-        return tuple(name or str(j) for j, name in enumerate(given))
+        return tuple(ComponentNames(self, self.names.classes).short)
 
     def component(self, index: int) -> Family | Component:
         """Take out one component or state, as a model of its own.

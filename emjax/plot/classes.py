@@ -45,7 +45,7 @@ def profiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
             f"profiles shows classes of one level, and {model.describe()} has two; use estimates"
         )
     found = {header.y[column]: item for column, item in items_of(model.stack, header).items()}
-    names, weights = ComponentNames(model, header).titles, model.parameters().get("weights")
+    names, weights = ComponentNames(model, header.classes).titles, model.parameters().get("weights")
     if weights is not None:
         names = [f"{name} ({weight:.0%})" for name, weight in zip(names, weights)]
     if any(len(item.names) > 2 for item in found.values()):

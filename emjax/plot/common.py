@@ -12,8 +12,7 @@ from matplotlib.typing import ColorType
 from emjax.api.result import Fit
 from emjax.data.alignment import Source
 from emjax.data.data import Data
-from emjax.data.frames import as_objects
-from emjax.data.reading import check_length, find_columns
+from emjax.data.reading import find_columns
 from emjax.families.components import StandsAlone
 from emjax.families.composite.assortment import Assortment
 from emjax.families.family import Family
@@ -104,13 +103,6 @@ class Scene(NamedTuple):
         """Evaluate the model's method of this name on every row."""
         return np.asarray(self.model.for_each_prepared_row(method, self.data))
 
-    def for_each_row(self, values: UserData, name: str) -> np.ndarray:
-        """Match a user's values, one to a row of the table, to these rows."""
-        n_rows = self.data.n_rows if self.kept is None else len(self.kept)
-        cells = as_objects(self.source.matched(values, name, n_rows), name)
-        check_length(cells, name, n_rows)
-        return cells if self.kept is None else cells[self.kept]
-
     def weights(self) -> np.ndarray:
         """Return each row's frequency, which is 1 if none was given."""
         weights = self.data.weights
@@ -128,7 +120,7 @@ class Scene(NamedTuple):
 
     def name_of(self, component: int) -> str:
         """Name a component or state for a legend."""
-        return literal(ComponentNames(self.model, self.header).titles[component])
+        return literal(ComponentNames(self.model, self.header.classes).titles[component])
 
     def palette(self) -> list[ColorType]:
         """Choose a colour for each component. Uniform noise is grey."""

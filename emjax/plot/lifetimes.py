@@ -58,7 +58,7 @@ def survival(
     everyone = np.ones(scene.data.n_rows)
     curves: list[tuple[str, ColorType, ByRow, int | None]] = [("all", "black", everyone, None)]
     if by is not None:
-        values = scene.for_each_row(by, "by")
+        values = scene.source.of_kept_rows(by, "by", scene.data.n_rows, scene.kept)
         numbers, names = reading.read_ids(values, scene.data.n_rows, "by")
         if names is None or len(names) > _MOST_LEVELS:
             raise RefusalError(f"by must have at most {_MOST_LEVELS} different values")

@@ -129,7 +129,7 @@ def estimates(
     figure = plt.figure(figsize=(7, sum(inches) + 0.4 * len(panels) + 0.5), layout="constrained")
     axes = figure.subplots(len(panels), height_ratios=inches, squeeze=False)
     palette, keys = colours(model.n_latent), {}
-    components = ComponentNames(model, fit._fitted.header)
+    components = ComponentNames(model, fit._fitted.header.classes)
     for ax, rows in zip(axes[:, 0], panels):
         for number, own in enumerate(rows.values()):
             places = number + 0.7 * ((np.arange(len(own)) + 0.5) / len(own) - 0.5)
